@@ -1,0 +1,1 @@
+"""The `qdot` command: the only place that knows Hydra."""

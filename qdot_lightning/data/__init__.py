@@ -1,0 +1,1 @@
+"""Where traces come from: the simulator's streams, Zarr data sets and labs' files."""

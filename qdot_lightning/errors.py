@@ -1,0 +1,18 @@
+"""The one exception that stands for bad input."""
+
+import importlib
+from types import ModuleType
+
+
+class QdotError(ValueError):
+    """Bad input. The message is one line that names the file or key, the cause and the mend."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise QdotError(
+            f"{purpose} needs the '{extra}' extra; run pip install '.[{extra}]' in the qdot-lightning folder"
+        ) from error

@@ -1,0 +1,1 @@
+"""From a trace to parameters, by network, Bayes filter or fit."""

@@ -1,0 +1,1 @@
+"""The convolutional networks, as plain torch modules."""
