@@ -1,0 +1,49 @@
+"""Durations as people type them, and quantities as people read them."""
+
+import math
+import re
+
+from qdot_lightning.errors import QdotError
+
+_PREFIXES = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G", 12: "T"}
+_SHORT = {"ps": 1e-12, "ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_LONG = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "minutes": "min", "hours": "h"}
+_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\S*)\s*")
+
+
+def seconds_per(unit: str) -> float | None:
+    """Seconds in one `unit` ("ns", "µs", "Second", "msec"), or None if it is no unit of time."""
+    # The micro sign and the Greek mu look alike, and keyboards give either.
+    unit = unit.strip().lower().replace("\u00b5", "u").replace("\u03bc", "u")
+    for word, short in _LONG.items():
+        unit = unit.replace(word, short)
+    return _SHORT.get(re.sub(r"sec(ond)?s?$", "s", unit))
+
+
+def split_quantity(text: str) -> tuple[float, str] | None:
+    """The number and the unit in "10 ns", or None if the text has another form."""
+    match = _QUANTITY.fullmatch(text)
+    return (float(match[1]), match[2]) if match else None
+
+
+def parse_seconds(text: str) -> float:
+    """A positive duration such as "10ns" or "2.5 µs", in seconds. A bare number is in seconds."""
+    number, unit = split_quantity(text) or (math.nan, "")
+    scale = seconds_per(unit or "s")
+    if scale is None or unit.startswith("M"):  # "MS" is megasamples on an oscilloscope
+        raise QdotError(f"{text!r} has the unknown time unit {unit!r}; use ns, us, ms or s, for example 10ns")
+    if not 0 < number * scale < math.inf:
+        raise QdotError(f"{text!r} is not a positive duration; give a number and a unit, for example 10ns")
+    return float(f"{number * scale:.15g}")  # so that "10us" is exactly 1e-5
+
+
+def format_si(value: float, unit: str, digits: int = 3) -> str:
+    """`value` to `digits` significant figures with an SI prefix, for example "2.29 kHz"."""
+    if value == 0 or not math.isfinite(value):
+        return f"{value:g} {unit}".rstrip()
+    # Rounding comes first, so that 999.9 becomes 1 k and not 1000.
+    rounded = f"{value:.{digits - 1}e}"
+    power = 3 * (int(rounded.partition("e")[2]) // 3)
+    if power not in _PREFIXES:
+        return f"{value:.{digits}g} {unit}".rstrip()
+    return f"{float(rounded) / 10.0**power:.{max(digits, 3)}g} {_PREFIXES[power]}{unit}".rstrip()
