@@ -1,0 +1,53 @@
+"""Checks on config values, with errors that name the key."""
+
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+from qdot_lightning.errors import QdotError
+
+
+def number(key: str, value: Any, *, above: float | None = None, at_least: float | None = None) -> float:
+    """`value` as a finite float within its bound."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise QdotError(f"{key} must be a finite number, got {value!r}")
+    if above is not None and float(value) <= above:
+        raise QdotError(f"{key} must be above {above:g}, got {value}")
+    if at_least is not None and float(value) < at_least:
+        raise QdotError(f"{key} must be at least {at_least:g}, got {value}")
+    return float(value)
+
+
+def whole(key: str, value: Any, *, at_least: int = 1, at_most: int = 2**63 - 1) -> int:
+    """`value` as an int within its bounds."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
+        raise QdotError(f"{key} must be a whole number of at least {at_least}, got {value!r}")
+    if int(value) > at_most:
+        raise QdotError(f"{key} must be at most {at_most}, got {value}")
+    return int(value)
+
+
+def flag(key: str, value: Any) -> bool:
+    """`value`, which must be true or false and not merely truthy."""
+    if not isinstance(value, bool):
+        raise QdotError(f"{key} must be true or false, got {value!r}")
+    return value
+
+
+def one_of(key: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, which must be among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise QdotError(f"{key} must be one of {', '.join(choices)}; got {value!r}")
+    return value
+
+
+def known_keys(section: str, mapping: Mapping[str, Any], known: Collection[str]) -> None:
+    """Refuse a key that nothing would read."""
+    prefix = f"{section}." if section else ""
+    for key in mapping:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), list(known), n=1)
+            mend = f"did you mean {prefix}{close[0]}?" if close else f"the keys are {', '.join(known)}"
+            raise QdotError(f"{prefix}{key} is not a config key; {mend}")

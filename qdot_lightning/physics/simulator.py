@@ -1,0 +1,103 @@
+"""System, prior and detector together: labelled traces on demand."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qdot_lightning import checks
+from qdot_lightning.errors import QdotError
+from qdot_lightning.physics.detectors import Detector
+from qdot_lightning.physics.jumps import Paths, sample_paths
+from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.randomness import Purpose, Streams
+from qdot_lightning.physics.systems import SYSTEMS, System
+from qdot_lightning.physics.threads import thread_map
+
+MAX_SAMPLES = 10**9
+_BLOCK_SAMPLES = 2**21  # enough to hide the Python around the kernels
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated traces with their truth."""
+
+    traces: np.ndarray  # (n, samples), float32, nA
+    parameters: np.ndarray  # (n, p), MHz
+    parameter_names: tuple[str, ...]
+    dt_us: float
+    paths: Paths
+
+    @property
+    def occupancy(self) -> np.ndarray:
+        """The fraction of each bin in which the dot was occupied, shaped like `traces`."""
+        n_traces = len(self.traces)
+        return self.paths.binned(
+            self.dt_us, np.zeros(n_traces), np.ones(n_traces), np.empty_like(self.traces)
+        )
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Trace number i of a split is a pure function of (seed, split, i) and its length."""
+
+    system: System
+    prior: Prior
+    detector: Detector
+    dt_us: float = 0.01
+    seed: int = 0
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> "Simulator":
+        checks.known_keys("system", config["system"], ["name"])
+        system = SYSTEMS[checks.one_of("system.name", config["system"]["name"], SYSTEMS)]
+        return cls(
+            system,
+            Prior.from_config(config["prior"], system.parameters),
+            Detector.from_config(config["detector"]),
+            checks.number("data.dt_us", config["data"]["dt_us"], above=0),
+            checks.whole("seed", config["seed"], at_least=0),
+        )
+
+    def n_samples(self, duration_us: Any, key: str = "data.duration_us") -> int:
+        """The number of bins nearest to a duration."""
+        bins = checks.number(key, duration_us, above=0) / self.dt_us
+        if bins < 1 - 1e-9:
+            raise QdotError(f"{key}={duration_us} is under one bin of {self.dt_us:g} µs; lengthen it")
+        if bins > MAX_SAMPLES:
+            raise QdotError(
+                f"{key}={duration_us} is over {MAX_SAMPLES:.0e} bins of {self.dt_us:g} µs; shorten it"
+            )
+        return round(bins)
+
+    def simulate(
+        self,
+        indices: range | np.ndarray,
+        n_samples: int,
+        *,
+        split: str = "export",
+        parameters: np.ndarray | None = None,
+        threads: int | None = 1,
+    ) -> Simulation:
+        """The traces numbered `indices`, with parameters from the prior unless given, as (p,) or (n, p)."""
+        numbers = np.asarray(indices, dtype=np.int64)
+        shape = (len(numbers), len(self.system.parameters))
+        if parameters is None:
+            theta = self.prior.sample(
+                Streams(self.seed, split, numbers).uniform(Purpose.PARAMETERS, shape[1])
+            )
+        else:
+            theta = np.broadcast_to(np.asarray(parameters, dtype=float), shape).copy()
+        warm_up = self.detector.warm_up_samples(self.dt_us)
+        traces = np.empty((len(numbers), n_samples), dtype=np.float32)
+
+        def run(rows: slice) -> Paths:
+            streams = Streams(self.seed, split, numbers[rows])
+            paths = sample_paths(self.system.blocks(theta[rows]), streams, n_samples + warm_up, self.dt_us)
+            self.detector.record(paths, streams, self.dt_us, traces[rows])
+            return paths.since(warm_up * self.dt_us)
+
+        size = max(1, _BLOCK_SAMPLES // (n_samples + warm_up))
+        parts = thread_map(run, [slice(row, row + size) for row in range(0, len(numbers), size)], threads)
+        return Simulation(traces, theta, self.system.parameters, self.dt_us, Paths.stack(parts))
