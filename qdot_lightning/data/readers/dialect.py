@@ -1,0 +1,131 @@
+"""How a text file is encoded, and how it separates cells and decimals."""
+
+import codecs
+import csv
+import re
+from dataclasses import dataclass
+
+from qdot_lightning.errors import QdotError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE)
+DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d([.,]\d+)?(Z|[+-]\d\d:?\d\d)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str | None
+    """None stands for runs of white space."""
+    decimal_comma: bool = False
+    note: str | None = None
+
+    def split(self, line: str) -> list[str]:
+        if '"' not in line:
+            cells = line.split(self.delimiter)
+        elif self.delimiter is None:
+            cells = re.findall(r'"[^"]*"|\S+', line)
+        else:
+            cells = next(csv.reader([line.rstrip("\n")], delimiter=self.delimiter, skipinitialspace=True))
+        return [cell.strip().strip("\"'").strip() for cell in cells]
+
+    def number(self, cell: str) -> float | None:
+        """The cell's value: NaN if it is marked as missing, and None if it is no number in this dialect."""
+        if cell.lower() in _MISSING:
+            return float("nan")
+        if not NUMBER.fullmatch(cell) or ("." if self.decimal_comma else ",") in cell:
+            return None
+        return float(cell.replace(",", "."))
+
+
+def find_encoding(start: bytes) -> str:
+    """The encoding of a file that starts with these bytes. Digits are the same in every one-byte code page."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.9 * len(high_bytes) > 0 and start.count(0) < 0.6 * len(start):
+            return encoding
+    if re.search(rb"[\x00-\x08\x0e-\x19]", start.rstrip(b"\0")):
+        raise QdotError(
+            "is in no known format; save it as delimited text, .npy, .npz, HDF5, MATLAB, TDMS or Zarr"
+        )
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def tidy(text: str) -> str:
+    """Undo what word processors and old systems do to plain text."""
+    if not text.isascii():
+        for odd, usual in (("\u2212", "-"), ("\u00a0", " "), ("\u202f", " "), ("\ufeff", ""), ("\u200b", "")):
+            text = text.replace(odd, usual)
+    return text.replace("\x1a", "").replace("\0", "") if "\x1a" in text or "\0" in text else text
+
+
+def is_value(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or DATE.fullmatch(cell))
+
+
+def find_dialect(lines: list[str]) -> Dialect:
+    """Judge by the later of the lines that hold digits, since a preamble follows no rules."""
+    rows = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
+    rows = rows[len(rows) // 2 :][-100:]
+
+    delimiter = _find_delimiter(rows)
+    if delimiter == "," and all(NUMBER.fullmatch(row.strip()) for row in rows[:-1] or rows):
+        delimiter = "," if _comma_separates(lines, rows) else None
+    numbers = [cell for row in rows for cell in Dialect(delimiter).split(row) if NUMBER.fullmatch(cell)]
+    with_comma = [cell for cell in numbers if "," in cell]
+    if len(with_comma) <= sum("." in cell for cell in numbers):
+        return Dialect(delimiter)
+    if delimiter == ";" or not all(_GROUPED.fullmatch(cell) for cell in with_comma):
+        return Dialect(delimiter, decimal_comma=True)
+    if any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in numbers):
+        raise QdotError(
+            f"has numbers such as {with_comma[0]}, whose comma may group thousands; save them ungrouped"
+        )
+    return Dialect(
+        delimiter, True, f"the comma in numbers such as {with_comma[0]} is read as a decimal comma"
+    )
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%", "//", "!")) and not line.lstrip().upper().startswith("#N/A")
+
+
+def _find_delimiter(rows: list[str]) -> str | None:
+    for delimiter in ("\t", ";", "|", None, ","):
+        table = [Dialect(delimiter).split(row) for row in rows]
+        # White space also pads other delimiters, so it counts only where it leaves nothing but numbers.
+        enough = all if delimiter is None else any
+        if sum(len(cells) > 1 and enough(map(is_value, cells)) for cells in table) > len(rows) / 2:
+            return delimiter
+    return None
+
+
+def _comma_separates(lines: list[str], rows: list[str]) -> bool:
+    """Whether rows such as "4,25" are two whole numbers, and not one with a decimal comma."""
+    pairs = [row.strip().partition(",") for row in rows if NUMBER.fullmatch(row.strip())]
+    if any(not comma or left == "-0" or re.match(r"0\d", right) for left, comma, right in pairs):
+        return False
+    above = [line for line in lines if line.strip() and not NUMBER.fullmatch(line.strip())]
+    if above and len(Dialect(",").split(above[-1])) == 2:
+        return True
+    firsts = [int(left or 0) for left, _, _ in pairs]
+    if firsts == sorted(set(firsts)):
+        return True
+    if above or any("e" in right.lower() for _, _, right in pairs):
+        return False
+    raise QdotError(
+        f"has rows such as {rows[0].strip()!r}, which may be one number or two; add a header that names each column"
+    )

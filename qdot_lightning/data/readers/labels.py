@@ -1,0 +1,78 @@
+"""What the name of a column or a variable says about it."""
+
+import re
+from dataclasses import dataclass
+
+from qdot_lightning.units import seconds_per
+
+_BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*([^()\[\]{}]*?)\s*[)\]}]")
+_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s]\s*)([^/_,\s]+)")
+_UNIT = re.compile(r"[fpnuµμmkMG]?(V|A|W|K|Hz|Ohm|Ω|Sa?/s|[Ss]ps|SPS)|dBm?|(?i:volts?|amp(ere)?s?|[kmg]?hz)")
+_TIME = re.compile(
+    r"t|ts|tt|(\w*(?<!dwell)(?<!life))?time(s|stamps?|axis|vector|vec|array|data|base|points|track|list)?|tlist"
+    r"|zeit|temps|tiempo|tempo|tijd|tid|czas|aika|idő|čas|время|时间|時間|시간"
+)
+_HORIZONTAL = {"x", "xaxis", "xvalue", "xvalues", "xdata"}
+_INDEX = {"index", "idx", "sequence", "sample", "samplenumber", "point", "row", "unnamed0"}
+_SHOT = {"shot", "segment", "repetition", "rep", "traceindex", "shotindex"}
+
+
+@dataclass(frozen=True)
+class Label:
+    name: str
+    unit: str | None = None
+    text: str = ""
+    """As the file spells it; empty where the file gives no name."""
+
+    @classmethod
+    def parse(cls, text: str, unit: str | None = None) -> "Label":
+        """Split "Time (ms)", "t/µs" or "dt_ns" into name and unit. A `unit` given apart wins."""
+        name = text = text.strip()
+        if (match := _BRACKETED.fullmatch(text)) and match[1]:
+            name, unit = match[1], unit or match[2]
+        elif (match := _SUFFIXED.fullmatch(text)) and is_unit(match[2]):
+            # "Channel A" and "gate_V" keep their names, since the last word may be no unit at all.
+            if seconds_per(match[2]) or len(match[2]) > 1 or "/" in text:
+                unit = unit or match[2]
+        return cls(name, (unit or "").strip("()[]{} ") or None, text)
+
+    @property
+    def key(self) -> str:
+        """The name without path, unit, case or punctuation."""
+        name = self.name
+        if self.unit and (match := _SUFFIXED.fullmatch(name)) and match[2] == self.unit:
+            name = match[1]
+        return squash(name.removesuffix(f" {self.unit}").rpartition("/")[2])
+
+    @property
+    def unit_s(self) -> float | None:
+        """Seconds in one unit, if this is a time in a known unit. A column may be called just "seconds"."""
+        if self.unit is None:
+            return seconds_per(self.key) if self.key not in ("h", "min") and self.name != "S" else None
+        # A conductance in µS is no time, but some instruments do write "Time (uS)".
+        return seconds_per(self.unit) if self.is_named_time or not self.unit.endswith("S") else None
+
+    @property
+    def is_named_time(self) -> bool:
+        return bool(_TIME.fullmatch(self.key))
+
+    @property
+    def may_be_time(self) -> bool:
+        return not self.text or self.is_named_time or self.key in _HORIZONTAL or self.unit_s is not None
+
+    @property
+    def is_index(self) -> bool:
+        return self.key in _INDEX
+
+    @property
+    def is_shot(self) -> bool:
+        return self.key in _SHOT
+
+
+def is_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(text)) or seconds_per(text) is not None
+
+
+def squash(text: str) -> str:
+    """Letters and digits in lower case, so that "Sample Interval" and "sampleInterval" are one name."""
+    return re.sub(r"[\W_]+", "", text.casefold())
