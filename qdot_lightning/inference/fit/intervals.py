@@ -1,0 +1,50 @@
+"""95% intervals for the system's parameters."""
+
+import numpy as np
+
+from qdot_lightning.inference.fit.optimise import Optimum, maximise
+
+Z_95 = 1.959964
+_QUADRATIC = 0.03  # with a smaller relative error, a log-likelihood is as good as a parabola
+
+
+def intervals(blocks: np.ndarray, maxima: list[Optimum]) -> np.ndarray:
+    """(parameters, 2), per block, around the first maximum and any other that comes close to it."""
+    best = maxima[0]
+    count = len(best.model.system.parameters)
+    ends = np.tile(best.model.coordinates[:count, None], 2)
+    for optimum in maxima:
+        depth = Z_95**2 - 2 * (best.log_likelihood - optimum.log_likelihood)
+        apart = np.abs(optimum.model.coordinates - best.model.coordinates)[:count].max() > 0.05
+        if optimum is best or (depth > 0 and apart):
+            for index in range(count):
+                low, high = (_end(blocks, optimum, index, side * np.sqrt(depth)) for side in (-1, 1))
+                ends[index] = min(ends[index, 0], low), max(ends[index, 1], high)
+    return np.exp(ends)
+
+
+def _end(blocks: np.ndarray, optimum: Optimum, index: int, z: float) -> float:
+    """Where the profile log-likelihood of one coordinate has fallen by z²/2, on the side of z's sign."""
+    model, covariance = optimum.model, optimum.covariance
+    centre, error = model.coordinates[index], np.sqrt(covariance[index, index])
+    # A rate that only counts jumps has a nearly parabolic log-likelihood; Ω and γ↑ trade off along a curve.
+    if error < _QUADRATIC or (model.names[index] not in ("omega", "gamma_up") and error < 0.25):
+        return float(centre + z * error)
+    bounds = model.bounds
+    direction = np.zeros(len(model.coordinates))
+    direction[optimum.free] = covariance[index] / covariance[index, index]
+    reach, inside, outside = min(abs(z) * error, 1.0), 0.0, np.inf
+    for _ in range(6):
+        start = np.clip(model.coordinates + np.sign(z) * reach * direction, *bounds)
+        profile = maximise(blocks, model.at(start), hold=index, tolerance=0.05, max_steps=6)
+        ratio = np.sqrt(max(2 * (optimum.log_likelihood - profile.log_likelihood), 0.0)) / abs(z)
+        if ratio < 1 and start[index] in bounds[:, index]:
+            break
+        direction = (profile.model.coordinates - model.coordinates) / (np.sign(z) * reach)
+        inside, outside = (reach, outside) if ratio < 1 else (inside, reach)
+        reach /= max(ratio, 0.5)
+        if abs(ratio - 1) < 0.1:
+            break
+        if not inside < reach < outside:
+            reach = (inside + outside) / 2
+    return float(np.clip(centre + np.sign(z) * reach, *bounds[:, index]))

@@ -1,0 +1,158 @@
+"""The telegraph fit: choose the block length and the parts of the detector, and decide if two levels exist."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qdot_lightning.inference.fit import kernels
+from qdot_lightning.inference.fit.likelihood import history, log_likelihood
+from qdot_lightning.inference.fit.model import EXTRAS, Model
+from qdot_lightning.inference.fit.optimise import Optimum, maximise
+from qdot_lightning.inference.fit.search import Guess, gaussian_log_likelihood, guesses
+from qdot_lightning.inference.fit.signal import Signal, autocovariance
+from qdot_lightning.physics.systems import TELEGRAPH
+
+BLOCKS_PER_DWELL = (
+    12  # coarser blocks lose short dwells; finer ones cost time and expose the response's shape
+)
+_PILOT_BLOCKS = 8192
+_PILOT_CYCLES = 100
+_MIN_BLOCKS = 256
+_MIN_EVIDENCE = 10.0  # log-likelihood ratio of two levels against Gaussian noise
+_PLAIN_EVIDENCE = 100.0  # so much in the quick search needs no second look
+_MIN_SEPARATION = 2.0
+_NEEDED = 5.0  # log-likelihood that the detector's extras must gain together
+_NEEDED_EACH = 2.0
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A fit to the start of the trace, enough of it for every choice to be made, in blocks of `average` samples."""
+
+    signal: Signal
+    average: int
+    blocks: np.ndarray
+    optimum: Optimum
+
+    @property
+    def model(self) -> Model:
+        return self.optimum.model
+
+    def refitted(self, model: Model) -> "Pilot":
+        return Pilot(self.signal, self.average, self.blocks, maximise(self.blocks, model))
+
+    def reblocked(self, average: int) -> "Pilot":
+        return _fit(self.signal, average, self.model.stretched(average / self.average))
+
+
+def find_levels(signal: Signal) -> Pilot | None:
+    """The telegraph model with the upper level as the occupied one, or None if no two levels are resolved."""
+    for guess in guesses(signal):
+        pilot = _simplified(_settled(_from_guess(signal, guess)))
+        if _resolved(pilot, guess):
+            return pilot if pilot.model.values["step"] > 0 else pilot.refitted(pilot.model.swapped())
+    return None
+
+
+def separation(model: Model) -> float:
+    """The step over the noise that is left after averaging for the shorter mean dwell."""
+    v, dwell = model.values, min(model.mean_dwells)
+    wander = v["wander"] / (1 + dwell / (2 * v["wander_time"]))
+    return abs(v["step"]) / float(np.sqrt(v["noise"] / dwell + wander + v["drift"] * dwell / 3))
+
+
+def leftover_correlation(blocks: np.ndarray, model: Model) -> float:
+    """The strongest correlation, beyond chance, among the filter's errors of prediction."""
+    errors = history(blocks, model)[:, kernels.INNOVATION].astype(float)
+    reach = max(3 * np.median(np.abs(errors)), 1e-9)  # jumps and spikes would swamp the noise
+    covariance = autocovariance(np.clip(errors, -reach, reach), 4)
+    floor = model.values["noise"] / 4  # a noiseless trace leaves tiny, smooth errors that mean nothing
+    return float(np.abs(covariance[1:]).max() / max(covariance[0], floor) - 3 / np.sqrt(len(errors)))
+
+
+def _fit(signal: Signal, average: int, model: Model) -> Pilot:
+    blocks = signal.blocks(average, max(_PILOT_BLOCKS, int(_PILOT_CYCLES * sum(model.mean_dwells))))
+    return Pilot(signal, average, blocks, maximise(blocks, model, tolerance=0.1))
+
+
+def _average_for(dwell_samples: float, signal: Signal) -> int:
+    return max(1, min(round(dwell_samples / BLOCKS_PER_DWELL), len(signal) // _MIN_BLOCKS))
+
+
+def _from_guess(signal: Signal, guess: Guess) -> Pilot:
+    rates = {"gamma_in": guess.rate_up, "gamma_out": guess.rate_down}
+    average = _average_for(guess.average / max(rates.values()), signal)
+    plain = {"empty": 0.0, "step": 1.0, "noise": guess.noise, "contrast": 1.0, "aperture": 1.0}
+    model = Model.of(TELEGRAPH, rates | plain, frozenset()).stretched(average / guess.average)
+    drift = guess.drift * average / guess.average
+    return _fit(signal.rescaled(guess.low, guess.step), average, _with_extras(model, drift))
+
+
+def _with_extras(model: Model, drift: float) -> Model:
+    """Every extra switched on a little: from zero, the slope in a logarithm would be too small to climb."""
+    noise, dwell = model.values["noise"], min(model.mean_dwells)
+    start = {
+        "response": 0.4,
+        "sensor_odds": 0.5,
+        "wander": min(noise / 10, 0.01),
+        "wander_time": dwell,
+        "drift": max(drift / 4, 1e-4 / sum(model.mean_dwells)),
+        "spike_probability": 1e-3,
+        "spike_width": max(1.0, 4 * np.sqrt(noise)),
+    }
+    return Model.of(model.system, model.values | start)
+
+
+def _settled(pilot: Pilot) -> Pilot:
+    """Refit until the blocks suit the dwells, and are long enough for the noise to be of a kind the model has."""
+    for _ in range(3):
+        suited = _average_for(min(pilot.model.mean_dwells) * pilot.average, pilot.signal)
+        if 0.6 < suited / pilot.average < 2.5:
+            break
+        pilot = _fit(pilot.signal, suited, _with_extras(pilot.model.stretched(suited / pilot.average), 0.0))
+    for _ in range(4):
+        room = min(pilot.model.mean_dwells) > 6 and len(pilot.signal) // pilot.average > _MIN_BLOCKS
+        if not room or leftover_correlation(pilot.blocks, pilot.model) < 0.05:
+            break
+        pilot = pilot.reblocked(2 * pilot.average)
+    return pilot
+
+
+def _simplified(pilot: Pilot) -> Pilot:
+    """Without the extras that the trace does not need, which would only widen the intervals."""
+    full, height = pilot.model, pilot.optimum.log_likelihood
+    simple = pilot.refitted(full.keeping(frozenset()))
+    if simple.optimum.log_likelihood < height - _NEEDED:
+        losses = {
+            extra: height - log_likelihood(pilot.blocks, full.keeping(full.extras - {extra}))
+            for extra in EXTRAS
+        }
+        needed = frozenset(extra for extra, loss in losses.items() if loss > _NEEDED_EACH)
+        simple = pilot.refitted(full.keeping(needed))
+    if pilot.average == 1 and "response" not in simple.model.extras:
+        # A digitiser that is slower than the detector sees one level or the other, never a mean of both.
+        sampled = simple.model.changed(aperture=0.0)
+        if log_likelihood(pilot.blocks, sampled) > simple.optimum.log_likelihood + _NEEDED_EACH:
+            return pilot.refitted(sampled)
+    return simple
+
+
+def _resolved(pilot: Pilot, guess: Guess) -> bool:
+    model, height = pilot.model, pilot.optimum.log_likelihood
+    if separation(model) < _MIN_SEPARATION or min(model.mean_dwells) < 1:
+        return False
+    if guess.advantage > _PLAIN_EVIDENCE:
+        return True
+    # A noiseless trace is far likelier than the floor on the model's noise admits, so the rival gets it too.
+    dither = 0.01 * np.random.default_rng(0).standard_normal(len(pilot.blocks))
+    if height - gaussian_log_likelihood(pilot.blocks + dither) < _MIN_EVIDENCE:
+        return False
+    if "spikes" not in model.extras:
+        return True
+    # Spikes alone would also beat a Gaussian process. This rival has them, and noise in place of the jumps.
+    v = model.values
+    share = model.mean_dwells[1] / sum(model.mean_dwells)
+    noise = {"wander": v["step"] ** 2 * share * (1 - share), "wander_time": 1 / model.rates.sum()}
+    flat = {"step": 0.0, "empty": v["empty"] + share * v["step"], "gamma_in": 0.0, "gamma_out": 1.0}
+    rival = _with_extras(model, v["drift"]).changed(**noise, **flat)
+    return height - maximise(pilot.blocks, rival, tolerance=0.2).log_likelihood > _MIN_EVIDENCE
