@@ -1,10 +1,12 @@
 """The Zarr data set: `traces` (n, samples) in nA, and the `parameters` (n, k) in MHz that made them."""
 
 import contextlib
+import glob
 import itertools
 import json
 import math
 import shutil
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -60,7 +62,9 @@ class CheckedArray:
             for position in _chunks_under(spans, self._array.shards or self.chunks):
                 if not (self.folder / (key := self._array.metadata.encode_chunk_key(position))).is_file():
                     raise self._missing(key)
-            values = self._read_shards(spans) if self._array.shards else np.asarray(self._array[index])
+            values = np.asarray(self._array[index])
+            if self._array.shards and self._depends_on_fill(index, values):
+                raise self._missing("inside a shard")
             replaced = self._metadata_file.stat().st_mtime_ns != self._written_ns
         except QdotError:
             raise
@@ -72,33 +76,14 @@ class CheckedArray:
             raise QdotError(f"{self.folder} was replaced while in use; run the command again")
         return values
 
-    def _read_shards(self, spans: list[tuple[int, int]]) -> np.ndarray:
-        """Inside a shard, a missing chunk shows only as a whole chunk of fill values."""
-        whole = [
-            (a // size * size, -(-b // size) * size) for (a, b), size in zip(spans, self.chunks, strict=True)
-        ]
-        values = np.asarray(self._array[tuple(slice(a, b) for a, b in whole)])
-        keeps_empty_chunks = None
-        for position in _chunks_under([(0, size) for size in values.shape], self.chunks):
-            chunk = values[
-                tuple(slice(i * n, (i + 1) * n) for i, n in zip(position, self.chunks, strict=True))
-            ]
-            if (chunk == self._array.fill_value).all():
-                # A stored chunk reads the same whatever the fill value is; an absent one does not.
-                if keeps_empty_chunks is None:
-                    keeps_empty_chunks = np.array_equal(
-                        values, self._read_with_other_fill(whole), equal_nan=True
-                    )
-                if not keeps_empty_chunks:
-                    raise self._missing("inside a shard")
-        return values[
-            tuple(slice(a - first, b - first) for (a, b), (first, _) in zip(spans, whole, strict=True))
-        ]
-
-    def _read_with_other_fill(self, spans: list[tuple[int, int]]) -> np.ndarray:
-        metadata: Any = {**self._array.metadata.to_dict(), "fill_value": int(not self._array.fill_value)}
+    def _depends_on_fill(self, index: tuple[slice, ...], values: np.ndarray) -> bool:
+        """A chunk missing inside a shard has no file to miss, but reads otherwise with another fill value."""
+        fill = self._array.fill_value
+        if not (values == fill).any():
+            return False
+        metadata: Any = {**self._array.metadata.to_dict(), "fill_value": self.dtype.type(not fill).item()}
         twin = zarr.Array.from_dict(self._array.store_path, metadata)
-        return np.asarray(twin[tuple(slice(a, b) for a, b in spans)])
+        return not np.array_equal(values, np.asarray(twin[index]), equal_nan=True)
 
     def _missing(self, key: str) -> QdotError:
         return QdotError(
@@ -144,7 +129,8 @@ def open_store(path: str | Path) -> Store:
     version = attributes.get("format_version")
     if version is not None and (type(version) is not int or not 1 <= version <= FORMAT_VERSION):
         raise QdotError(
-            f"{path} has format version {version!r} and this release reads {FORMAT_VERSION}; upgrade qdot-lightning"
+            f"{path} has format version {version!r} and this release reads {FORMAT_VERSION}; "
+            "upgrade qdot-lightning"
         )
     traces, labels = _open_matrix(path, "traces"), _open_matrix(path, "parameters")
     if traces.shape[0] != labels.shape[0]:
@@ -197,7 +183,8 @@ def write_store(
     """
     if n_traces < 1 or n_samples < 1 or not 0 < dt_us < math.inf:
         raise QdotError(
-            f"{path} would hold n_traces={n_traces} of {n_samples} samples, {dt_us} µs apart; make each positive"
+            f"{path} would hold n_traces={n_traces} of {n_samples} samples, {dt_us} µs apart; "
+            "make each positive"
         )
     attributes = {
         "format_version": FORMAT_VERSION,
@@ -292,7 +279,9 @@ def _fill(
 @contextlib.contextmanager
 def _staging_folder(target: Path, overwrite: bool) -> Iterator[Path]:
     """An empty folder, ours alone, that becomes `target` if the block ends well."""
-    fresh, old, lock = (target.with_name(f".{target.name}.{end}") for end in ("partial", "old", "lock"))
+    old, lock = (target.with_name(f".{target.name}.{end}") for end in ("old", "lock"))
+    # A name of its own keeps two writers apart even on a file system that ignores locks.
+    fresh = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     target.parent.mkdir(parents=True, exist_ok=True)
     # The system frees the lock of a killed writer, so whatever we find while holding it is abandoned.
     with filelock.FileLock(lock, timeout=0):
@@ -300,8 +289,8 @@ def _staging_folder(target: Path, overwrite: bool) -> Iterator[Path]:
             old.rename(target)  # a writer died between the two renames below
         try:
             _require_replaceable(target, overwrite)
-            shutil.rmtree(old, ignore_errors=True)
-            shutil.rmtree(fresh, ignore_errors=True)
+            for abandoned in (old, *target.parent.glob(f".{glob.escape(target.name)}.{'?' * 32}.partial")):
+                shutil.rmtree(abandoned, ignore_errors=True)
             fresh.mkdir()
             yield fresh
             _require_replaceable(target, overwrite)
@@ -311,6 +300,8 @@ def _staging_folder(target: Path, overwrite: bool) -> Iterator[Path]:
             shutil.rmtree(old, ignore_errors=True)
         finally:
             shutil.rmtree(fresh, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                lock.unlink()
 
 
 def _require_replaceable(target: Path, overwrite: bool) -> None:
@@ -337,7 +328,8 @@ def _open_matrix(path: Path, name: str) -> CheckedArray:
     array = CheckedArray(path / name)
     if len(array.shape) != 2 or 0 in array.shape or array.dtype.kind not in "fiu":
         raise QdotError(
-            f"{path}: '{name}' is {array.dtype} of shape {array.shape}; save real numbers, one row for each trace"
+            f"{path}: '{name}' is {array.dtype} of shape {array.shape}; "
+            "save real numbers, one row for each trace"
         )
     return array
 

@@ -59,7 +59,8 @@ def choose(channels: list[Channel], wanted: str | None) -> Channel:
         if len(channels) == 1:
             return channels[0]
         raise QdotError(
-            f"has {len(names)} channels ({listing}); choose one with --channel, or two as I and Q with --channel A,B"
+            f"has {len(names)} channels ({listing}); "
+            "choose one with --channel, or two as I and Q with --channel A,B"
         )
     if single := _named(channels, wanted):
         return single
@@ -165,9 +166,9 @@ def _finite_lengths(matrix: Matrix) -> np.ndarray:
             first_bad = max(lengths[row] - samples.start, 0)
             if not np.isnan(block[offset, first_bad:]).all():
                 infinite = lengths[row] >= samples.start and np.isinf(block[offset, first_bad])
-                trace = f" of trace {row}" if n_rows > 1 else ""
+                place = f"sample {lengths[row]}" + (f" of trace {row}" if n_rows > 1 else "")
                 raise QdotError(
-                    f"has {'an infinite value' if infinite else 'NaN or no value'} at sample {lengths[row]}{trace} "
+                    f"has {'an infinite value' if infinite else 'NaN or no value'} at {place} "
                     "(counting from 0); mend it, or cut the trace there"
                 )
     return lengths

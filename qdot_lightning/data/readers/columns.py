@@ -14,7 +14,7 @@ _MAX_BARE_COLUMNS = 16
 
 
 def rises(values: Matrix) -> bool:
-    """Whether the first row starts like a clock or a sweep: nearly always upwards, and never like a signal."""
+    """Whether the first row starts like a clock or a sweep, with nearly every step upwards."""
     if values.dtype.kind not in "iuf" or 0 in values.shape:
         return False
     head = values.head().astype(float)
@@ -26,7 +26,8 @@ def rises(values: Matrix) -> bool:
 def table_channels(columns: list[tuple[Label, Matrix]], settings: Settings) -> list[Channel]:
     """Give each signal column the time column to its left, or else whatever else runs along the table."""
     axes: dict[int, Axis] = {}
-    signals, starts = [], ()
+    signals = []
+    starts: tuple[int, ...] = ()
     for position, (label, values) in enumerate(columns):
         if label.is_shot and len(columns) > 1:
             starts = tuple(1 + np.flatnonzero(np.diff(values.load()[0]) != 0))
@@ -37,17 +38,10 @@ def table_channels(columns: list[tuple[Label, Matrix]], settings: Settings) -> l
     if not signals:
         raise QdotError("has time or index columns but no signal; export the signal too")
 
-    def axis_for(signal: int) -> Axis | None:
-        def rank(position: int) -> tuple[bool, ...]:
-            label = axes[position].label
-            return (
-                label.unit_s is not None,
-                label.is_named_time,
-                not _counts(axes[position]),
-                position < signal,
-            )
+    ranks = {position: _rank(axis) for position, axis in axes.items()}
 
-        best = max(axes, key=lambda position: (rank(position), -abs(signal - position)), default=None)
+    def axis_for(signal: int) -> Axis | None:
+        best = max(axes, key=lambda i: (ranks[i], i < signal, -abs(signal - i)), default=None)
         return None if best is None else axes[best]
 
     channels = [
@@ -64,7 +58,9 @@ def array_channels(label: Label, values: Matrix, settings: Settings) -> list[Cha
     if n_rows < 2 or n_samples < 2:
         return [Channel(label, values, None, settings)]
     by_column = values.transposed()
-    if (n_samples <= _MAX_BARE_COLUMNS and n_rows > n_samples) or (n_rows > 8 and rises(by_column)):
+    is_narrow = n_samples < n_rows and n_samples <= _MAX_BARE_COLUMNS
+    # The first samples of a few traces can rise by chance.
+    if is_narrow or (n_rows >= 32 and rises(by_column)):
         prefix = f"{label.name}:" if label.text else ""
         columns = [(Label(f"{prefix}column {i + 1}", label.unit), by_column.row(i)) for i in range(n_samples)]
         if rises(by_column):
@@ -76,7 +72,8 @@ def array_channels(label: Label, values: Matrix, settings: Settings) -> list[Cha
             return values.read(slice(rows.start + 1, rows.stop + 1), samples)
 
         signal = replace(values, shape=(n_rows - 1, n_samples), read=read)
-        return [Channel(label, signal, Axis(Label("the first row"), values.row(0)), settings)]
+        axis = Axis(Label("the first row"), values.row(0))
+        return [Channel(label, signal, axis, settings, ["the first row only rises, so it is no trace"])]
     note = (
         f"read as {n_rows} traces of {n_samples} samples, one a row; transpose it if each column is a trace"
     )
@@ -103,5 +100,7 @@ def _is_axis(label: Label, values: Matrix, is_first: bool) -> bool:
     return is_first and (rises(values) or rises(values.map(np.negative, values.dtype)))
 
 
-def _counts(axis: Axis) -> bool:
-    return bool(np.all(np.diff(axis.values.head(64)) == 1))
+def _rank(axis: Axis) -> tuple[bool, ...]:
+    """Higher for an axis that says more about time."""
+    only_counts = bool(np.all(np.diff(axis.values.head(64)) == 1))
+    return (rises(axis.values), axis.label.unit_s is not None, axis.label.is_named_time, not only_counts)

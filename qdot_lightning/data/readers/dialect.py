@@ -16,7 +16,8 @@ _MARKS = {
 }
 NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE)
 DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d([.,]\d+)?(Z|[+-]\d\d:?\d\d)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?])")
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 
 
@@ -40,13 +41,15 @@ class Dialect:
         """The cell's value: NaN if it is marked as missing, and None if it is no number in this dialect."""
         if cell.lower() in _MISSING:
             return float("nan")
-        if not NUMBER.fullmatch(cell) or ("." if self.decimal_comma else ",") in cell:
+        # Beside decimal commas, the point of "1.234" may group thousands; that of "1.2e-3" cannot.
+        foreign = "." in cell and _GROUPED.fullmatch(cell) if self.decimal_comma else "," in cell
+        if foreign or not NUMBER.fullmatch(cell):
             return None
         return float(cell.replace(",", "."))
 
 
 def find_encoding(start: bytes) -> str:
-    """The encoding of a file that starts with these bytes. Digits are the same in every one-byte code page."""
+    """The encoding of a file that starts with these bytes. All one-byte code pages share their digits."""
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -54,9 +57,7 @@ def find_encoding(start: bytes) -> str:
         if high_bytes.count(0) > 0.9 * len(high_bytes) > 0 and start.count(0) < 0.6 * len(start):
             return encoding
     if re.search(rb"[\x00-\x08\x0e-\x19]", start.rstrip(b"\0")):
-        raise QdotError(
-            "is in no known format; save it as delimited text, .npy, .npz, HDF5, MATLAB, TDMS or Zarr"
-        )
+        raise QdotError("is in no known format; save it as plain CSV, .npy, .npz, HDF5, MATLAB, TDMS or Zarr")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
@@ -67,6 +68,7 @@ def find_encoding(start: bytes) -> str:
 def tidy(text: str) -> str:
     """Undo what word processors and old systems do to plain text."""
     if not text.isascii():
+        text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)  # full-width forms
         for odd, usual in (("\u2212", "-"), ("\u00a0", " "), ("\u202f", " "), ("\ufeff", ""), ("\u200b", "")):
             text = text.replace(odd, usual)
     return text.replace("\x1a", "").replace("\0", "") if "\x1a" in text or "\0" in text else text
@@ -86,11 +88,11 @@ def find_dialect(lines: list[str]) -> Dialect:
         delimiter = "," if _comma_separates(lines, rows) else None
     numbers = [cell for row in rows for cell in Dialect(delimiter).split(row) if NUMBER.fullmatch(cell)]
     with_comma = [cell for cell in numbers if "," in cell]
-    if len(with_comma) <= sum("." in cell for cell in numbers):
+    if len(with_comma) <= sum("." in cell for cell in numbers) / 10:
         return Dialect(delimiter)
     if delimiter == ";" or not all(_GROUPED.fullmatch(cell) for cell in with_comma):
         return Dialect(delimiter, decimal_comma=True)
-    if any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in numbers):
+    if any(re.fullmatch(r"[+-]?\d{3}", cell) or "." in cell for cell in numbers):
         raise QdotError(
             f"has numbers such as {with_comma[0]}, whose comma may group thousands; save them ungrouped"
         )
@@ -100,7 +102,7 @@ def find_dialect(lines: list[str]) -> Dialect:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//", "!")) and not line.lstrip().upper().startswith("#N/A")
+    return line.lstrip().startswith(("#", "%", "//", "!")) and not _SPREADSHEET_ERROR.match(line)
 
 
 def _find_delimiter(rows: list[str]) -> str | None:
@@ -127,5 +129,6 @@ def _comma_separates(lines: list[str], rows: list[str]) -> bool:
     if above or any("e" in right.lower() for _, _, right in pairs):
         return False
     raise QdotError(
-        f"has rows such as {rows[0].strip()!r}, which may be one number or two; add a header that names each column"
+        f"has rows such as {rows[0].strip()!r}, which may be one number or two; "
+        "add a header that names each column"
     )

@@ -28,21 +28,23 @@ class Label:
     def parse(cls, text: str, unit: str | None = None) -> "Label":
         """Split "Time (ms)", "t/µs" or "dt_ns" into name and unit. A `unit` given apart wins."""
         name = text = text.strip()
-        if (match := _BRACKETED.fullmatch(text)) and match[1]:
-            name, unit = match[1], unit or match[2]
-        elif (match := _SUFFIXED.fullmatch(text)) and is_unit(match[2]):
-            # "Channel A" and "gate_V" keep their names, since the last word may be no unit at all.
-            if seconds_per(match[2]) or len(match[2]) > 1 or "/" in text:
-                unit = unit or match[2]
-        return cls(name, (unit or "").strip("()[]{} ") or None, text)
+        unit = (unit or "").strip("()[]{} ") or None
+        if (match := _BRACKETED.fullmatch(text)) and match[1] and unit in (None, match[2]):
+            name, unit = match[1], match[2] or None
+        # The last word of "Channel A" is no unit.
+        elif (
+            (match := _SUFFIXED.fullmatch(text)) and is_unit(match[2]) and not re.fullmatch("[A-Z]", match[2])
+        ):
+            unit = unit or match[2]
+        return cls(name, unit, text)
 
     @property
     def key(self) -> str:
         """The name without path, unit, case or punctuation."""
-        name = self.name
+        name = (match[1] if (match := _BRACKETED.fullmatch(self.name)) else "") or self.name
         if self.unit and (match := _SUFFIXED.fullmatch(name)) and match[2] == self.unit:
             name = match[1]
-        return squash(name.removesuffix(f" {self.unit}").rpartition("/")[2])
+        return squash(name.rpartition("/")[2])
 
     @property
     def unit_s(self) -> float | None:

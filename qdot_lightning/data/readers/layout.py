@@ -8,10 +8,12 @@ from qdot_lightning.data.readers.channel import Settings
 from qdot_lightning.data.readers.dialect import NUMBER, Dialect, is_comment, is_value
 from qdot_lightning.data.readers.labels import Label, is_unit
 from qdot_lightning.errors import QdotError
+from qdot_lightning.units import split_quantity
 
 _COMMENT_MARK = re.compile(r"^ *(?:[#%!]+|//) *")
 _SETTING = re.compile(r"""["'\s]*([^\W\d][^=:,;|\t"]*?)(?:["'\s]*[=:,;|\t]["'\s=:,;|]*|\s+(?=[\d.]))(.+)""")
 _TIME_UNIT = re.compile(r"(?<![\w.])(?<!\d )([pnuµμm]s|min)\b")
+_THOUSANDS = re.compile(r"[+-]?\d{1,3}([,. '’])\d{3}(\1\d{3})*([.,]\d+)?")
 _SAMPLE_ROWS = 100
 
 
@@ -43,6 +45,9 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     settings = [setting for line in preamble for setting in _settings(line, dialect)]
     spare = zip(names[columns[-1] + 1 :], units[columns[-1] + 1 :], strict=False)
     settings += [(name, _with_point(value, dialect)) for name, value in spare]
+    units = units or next(
+        (["", *row[1:]] for row in map(dialect.split, above) if row[:1] == ["Y_Unit_Label"]), []
+    )
     if not names:
         # Without this, a header that fits no columns would leave its milliseconds to be read as seconds.
         if above and (match := _TIME_UNIT.search(above[-1])):
@@ -71,6 +76,7 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
             break
     if not sample:
         raise QdotError("holds no columns of numbers; save the trace with one sample a row")
+    _refuse_dressed_numbers(sample[len(sample) // 2])
     patterns = Counter(tuple(i for i, cell in enumerate(cells) if is_value(cell)) for cells in sample)
     columns = max(patterns, key=lambda pattern: (patterns[pattern], len(pattern)))
     usual_text = Counter(i for cells in sample for i in range(columns[0]) if _at(cells, i))
@@ -85,20 +91,42 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
         cells = dialect.split(line)
         return all(is_value(_at(cells, i)) for i in columns) and not is_comment(line)
 
+    def is_damaged(line: str) -> bool:
+        """A row with a bad first cell must be reported, and not be taken for the header."""
+        cells = dialect.split(line)
+        if is_comment(line) or len(cells) <= columns[-1] or any(cells[: columns[0]]):
+            return False
+        if len(columns) == 1:
+            return bool(cells[columns[0]]) and dialect.number(cells[columns[0]]) is not None
+        rest = [cells[i] for i in columns[1:]]
+        is_setting = re.fullmatch(r"[^\W\d][\w ()/=:]{1,}", cells[columns[0]])
+        return all(map(is_value, rest)) and not all(map(str.isdigit, rest)) and not is_setting
+
     first = next((i for i, line in enumerate(lines) if starts_table(line)), None)
     if first is None:
         first = next(i for i, line in enumerate(lines) if is_full(line))
-    while first > 0 and is_full(lines[first - 1]):
+    while first > 0 and (is_full(lines[first - 1]) or is_damaged(lines[first - 1])):
         first -= 1
-    # pandas heads unnamed columns with their numbers.
-    top = [[_at(dialect.split(line), i) for i in columns] for line in lines[first : first + 2]]
-    if (
-        len(columns) > 1
-        and top[0] == [str(i) for i in range(len(columns))]
-        and not top[-1][-1].lstrip("-").isdigit()
-    ):
-        first += 1
-    return first, columns
+    top = [[_at(cells, i) for i in columns] for cells in map(dialect.split, lines[first : first + 200])]
+    return first + _is_numbered_header(top, dialect), columns
+
+
+def _is_numbered_header(rows: list[list[str]], dialect: Dialect) -> bool:
+    """Whether the first row is the "0,1,2" with which pandas heads unnamed columns."""
+    below = [value for row in rows[1:] if (value := dialect.number(row[-1])) is not None]
+    if rows[0] != [str(i) for i in range(len(rows[0]))] or all(value.is_integer() for value in below):
+        return False
+    return len(rows[0]) > 2 or not min(below) <= len(rows[0]) - 1 <= max(below) or rows[1][0] == "0.0"
+
+
+def _refuse_dressed_numbers(row: list[str]) -> None:
+    """A column of "1,234.5" or "3 mV" must not be passed over as if it were text."""
+    for cell in row:
+        quantity = split_quantity(cell)
+        if not is_value(cell) and (_THOUSANDS.fullmatch(cell) or (quantity and is_unit(quantity[1]))):
+            raise QdotError(
+                f"has cells such as {cell!r}; save plain numbers, with no units or grouped digits"
+            )
 
 
 def _find_header(above: list[str], columns: tuple[int, ...], dialect: Dialect) -> tuple[list[str], list[str]]:

@@ -39,7 +39,8 @@ class Matrix:
             return np.atleast_2d(np.asarray(values).reshape([values.shape[axis] for axis in long_axes]))
 
         shape = (array.shape[long_axes[0]] if len(long_axes) == 2 else 1, array.shape[long_axes[-1]])
-        return cls(shape, np.dtype(array.dtype), read, isinstance(array, np.ndarray), lambda: _release(array))
+        mapped = isinstance(array, np.ndarray) or getattr(array, "gives_views", False)
+        return cls(shape, np.dtype(array.dtype), read, mapped, lambda: _release(array))
 
     def transposed(self) -> "Matrix":
         return Matrix(self.shape[::-1], self.dtype, lambda r, s: self.read(s, r).T, self.mapped, self.release)

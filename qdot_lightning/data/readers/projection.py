@@ -10,7 +10,7 @@ _ANGLES = np.linspace(0, np.pi, 720, endpoint=False)
 
 
 def project(signal: Matrix) -> tuple[Matrix, float]:
-    """The real signal along the best axis, the same for every row, and that axis's angle from I in degrees."""
+    """The real signal along one best axis for all rows, and that axis's angle from I in degrees."""
     axis = best_axis(_probe(signal))
     # A fixed sign keeps a result the same from run to run.
     axis = axis * np.sign(axis[np.argmax(np.abs(axis))])
@@ -31,7 +31,8 @@ def best_axis(points: np.ndarray) -> np.ndarray:
     variances, principal = np.linalg.eigh(points.T @ points)
     if len(points) < 16 or variances[0] <= 1e-12 * variances[1]:
         return principal[:, 1] if variances[1] > 0 else np.array([1.0, 0.0])
-    two_valued, slow = [], []
+    two_valued: list[tuple[float, np.ndarray]] = []
+    slow: list[tuple[float, np.ndarray]] = []
     while not slow or len(points) >= _MIN_MEANS:
         white, _ = _whiten(points)
         # A few spikes would rule the fourth moments.

@@ -30,9 +30,8 @@ class Spacing:
 
 def measure_spacing(stamps: Matrix, n_samples: int) -> Spacing | None:
     """The spacing of the first `n_samples` stamps, or None if they are no usable clock."""
-    probe = np.concatenate(
-        [steps[:: 1 + n_samples // BLOCK_SAMPLES] + 0 for _, steps in _steps(stamps, n_samples)]
-    )
+    stride = 1 + n_samples // BLOCK_SAMPLES
+    probe = np.concatenate([steps[::stride].copy() for _, steps in _steps(stamps, n_samples)])
     if not (probe > 0).any():
         return None
     typical = float(np.median(probe[probe > 0]))
@@ -82,7 +81,7 @@ def _is_rounded_line(stamps: Matrix, n_samples: int, typical: float) -> bool:
         start + np.flatnonzero(steps > _STEADY_GAP * typical) for start, steps in _steps(stamps, n_samples)
     ]
     periods = np.diff(np.concatenate(long))
-    return len(periods) >= 3 and np.ptp(periods) <= 1 and periods[0] * (len(periods) + 3) > n_samples
+    return bool(len(periods) >= 3 and np.ptp(periods) <= 1 and periods[0] * (len(periods) + 3) > n_samples)
 
 
 def _rounded_spacing(stamps: Matrix, n_samples: int) -> Spacing | None:

@@ -55,7 +55,7 @@ def read_table(path: Path) -> list[Channel]:
 
 
 class _Body:
-    """The rows of numbers. NumPy parses regular batches; one with anything odd is gone through line by line."""
+    """The rows of numbers. NumPy parses regular batches, and odd ones are gone through line by line."""
 
     def __init__(self, dialect: Dialect, layout: Layout, first_cells: list[str]) -> None:
         self.dialect, self.columns = dialect, layout.columns
@@ -129,7 +129,8 @@ class _Body:
                 return None
         if self._footer:
             raise QdotError(
-                f"has {self._footer[1][:40]!r} in place of a number at line {self._footer[0]}; mend or remove that line"
+                f"has {self._footer[1][:40]!r} in place of a number at line {self._footer[0]}; "
+                "mend or remove that line"
             )
         if is_value("".join(cells[self.columns[-1] + 1 :][:1])) and self.columns[0] == 0:
             raise QdotError(

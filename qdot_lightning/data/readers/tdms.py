@@ -14,6 +14,8 @@ from qdot_lightning.errors import import_extra
 class _Stream:
     """A channel that is read on demand. It keeps its file open."""
 
+    gives_views = True
+
     def __init__(self, file: Any, channel: Any) -> None:
         self._file, self._channel = file, channel
         self.shape, self.dtype = (len(channel),), channel.dtype
@@ -21,7 +23,7 @@ class _Stream:
 
     def __getitem__(self, index: tuple[slice]) -> np.ndarray:
         if self._whole is None and index[0].indices(self.shape[0])[1] > 2**16:
-            # npTDMS decodes a whole segment for any part of it, so a pass in blocks would take quadratic time.
+            # npTDMS decodes a whole segment for any part of it, so reading in blocks takes quadratic time.
             require_loadable(self.shape[0] * self.dtype.itemsize)
             self._whole = self._channel[:]
         return (self._channel if self._whole is None else self._whole)[index[0]]

@@ -34,6 +34,8 @@ def find_timing(channel: Channel, n_samples: int) -> Timing:
     if not label.is_index and not label.may_be_time:
         unit = f" (in {label.unit})" if label.unit else ""
         timing.why_no_dt = f"has no time step: {subject}{unit} is not known to be a time"
+        if timing.assumption:  # an increment with no unit may well be that of the sweep
+            timing.dt_s = timing.assumption = None
     elif (spacing := measure_spacing(channel.axis.values, n_samples)) is None:
         timing.why_no_dt = f"has no time step: the values of {subject} do not rise in even steps"
         timing.notes.append(f"the values of {subject} do not rise in even steps and are ignored")

@@ -15,6 +15,7 @@ from qdot_lightning.data.readers.settings import plain, vertical_unit
 from qdot_lightning.errors import QdotError
 
 _MIN_SAMPLES = 16  # beside a longer array, anything shorter is a setting and not a channel
+_SHARED = re.compile(r"setting|meta|param|config|info|header", re.IGNORECASE)  # groups of settings
 
 
 @dataclass(frozen=True)
@@ -46,23 +47,25 @@ class Variable:
 
 def variable_channels(variables: list[Variable]) -> list[Channel]:
     """Take scalars as settings, rising times as axes, and every other numeric array as a channel."""
-    scalars = [variable for variable in variables if variable.size == 1]
+    scalars = [(v.group, setting) for v in variables if v.size == 1 and (setting := _setting(v))]
     arrays = [v for v in variables if v.size > 1 and (v.array.dtype.kind in "biufcmM" or v.array.dtype.names)]
     if any(variable.size >= _MIN_SAMPLES for variable in arrays):
         arrays = [variable for variable in arrays if variable.size >= _MIN_SAMPLES]
     deep = [variable for variable in arrays if sum(size > 1 for size in variable.array.shape) > 2]
     arrays = [variable for variable in arrays if not any(variable is other for other in deep)]
     coordinates = {path for v in arrays for path in v.dimensions if path}
-    axes = {v.path: v for v in arrays if len(arrays) > 1 and (v.path in coordinates or _is_time(v))}
+    candidates = arrays if len(arrays) > 1 else [v for v in arrays if v.label.is_named_time]
+    axes = {v.path: v for v in candidates if v.path in coordinates or _is_time(v)}
     channels = []
     for variable in (variable for variable in arrays if variable.path not in axes):
-        settings = variable.attributes + _nearest_settings(variable, scalars)
+        near = [item for group, item in scalars if _is_within(variable.group, group) or _SHARED.search(group)]
+        settings = variable.attributes + near
         channels += _channels(variable, list(axes.values()), settings)
     too_deep = [f"{v.path or 'an array'} of shape {v.array.shape}" for v in deep]
     if not channels and too_deep:
         raise QdotError(f"holds {too_deep[0]}; save one trace, or a 2-D array with one trace a row")
     if not channels:
-        raise QdotError("holds no array of two or more numbers; save the trace as a plain numeric array")
+        raise QdotError("holds no signal of two or more numbers; save the trace as a plain numeric array")
     skipped = [f"skipped {name}, which has more than two axes" for name in too_deep[:5]]
     return distinct([replace(channel, notes=channel.notes + skipped) for channel in channels])
 
@@ -113,18 +116,13 @@ def _is_within(group: str, outer: str) -> bool:
     return not outer or f"{group}/".startswith(f"{outer}/")
 
 
-def _nearest_settings(variable: Variable, scalars: list[Variable]) -> Settings:
-    """Scalars around the variable, and in groups such as "settings" that hold no signal of their own."""
-    near = [scalar for scalar in scalars if _is_within(variable.group, scalar.group)]
-    shared = [
-        s for s in scalars if re.search(r"setting|meta|param|config|info|header", s.group, re.IGNORECASE)
-    ]
-    settings: Settings = []
-    for scalar in near + shared:
-        name, unit = scalar.path.rpartition("/")[2], vertical_unit(scalar.attributes)
+def _setting(scalar: Variable) -> tuple[str, object] | None:
+    name, unit = scalar.path.rpartition("/")[2], vertical_unit(scalar.attributes)
+    try:
         value = scalar.array[(slice(None),) * len(scalar.array.shape)]
-        settings.append((f"{name} ({unit})" if unit else name, plain(value)))
-    return settings
+    except QdotError:  # Zarr does not store a scalar that is zero
+        return None
+    return (f"{name} ({unit})" if unit else name, plain(value))
 
 
 def _values(variable: Variable) -> Matrix:

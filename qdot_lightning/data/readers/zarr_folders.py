@@ -19,7 +19,7 @@ def is_data_set(path: Path) -> bool:
 
 def read_zarr(path: Path) -> list[Channel]:
     if not is_data_set(path):
-        return variable_channels(list(_variables(path, "", [])))
+        return _read_group(path)
     store, traces = open_store(path), CheckedArray(path / "traces")
     values = Matrix(
         (store.n_traces, store.n_samples), traces.dtype, lambda rows, samples: traces[rows, samples]
@@ -28,13 +28,28 @@ def read_zarr(path: Path) -> list[Channel]:
     return [Channel(label, values, None, list(read_attributes(path).items()))]
 
 
-def _variables(folder: Path, name: str, inherited: Settings) -> Iterator[Variable]:
+def _read_group(path: Path) -> list[Channel]:
+    variables, refusals = [], []
+    for folder, name, attributes in _arrays(path, "", []):
+        try:
+            variables.append(Variable(name, CheckedArray(folder), attributes))
+        except QdotError as refusal:  # an array of text, say, need not stop the others
+            refusals.append(refusal)
+    if refusals and not variables:
+        raise refusals[0]
+    channels = variable_channels(variables)
+    for channel in channels:
+        channel.notes.extend(f"skipped an array: {refusal}" for refusal in refusals[:5])
+    return channels
+
+
+def _arrays(folder: Path, name: str, inherited: Settings) -> Iterator[tuple[Path, str, Settings]]:
     attributes = [*read_attributes(folder).items(), *inherited]
     if is_array(folder):
-        yield Variable(name, CheckedArray(folder), attributes)
+        yield folder, name, attributes
     elif (folder / "zarr.json").is_file() or (folder / ".zgroup").is_file():
         for child in sorted(folder.iterdir()):
             if child.is_dir() and not child.is_symlink():
-                yield from _variables(child, f"{name}/{child.name}".lstrip("/"), attributes)
+                yield from _arrays(child, f"{name}/{child.name}".lstrip("/"), attributes)
     elif not name:
         raise QdotError("is a folder but not a Zarr one; name the files in it instead")

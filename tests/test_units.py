@@ -1,0 +1,43 @@
+import pytest
+
+from qdot_lightning.errors import QdotError
+from qdot_lightning.units import format_si, parse_seconds
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [
+        ("10ns", 1e-8),
+        ("10us", 1e-5),
+        ("2.5 \u00b5s", 2.5e-6),
+        ("2.5\u03bcs", 2.5e-6),
+        (" 17ms ", 0.017),
+        ("3s", 3.0),
+        ("1e-8", 1e-8),
+        ("127.99787ns", 1.2799787e-7),
+    ],
+)
+def test_a_duration_is_parsed_exactly(text, seconds):
+    assert parse_seconds(text) == seconds
+
+
+@pytest.mark.parametrize("text", ["", "0", "-1ns", "nan", "inf", "1e999", "10 MHz", "10MS", "ns", "1,5ms"])
+def test_anything_but_a_positive_duration_is_refused_with_an_example(text):
+    with pytest.raises(QdotError, match="for example 10ns"):
+        parse_seconds(text)
+
+
+@pytest.mark.parametrize(
+    ("value", "unit", "text"),
+    [
+        (2290.4, "Hz", "2.29 kHz"),
+        (999.9, "Hz", "1 kHz"),
+        (1e-8, "s", "10 ns"),
+        (-4.2e-5, "s", "-42 µs"),
+        (0.0, "Hz", "0 Hz"),
+        (float("inf"), "Hz", "inf Hz"),
+        (1e20, "Hz", "1e+20 Hz"),
+    ],
+)
+def test_a_quantity_gets_three_figures_and_a_prefix(value, unit, text):
+    assert format_si(value, unit) == text
