@@ -18,7 +18,7 @@ NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf(?:in
 DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d([.,]\d+)?(Z|[+-]\d\d:?\d\d)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 _SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?])")
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+_MISSING = {"", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"}  # but "nA" is a unit
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Dialect:
 
     def number(self, cell: str) -> float | None:
         """The cell's value: NaN if it is marked as missing, and None if it is no number in this dialect."""
-        if cell.lower() in _MISSING:
+        if cell in _MISSING:
             return float("nan")
         # Beside decimal commas, the point of "1.234" may group thousands; that of "1.2e-3" cannot.
         foreign = "." in cell and _GROUPED.fullmatch(cell) if self.decimal_comma else "," in cell

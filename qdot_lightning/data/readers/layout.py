@@ -1,5 +1,6 @@
 """Where the numbers of a text table start, what its columns are called, and what its preamble says."""
 
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ _COMMENT_MARK = re.compile(r"^ *(?:[#%!]+|//) *")
 _SETTING = re.compile(r"""["'\s]*([^\W\d][^=:,;|\t"]*?)(?:["'\s]*[=:,;|\t]["'\s=:,;|]*|\s+(?=[\d.]))(.+)""")
 _TIME_UNIT = re.compile(r"(?<![\w.])(?<!\d )([pnuµμm]s|min)\b")
 _THOUSANDS = re.compile(r"[+-]?\d{1,3}([,. '’])\d{3}(\1\d{3})*([.,]\d+)?")
+_TIME_IN = re.compile(r"\b[Tt]imes? (?:is |are )?in ([pnuµμm]?s|\w*seconds)\b")
 _SAMPLE_ROWS = 100
 
 
@@ -45,6 +47,7 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     settings = [setting for line in preamble for setting in _settings(line, dialect)]
     spare = zip(names[columns[-1] + 1 :], units[columns[-1] + 1 :], strict=False)
     settings += [(name, _with_point(value, dialect)) for name, value in spare]
+    settings += [("x unit", match[1]) for line in above if (match := _TIME_IN.search(line))]
     units = units or next(
         (["", *row[1:]] for row in map(dialect.split, above) if row[:1] == ["Y_Unit_Label"]), []
     )
@@ -143,13 +146,17 @@ def _find_header(above: list[str], columns: tuple[int, ...], dialect: Dialect) -
         rows.append(cells)
     if not rows or [_at(rows[0], i) for i in columns] == [str(i) for i in range(len(columns))]:
         return [], []
-    if len(rows) > 1:
-        lower = [cell for i in columns if (cell := _at(rows[0], i))]
-        if all(re.fullmatch(r"[(\[].*[)\]]", cell) or is_unit(cell) for cell in lower) and lower:
-            return rows[1], rows[0]
-        if len(lower) > 1 and (is_unit(lower[0]) or lower[0] == "Sequence") and not any(map(is_value, lower)):
-            return rows[1], ["" if cell == "Sequence" else cell for cell in rows[0]]
-    return rows[0], []
+    # Origin puts a row of comments under the units.
+    for units, names in itertools.pairwise(rows[:3]):
+        cells = [cell for i in columns if (cell := _at(units, i))]
+        if cells and all(re.fullmatch(r"[(\[].*[)\]]", cell) or is_unit(cell) for cell in cells):
+            return names, units
+        starts_with_axis = len(cells) > 1 and (is_unit(cells[0]) or cells[0] == "Sequence")
+        if units is rows[0] and starts_with_axis and not any(map(is_value, cells)):
+            return names, ["" if cell == "Sequence" else cell for cell in units]
+    # Channels may be called 1 and 2, but "gain,2.5" is a setting.
+    is_setting = any(is_value(cell := _at(rows[0], i)) and not cell.isdigit() for i in columns[1:2])
+    return [] if is_setting and len(columns) == 2 else rows[0], []
 
 
 def _header_cells(text: str, columns: tuple[int, ...], dialect: Dialect) -> list[str] | None:

@@ -31,7 +31,7 @@ def stated_step(settings: Settings) -> StatedStep:
     """The one time step on which the settings agree."""
     axis_unit = horizontal_unit(settings)
     if axis_unit and seconds_per(axis_unit) is None:
-        return StatedStep(None, f"has a horizontal axis in {axis_unit}, which is no known unit of time")
+        return StatedStep(None, f"has a horizontal axis in no certain unit of time ({axis_unit})")
     found = [step for name, value in settings if (step := _step_from(name, value, axis_unit))]
     steps = [step.dt_s for step in found if step.dt_s]
     if steps and max(steps) > 1.001 * min(steps):

@@ -68,7 +68,7 @@ class _Body:
 
     def add(self, text: str) -> None:
         lines = text.split("\n")
-        block = self._parse_regular(text, len(lines))
+        block = self._parse_regular(text)
         if block is None:
             rows = [self._parse_line(line, self._n_lines + i) for i, line in enumerate(lines, start=1)]
             block = np.array([row for row in rows if row], dtype=float).reshape(-1, len(self.columns))
@@ -81,12 +81,11 @@ class _Body:
         notes = [self.dialect.note] if self.dialect.note else []
         if self._footer:
             notes.append(f"ignored the text after the numbers, from line {self._footer[0]}")
-        # With no time column, nothing shows whether a blank line stands for a lost sample.
-        if self._inner_blank_line and len(self.columns) == 1:
+        if self._inner_blank_line:
             notes.append(f"skipped blank lines among the numbers, the first at line {self._inner_blank_line}")
         return notes
 
-    def _parse_regular(self, text: str, n_lines: int) -> np.ndarray | None:
+    def _parse_regular(self, text: str) -> np.ndarray | None:
         delimiter = self.dialect.delimiter
         if self._footer or self._blank_line or self.dates or not text.strip():
             return None
@@ -95,7 +94,9 @@ class _Body:
                 return None
             text = text.replace(",", ".")
         lines = text.split("\n")
-        first = self.dialect.split(lines[0])
+        if len(self.columns) > 1:
+            lines = list(filter(None, lines))
+        n_lines, first = len(lines), self.dialect.split(lines[0])
         used = None if len(first) == len(self.columns) else self.columns
         # NumPy checks the width of each row only when it reads every column.
         if used and (
@@ -117,7 +118,9 @@ class _Body:
             return None
         cells = self.dialect.split(line)
         if not any(cells):
-            self._blank_line = self._blank_line or number
+            # With no time column, nothing shows whether a blank line stands for a lost sample.
+            if len(self.columns) == 1:
+                self._blank_line = self._blank_line or number
             return None
         cells += [""] * (self.columns[-1] + 1 - len(cells))
         row = [self._value(cells[i], i) for i in self.columns]

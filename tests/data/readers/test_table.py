@@ -70,6 +70,10 @@ LAYOUTS = {
     "step above a bare column": ("dt = 10 ns\n" + rows("{y}"), 1e-8),
     "one column, decimal comma": (rows("{y}", comma=True), None),
     "one row": (",".join(map(str, SIGNAL)), None),
+    "unit in a comment": ("# time in ms\ntime,V\n" + rows("{t},{y}", 0.5), 5e-4),
+    "Origin": ("Time\tI\nms\tnA\nrun 3\tsensor\n" + rows("{t}\t{y}", 0.5), 5e-4),
+    "one column with a unit": ("Current\nnA\n" + rows("{y}"), None),
+    "a setting above bare columns": ("dt,1e-3\n" + rows("{i},{y}"), 1e-3),
     "index": (rows("{i},{y}"), None),
 }
 
@@ -120,6 +124,12 @@ def test_a_channel_that_ends_early_is_still_a_channel(save):
 def test_a_shot_column_splits_the_trace(save):
     text = "shot,V\n" + "".join(f"{i // 50},{y}\n" for i, y in enumerate(SIGNAL))
     np.testing.assert_array_equal(read_traces(save(text)).traces, SIGNAL.reshape(4, 50))
+
+
+def test_a_blank_line_in_a_lone_column_is_skipped_with_a_note(save):
+    recording = read_traces(save("4.5\n5.5\n\n6.5\n\n"))
+    np.testing.assert_array_equal(recording.traces, [[4.5, 5.5, 6.5]])
+    assert recording.notes == ["skipped blank lines among the numbers, the first at line 3"]
 
 
 def test_a_footer_is_ignored_with_a_note(save):
