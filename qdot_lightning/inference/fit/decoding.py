@@ -44,7 +44,9 @@ def decode(blocks: np.ndarray, model: Model) -> Decoding:
     width = int(min(_BASELINE_CYCLES * sum(model.mean_dwells), len(blocks)))
     baseline = _running_median(flattened, settled, width)
     spikes = weights[:, kernels.SPIKE].copy()
-    return Decoding(blocks, occupied, spikes, _dwells(drawn, rng), baseline, settled, flattened - baseline)
+    brief = 0.5 / np.prod(model.mean_dwells)  # the chance of two jumps in a block, as against a blip
+    dwells = _dwells(drawn, brief / (brief + v["blip_probability"]), rng)
+    return Decoding(blocks, occupied, spikes, dwells, baseline, settled, flattened - baseline)
 
 
 def away_from(jumps: np.ndarray, before: int, after: int, length: int) -> np.ndarray:
@@ -63,9 +65,10 @@ def _running_median(values: np.ndarray, usable: np.ndarray, width: int) -> np.nd
     return np.interp(np.arange(len(values)), groups.mean(axis=1), np.median(values[groups], axis=1))
 
 
-def _dwells(drawn: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _dwells(drawn: np.ndarray, real_share: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     single = np.flatnonzero((drawn == kernels.ENTER) | (drawn == kernels.LEAVE))
     double = np.flatnonzero((drawn == kernels.BRIEF_VISIT) | (drawn == kernels.BRIEF_ABSENCE))
+    double = double[rng.random(len(double)) < real_share]
     places = np.concatenate([single, double, double])
     lengths = np.diff(np.sort(places + rng.random(len(places))))
     first = int(

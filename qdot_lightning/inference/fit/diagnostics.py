@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qdot_lightning.inference.fit.levels import leftover_correlation, separation
+from qdot_lightning.inference.fit.levels import MISFIT, leftover_correlation, separation
 from qdot_lightning.inference.fit.result import Solution
 
 _FEW_CYCLES = 10
@@ -94,7 +94,9 @@ def _dwell_shapes(solution: Solution, block_s: float) -> Iterator[str]:
             continue
         expected = 1 - model.survival(charge, dwells) / model.survival(charge, np.array([shortest]))
         distance = np.abs(expected - (np.arange(len(dwells)) + 0.5) / len(dwells)).max() + 0.5 / len(dwells)
-        if distance > max(_KOLMOGOROV / np.sqrt(len(dwells)), 0.04):
+        # A slow response blurs the times of the jumps, and with them any structure in the dwells.
+        blur = model.values["response"] / model.mean_dwells[charge] / 2
+        if distance > max(_KOLMOGOROV / np.sqrt(len(dwells)), 0.04 + blur):
             shape = "those of a driven dot" if charge and model.system.name == "driven" else "exponential"
             yield (
                 f"the trace is unlike the model: the {name} dwells are not {shape} (off by {distance:.0%}), "
@@ -137,13 +139,17 @@ def _third_level(solution: Solution, block_s: float) -> Iterator[str]:
 
 
 def _noise(solution: Solution, block_s: float) -> Iterator[str]:
-    line, step = spectral_line(solution), abs(solution.model.values["step"])
+    model = solution.model
+    line, step = spectral_line(solution), abs(model.values["step"])
     if line and line[1] > 0.25 * step:
         yield (
             f"the trace is unlike the model: it holds a periodic signal at {line[0] / block_s:.3g} Hz, "
             f"{line[1] / step:.0%} of the step in amplitude, which may pass for jumps; filter it out"
         )
-    elif leftover_correlation(solution.decoding.blocks[: 2**14], solution.model) > 0.1:
+    elif (
+        min(model.mean_dwells) > _MIN_DWELL_BLOCKS
+        and leftover_correlation(solution.decoding.blocks[: 2**14], model) > MISFIT
+    ):
         yield (
             "the trace is unlike the model: its noise is correlated in a way that the fit cannot follow and may "
             "pass for jumps; look at the plot, and for ringing or pick-up in the amplifier chain"

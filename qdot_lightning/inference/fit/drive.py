@@ -1,18 +1,19 @@
 """The driven fit: the global maximum in Ω, and the evidence that there is a drive at all."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from qdot_lightning.inference.fit.decoding import decode
-from qdot_lightning.inference.fit.levels import Pilot
+from qdot_lightning.inference.fit.levels import MISFIT, Pilot, leftover_correlation
 from qdot_lightning.inference.fit.likelihood import log_likelihoods
 from qdot_lightning.inference.fit.model import Model
 from qdot_lightning.inference.fit.optimise import Optimum, maximise
 from qdot_lightning.physics.systems import DRIVEN
 
 _DAMPINGS = np.geomspace(8.0, 0.25, 20)  # γ↑/Ω; faster drives come from the spectrum of the dwell times
-_PEAKS = 4
+_PEAKS = 12
 _MAX_PHASE = 0.8  # Ω × block, beyond which the blocks are made finer
 _MAX_EDGES = 4000
 _WORTH_POLISHING = 5.0  # log-likelihood below the best start
@@ -30,34 +31,35 @@ class Drive:
         """Drive against none, with Ω log-uniform over all that was searched, which pays for the search."""
         best = self.maxima[0]
         searched = np.log(np.pi * self.telegraph.average * max(best.model.mean_dwells[1], 2.0) / np.sqrt(8))
-        width = np.sqrt(2 * np.pi * best.covariance[0, 0])
-        gain = best.log_likelihood - self.telegraph.optimum.log_likelihood
-        return float(gain + np.log(min(width, 0.5) / max(searched, 1.0)))
+        return float(best.log_weight - self.telegraph.optimum.log_likelihood - np.log(max(searched, 1.0)))
 
-    @property
+    @cached_property
     def oscillates(self) -> bool:
         """Whether the drive shows as more than a lack of short dwells, which a slow detector causes too."""
         model = self.maxima[0].model
         v = model.values
-        return v["gamma_up"] < 4 * v["omega"] and v["omega"] * max(v["response"], 1.0) < 2.5
+        visible = v["gamma_up"] < 4 * v["omega"] and v["omega"] * max(v["response"], 1.0) < 2.5
+        return visible and leftover_correlation(self.telegraph.blocks, model) < MISFIT
 
 
 def fit_drive(telegraph: Pilot, least_gain: float = -np.inf) -> Drive | None:
     """None if no start gains `least_gain` over the telegraph model."""
     omegas, clear = _rabi_peaks(telegraph)
     if clear and omegas[0] * telegraph.average > _MAX_PHASE and telegraph.average > 1:
-        telegraph = telegraph.reblocked(max(1, int(0.7 * _MAX_PHASE / omegas[0])))
+        telegraph = telegraph.reblocked(max(1, int(0.7 * _MAX_PHASE / omegas[0])), most_blocks=2**18)
     rows, driven = _starts(telegraph.model, omegas * telegraph.average)
     heights = np.nan_to_num(log_likelihoods(telegraph.blocks, driven, rows)[0], nan=-np.inf)
     if heights.max() < telegraph.optimum.log_likelihood + least_gain:
         return None
     padded = np.pad(heights, 1, constant_values=-np.inf)
+    # The peaks narrow as 1/Ω, and so does the weight that each can hold.
+    promise = heights - np.log(np.maximum(np.exp(rows[:, 0] - rows[:, 1]), 1))
     summits = (
-        (heights >= padded[:-2]) & (heights >= padded[2:]) & (heights >= heights.max() - _WORTH_POLISHING)
+        (heights >= padded[:-2]) & (heights >= padded[2:]) & (promise >= promise.max() - _WORTH_POLISHING)
     )
-    chosen = sorted(np.flatnonzero(summits), key=lambda row: -heights[row])[:3]
+    chosen = sorted(np.flatnonzero(summits), key=lambda row: -promise[row])[:4]
     maxima = [maximise(telegraph.blocks, driven.at(rows[row])) for row in chosen]
-    return Drive(telegraph, sorted(maxima, key=lambda optimum: -optimum.log_likelihood))
+    return Drive(telegraph, sorted(maxima, key=lambda optimum: -optimum.log_weight))
 
 
 def _starts(telegraph: Model, omegas: np.ndarray) -> tuple[np.ndarray, Model]:
@@ -93,7 +95,7 @@ def _rabi_peaks(pilot: Pilot) -> tuple[np.ndarray, bool]:
     counts = np.bincount(np.rint(dwells / resolution).astype(int) % size, minlength=size)
     z = -np.fft.rfft(counts).real / np.sqrt(len(dwells) / 2)
     peaks = np.flatnonzero((z[1:-1] > z[:-2]) & (z[1:-1] >= z[2:])) + 1
-    best = peaks[np.argsort(-z[peaks])[:_PEAKS]]
+    best = peaks[np.argsort(np.log(peaks) - np.maximum(z[peaks], 0) ** 2 / 2)[:_PEAKS]]
     clear = len(best) > 0 and z[best[0]] > np.sqrt(2 * np.log(len(peaks)) + 3)
     return 2 * np.pi * best / (size * resolution), bool(clear)
 

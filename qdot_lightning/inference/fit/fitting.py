@@ -11,7 +11,7 @@ from qdot_lightning.inference.fit.drive import fit_drive
 from qdot_lightning.inference.fit.intervals import intervals
 from qdot_lightning.inference.fit.levels import Pilot, find_levels
 from qdot_lightning.inference.fit.model import Model
-from qdot_lightning.inference.fit.optimise import Optimum, maximise
+from qdot_lightning.inference.fit.optimise import Optimum, extend
 from qdot_lightning.inference.fit.result import Fit, Solution
 from qdot_lightning.inference.fit.search import MIN_BLOCKS
 from qdot_lightning.inference.fit.signal import Signal
@@ -60,9 +60,7 @@ def fit_trace(samples: np.ndarray, dt_s: float, *, system: str = "auto", occupie
     blocks = pilot.blocks
     if len(blocks) < len(signal) // pilot.average:
         blocks = pilot.signal.blocks(pilot.average)
-        maxima = [
-            maximise(blocks, _drifting(maxima[0].model, len(pilot.blocks)), tolerance=0.05, max_steps=8)
-        ]
+        maxima = [extend(blocks, _drifting(maxima[0].model, len(pilot.blocks)), len(pilot.blocks))]
     solution = _solve(pilot, blocks, maxima[0])
     model, block_s = solution.model, dt_s * pilot.average
     rows = np.column_stack([model.rates, intervals(blocks, maxima)]) / block_s
@@ -112,6 +110,12 @@ def _choose_system(
             )
         notes.append(f"log Bayes factor for a drive: {drive.log_bayes_factor:.1f}")
         return drive.telegraph, drive.maxima, warnings, notes
+    if drive and drive.log_bayes_factor > _DRIVEN_OTHERWISE:
+        warnings.append(
+            "the trace is unlike the model: short occupied dwells are missing, from either a weak drive or dead "
+            "time in the detector; if the dot is driven, use --system driven"
+        )
+        return pilot, [pilot.optimum], warnings, notes
     verdict = "are too few to tell if there is" if evidence > np.log(0.3) else "show no sign of"
     notes.append(f"the dwells {verdict} a drive; --system driven fits one all the same")
     return pilot, [pilot.optimum], warnings, notes

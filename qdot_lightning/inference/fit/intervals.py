@@ -14,7 +14,7 @@ def intervals(blocks: np.ndarray, maxima: list[Optimum]) -> np.ndarray:
     count = len(best.model.system.parameters)
     ends = np.tile(best.model.coordinates[:count, None], 2)
     for optimum in maxima:
-        depth = Z_95**2 - 2 * (best.log_likelihood - optimum.log_likelihood)
+        depth = Z_95**2 - 2 * (best.log_weight - optimum.log_weight)
         apart = np.abs(optimum.model.coordinates - best.model.coordinates)[:count].max() > 0.05
         if optimum is best or (depth > 0 and apart):
             for index in range(count):

@@ -9,14 +9,16 @@ from qdot_lightning.inference.fit.likelihood import history, log_likelihood
 from qdot_lightning.inference.fit.model import EXTRAS, Model
 from qdot_lightning.inference.fit.optimise import Optimum, maximise
 from qdot_lightning.inference.fit.search import Guess, gaussian_log_likelihood, guesses
-from qdot_lightning.inference.fit.signal import Signal, autocovariance
+from qdot_lightning.inference.fit.signal import DITHER, Signal, autocovariance
 from qdot_lightning.physics.systems import TELEGRAPH
 
 BLOCKS_PER_DWELL = (
     12  # coarser blocks lose short dwells; finer ones cost time and expose the response's shape
 )
-_PILOT_BLOCKS = 8192
-_PILOT_CYCLES = 100
+_PILOT_BLOCKS = (2**13, 2**16)  # 300 cycles, within these limits
+_PILOT_CYCLES = 10  # and so many at any cost
+MISFIT = 0.1  # the leftover correlation at which the noise model has failed
+_INSTANT = 0.15  # samples; a shorter time constant puts the bandwidth beyond the sample rate
 _MIN_BLOCKS = 256
 _MIN_EVIDENCE = 10.0  # log-likelihood ratio of two levels against Gaussian noise
 _PLAIN_EVIDENCE = 100.0  # so much in the quick search needs no second look
@@ -41,17 +43,38 @@ class Pilot:
     def refitted(self, model: Model) -> "Pilot":
         return Pilot(self.signal, self.average, self.blocks, maximise(self.blocks, model))
 
-    def reblocked(self, average: int) -> "Pilot":
-        return _fit(self.signal, average, self.model.stretched(average / self.average))
+    def reblocked(self, average: int, most_blocks: int = _PILOT_BLOCKS[1]) -> "Pilot":
+        return _fit(self.signal, average, self.model.stretched(average / self.average), most_blocks)
 
 
 def find_levels(signal: Signal) -> Pilot | None:
     """The telegraph model with the upper level as the occupied one, or None if no two levels are resolved."""
     for guess in guesses(signal):
-        pilot = _simplified(_settled(_from_guess(signal, guess)))
+        pilot = _from_guess(signal, guess)
+        if (
+            separation(pilot.model) < _MIN_SEPARATION / 2
+            or min(pilot.model.mean_dwells) * pilot.average < 0.7
+        ):
+            continue
+        pilot = _simplified(_settled(pilot))
         if _resolved(pilot, guess):
             return pilot if pilot.model.values["step"] > 0 else pilot.refitted(pilot.model.swapped())
     return None
+
+
+def response_samples(signal: Signal, average: int, model: Model) -> float | None:
+    """The time constant of the response, or None if it is too short to see. Finer blocks look for a fast one."""
+    fitted = model.values["response"]
+    if average == 1 and fitted < _INSTANT:
+        return None
+    if fitted < 1 and average > 1:
+        finer = max(1, average // 6)
+        pilot = _fit(signal, finer, _with_extras(model.stretched(finer / average), 0.0), 2**14)
+        if leftover_correlation(pilot.blocks, pilot.model) < MISFIT / 2:
+            instant = pilot.refitted(pilot.model.keeping(pilot.model.extras - {"response"}))
+            seen = pilot.optimum.log_likelihood - instant.optimum.log_likelihood > _NEEDED
+            return pilot.model.values["response"] * finer if seen else None
+    return fitted * average if "response" in model.extras else None
 
 
 def separation(model: Model) -> float:
@@ -66,12 +89,14 @@ def leftover_correlation(blocks: np.ndarray, model: Model) -> float:
     errors = history(blocks, model)[:, kernels.INNOVATION].astype(float)
     reach = max(3 * np.median(np.abs(errors)), 1e-9)  # jumps and spikes would swamp the noise
     covariance = autocovariance(np.clip(errors, -reach, reach), 4)
-    floor = model.values["noise"] / 4  # a noiseless trace leaves tiny, smooth errors that mean nothing
-    return float(np.abs(covariance[1:]).max() / max(covariance[0], floor) - 3 / np.sqrt(len(errors)))
+    return float(np.abs(covariance[1:]).max() / covariance[0] - 3 / np.sqrt(len(errors)))
 
 
-def _fit(signal: Signal, average: int, model: Model) -> Pilot:
-    blocks = signal.blocks(average, max(_PILOT_BLOCKS, int(_PILOT_CYCLES * sum(model.mean_dwells))))
+def _fit(signal: Signal, average: int, model: Model, most_blocks: int = _PILOT_BLOCKS[1]) -> Pilot:
+    cycle = sum(model.mean_dwells)
+    blocks = signal.blocks(
+        average, int(max(np.clip(300 * cycle, _PILOT_BLOCKS[0], most_blocks), _PILOT_CYCLES * cycle))
+    )
     return Pilot(signal, average, blocks, maximise(blocks, model, tolerance=0.1))
 
 
@@ -85,7 +110,7 @@ def _from_guess(signal: Signal, guess: Guess) -> Pilot:
     plain = {"empty": 0.0, "step": 1.0, "noise": guess.noise, "contrast": 1.0, "aperture": 1.0}
     model = Model.of(TELEGRAPH, rates | plain, frozenset()).stretched(average / guess.average)
     drift = guess.drift * average / guess.average
-    return _fit(signal.rescaled(guess.low, guess.step), average, _with_extras(model, drift))
+    return _fit(signal.in_steps(guess.low, guess.step), average, _with_extras(model, drift))
 
 
 def _with_extras(model: Model, drift: float) -> Model:
@@ -98,9 +123,10 @@ def _with_extras(model: Model, drift: float) -> Model:
         "wander_time": dwell,
         "drift": max(drift / 4, 1e-4 / sum(model.mean_dwells)),
         "spike_probability": 1e-3,
+        "blip_probability": 3e-4,
         "spike_width": max(1.0, 4 * np.sqrt(noise)),
     }
-    return Model.of(model.system, model.values | start)
+    return Model.of(model.system, model.values | start | {"noise": max(noise, DITHER**2)})
 
 
 def _settled(pilot: Pilot) -> Pilot:
@@ -112,7 +138,7 @@ def _settled(pilot: Pilot) -> Pilot:
         pilot = _fit(pilot.signal, suited, _with_extras(pilot.model.stretched(suited / pilot.average), 0.0))
     for _ in range(4):
         room = min(pilot.model.mean_dwells) > 6 and len(pilot.signal) // pilot.average > _MIN_BLOCKS
-        if not room or leftover_correlation(pilot.blocks, pilot.model) < 0.05:
+        if not room or leftover_correlation(pilot.blocks, pilot.model) < MISFIT / 2:
             break
         pilot = pilot.reblocked(2 * pilot.average)
     return pilot
@@ -143,9 +169,7 @@ def _resolved(pilot: Pilot, guess: Guess) -> bool:
         return False
     if guess.advantage > _PLAIN_EVIDENCE:
         return True
-    # A noiseless trace is far likelier than the floor on the model's noise admits, so the rival gets it too.
-    dither = 0.01 * np.random.default_rng(0).standard_normal(len(pilot.blocks))
-    if height - gaussian_log_likelihood(pilot.blocks + dither) < _MIN_EVIDENCE:
+    if height - gaussian_log_likelihood(pilot.blocks) < _MIN_EVIDENCE:
         return False
     if "spikes" not in model.extras:
         return True

@@ -50,7 +50,12 @@ def _tables(model: Model, rows: np.ndarray) -> np.ndarray:
     belief[:, :, 3] = (v["step"] ** 2 * v["response"] * rates.min(axis=1))[:, None]
     belief[:, :, 6] = v["wander"][:, None]
     belief[:, :, 8] = 100 * v["drift"][:, None]
-    entries = bin_propagators(model.system, rates, 1.0)._asdict() | {
+    moves, blip = bin_propagators(model.system, rates, 1.0), v["blip_probability"]
+    entries = moves._asdict() | {
+        "stay_empty": moves.stay_empty * (1 - blip),
+        "brief_visit": moves.brief_visit + moves.stay_empty * blip,
+        "stay_occupied": moves.stay_occupied * (1 - blip[:, None, None]),
+        "brief_absence": moves.brief_absence + moves.stay_occupied * blip[:, None, None],
         "trace": np.tile(dynamics.trace, (len(rows), 1)),
         "branch": _branches(v, kept, seen),
         "response_seen": seen,

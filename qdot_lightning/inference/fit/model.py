@@ -21,7 +21,7 @@ RATE = Range(1e-9, 3.0)
 DETECTOR = {
     "empty": Range(-1e3, 1e3, None),  # the empty level at the start of the trace
     "step": Range(-10.0, 10.0, None),  # occupied less empty
-    "noise": Range(1e-4, 1e3),  # white variance; its floor keeps a noiseless trace's likelihood finite
+    "noise": Range(1e-4, 1e3),  # white variance
     "contrast": Range(1e-2, 1e2),  # occupied over empty variance
     "response": Range(1e-3, 200.0, 0.1),  # time constant of one pole
     "sensor_odds": Range(1e-3, 1e4, 0.03),  # white variance before the response over that after it
@@ -30,6 +30,8 @@ DETECTOR = {
     "drift": Range(0.0, 1.0, 1e-9),  # variance that the baseline gains in a block
     "spike_probability": Range(1e-7, 0.05),
     "spike_width": Range(0.2, 1e2),
+    # Spikes that look just like a dwell shorter than a block. With these free, such dwells stop counting.
+    "blip_probability": Range(0.0, 0.1, 1e-5),
     "aperture": Range(0.0, 1.0, None),  # 1 if a block is a mean over time, 0 if it is the charge at its end
 }
 # The parts of a detector that a trace may not need, with the values that switch them off.
@@ -37,7 +39,7 @@ EXTRAS = {
     "response": {"response": 1e-3, "sensor_odds": 1e-3},
     "wander": {"wander": 0.0, "wander_time": 10.0},
     "drift": {"drift": 0.0},
-    "spikes": {"spike_probability": 1e-7, "spike_width": 1.0},
+    "spikes": {"spike_probability": 1e-7, "spike_width": 1.0, "blip_probability": 0.0},
 }
 
 
@@ -131,7 +133,7 @@ class Model:
     def stretched(self, factor: float) -> "Model":
         """The same signal in blocks `factor` times as long."""
         v = self.values
-        growing = (*self.system.parameters, "drift", "spike_probability")
+        growing = (*self.system.parameters, "drift", "spike_probability", "blip_probability")
         shrinking = ("noise", "response", "wander_time", "spike_width")
         scaled = {name: v[name] * factor for name in growing} | {name: v[name] / factor for name in shrinking}
         return self.changed(**scaled, aperture=1.0)

@@ -32,6 +32,15 @@ class Optimum:
         """Of the free coordinates, so the error of a rate includes what is unknown about the detector."""
         return np.linalg.inv(self.information)
 
+    @property
+    def log_weight(self) -> float:
+        """The peak's height times its width in the first coordinate, which is log Ω for a driven dot.
+
+        Among the many narrow peaks at high Ω, one is often a little higher than the true peak by chance. The
+        width is capped, or the broad ridge of overdamped drives would win on every short trace.
+        """
+        return self.log_likelihood + float(np.log(min(np.sqrt(2 * np.pi * self.covariance[0, 0]), 0.1)))
+
 
 def score(blocks: np.ndarray, model: Model, free: np.ndarray) -> Optimum:
     rows = np.tile(model.coordinates, (len(free) + 1, 1))
@@ -63,6 +72,20 @@ def maximise(
         if not gain > tolerance / 2:
             break
     return best
+
+
+def extend(blocks: np.ndarray, model: Model, fitted: int) -> Optimum:
+    """From the maximum on the first `fitted` blocks to that on all, in little more than one pass over them."""
+    if len(blocks) > 8 * fitted:
+        model = extend(blocks[: len(blocks) // 4], model, fitted).model
+    # A step that promises so little changes no rate by more than 6%, and then lands well within its error.
+    cycles = len(blocks) / sum(model.mean_dwells)
+    near = maximise(blocks, model, tolerance=float(np.clip(cycles / 500, 0.05, 50)), max_steps=10)
+    move, promise = _move(near, model.bounds)
+    if promise > cycles / 500:
+        return near
+    top = model.at(near.model.coordinates + move)
+    return Optimum(top, near.log_likelihood + promise, near.free, near.scores - near.scores.mean(axis=0))
 
 
 def _move(point: Optimum, bounds: np.ndarray) -> tuple[np.ndarray, float]:

@@ -33,12 +33,18 @@ class Guess:
     coverage: float  # the window's share of the trace
 
 
-def guesses(signal: Signal) -> list[Guess]:
+def guesses(signal: Signal) -> Iterator[Guess]:
     """The most promising first. Those that show nothing follow, since a slow response can hide real jumps."""
-    found = list(_every_scale(signal))
+    found = list(_every_scale(signal, despike=True))
+    yield from _clearest(found)[:3]
+    # Rare, short dwells are spikes on every scale that is long enough to hold a few of them.
+    yield from _clearest(list(_every_scale(signal, despike=False)))[:1]
+    yield from [guess for guess in found if guess.advantage <= _SIGNIFICANT][:4]
+
+
+def _clearest(found: list[Guess]) -> list[Guess]:
     clear = [guess for guess in found if guess.advantage > _SIGNIFICANT]
-    clear.sort(key=lambda guess: -guess.advantage / guess.coverage)
-    return clear[:3] + [guess for guess in found if guess.advantage <= _SIGNIFICANT][:4]
+    return sorted(clear, key=lambda guess: -guess.advantage / guess.coverage)
 
 
 def gaussian_log_likelihood(values: np.ndarray) -> float:
@@ -57,10 +63,11 @@ def gaussian_log_likelihood(values: np.ndarray) -> float:
     return float(-n / 2 * np.log(2 * np.pi * np.e * variance) - len(widths))
 
 
-def _every_scale(signal: Signal) -> Iterator[Guess]:
+def _every_scale(signal: Signal, despike: bool) -> Iterator[Guess]:
     average = 1
     while len(signal) // average >= MIN_BLOCKS:
-        blocks = _without_spikes(signal.blocks(average, _WINDOW).astype(float))
+        blocks = signal.blocks(average, _WINDOW).astype(float)
+        blocks = _without_spikes(blocks) if despike else blocks
         trends = [np.zeros_like(blocks)] + (
             [running_mean(blocks, _TREND)] if len(blocks) > 2 * _TREND else []
         )

@@ -4,17 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_CHUNK = 2**20
+# So little noise hides no jump. Without it, a noiseless trace has no likelihood to speak of, and in a very
+# clean one the exact shape of the edges, which the model only approximates, would outweigh the rates.
+DITHER = 0.03
+_CHUNK = 2**18
 _LIMIT = 1e3  # steps; beyond it every outlier is alike, and the filter's arithmetic stays in range
 
 
 @dataclass(frozen=True)
 class Signal:
-    """(samples − origin) / unit."""
+    """(samples − origin) / unit, with white noise of rms `dither` added to each block."""
 
     samples: np.ndarray
     origin: float
     unit: float
+    dither: float = 0.0
 
     @classmethod
     def of(cls, samples: np.ndarray) -> "Signal":
@@ -25,9 +29,9 @@ class Signal:
     def __len__(self) -> int:
         return len(self.samples)
 
-    def rescaled(self, origin: float, unit: float) -> "Signal":
-        """With a new origin and unit, given in the present ones."""
-        return Signal(self.samples, self.origin + origin * self.unit, unit * self.unit)
+    def in_steps(self, low: float, step: float) -> "Signal":
+        """With the levels, given in the present units, at 0 and 1."""
+        return Signal(self.samples, self.origin + low * self.unit, step * self.unit, DITHER)
 
     def standard(self, samples: np.ndarray) -> np.ndarray:
         return np.clip((samples.astype(float) - self.origin) / self.unit, -_LIMIT, _LIMIT)
@@ -35,11 +39,13 @@ class Signal:
     def blocks(self, average: int, limit: int | None = None) -> np.ndarray:
         """The means of the first `limit` whole blocks of `average` samples, or of all."""
         out = np.empty(min(len(self) // average, limit or len(self)), dtype=np.float32)
-        size = max(1, _CHUNK // average)
+        size, rng = max(1, _CHUNK // average), np.random.default_rng(0)
         for start in range(0, len(out), size):
             stop = min(start + size, len(out))
             chunk = self.standard(self.samples[start * average : stop * average])
             out[start:stop] = chunk.reshape(-1, average) @ np.full(average, 1 / average)
+            if self.dither:
+                out[start:stop] += self.dither * rng.standard_normal(stop - start, dtype=np.float32)
         return out
 
 

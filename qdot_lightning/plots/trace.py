@@ -1,0 +1,168 @@
+"""One trace and what was made of it: the figure behind `qdot estimate --plot`."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from qdot_lightning.inference.fit.intervals import Z_95
+from qdot_lightning.inference.fit.result import Fit, Solution
+from qdot_lightning.inference.result import Estimate, Parameter
+
+_SIGNAL, _FIT, _ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
+_COLUMNS = 1500  # a longer stretch is drawn as the band between each column's extremes
+_CYCLES_SHOWN = 12
+_CHARGES = ("empty", "occupied")
+_SYMBOLS = {"omega": "Ω", "gamma_up": "γ↑", "gamma_down": "γ↓", "gamma_in": "γ in", "gamma_out": "γ out"}
+
+
+def plot_trace(samples: np.ndarray, estimate: Estimate, fit: Fit) -> Figure:
+    """The trace with its decoded charge, its levels, its dwells against the fit, and the posteriors.
+
+    `estimate` may come from any method and may be empty. `fit` is that of the same samples.
+    """
+    solution, dt_s = fit.solution, estimate.dt_s
+    lines = [line for warning in estimate.warnings for line in textwrap.wrap(f"warning: {warning}", 150)]
+    rows = {"whole": 2.0} | ({"detail": 2.0, "dwells": 2.2} if solution else {})
+    rows |= {"posteriors": 2.2} if estimate.parameters else {}
+    rows |= {"warnings": 0.2 * len(lines) + 0.1} if lines else {}
+    figure = Figure(figsize=(11, sum(rows.values()) + 0.6), layout="constrained")
+    panels = dict(
+        zip(
+            rows,
+            figure.subfigures(len(rows), squeeze=False, height_ratios=list(rows.values()))[:, 0],
+            strict=True,
+        )
+    )
+    title = f"{estimate.source}, trace {estimate.index}: {estimate.system}, by {estimate.method}"
+    figure.suptitle(title, parse_math=False)
+
+    whole, levels = panels["whole"].subplots(1, 2, sharey=True, width_ratios=(5, 1))
+    _draw_samples(whole, samples, dt_s)
+    _draw_levels(levels, samples, solution)
+    if solution:
+        _draw_baselines(whole, solution, dt_s)
+        _draw_detail(panels["detail"].subplots(), samples, solution, dt_s)
+        for charge, axes in enumerate(panels["dwells"].subplots(1, 2)):
+            _draw_dwells(axes, solution, charge, dt_s)
+    if estimate.parameters:
+        row = panels["posteriors"].subplots(1, len(estimate.parameters), squeeze=False)[0]
+        for axes, (name, parameter) in zip(row, estimate.parameters.items(), strict=True):
+            fitted = None if estimate.method == "fit" else fit.estimate.parameters.get(name)
+            _draw_posterior(axes, name, parameter, fitted)
+    if lines:
+        panels["warnings"].text(
+            0.01, 0.95, "\n".join(lines), va="top", color=_WARNING, size=9, parse_math=False
+        )
+    return figure
+
+
+def _in_file_units(solution: Solution, values: np.ndarray) -> np.ndarray:
+    return solution.signal.origin + solution.signal.unit * values.astype(float)
+
+
+def _draw_samples(axes: Axes, samples: np.ndarray, dt_s: float) -> None:
+    if len(samples) <= 2 * _COLUMNS:
+        axes.plot(np.arange(len(samples)) * dt_s, samples, color=_SIGNAL, linewidth=0.6, label="samples")
+    else:
+        starts = np.linspace(0, len(samples), _COLUMNS, endpoint=False).astype(int)
+        low, high = (extreme.reduceat(samples, starts).astype(float) for extreme in (np.minimum, np.maximum))
+        axes.fill_between(starts * dt_s, low, high, color=_SIGNAL, linewidth=0.3, label="samples")
+    axes.set(xlim=(0, max(len(samples), 1) * dt_s), ylabel="signal")
+    axes.xaxis.set_major_formatter(EngFormatter("s"))
+
+
+def _draw_baselines(axes: Axes, solution: Solution, dt_s: float) -> None:
+    baseline = solution.decoding.baseline
+    places = np.linspace(0, len(baseline) - 1, _COLUMNS).astype(int)
+    for charge, style in enumerate(("--", "-")):
+        level = _in_file_units(solution, baseline[places] + charge * solution.model.values["step"])
+        axes.plot(
+            places * solution.average * dt_s, level, style, color=_FIT, linewidth=1, label=_CHARGES[charge]
+        )
+    _legend_above(axes)
+
+
+def _draw_levels(axes: Axes, samples: np.ndarray, solution: Solution | None) -> None:
+    thinned = samples[:: len(samples) // 2**18 + 1].astype(float)
+    span = (
+        (thinned.min(), thinned.max())
+        if len(thinned) and np.ptp(thinned) > 1e-12 * np.abs(thinned).max()
+        else None
+    )
+    if span:
+        axes.stairs(
+            *np.histogram(thinned, 80, span, density=True), orientation="horizontal", fill=True, color=_SIGNAL
+        )
+    if solution:
+        blocks, occupied = _in_file_units(solution, solution.decoding.blocks), solution.decoding.occupied
+        edges = np.linspace(*np.quantile(blocks, (0.0005, 0.9995)), 61)
+        for chosen, style in ((~occupied, "--"), (occupied, "-")):
+            density = np.histogram(blocks[chosen], edges)[0] / (len(blocks) * np.diff(edges))
+            axes.plot(density, (edges[1:] + edges[:-1]) / 2, style, color=_FIT, linewidth=1)
+    axes.set(xticks=[], xlabel="level histogram")
+
+
+def _draw_detail(axes: Axes, samples: np.ndarray, solution: Solution, dt_s: float) -> None:
+    decoding, average = solution.decoding, solution.average
+    jumps = decoding.jumps
+    count = int(jumps[2 * _CYCLES_SHOWN]) if len(jumps) > 2 * _CYCLES_SHOWN else len(decoding.blocks)
+    _draw_samples(axes, samples[: count * average], dt_s)
+    times = (np.arange(count) + 0.5) * average * dt_s
+    if average > 1 and count <= 10 * _COLUMNS:
+        means = _in_file_units(solution, decoding.blocks[:count])
+        axes.plot(times, means, color="0.2", linewidth=0.5, label=f"means of {average}")
+    corners = np.unique(np.concatenate([jumps[jumps < count], np.linspace(0, count - 1, 200).astype(int)]))
+    path = decoding.baseline[corners] + solution.model.values["step"] * decoding.occupied[corners]
+    axes.step(
+        times[corners], _in_file_units(solution, path), where="post", color=_FIT, label="decoded charge"
+    )
+    _legend_above(axes)
+
+
+def _draw_dwells(axes: Axes, solution: Solution, charge: int, dt_s: float) -> None:
+    dwells, model, block_s = solution.decoding.dwells[charge], solution.model, solution.average * dt_s
+    longest = max(dwells.max(initial=0), 3 * model.mean_dwells[charge])
+    edges = np.linspace(0, longest, int(np.clip(3 * np.sqrt(len(dwells)), 8, 80)) + 1)
+    axes.stairs(np.histogram(dwells, edges)[0], edges * block_s, fill=True, color=_SIGNAL, label="decoded")
+    # The count expected in a bin centred on each time, so that curve and bars can be compared directly.
+    starts = np.linspace(0, edges[-2], 400)
+    expected = len(dwells) * (model.survival(charge, starts) - model.survival(charge, starts + edges[1]))
+    axes.plot((starts + edges[1] / 2) * block_s, expected, color=_FIT, label="fit")
+    if len(dwells) > 300:
+        axes.set(yscale="log", ylim=(0.5, None))
+    axes.set(xlabel=f"{_CHARGES[charge]} dwell", ylabel="count", xlim=(0, longest * block_s))
+    axes.xaxis.set_major_locator(MaxNLocator(6))
+    axes.xaxis.set_major_formatter(EngFormatter("s"))
+    axes.legend(frameon=False, fontsize=9)
+
+
+def _draw_posterior(axes: Axes, name: str, parameter: Parameter, fitted: Parameter | None) -> None:
+    angular = name == "omega"
+    power = int(np.clip(np.log10(parameter.value) // 3, 0, 3)) if parameter.value > 0 else 0
+    scale, unit = 1e3**power, ("rad/" if angular else "1/") + ("s", "ms", "µs", "ns")[power]
+    value, low, high = parameter.value / scale, parameter.low / scale, parameter.high / scale
+    if parameter.candidates is not None and parameter.probabilities is not None:
+        candidates = np.array(parameter.candidates) / scale
+        widths = 0.8 * np.gradient(candidates) if len(candidates) > 1 else 0.1 * candidates
+        axes.bar(candidates, parameter.probabilities, widths, color=_ESTIMATE)
+        axes.set_ylabel("probability")
+    elif 0 < low < value < high:
+        # Each side is the Gaussian in the logarithm that has the interval's end at 95%.
+        z = np.linspace(-3.3, 3.3, 201)
+        curve = value * np.where(z < 0, value / low, high / value) ** (z / Z_95)
+        axes.plot(curve, np.exp(-(z**2) / 2), color=_ESTIMATE)
+        axes.set(ylabel="relative likelihood", ylim=(0, 1.05), xscale="log" if high > 5 * low else "linear")
+    axes.axvspan(low, high, color=_ESTIMATE, alpha=0.15, linewidth=0)
+    if fitted:
+        axes.axvline(fitted.value / scale, color=_FIT, label="fit")
+        axes.legend(frameon=False, fontsize=9)
+    symbol = _SYMBOLS.get(name, name)
+    axes.set_title(f"{symbol} = {value:.4g}, 95% in [{low:.4g}, {high:.4g}]", size=10, parse_math=False)
+    axes.set_xlabel(f"{symbol} ({unit})", parse_math=False)
+
+
+def _legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=9, borderaxespad=0)
