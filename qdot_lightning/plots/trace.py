@@ -87,15 +87,14 @@ def _draw_baselines(axes: Axes, solution: Solution, dt_s: float) -> None:
 
 def _draw_levels(axes: Axes, samples: np.ndarray, solution: Solution | None) -> None:
     thinned = samples[:: len(samples) // 2**18 + 1].astype(float)
-    span = (
-        (thinned.min(), thinned.max())
-        if len(thinned) and np.ptp(thinned) > 1e-12 * np.abs(thinned).max()
-        else None
-    )
-    if span:
-        axes.stairs(
-            *np.histogram(thinned, 80, span, density=True), orientation="horizontal", fill=True, color=_SIGNAL
-        )
+    low, high = np.quantile(thinned, (0.0005, 0.9995)) if len(thinned) else (0.0, 0.0)
+    if high - low > 1e-12 * abs(high):
+        # One tall spike would otherwise squeeze the levels into a line.
+        span = (max(thinned.min(), low - (high - low) / 2), min(thinned.max(), high + (high - low) / 2))
+        counts, edges = np.histogram(thinned, 80, span)
+        density = counts / (len(thinned) * np.diff(edges))
+        axes.stairs(density, edges, orientation="horizontal", fill=True, color=_SIGNAL)
+        axes.set_ylim(span[0] - (high - low) / 10, span[1] + (high - low) / 10)
     if solution:
         blocks, occupied = _in_file_units(solution, solution.decoding.blocks), solution.decoding.occupied
         edges = np.linspace(*np.quantile(blocks, (0.0005, 0.9995)), 61)

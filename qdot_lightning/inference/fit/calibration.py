@@ -45,7 +45,7 @@ class Calibration:
             "spike_rms": noise.spike_rms * unit,
             "hum_amplitude": noise.hum * unit,
             "hum_hz": noise.hum_frequency / dt_s if noise.hum else None,
-            "digitiser_step": self._digitiser_step,
+            "digitiser_step": self.solution.signal.digitiser_step(),
         }
 
     def detector_config(self, average: int = 1, spread: float = 0.0) -> dict[str, Any]:
@@ -69,10 +69,10 @@ class Calibration:
         config: dict[str, Any] = {"name": "calibrated", "shot_noise": False}
         for key, level in (("empty_na", empty), ("occupied_na", occupied)):
             config[key] = [level - play, level + play] if spread else level
-        rms = noise.rms * unit
-        if average == 1 and self._digitiser_step > rms / 4:
-            config["digitiser_step_na"] = self._digitiser_step
-            rms = float(np.sqrt(max(rms**2 - self._digitiser_step**2 / 12, rms**2 / 2)))
+        rms, spacing = noise.rms * unit, self.solution.signal.digitiser_step()
+        if average == 1 and spacing > rms / 4:
+            config["digitiser_step_na"] = spacing
+            rms = float(np.sqrt(max(rms**2 - spacing**2 / 12, rms**2 / 2)))
         if len(noise.ar):
             config |= {"correlated_noise_na": span(rms), "correlated_noise_ar": noise.ar.tolist()}
         else:
@@ -104,16 +104,6 @@ class Calibration:
     @cached_property
     def _response_samples(self) -> float | None:
         return response_samples(self.solution.signal, self.solution.average, self.solution.model)
-
-    @cached_property
-    def _digitiser_step(self) -> float:
-        """The spacing of the values, if they lie on a lattice that is finer than the step; otherwise 0."""
-        samples = self.solution.signal.samples[: 2**16].astype(float)
-        gaps = np.diff(np.unique(samples))
-        if not 2 <= len(gaps) < len(samples) / 8:
-            return 0.0
-        gap = float(np.median(gaps))
-        return gap if np.mean(np.abs(gaps / gap - 1) < 0.1) > 0.7 else 0.0
 
 
 def calibrate_trace(

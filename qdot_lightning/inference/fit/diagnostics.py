@@ -40,6 +40,21 @@ def warnings(solution: Solution, dt_s: float) -> list[str]:
     return [warning for check in checks for warning in check(solution, dt_s * solution.average)]
 
 
+def dwell_misfit(solution: Solution, charge: int) -> float:
+    """The Kolmogorov distance of one charge's dwells from the model, or 0 if it is no cause for concern."""
+    model = solution.model
+    shortest = 1 + 2 * model.values["response"]
+    dwells = np.sort(solution.decoding.dwells[charge])
+    dwells = dwells[dwells > shortest]
+    if len(dwells) < 5:
+        return 0.0
+    expected = 1 - model.survival(charge, dwells) / model.survival(charge, np.array([shortest]))
+    distance = np.abs(expected - (np.arange(len(dwells)) + 0.5) / len(dwells)).max() + 0.5 / len(dwells)
+    # A slow response blurs the times of the jumps, and with them any structure in the dwells.
+    blur = model.values["response"] / model.mean_dwells[charge] / 2
+    return float(distance) if distance > max(_KOLMOGOROV / np.sqrt(len(dwells)), 0.04 + blur) else 0.0
+
+
 def spectral_line(solution: Solution) -> tuple[float, float] | None:
     """The frequency (a block) and amplitude of the strongest periodic signal under the jumps, if any."""
     decoding = solution.decoding
@@ -85,22 +100,13 @@ def _bandwidth(solution: Solution, block_s: float) -> Iterator[str]:
 
 
 def _dwell_shapes(solution: Solution, block_s: float) -> Iterator[str]:
-    model = solution.model
-    shortest = 1 + 2 * model.values["response"]
     for charge, name in enumerate(("empty", "occupied")):
-        dwells = np.sort(solution.decoding.dwells[charge])
-        dwells = dwells[dwells > shortest]
-        if len(dwells) < 5:
-            continue
-        expected = 1 - model.survival(charge, dwells) / model.survival(charge, np.array([shortest]))
-        distance = np.abs(expected - (np.arange(len(dwells)) + 0.5) / len(dwells)).max() + 0.5 / len(dwells)
-        # A slow response blurs the times of the jumps, and with them any structure in the dwells.
-        blur = model.values["response"] / model.mean_dwells[charge] / 2
-        if distance > max(_KOLMOGOROV / np.sqrt(len(dwells)), 0.04 + blur):
-            shape = "those of a driven dot" if charge and model.system.name == "driven" else "exponential"
+        if distance := dwell_misfit(solution, charge):
+            driven = charge and solution.model.system.name == "driven"
             yield (
-                f"the trace is unlike the model: the {name} dwells are not {shape} (off by {distance:.0%}), "
-                "so that level may hide several states, and the rate of leaving it is only an average"
+                f"the trace is unlike the model: the {name} dwells are not "
+                f"{'those of a driven dot' if driven else 'exponential'} (off by {distance:.0%}), so that level "
+                "may hide several states or the jumps may not be random; the rate of leaving it is only an average"
             )
 
 

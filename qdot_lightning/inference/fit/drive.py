@@ -13,6 +13,7 @@ from qdot_lightning.inference.fit.optimise import Optimum, maximise
 from qdot_lightning.physics.systems import DRIVEN
 
 _DAMPINGS = np.geomspace(8.0, 0.25, 20)  # γ↑/Ω; faster drives come from the spectrum of the dwell times
+_MAX_DAMPING = 4.0  # beyond which a drive only removes the shortest dwells
 _PEAKS = 12
 _MAX_PHASE = 0.8  # Ω × block, beyond which the blocks are made finer
 _MAX_EDGES = 4000
@@ -28,18 +29,28 @@ class Drive:
 
     @property
     def log_bayes_factor(self) -> float:
-        """Drive against none, with Ω log-uniform over all that was searched, which pays for the search."""
-        best = self.maxima[0]
-        searched = np.log(np.pi * self.telegraph.average * max(best.model.mean_dwells[1], 2.0) / np.sqrt(8))
-        return float(best.log_weight - self.telegraph.optimum.log_likelihood - np.log(max(searched, 1.0)))
+        """Drive against none. The prior on Ω pays for having searched all of them."""
+        return log_weight(self.maxima[0]) - self.telegraph.optimum.log_likelihood
 
     @cached_property
     def oscillates(self) -> bool:
         """Whether the drive shows as more than a lack of short dwells, which a slow detector causes too."""
         model = self.maxima[0].model
         v = model.values
-        visible = v["gamma_up"] < 4 * v["omega"] and v["omega"] * max(v["response"], 1.0) < 2.5
+        visible = v["gamma_up"] < _MAX_DAMPING * v["omega"] and v["omega"] * max(v["response"], 1.0) < 2
         return visible and leftover_correlation(self.telegraph.blocks, model) < MISFIT
+
+
+def log_weight(peak: Optimum) -> float:
+    """The log of a peak's posterior mass: its height, its width in log Ω and the prior density there.
+
+    Among the many narrow peaks at high Ω, one is often a little higher than the true peak by chance. The
+    prior is flat in log Ω down to γ↑/Ω = 1 and then falls as the square root of that ratio. The width is
+    capped, or the broad ridge of overdamped drives would win on every short trace.
+    """
+    omega, gamma_up, _ = peak.model.rates
+    density = min(np.sqrt(gamma_up / omega), 1.0) / (np.log(_MAX_DAMPING) + 2)
+    return peak.log_likelihood + float(np.log(density * min(np.sqrt(2 * np.pi * peak.covariance[0, 0]), 0.1)))
 
 
 def fit_drive(telegraph: Pilot, least_gain: float = -np.inf) -> Drive | None:
@@ -59,7 +70,7 @@ def fit_drive(telegraph: Pilot, least_gain: float = -np.inf) -> Drive | None:
     )
     chosen = sorted(np.flatnonzero(summits), key=lambda row: -promise[row])[:4]
     maxima = [maximise(telegraph.blocks, driven.at(rows[row])) for row in chosen]
-    return Drive(telegraph, sorted(maxima, key=lambda optimum: -optimum.log_weight))
+    return Drive(telegraph, sorted(maxima, key=lambda optimum: -log_weight(optimum)))
 
 
 def _starts(telegraph: Model, omegas: np.ndarray) -> tuple[np.ndarray, Model]:

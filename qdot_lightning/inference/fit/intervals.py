@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qdot_lightning.inference.fit.drive import log_weight
 from qdot_lightning.inference.fit.optimise import Optimum, maximise
 
 Z_95 = 1.959964
@@ -14,7 +15,7 @@ def intervals(blocks: np.ndarray, maxima: list[Optimum]) -> np.ndarray:
     count = len(best.model.system.parameters)
     ends = np.tile(best.model.coordinates[:count, None], 2)
     for optimum in maxima:
-        depth = Z_95**2 - 2 * (best.log_weight - optimum.log_weight)
+        depth = Z_95**2 - (0 if optimum is best else 2 * (log_weight(best) - log_weight(optimum)))
         apart = np.abs(optimum.model.coordinates - best.model.coordinates)[:count].max() > 0.05
         if optimum is best or (depth > 0 and apart):
             for index in range(count):

@@ -21,6 +21,8 @@ MISFIT = 0.1  # the leftover correlation at which the noise model has failed
 _INSTANT = 0.15  # samples; a shorter time constant puts the bandwidth beyond the sample rate
 _MIN_BLOCKS = 256
 _MIN_EVIDENCE = 10.0  # log-likelihood ratio of two levels against Gaussian noise
+# With less for each cycle the rates come from the shape of the spectrum alone, which slow noise confounds.
+_EVIDENCE_A_CYCLE = 0.15
 _PLAIN_EVIDENCE = 100.0  # so much in the quick search needs no second look
 _MIN_SEPARATION = 2.0
 _NEEDED = 5.0  # log-likelihood that the detector's extras must gain together
@@ -65,16 +67,15 @@ def find_levels(signal: Signal) -> Pilot | None:
 def response_samples(signal: Signal, average: int, model: Model) -> float | None:
     """The time constant of the response, or None if it is too short to see. Finer blocks look for a fast one."""
     fitted = model.values["response"]
-    if average == 1 and fitted < _INSTANT:
-        return None
     if fitted < 1 and average > 1:
         finer = max(1, average // 6)
         pilot = _fit(signal, finer, _with_extras(model.stretched(finer / average), 0.0), 2**14)
         if leftover_correlation(pilot.blocks, pilot.model) < MISFIT / 2:
             instant = pilot.refitted(pilot.model.keeping(pilot.model.extras - {"response"}))
             seen = pilot.optimum.log_likelihood - instant.optimum.log_likelihood > _NEEDED
-            return pilot.model.values["response"] * finer if seen else None
-    return fitted * average if "response" in model.extras else None
+            time = pilot.model.values["response"] * finer
+            return time if seen and time > _INSTANT else None
+    return fitted * average if fitted * average > _INSTANT and "response" in model.extras else None
 
 
 def separation(model: Model) -> float:
@@ -164,19 +165,27 @@ def _simplified(pilot: Pilot) -> Pilot:
 
 
 def _resolved(pilot: Pilot, guess: Guess) -> bool:
-    model, height = pilot.model, pilot.optimum.log_likelihood
+    model = pilot.model
     if separation(model) < _MIN_SEPARATION or min(model.mean_dwells) < 1:
         return False
-    if guess.advantage > _PLAIN_EVIDENCE:
-        return True
-    if height - gaussian_log_likelihood(pilot.blocks) < _MIN_EVIDENCE:
+    # A quiet signal flickers between neighbouring codes of a digitiser, which are levels, but not the dot's.
+    code = pilot.signal.digitiser_step() / pilot.signal.unit
+    if abs(model.values["step"]) < 1.5 * code and model.values["noise"] * pilot.average < (0.4 * code) ** 2:
         return False
-    if "spikes" not in model.extras:
-        return True
-    # Spikes alone would also beat a Gaussian process. This rival has them, and noise in place of the jumps.
-    v = model.values
-    share = model.mean_dwells[1] / sum(model.mean_dwells)
-    noise = {"wander": v["step"] ** 2 * share * (1 - share), "wander_time": 1 / model.rates.sum()}
-    flat = {"step": 0.0, "empty": v["empty"] + share * v["step"], "gamma_in": 0.0, "gamma_out": 1.0}
-    rival = _with_extras(model, v["drift"]).changed(**noise, **flat)
-    return height - maximise(pilot.blocks, rival, tolerance=0.2).log_likelihood > _MIN_EVIDENCE
+    cycles = len(pilot.blocks) / sum(model.mean_dwells)
+    needed = max(_MIN_EVIDENCE, _EVIDENCE_A_CYCLE * cycles if model.extras & {"wander", "drift"} else 0)
+    return guess.advantage > _PLAIN_EVIDENCE or _evidence(pilot) > needed
+
+
+def _evidence(pilot: Pilot) -> float:
+    """The log-likelihood ratio of two levels against the best account of the trace without them."""
+    model, v = pilot.model, pilot.model.values
+    rival = gaussian_log_likelihood(pilot.blocks)
+    if "spikes" in model.extras:
+        # Spikes alone would beat a Gaussian process. This rival has them, and noise in place of the jumps.
+        share = model.mean_dwells[1] / sum(model.mean_dwells)
+        noise = {"wander": v["step"] ** 2 * share * (1 - share), "wander_time": 1 / model.rates.sum()}
+        flat = {"step": 0.0, "empty": v["empty"] + share * v["step"], "gamma_in": 0.0, "gamma_out": 1.0}
+        spiky = _with_extras(model, 4 * v["drift"]).changed(**noise, **flat)
+        rival = max(rival, maximise(pilot.blocks, spiky, tolerance=0.2).log_likelihood)
+    return pilot.optimum.log_likelihood - rival

@@ -32,15 +32,6 @@ class Optimum:
         """Of the free coordinates, so the error of a rate includes what is unknown about the detector."""
         return np.linalg.inv(self.information)
 
-    @property
-    def log_weight(self) -> float:
-        """The peak's height times its width in the first coordinate, which is log Ω for a driven dot.
-
-        Among the many narrow peaks at high Ω, one is often a little higher than the true peak by chance. The
-        width is capped, or the broad ridge of overdamped drives would win on every short trace.
-        """
-        return self.log_likelihood + float(np.log(min(np.sqrt(2 * np.pi * self.covariance[0, 0]), 0.1)))
-
 
 def score(blocks: np.ndarray, model: Model, free: np.ndarray) -> Optimum:
     rows = np.tile(model.coordinates, (len(free) + 1, 1))

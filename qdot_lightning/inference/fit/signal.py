@@ -33,6 +33,16 @@ class Signal:
         """With the levels, given in the present units, at 0 and 1."""
         return Signal(self.samples, self.origin + low * self.unit, step * self.unit, DITHER)
 
+    def digitiser_step(self) -> float:
+        """The spacing of the samples, in their own unit, if they fill three or more even steps; otherwise 0."""
+        some = self.samples[:: len(self) // 2**14 + 1].astype(float)
+        values, counts = np.unique(some, return_counts=True)
+        gaps = np.diff(values[counts > counts.max() / 100])
+        if not 2 <= len(gaps) < len(some) / 8:
+            return 0.0
+        gap = float(np.median(gaps))
+        return gap if np.mean(np.abs(gaps / gap - 1) < 0.1) > 0.7 else 0.0
+
     def standard(self, samples: np.ndarray) -> np.ndarray:
         return np.clip((samples.astype(float) - self.origin) / self.unit, -_LIMIT, _LIMIT)
 
