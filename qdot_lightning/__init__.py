@@ -1,0 +1,62 @@
+"""Rabi frequency and tunnelling rates of a quantum dot from one charge-sensor trace.
+
+The names in `__all__` are the public interface; every submodule is private. Each is imported on first use,
+so that nobody waits for torch who does not need it.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from qdot_lightning.errors import QdotError
+from qdot_lightning.version import __version__
+
+if TYPE_CHECKING:
+    from qdot_lightning.cli.launch import train
+    from qdot_lightning.data.simulation import simulate
+    from qdot_lightning.inference.bayes import bayes_filter
+    from qdot_lightning.inference.calibration_file import calibrate
+    from qdot_lightning.inference.estimation import estimate
+    from qdot_lightning.inference.inspection import inspect
+    from qdot_lightning.inference.result import Estimate, Parameter
+    from qdot_lightning.plots.curves import plot_curves, plot_distance_density
+    from qdot_lightning.plots.estimate import plot_estimate
+    from qdot_lightning.plots.physics import plot_bayes, plot_traces
+    from qdot_lightning.plots.report import report
+    from qdot_lightning.plots.scores import plot_calibration, plot_confusion
+    from qdot_lightning.training.checkpoint import load_checkpoint
+    from qdot_lightning.training.evaluation import evaluate
+    from qdot_lightning.training.rundir import load_runs
+
+_HOMES = {
+    "cli.launch": ["train"],
+    "data.simulation": ["simulate"],
+    "inference.bayes": ["bayes_filter"],
+    "inference.calibration_file": ["calibrate"],
+    "inference.estimation": ["estimate"],
+    "inference.inspection": ["inspect"],
+    "inference.result": ["Estimate", "Parameter"],
+    "plots.curves": ["plot_curves", "plot_distance_density"],
+    "plots.estimate": ["plot_estimate"],
+    "plots.physics": ["plot_bayes", "plot_traces"],
+    "plots.report": ["report"],
+    "plots.scores": ["plot_calibration", "plot_confusion"],
+    "training.checkpoint": ["load_checkpoint"],
+    "training.evaluation": ["evaluate"],
+    "training.rundir": ["load_runs"],
+}
+__all__ = [
+    "Estimate", "Parameter", "QdotError", "__version__", "bayes_filter", "calibrate", "estimate", "evaluate",
+    "inspect", "load_checkpoint", "load_runs", "plot_bayes", "plot_calibration", "plot_confusion", "plot_curves",
+    "plot_distance_density", "plot_estimate", "plot_traces", "report", "simulate", "train",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -8,7 +8,7 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.detectors import Detector
-from qdot_lightning.physics.jit import kernel
+from qdot_lightning.physics.jit import inlined, kernel
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.propagators import bin_propagators
 from qdot_lightning.physics.systems import System
@@ -81,6 +81,12 @@ class BayesFilter:
         gained = np.concatenate(thread_map(run, range(0, len(rows), size), threads))
         return gained - len(samples) * np.log(self._sigma_na)
 
+    def outlier_share(self, samples: np.ndarray) -> float:
+        """The share of samples that lie far outside both levels."""
+        last_na = self._first_na + len(self._table) / _STEPS_PER_SIGMA * self._sigma_na
+        margin_na = (_REACH - 4) * self._sigma_na
+        return float(np.mean((samples < self._first_na + margin_na) | (samples > last_na - margin_na)))
+
     @property
     def log_evidence(self) -> float:
         """The log of the probability density (per nA a sample) of all samples so far."""
@@ -123,6 +129,12 @@ def _emission_table(detector: Detector, dt_us: float, dtype: type) -> tuple[np.n
     return table.astype(dtype), first, unit
 
 
+@inlined
+def _at(column: int, candidate: int) -> np.uint64:
+    """Unsigned, because Numba's test for a negative index would stop the loop from vectorising."""
+    return np.uint64(column * _LANES + candidate)
+
+
 @kernel
 def _filter(
     rows: np.ndarray, trace: tuple[float, ...], table: np.ndarray, positions: np.ndarray
@@ -141,7 +153,7 @@ def _filter(
     w = np.empty(rows.shape[1] * _LANES, dtype=rows.dtype)
     for k in range(rows.shape[1]):
         for c in range(lanes):
-            w[k * _LANES + c] = rows[min(c, n - 1), k]
+            w[_at(k, c)] = rows[min(c, n - 1), k]
     norms = w[norm * _LANES : norm * _LANES + lanes]
     product, logarithm = np.ones(lanes), np.zeros(lanes)
     e = np.empty(5, dtype=rows.dtype)
@@ -152,22 +164,22 @@ def _filter(
             e[k] = table[cell, k] + (position - cell) * (table[cell + 1, k] - table[cell, k])
         e_empty, e_visit, e_jump, e_absence, e_occupied = e[0], e[1], e[2], e[3], e[4]
         for c in range(lanes):
-            total = w[c] * (e_empty * w[stay_empty * _LANES + c] + e_visit * w[visit * _LANES + c])
+            total = w[_at(0, c)] * (e_empty * w[_at(stay_empty, c)] + e_visit * w[_at(visit, c)])
             for j in range(d):
-                total += e_jump * w[(1 + j) * _LANES + c] * w[(leave + j) * _LANES + c]
-            w[fresh * _LANES + c] = total
+                total += e_jump * w[_at(1 + j, c)] * w[_at(leave + j, c)]
+            w[_at(fresh, c)] = total
             for i in range(d):
-                value = e_jump * w[c] * w[(enter + i) * _LANES + c]
+                value = e_jump * w[_at(0, c)] * w[_at(enter + i, c)]
                 for j in range(d):
-                    at = (i * d + j) * _LANES + c
-                    mixed = e_absence * w[absence * _LANES + at] + e_occupied * w[stay * _LANES + at]
-                    value += mixed * w[(1 + j) * _LANES + c]
-                w[(fresh + 1 + i) * _LANES + c] = value
+                    k = i * d + j
+                    mixed = e_absence * w[_at(absence + k, c)] + e_occupied * w[_at(stay + k, c)]
+                    value += mixed * w[_at(1 + j, c)]
+                w[_at(fresh + 1 + i, c)] = value
                 total += np.float32(trace[i]) * value
-            w[norm * _LANES + c] = total
+            w[_at(norm, c)] = total
             scale = np.float32(1) / total
             for i in range(1 + d):
-                w[i * _LANES + c] = w[(fresh + i) * _LANES + c] * scale
+                w[_at(i, c)] = w[_at(fresh + i, c)] * scale
         for c in range(lanes):
             product[c] *= norms[c]
         if t % _FOLD_EVERY == 0:
@@ -177,5 +189,5 @@ def _filter(
                     product[c] = 1.0
     for c in range(n):
         for i in range(1 + d):
-            rows[c, i] = w[i * _LANES + c]
+            rows[c, i] = w[_at(i, c)]
     return (logarithm + np.log(product))[:n]

@@ -44,6 +44,11 @@ class Prior:
                 )
         return cls(values, checks.whole("prior.bins", config.get("bins"), at_least=2) if continuous else None)
 
+    @classmethod
+    def papers(cls, names: Sequence[str]) -> "Prior":
+        """The paper's grid; the telegraph system's rates take the same values as the driven dot's."""
+        return cls({name: PAPER_GRID[name] for name in names})
+
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.values)

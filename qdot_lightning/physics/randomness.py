@@ -32,6 +32,8 @@ class Purpose(IntEnum):
     SPIKE_TIMES = 9
     SPIKE_HEIGHTS = 10
     RECORDING = 11
+    SHUFFLE = 12
+    CROP = 13
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,24 @@
+# The paper's Markovian detector, with every key there is. docs/simulator.md explains them.
+# A number may also be a range [low, high], drawn afresh for each trace.
+name: markovian
+empty_na: 5.0
+occupied_na: 4.0
+shot_noise: true
+sensor_noise_na: 0.0
+response: none # one_pole, gaussian, bessel, butterworth or measured
+time_constant_us: 0.1
+order: 4
+impulse_response: null
+amplifier_noise_na: 0.0
+correlated_noise_na: 0.0
+correlated_noise_ar: null
+pink_noise_na: 0.0
+drift_na: 0.0
+drift_time_us: 1000.0
+hum_na: 0.0
+hum_hz: 50.0
+spike_na: 0.0
+spike_probability: 0.0
+digitiser_step_na: 0.0
+recorded_noise: null
+recorded_noise_gain: 1.0

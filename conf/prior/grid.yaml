@@ -1,0 +1,2 @@
+# Each parameter is one of the values listed for it, all equally likely.
+kind: grid

@@ -1,0 +1,3 @@
+# All GPUs of one machine, in mixed precision.
+accelerator: gpu
+devices: auto

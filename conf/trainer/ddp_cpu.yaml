@@ -1,0 +1,3 @@
+# Two gloo processes, to try a distributed run without a GPU.
+accelerator: cpu
+devices: 2

@@ -1,0 +1,2 @@
+# One GPU, in mixed precision.
+accelerator: gpu

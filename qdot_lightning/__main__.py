@@ -1,0 +1,8 @@
+"""`python -m qdot_lightning` is `qdot`."""
+
+import sys
+
+from qdot_lightning.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

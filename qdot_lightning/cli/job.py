@@ -1,0 +1,52 @@
+"""The process that `launch.run_job` starts for one training, and Lightning again for each further rank."""
+
+import json
+import logging
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from pathlib import Path
+
+from qdot_lightning.errors import QdotError
+
+
+def _end_with_launcher() -> None:
+    while os.read(0, 1):
+        pass
+    os._exit(1)
+
+
+def main(order: Path) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher hears Ctrl-C too, and sends SIGTERM
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    threading.Thread(target=_end_with_launcher, daemon=True).start()
+    job = json.loads(order.read_text())
+    os.environ.setdefault("WANDB_SILENT", "true")
+
+    import torch
+
+    from qdot_lightning.training.run import train
+
+    torch.set_flush_denormal(True)
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings(
+        "ignore", ".*(does not have many workers|LeafSpec|on a single device|worker processes)"
+    )
+    try:
+        train(job["config"], Path(job["folder"]), job["resume"])
+        return
+    except QdotError as error:
+        order.with_name(f"{os.getpid()}.error").write_text(str(error), encoding="utf-8")
+    except Exception:
+        if not any(order.parent.glob("*.error")):  # or this rank has merely lost one that said why
+            traceback.print_exc()
+    sys.stderr.flush()
+    os._exit(1)  # an orderly exit could wait for ever on the other ranks
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,42 @@
+"""Which traces each learning step sees: a pure function of the step, so resuming needs no loader state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Short traces first, since they give the most labels for the work; then all lengths in turn.
+
+    Going round the lengths keeps the network calibrated at each. Without `short_samples`, every step has
+    `batch_size` traces of the full `n_samples`.
+    """
+
+    max_steps: int
+    n_samples: int
+    batch_size: int
+    short_samples: int | None = None
+    short_batch_size: int = 1
+    short_fraction: float = 0.0
+    steps_per_batch: int = 1
+
+    @cached_property
+    def shapes(self) -> list[tuple[int, int]]:
+        """Every (traces, samples) that a batch may have, from the shortest traces to the full length."""
+        short, full = (self.short_batch_size, self.short_samples or 0), (self.batch_size, self.n_samples)
+        if not 0 < short[1] < full[1]:
+            return [full]
+        count = 1 + int(np.ceil(np.log(full[1] / short[1]) / np.log(3)))
+        return [(round(traces), round(samples)) for traces, samples in np.geomspace(short, full, count)]
+
+    def batch(self, step: int) -> tuple[np.ndarray, int]:
+        """The trace indices and the length for a step, counted from 0. No two batches share an index."""
+        number = step // self.steps_per_batch
+        remaining = (self.max_steps - 1) // self.steps_per_batch - number
+        if number * self.steps_per_batch < int(self.short_fraction * self.max_steps):
+            n_traces, n_samples = self.shapes[0]
+        else:
+            n_traces, n_samples = self.shapes[-1 - remaining % len(self.shapes)]
+        return number * max(traces for traces, _ in self.shapes) + np.arange(n_traces), n_samples

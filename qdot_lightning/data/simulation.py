@@ -1,0 +1,68 @@
+"""Simulated traces for people: in memory, or as a Zarr data set."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qdot_lightning import checks
+from qdot_lightning.errors import QdotError
+from qdot_lightning.physics.presets import DetectorLike, load_detector
+from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.simulator import Simulation, Simulator
+from qdot_lightning.physics.systems import SYSTEMS
+
+
+def simulate(
+    n_traces: int = 1,
+    *,
+    duration_us: float = 50,
+    parameters: Mapping[str, float] | None = None,
+    system: str = "driven",
+    detector: DetectorLike = "markovian",
+    dt_us: float = 0.01,
+    seed: int = 0,
+) -> Simulation:
+    """Traces in nA with their truth: the same ones that `qdot simulate` stores for this seed.
+
+    `parameters` fixes values in MHz by name, such as {"omega": 5.2}; the rest are drawn from the paper's
+    grid. `detector` is a preset's name, a YAML file, or keys that change the Markovian detector.
+    """
+    names = SYSTEMS[checks.one_of("system", system, SYSTEMS)].parameters
+    checks.known_keys("parameters", parameters or {}, names)
+    prior = Prior.from_config({"kind": "grid", **Prior.papers(names).values, **(parameters or {})}, names)
+    dt_us, seed = checks.number("dt_us", dt_us, above=0), checks.whole("seed", seed, at_least=0)
+    simulator = Simulator(SYSTEMS[system], prior, load_detector(detector, dt_us), dt_us, seed)
+    n_samples = simulator.n_samples(duration_us, "duration_us")
+    return simulator.simulate(range(checks.whole("n_traces", n_traces)), n_samples, threads=None)
+
+
+def write_dataset(config: dict[str, Any]) -> Path:
+    """What `qdot simulate` does, from its config."""
+    from qdot_lightning.data.store import write_store
+
+    checks.known_keys(
+        "", config, ["system", "prior", "detector", "data", "seed", "n_traces", "out", "overwrite"]
+    )
+    checks.known_keys("data", config["data"], ["duration_us", "dt_us"])
+    if not isinstance(config["out"], str) or not config["out"]:
+        raise QdotError(f"out must be a path such as traces.zarr, got {config['out']!r}")
+    simulator = Simulator.from_config(config)
+    n_samples = simulator.n_samples(config["data"]["duration_us"])
+
+    def draw(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        made = simulator.simulate(range(start, stop), n_samples)
+        return made.traces, made.parameters
+
+    write_store(
+        config["out"],
+        draw,
+        n_traces=checks.whole("n_traces", config["n_traces"]),
+        n_samples=n_samples,
+        dt_us=simulator.dt_us,
+        parameter_names=simulator.system.parameters,
+        config={key: value for key, value in config.items() if key not in ("out", "overwrite")},
+        overwrite=checks.flag("overwrite", config["overwrite"]),
+    )
+    return Path(config["out"])

@@ -1,0 +1,112 @@
+"""Writing files whole or not at all, and reading YAML as plain data."""
+
+import csv
+import io
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import yaml
+
+from qdot_lightning.errors import QdotError
+
+_PACKAGE = Path(__file__).parent
+# The wheel holds conf/ inside the package, and a checkout beside it.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+PRETRAINED = _PACKAGE / "pretrained"
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` only once it is whole and on the disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except (OSError, RuntimeError) as error:
+        cause = error if isinstance(error, OSError) else error.__context__  # torch.save wraps the OSError
+        if not isinstance(cause, OSError):
+            raise
+        raise QdotError(
+            f"{path} cannot be written ({cause.strerror or cause}); earlier files are intact, "
+            "so free some space or choose another place, and go on"
+        ) from error
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode(errors="replace"))
+
+
+def write_json(path: Path, data: Any) -> None:
+    write_text(path, json.dumps(data, indent=2, allow_nan=False) + "\n")
+
+
+def write_yaml(path: Path, data: Mapping[str, Any], comment: str = "") -> None:
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    text = yaml.dump(dict(data), Dumper=dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    write_text(path, "".join(f"# {line}\n" for line in comment.splitlines()) + text)
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """One column for each key. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({key: cell(value) for key, value in row.items()} for row in rows)
+    write_text(path, text.getvalue())
+
+
+def read_mapping(path: Path) -> dict[str, Any]:
+    """A YAML or JSON mapping, with no tags, targets or interpolations acted on."""
+    try:
+        raw = path.read_bytes()
+        data = json.loads(raw) if path.suffix == ".json" else yaml.load(raw, _PlainLoader)
+    except OSError as error:
+        raise QdotError(f"{path} cannot be read ({error.strerror}); check the path") from error
+    except (ValueError, yaml.YAMLError) as error:
+        raise QdotError(f"{path} is damaged ({' '.join(str(error).split())}); restore it") from error
+    if not isinstance(data, dict):
+        raise QdotError(f"{path} holds no keys and values; give a file that qdot wrote, or one like it")
+    return data
+
+
+class _PlainLoader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+    """Safe YAML that also takes 1e-3 for a number, as Hydra does."""
+
+
+_PlainLoader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
+def require_new(path: Path, overwrite: bool) -> None:
+    """Refuse to replace a user's file unasked."""
+    if path.is_dir():
+        raise QdotError(f"{path} is a folder; give a file name")
+    if path.exists() and not overwrite:
+        raise QdotError(f"{path} exists; choose another name or add --overwrite")
+
+
+def require_version(source: Path | str, version: Any, newest: int) -> None:
+    if type(version) is not int or not 1 <= version <= newest:
+        raise QdotError(
+            f"{source} has format version {version!r} and this release reads up to {newest}; "
+            "upgrade qdot-lightning"
+        )

@@ -1,0 +1,30 @@
+"""What every network gives: logits that add up as evidence does."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+
+class Network(nn.Module):
+    """Maps traces (n, samples) to logits, which are log-likelihoods up to a constant.
+
+    With `joint`, there is one logit for each combination of classes; otherwise one for each class of each
+    parameter, one parameter after another.
+    """
+
+    def __init__(self, shape: Sequence[int], joint: bool) -> None:
+        super().__init__()
+        self.shape, self.joint = tuple(shape), joint
+
+    def log_marginals(self, logits: Tensor) -> list[Tensor]:
+        """Each parameter's log-probabilities, (n, classes)."""
+        if self.joint:
+            return marginalise(logits, self.shape)
+        return [part.log_softmax(dim=1) for part in logits.split(list(self.shape), dim=1)]
+
+
+def marginalise(joint_logits: Tensor, shape: Sequence[int]) -> list[Tensor]:
+    joint = joint_logits.log_softmax(dim=1).unflatten(1, tuple(shape))
+    axes = range(1, joint.ndim)
+    return [torch.logsumexp(joint, [other for other in axes if other != axis]) for axis in axes]

@@ -1,0 +1,53 @@
+"""Taking the sensor's gain and offset out of a trace."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+_SMOOTHING = 8
+_LAGS = (1, 2, 4)
+
+
+class Leveller(nn.Module):
+    """Maps the two charge levels to about ±1, from statistics that no gain or offset can change.
+
+    Scaling to unit variance would move the levels with the occupancy. Products of neighbouring samples are
+    blind to white noise, and their second and third moments give both levels in closed form. A small network
+    learns the correction for filtering and for noise that is not white.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.hidden, self.correction = nn.Linear(6 + len(_LAGS), 32), nn.Linear(32, 2)
+        nn.init.zeros_(self.correction.weight)
+        nn.init.zeros_(self.correction.bias)
+
+    def forward(self, traces: Tensor) -> Tensor:
+        with torch.no_grad():
+            z = traces - traces.mean(dim=1, keepdim=True)
+            z = z / z.abs().mean(dim=1, keepdim=True).clamp_min(1e-30)  # squares of amperes would underflow
+            z = z * (z * z).mean(dim=1, keepdim=True).clamp_min(1e-6).rsqrt()
+            pairs = z[:, 1:] * z[:, :-1]
+            second = pairs.mean(dim=1)
+            middle = (pairs[:, 1:] * z[:, :-2]).mean(dim=1) / second.clamp_min(0.01) / 2
+            half_step = (middle * middle + second.clamp_min(0.01)).sqrt()
+            smooth = functional.avg_pool1d(z[:, None], _SMOOTHING)[:, 0]
+            squares = smooth * smooth
+            variance = squares.mean(dim=1) + 1e-6
+            statistics = [
+                (1 - second).clamp_min(1e-3).log(),
+                (2 * half_step).log(),
+                middle / half_step,
+                variance,
+                (squares * smooth).mean(dim=1) / (2 * half_step),
+                ((squares * squares).mean(dim=1) / variance**2).clamp_min(1).log(),
+                *(
+                    (smooth[:, lag:] * smooth[:, :-lag]).sum(dim=1) / smooth.shape[1] / variance
+                    for lag in _LAGS
+                ),
+            ]
+        log_gain, offset = (
+            0.3 * self.correction(functional.silu(self.hidden(torch.stack(statistics, dim=1))))
+        ).T
+        gain = log_gain.exp() / half_step
+        return torch.addcmul((offset - middle * gain)[:, None], z, gain[:, None])

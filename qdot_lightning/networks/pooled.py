@@ -1,0 +1,106 @@
+"""A small 1D CNN that pools over time, so that its size does not depend on the length of the trace.
+
+A trace's log-likelihood is a sum of local terms. The network is built the same way: convolutions describe
+each moment, their mean over time gives the evidence per sample, and the length scales it.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from qdot_lightning.networks.base import Network
+from qdot_lightning.networks.leveller import Leveller
+
+_UNIT_SAMPLES = 1000  # the length at which the head's output is the log-likelihood itself
+
+
+class Convolution(nn.Module):
+    """A 1D convolution on (n, time, channels), the layout that CPUs run fastest. Its weight is one matrix."""
+
+    def __init__(
+        self, inputs: int, outputs: int, size: int, stride: int = 1, dilation: int = 1, gain: float = 1
+    ):
+        super().__init__()
+        self.weight = nn.Parameter(
+            torch.randn(outputs, size * inputs) * gain * math.sqrt(2 / (size * inputs))
+        )
+        self.bias = nn.Parameter(torch.zeros(outputs))
+        self.size, self.stride, self.dilation = size, stride, dilation
+
+    def forward(self, frames: Tensor) -> Tensor:
+        weight = self.weight.view(len(self.weight), 1, self.size, -1).permute(0, 3, 1, 2)
+        padding = (self.dilation * (self.size - 1) + 1 - self.stride) // 2
+        image = frames[:, None].permute(0, 3, 1, 2)
+        image = functional.conv2d(
+            image, weight, self.bias, (1, self.stride), (0, padding), (1, self.dilation)
+        )
+        return functional.silu(image).permute(0, 2, 3, 1).squeeze(1)
+
+
+class PooledCNN(Network):
+    """Frames of `frame` samples pass through one stage for each width; each stage halves the frame rate.
+
+    A stage has one residual convolution for each of its `dilations`.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        joint: bool,
+        frame: int,
+        widths: Sequence[int],
+        dilations: Sequence[Sequence[int]],
+        hidden: int,
+    ) -> None:
+        super().__init__(shape, joint)
+        self.frame, self.stride = frame, frame * 2 ** (len(widths) - 1)
+        self.leveller = Leveller()
+        self.entries = nn.ModuleList(
+            [Convolution(frame, widths[0], 3), *(Convolution(a, b, 4, stride=2) for a, b in pairwise(widths))]
+        )
+        self.stages = nn.ModuleList(
+            nn.ModuleList(Convolution(width, width, 3, dilation=dilation, gain=0.5) for dilation in stage)
+            for width, stage in zip(widths, dilations, strict=True)
+        )
+        self.exit = Convolution(widths[-1], hidden, 1)
+        self.linear, self.curved = nn.Linear(hidden, hidden), nn.Linear(hidden, hidden)
+        self.evidence = nn.Linear(hidden, math.prod(shape) if joint else sum(shape))
+        with torch.no_grad():
+            self.evidence.weight *= 0.1
+        self.peaks = None if joint else nn.Linear(hidden, 2 * len(shape))
+
+    def forward(self, traces: Tensor) -> Tensor:
+        n_samples = traces.shape[1]
+        # The statistics and the evidence are small differences of large sums, too fine for half precision.
+        with torch.autocast(traces.device.type, enabled=False):
+            levelled = self.leveller(traces.float())
+        frames = functional.pad(levelled, (0, -n_samples % self.stride)).unflatten(1, (-1, self.frame))
+        for entry, stage in zip(self.entries, self.stages, strict=True):
+            frames = entry(frames)
+            for convolution in stage.children():
+                frames = frames + convolution(frames)
+        pooled = self.exit(frames).sum(dim=1, dtype=torch.float32) * (self.stride / n_samples)
+        with torch.autocast(traces.device.type, enabled=False):
+            return self._head(pooled) * (n_samples / _UNIT_SAMPLES)
+
+    def _head(self, pooled: Tensor) -> Tensor:
+        features = self.linear(pooled) + functional.silu(self.curved(pooled))
+        if self.peaks is None:
+            return self.evidence(features)
+        # Neighbouring bins have nearly the same likelihood, so each parameter gets a parabola with a learnt
+        # centre and width. The free logits only correct its shape.
+        centres, sharpness = self.peaks(features).chunk(2, dim=1)
+        parabolas = [
+            -4
+            * sharpness[:, [i]].exp()
+            * (torch.linspace(-1, 1, size, device=pooled.device) - centres[:, [i]]) ** 2
+            for i, size in enumerate(self.shape)
+        ]
+        return torch.cat(parabolas, dim=1) + _FREE_LOGITS * self.evidence(features)
+
+
+_FREE_LOGITS = 0.02

@@ -1,0 +1,51 @@
+"""Simulated traces and the Bayes filter at work: the paper's Fig. 2 and its Bayes figure."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from qdot_lightning.physics.bayes_filter import BayesFilter
+from qdot_lightning.physics.simulator import Simulation
+from qdot_lightning.plots.style import COLOURS, SYMBOLS, literal, panels
+
+
+def plot_traces(simulations: Mapping[str, Simulation]) -> Figure:
+    """The first trace of each simulation, shaded where the dot is occupied. The keys are the titles."""
+    figure, axes = panels(len(simulations), 1, 9, 1.8)
+    for ax, (title, made) in zip(axes[:, 0], simulations.items(), strict=True):
+        time_us = np.arange(made.traces.shape[1]) * made.dt_us
+        shade = {"color": COLOURS[4], "alpha": 0.2, "linewidth": 0, "step": "mid"}
+        ax.fill_between(time_us, made.occupancy[0], transform=ax.get_xaxis_transform(), **shade)
+        ax.plot(time_us, made.traces[0], color=COLOURS[0], linewidth=0.6)
+        pairs = zip(made.parameter_names, made.parameters[0], strict=True)
+        values = ", ".join(f"{SYMBOLS.get(name, name)} = {value:.3g}" for name, value in pairs)
+        ax.set_title(f"{literal(title)}: {values} MHz", loc="left", fontsize=10)
+        ax.set(ylabel="current (nA)", xlim=(0, time_us[-1]))
+    axes[-1, 0].set_xlabel("time (µs); shaded where the dot is occupied")
+    return figure
+
+
+def plot_bayes(bayes: BayesFilter, simulation: Simulation, times_us: Sequence[float]) -> Figure:
+    """The filter's pairwise marginals at the given times along the first trace; a cross marks the truth."""
+    names, values, truth = bayes.prior.names, bayes.prior.candidates, simulation.parameters[0]
+    pairs = list(combinations(range(len(names)), 2))
+    figure, axes = panels(len(pairs), len(times_us), 2.6, 2.3, sharey="row")
+    bayes.reset()
+    done = 0
+    for column, time_us in zip(axes.T, sorted(times_us), strict=True):
+        bayes.update(simulation.traces[0, done : (done := round(time_us / simulation.dt_us))])
+        column[0].set_title(f"t = {time_us:.4g} µs")
+        for ax, (y, x) in zip(column, pairs, strict=True):
+            marginal = bayes.posterior.sum(axis=tuple(set(range(len(names))) - {x, y}))
+            mesh = ax.pcolormesh(values[x], values[y], marginal, cmap="Blues", norm=PowerNorm(0.5, 0, 1))
+            ax.plot(truth[x], truth[y], "x", color=COLOURS[1], markeredgewidth=2)
+            ax.set_xlabel(f"{SYMBOLS.get(names[x], names[x])} (MHz)")
+            if ax in axes[:, 0]:
+                ax.set_ylabel(f"{SYMBOLS.get(names[y], names[y])} (MHz)")
+            if max(bayes.prior.shape) <= 8:
+                ax.set(xticks=values[x], yticks=values[y])
+    figure.colorbar(mesh, ax=axes, label="probability", shrink=0.6)
+    return figure

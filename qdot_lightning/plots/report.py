@@ -1,0 +1,134 @@
+"""A run or a sweep as the paper's figures and table: image files and one self-contained page."""
+
+import base64
+import html
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qdot_lightning.data.settings import Settings
+from qdot_lightning.errors import QdotError
+from qdot_lightning.files import write_csv, write_text
+from qdot_lightning.physics.bayes_filter import BayesFilter
+from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.plots.curves import plot_curves, plot_distance_density
+from qdot_lightning.plots.physics import plot_bayes, plot_traces
+from qdot_lightning.plots.style import save_figure
+from qdot_lightning.training.rundir import Run, load_runs
+
+# The paper's Table I, in MHz. It holds for the paper's system and grid alone.
+_PAPER_DISTANCES = {
+    "markovian": {50: 0.1084, 200: 0.0064, 500: 0.0028},
+    "non_markovian": {50: 0.1166, 200: 0.0050, 500: 0.0033},
+}
+_CAPTIONS = {
+    "fig2-traces": "Fig. 2. Simulated currents.",
+    "fig3-distances": "Fig. 3. Density of the distance from the true parameters, on the validation traces.",
+    "fig4-curves": "Fig. 4. Distance, fidelity and loss on the validation traces, with their limits dashed.",
+    "bayes": "The Bayes filter's pairwise marginals along one trace, seen by a white-noise detector.",
+}
+_STYLE = (
+    "body{font:15px system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em}img{max-width:100%}"
+    "table{border-collapse:collapse}td,th{padding:.3em .7em;border-bottom:1px solid #ccc;text-align:left}"
+)
+
+
+def _is_papers(simulator: Simulator | None) -> bool:
+    return simulator is not None and simulator.prior == Prior.papers(["omega", "gamma_up", "gamma_down"])
+
+
+def table(runs: list[Run]) -> list[dict[str, Any]]:
+    """Table I: fidelity / distance in MHz on the test traces, beside the references and the paper."""
+
+    def pair(figures: dict[str, Any] | None) -> str:
+        return f"{figures['fidelity']:.3f} / {figures['distance_mhz']:#.3g}" if figures else ""
+
+    rows = []
+    for run in runs:
+        metrics = run.metrics or {}
+        quoted = _PAPER_DISTANCES.get(run.detector, {}) if _is_papers(Settings(run.config).simulator) else {}
+        paper = next((value for length, value in quoted.items() if length == run.duration_us), None)
+        rows.append(
+            {
+                "run": run.path.resolve().name,
+                "detector": run.detector,
+                "T (µs)": f"{run.duration_us:g}",
+                "network": pair(metrics) or "unfinished",
+                "standard error": "{fidelity_error:.3f} / {distance_mhz_error:#.1g}".format(**metrics)
+                if metrics
+                else "",
+                "Bayes filter": pair(metrics.get("bayes_filter")),
+                "exact jump times": pair(metrics.get("exact_jumps")),
+                "paper": f"> 0.99 / {paper:g}" if paper else "",
+            }
+        )
+    return rows
+
+
+def _example(simulator: Simulator, papers: tuple[float, ...], share: float) -> np.ndarray:
+    """The paper's own parameters where they apply, or else those a given share of the way through the prior."""
+    if _is_papers(simulator):
+        return np.array(papers)
+    return simulator.prior.sample(np.full((1, len(simulator.prior.names)), share))[0]
+
+
+def _physics_figures(runs: list[Run]) -> dict[str, Figure]:
+    simulators = {
+        s.detector_name: s.simulator for s in map(Settings, (r.config for r in runs)) if s.simulator
+    }
+    if not simulators:
+        return {}
+    first = next(iter(simulators.values()))
+    cases = [(first, (5.0, 5.0, 4.0), 0.7), (first, (4.0, 1.0, 1.0), 0.0)]
+    cases += [(other, (5.0, 5.0, 4.0), 0.7) for other in list(simulators.values())[1:]]
+    traces = {
+        f"({chr(ord('a') + i)}) {simulator.detector.name}": simulator.simulate(
+            range(1), 1000, parameters=_example(simulator, papers, share)
+        )
+        for i, (simulator, papers, share) in enumerate(cases)
+    }
+    prior = first.prior if first.prior.is_grid else replace(first.prior, bins=12)
+    white = replace(first, prior=prior, detector=first.detector.white_part())
+    made = white.simulate(range(1), 50_000, parameters=_example(white, (5.2, 3.0, 3.0), 0.4))
+    bayes = BayesFilter(white.system, prior, white.detector, white.dt_us)
+    times_us = [samples * white.dt_us for samples in (500, 5000, 20_000, 50_000)]
+    return {"fig2-traces": plot_traces(traces), "bayes": plot_bayes(bayes, made, times_us)}
+
+
+def report(directory: str | Path, out: str | Path | None = None) -> Path:
+    """Write the figures, table.csv and index.html to `out` (default: `directory`/report); return the page."""
+    runs = load_runs(directory)
+    folder = Path(directory) / "report" if out is None else Path(out)
+    page = folder / "index.html"
+    ours = page.is_file() and b'content="qdot report"' in page.read_bytes()[:300]
+    names = [*(f"{name}.png" for name in _CAPTIONS), "table.csv", page.name]
+    if out is not None and not ours and (taken := [name for name in names if (folder / name).exists()]):
+        raise QdotError(f"{folder / taken[0]} exists and is not from an earlier report; choose another --out")
+    figures = {"fig3-distances": plot_distance_density(runs), "fig4-curves": plot_curves(runs)}
+    figures |= _physics_figures(runs)
+    rows = table(runs)
+    write_csv(folder / "table.csv", rows)
+    title = html.escape(Path(directory).resolve().name)
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="qdot report">',
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
+        "<p>Table I. Fidelity / average distance in MHz, on the same test traces. The Bayes filter is the limit "
+        "for a Markovian detector; for any other its model is wrong, and exact jump times are the ceiling.</p>",
+        "<table><tr>" + "".join(f"<th>{html.escape(key)}</th>" for key in rows[0]) + "</tr>",
+        *(
+            "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row.values()) + "</tr>"
+            for row in rows
+        ),
+        "</table>",
+    ]
+    for name, caption in _CAPTIONS.items():
+        if name in figures:
+            save_figure(figures[name], folder / f"{name}.png")
+            data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
+            parts.append(f'<h3>{caption}</h3><img alt="{name}" src="data:image/png;base64,{data}">')
+    write_text(page, "\n".join(parts) + "</html>\n")
+    return page

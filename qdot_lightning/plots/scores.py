@@ -1,0 +1,45 @@
+"""Where an estimator goes wrong, and whether it knows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qdot_lightning.plots.style import COLOURS, SYMBOLS, panels
+from qdot_lightning.training.scores import Scores
+
+
+def plot_confusion(scores: Scores) -> Figure:
+    """For each parameter, how the best guesses fall for each true value."""
+    figure, axes = panels(1, len(scores.prior.names), 3.3, 3.1)
+    matrices = scores.confusion().items()
+    for ax, (name, counts), values in zip(axes[0], matrices, scores.prior.candidates, strict=True):
+        shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+        ax.imshow(shares, cmap="Blues", vmin=0, origin="lower")
+        ticks = np.arange(0, len(values), -(-len(values) // 6))
+        ax.set_xticks(ticks, [f"{value:.3g}" for value in values[ticks]])
+        ax.set_yticks(ticks, [f"{value:.3g}" for value in values[ticks]])
+        symbol = SYMBOLS.get(name, name)
+        ax.set(xlabel=f"guessed {symbol} (MHz)", ylabel=f"true {symbol} (MHz)")
+        for true, guess in np.argwhere(shares >= 0.005) if len(values) <= 8 else ():
+            colour = "white" if shares[true, guess] > 0.55 * shares.max() else "black"
+            ax.text(
+                guess, true, f"{shares[true, guess]:.0%}", ha="center", va="center", color=colour, fontsize=8
+            )
+    return figure
+
+
+def plot_calibration(scores: Mapping[str, Scores]) -> Figure:
+    """The share of best guesses that are right, against the probability stated for them."""
+    figure, axes = panels(1, 1, 4.6, 3.8)
+    ax = axes[0, 0]
+    ax.plot([0, 1], [0, 1], color="lightgrey")
+    for colour, (name, each) in zip(COLOURS, scores.items(), strict=False):
+        stated, correct, counts = each.reliability().T
+        label = f"{name.replace('_', ' ')} (error {each.calibration_error:.3f})"
+        ax.errorbar(
+            stated, correct, np.sqrt(stated * (1 - stated) / counts), fmt="o-", ms=4, c=colour, label=label
+        )
+    ax.set(xlabel="stated probability", ylabel="share correct", xlim=(0, 1.02), ylim=(0, 1.02))
+    ax.legend(frameon=False, fontsize=9)
+    return figure

@@ -1,0 +1,55 @@
+"""What all figures share. Nothing here touches pyplot or global settings."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qdot_lightning.errors import QdotError
+from qdot_lightning.files import atomic_write
+
+# Okabe and Ito's palette, which stays distinct for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+SYMBOLS = {"omega": "Ω", "gamma_up": "γ↑", "gamma_down": "γ↓", "gamma_in": "γ in", "gamma_out": "γ out"}
+IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+
+
+class InlineFigure(Figure):
+    """A figure that shows itself in a notebook, with or without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return png_bytes(self)
+
+
+def panels(
+    rows: int, columns: int, width: float, height: float, **shared: str | bool
+) -> tuple[Figure, np.ndarray]:
+    """A grid of axes, each `width` by `height` inches."""
+    figure = InlineFigure(figsize=(columns * width, rows * height + 0.3), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **shared)  # type: ignore[call-overload]
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """A user's text, safe from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def png_bytes(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def image_format(path: Path) -> str:
+    if (suffix := path.suffix[1:].lower()) not in IMAGE_FORMATS:
+        raise QdotError(f"{path} must end in one of .{', .'.join(IMAGE_FORMATS)}")
+    return suffix
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic_write(path) as file:
+        figure.savefig(file, format=image_format(path), dpi=110)

@@ -1,0 +1,89 @@
+"""The optimisers, and the learning rate against the step."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class MuonAdam(torch.optim.Adam):
+    """Muon (Jordan et al., 2024) for groups marked `orthogonal`, and Adam for the rest.
+
+    torch.optim.Muon takes matrices only, so it would need a second optimiser and manual optimisation. It also
+    works in bfloat16, which is slow on most laptops and too coarse for two ranks to match one.
+    """
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        for group in self.param_groups:
+            if group.get("orthogonal"):
+                self._orthogonal_step(group)
+        super().step()
+        return loss
+
+    @torch.no_grad()
+    def _orthogonal_step(self, group: dict[str, Any]) -> None:
+        by_shape: dict[torch.Size, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+        momentum = group["betas"][0]
+        for weight in group["params"]:
+            if weight.grad is None:
+                continue
+            state = self.state[weight]
+            if not state:  # Adam expects a step count in every state that it loads
+                state.update(step=torch.zeros(()), velocity=torch.zeros_like(weight))
+            state["velocity"].lerp_(weight.grad, 1 - momentum)
+            by_shape[weight.shape].append((weight, weight.grad.lerp(state["velocity"], momentum)))
+            weight.grad = None  # so that Adam passes it by
+        for (rows, columns), pairs in by_shape.items():
+            updates = _orthogonalise(torch.stack([direction for _, direction in pairs]))
+            for (weight, _), update in zip(pairs, updates, strict=True):
+                weight.mul_(1 - group["lr"] * group["weight_decay"])
+                weight.add_(update, alpha=-group["lr"] * max(1, rows / columns) ** 0.5)
+
+
+def _orthogonalise(matrices: Tensor) -> Tensor:
+    """Push all singular values towards 1 with five Newton-Schulz steps."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return _orthogonalise(matrices.mT).mT
+    x = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
+    for _ in range(5):
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x
+
+
+def build_optimizer(network: nn.Module, config: Mapping[str, Any]) -> torch.optim.Optimizer:
+    if config["name"] == "adam":
+        # Fused, it needs no copies of the paper's 410 million weights; but Lightning cannot clip for it.
+        fused = config["clip_norm"] is None
+        return torch.optim.AdamW(
+            network.parameters(), config["lr"], weight_decay=config["weight_decay"], fused=fused
+        )
+    groups: dict[bool, list[Tensor]] = {True: [], False: []}
+    for name, weight in network.named_parameters():
+        # Layers with a handful of outputs, each of its own scale, are better left to Adam.
+        groups[weight.ndim == 2 and len(weight) >= 16 and not name.startswith("leveller")].append(weight)
+    matrices = {
+        "orthogonal": True,
+        "lr": config["lr"],
+        "betas": (0.95, 0),
+        "weight_decay": config["weight_decay"],
+    }
+    return MuonAdam(
+        [{"params": groups[True], **matrices}, {"params": groups[False]}],
+        lr=config["adam_lr"],
+        betas=(0.9, 0.99),
+        foreach=True,
+    )
+
+
+def rate_factor(step: int, max_steps: int, decay_fraction: float) -> float:
+    """A short warm-up, a plateau, and a straight fall to zero over the last `decay_fraction`; or constant."""
+    if decay_fraction == 0:
+        return 1.0
+    return min((step + 1) / (0.02 * max_steps), 1.0, (1 - step / max_steps) / decay_fraction)

@@ -1,0 +1,97 @@
+"""Fidelity, average distance and loss, as the paper's Appendix B defines them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qdot_lightning.physics.priors import Prior
+
+FIGURES = ("fidelity", "distance_mhz", "loss")
+_CALIBRATION_BINS = 10
+_DISTANCE_BINS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """An estimator's probabilities, (n, classes) for each parameter, beside the truth (n, p) in MHz."""
+
+    prior: Prior
+    probabilities: Sequence[np.ndarray]
+    truth: np.ndarray
+
+    @cached_property
+    def classes(self) -> np.ndarray:
+        return self.prior.classes(self.truth)
+
+    @cached_property
+    def guesses(self) -> np.ndarray:
+        return np.column_stack([p.argmax(axis=1) for p in self.probabilities])
+
+    @cached_property
+    def per_trace(self) -> dict[str, np.ndarray]:
+        """Each figure for each trace and parameter, (n, p). Overall figures are means over both."""
+        means = [p @ values for p, values in zip(self.probabilities, self.prior.candidates, strict=True)]
+        rows = np.arange(len(self.truth))
+        of_truth = [p[rows, c] for p, c in zip(self.probabilities, self.classes.T, strict=True)]
+        return {
+            "fidelity": (self.guesses == self.classes).astype(float),
+            "distance_mhz": np.abs(np.column_stack(means) - self.truth),
+            "loss": -np.log(np.maximum(np.column_stack(of_truth).astype(float), 1e-300)),
+        }
+
+    def figures(self) -> dict[str, float]:
+        """Overall figures with their standard errors, then each parameter's."""
+        out = {"n_traces": len(self.truth), **_means(self.per_trace)}
+        out["calibration_error"] = self.calibration_error
+        for figure, values in self.per_trace.items():
+            for name, mean in zip(self.prior.names, values.mean(axis=0), strict=True):
+                out[f"{figure}_{name}"] = float(mean)
+        return out
+
+    def minus(self, other: "Scores") -> dict[str, float]:
+        """Differences from another estimator on the same traces, with paired standard errors."""
+        return _means({figure: self.per_trace[figure] - other.per_trace[figure] for figure in FIGURES})
+
+    def reliability(self) -> np.ndarray:
+        """Rows of (stated probability, share correct, count) for the best guesses, binned by probability."""
+        stated = np.column_stack([p.max(axis=1) for p in self.probabilities]).ravel()
+        bins = np.minimum((stated * _CALIBRATION_BINS).astype(int), _CALIBRATION_BINS - 1)
+        counts = np.bincount(bins)
+        sums = [np.bincount(bins, values) for values in (stated, self.per_trace["fidelity"].ravel())]
+        return np.column_stack(
+            [*(total[counts > 0] / counts[counts > 0] for total in sums), counts[counts > 0]]
+        )
+
+    @property
+    def calibration_error(self) -> float:
+        """The expected calibration error: the mean gap between stated probability and share correct."""
+        stated, correct, counts = self.reliability().T
+        return float(np.average(np.abs(stated - correct), weights=counts))
+
+    def confusion(self) -> dict[str, np.ndarray]:
+        """For each parameter, counts by true class (rows) and best guess (columns)."""
+        return {
+            name: np.bincount(true * size + guess, minlength=size * size).reshape(size, size)
+            for name, size, true, guess in zip(
+                self.prior.names, self.prior.shape, self.classes.T, self.guesses.T, strict=True
+            )
+        }
+
+    def distance_histogram(self) -> dict[str, Any]:
+        """Counts of each trace's average distance. The last bin also holds all that lies beyond it."""
+        reach = np.mean([np.ptp(values) for values in self.prior.candidates]) / 2 or 1.0
+        edges = np.linspace(0, reach, _DISTANCE_BINS + 1)
+        counts, _ = np.histogram(np.minimum(self.per_trace["distance_mhz"].mean(axis=1), reach), edges)
+        return {"edges_mhz": edges.tolist(), "counts": counts.tolist()}
+
+
+def _means(per_trace: dict[str, np.ndarray]) -> dict[str, float]:
+    out = {}
+    for figure, values in per_trace.items():
+        by_trace = values.mean(axis=1)  # the parameters of one trace are not independent
+        out[figure] = float(by_trace.mean())
+        out[f"{figure}_error"] = float(by_trace.std(ddof=1) / np.sqrt(len(by_trace)))
+    return out
