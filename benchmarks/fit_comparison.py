@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from hmmlearn.hmm import GaussianHMM
+from hmmlearn.hmm import GaussianHMM  # type: ignore[import-untyped]
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -22,8 +22,8 @@ from qdot_lightning.physics.systems import TELEGRAPH
 DT_US = 0.01
 RATE_MHZ = 0.5  # both ways: a mean dwell is 200 samples
 N_SAMPLES = 40_000  # 100 cycles, so no method can spread by much less than 10%
-STEPS_OVER_NOISE = (0.35, 0.5, 1, 2, 4, 10)
-RESPONSE_SAMPLES = (1, 3, 10, 30, 100, 300)
+STEPS_OVER_NOISE: tuple[float, ...] = (0.35, 0.5, 1, 2, 4, 10)
+RESPONSE_SAMPLES: tuple[float, ...] = (1, 3, 10, 30, 100, 300)
 AVERAGES = (1, 4, 16, 64)
 Method = Callable[[np.ndarray], np.ndarray]  # a trace to (gamma_in, gamma_out), per sample
 
@@ -72,10 +72,10 @@ def compare(detector: Detector, n_traces: int, seed: int) -> dict[str, np.ndarra
 def draw(column: list[Axes], label: str, results: dict[float, dict[str, np.ndarray]]) -> None:
     colours = {"fit": "#0072B2", "hmmlearn": "#D55E00", "threshold": "#009E73"}
     for name in next(iter(results.values())):
-        style = {"color": colours[name.split(",")[0]], "marker": "o", "markersize": 4, "label": name}
-        for axes, statistic in zip(column, (np.nanmean, np.nanstd), strict=True):
-            values = 100 * np.array([statistic(errors[name]) for errors in results.values()])
-            axes.plot(list(results), values, linestyle="--" if "tuned" in name else "-", **style)
+        style, colour = ".--" if "tuned" in name else ".-", colours[name.split(",")[0]]
+        figures = 100 * np.array([(np.nanmean(e[name]), np.nanstd(e[name])) for e in results.values()])
+        for axes, values in zip(column, figures.T, strict=True):
+            axes.plot(list(results), values, style, color=colour, label=name)
     column[0].axhline(0, color="0.7", linewidth=0.8, zorder=0)
     column[0].set_yscale("symlog", linthresh=20, linscale=1.5)
     ticks = [-100, -20, -10, 0, 10, 20, 100, 500]

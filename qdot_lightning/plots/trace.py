@@ -97,7 +97,7 @@ def _draw_levels(axes: Axes, samples: np.ndarray, solution: Solution | None) -> 
         axes.set_ylim(span[0] - (high - low) / 10, span[1] + (high - low) / 10)
     if solution:
         blocks, occupied = _in_file_units(solution, solution.decoding.blocks), solution.decoding.occupied
-        edges = np.linspace(*np.quantile(blocks, (0.0005, 0.9995)), 61)
+        edges = np.linspace(np.quantile(blocks, 0.0005), np.quantile(blocks, 0.9995), 61)
         for chosen, style in ((~occupied, "--"), (occupied, "-")):
             density = np.histogram(blocks[chosen], edges)[0] / (len(blocks) * np.diff(edges))
             axes.plot(density, (edges[1:] + edges[:-1]) / 2, style, color=_FIT, linewidth=1)

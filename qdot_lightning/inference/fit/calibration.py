@@ -17,13 +17,13 @@ from qdot_lightning.inference.result import Estimate
 
 @dataclass(frozen=True)
 class Calibration:
-    """Levels, noise, bandwidth, drift and spikes. Amplitudes are in the unit of the samples, whatever it is."""
+    """Levels, noise, bandwidth, drift and spikes. Amplitudes are in the unit of the samples."""
 
     estimate: Estimate
     solution: Solution
 
     def summary(self) -> dict[str, Any]:
-        """The measured figures, at the trace's own time step. One that is too small to measure is None or 0."""
+        """The measured figures, at the trace's own time step. One too small to measure is None or 0."""
         noise, dt_s, unit = measure_noise(self.solution, 1), self.estimate.dt_s, self.solution.signal.unit
         empty, occupied = self._levels
         response_s = self._response_samples and self._response_samples * dt_s
@@ -49,7 +49,7 @@ class Calibration:
         }
 
     def detector_config(self, average: int = 1, spread: float = 0.0) -> dict[str, Any]:
-        """Keywords for a `Detector` that, at a time step of `average` samples, looks like the trace so averaged.
+        """Keywords for a `Detector` that looks like the trace in means of `average` samples, at that step.
 
         With `spread` above 0, noise and times range from 1/(1 + spread) to (1 + spread) times their measured
         values, the less certain slow noise, spikes and response by the square of that, and each level by

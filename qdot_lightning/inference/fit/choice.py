@@ -45,8 +45,8 @@ def choose_system(telegraph: Pilot, system: str, occupied: str) -> Choice:
         )
     if evidence > _STRONG:
         warnings.append(
-            "the trace is unlike the model: short occupied dwells are missing, from either a weak drive or dead "
-            "time in the detector; if the dot is driven, use --system driven"
+            "the trace is unlike the model: short occupied dwells are missing, from either a weak drive or "
+            "dead time in the detector; if the dot is driven, use --system driven"
         )
     verdict = "leave it open whether there is" if evidence > -_ENOUGH else "show no sign of"
     note = f"the dwells {verdict} a drive; --system driven fits one all the same"

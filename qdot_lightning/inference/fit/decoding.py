@@ -17,9 +17,8 @@ class Decoding:
 
     blocks: np.ndarray
     occupied: np.ndarray  # the likelier charge at the end of each block
-    spikes: np.ndarray  # the probability that each block is an outlier
-    # Empty and occupied dwells, in blocks, of one path drawn from the posterior. Unlike those of the likeliest
-    # path, they include the dwells too short to see, so they follow the model's own distribution.
+    # Empty and occupied dwells, in blocks, of one path drawn from the posterior. Unlike those of the
+    # likeliest path, they include the dwells too short to see, so they follow the model's own distribution.
     dwells: tuple[np.ndarray, np.ndarray]
     baseline: np.ndarray  # the empty level under each block
     settled: np.ndarray  # whether a block is far enough from every jump to show a level
@@ -43,10 +42,9 @@ def decode(blocks: np.ndarray, model: Model) -> Decoding:
     flattened = blocks - v["step"] * occupied
     width = int(min(_BASELINE_CYCLES * sum(model.mean_dwells), len(blocks)))
     baseline = _running_median(flattened, settled, width)
-    spikes = weights[:, kernels.SPIKE].copy()
     brief = 0.5 / np.prod(model.mean_dwells)  # the chance of two jumps in a block, as against a blip
     dwells = _dwells(drawn, brief / (brief + v["blip_probability"]), rng)
-    return Decoding(blocks, occupied, spikes, dwells, baseline, settled, flattened - baseline)
+    return Decoding(blocks, occupied, dwells, baseline, settled, flattened - baseline)
 
 
 def away_from(jumps: np.ndarray, before: int, after: int, length: int) -> np.ndarray:

@@ -31,7 +31,7 @@ def refusal(solution: Solution) -> str | None:
     if min(len(empty), len(occupied)) >= 2:
         spread = max(np.std(dwells) / np.mean(dwells) for dwells in (empty, occupied))
         if spread < (0.3 if solution.cycles >= _FEW_CYCLES else 0.05):
-            return "the signal is periodic, not random tunnelling; check the channel, and look for pulses or pick-up"
+            return "the signal is periodic, not random tunnelling; check the channel, and for pick-up"
     return None
 
 
@@ -52,7 +52,7 @@ def dwell_misfit(solution: Solution, charge: int) -> float:
     distance = np.abs(expected - (np.arange(len(dwells)) + 0.5) / len(dwells)).max() + 0.5 / len(dwells)
     # A slow response blurs the times of the jumps, and with them any structure in the dwells.
     blur = model.values["response"] / model.mean_dwells[charge] / 2
-    return float(distance) if distance > max(_KOLMOGOROV / np.sqrt(len(dwells)), 0.04 + blur) else 0.0
+    return float(distance) if distance > max(_KOLMOGOROV / np.sqrt(len(dwells)), 0.04) + blur else 0.0
 
 
 def spectral_line(solution: Solution) -> tuple[float, float] | None:
@@ -79,8 +79,8 @@ def _events(solution: Solution, block_s: float) -> Iterator[str]:
         yield f"too few events: about {solution.cycles:.0f} tunnelling cycles; record for longer"
     if (ratio := separation(solution.model)) < _FAINT:
         yield (
-            f"the levels are barely resolved: over a mean dwell the step is only {ratio:.1f} times the noise, "
-            "so the rates lean on the noise model; improve the sensor's signal or slow the tunnelling"
+            f"the levels are barely resolved: over a mean dwell the step is only {ratio:.1f} times the "
+            "noise, so the rates lean on the noise model; improve the sensor's signal or slow the tunnelling"
         )
 
 
@@ -89,8 +89,8 @@ def _bandwidth(solution: Solution, block_s: float) -> Iterator[str]:
     resolution = max(v["response"], 1.0)
     if dwell < max(_MIN_DWELL_BLOCKS, v["response"]):
         yield (
-            f"the rates press against the bandwidth: a mean dwell is {dwell * block_s:.2g} s and the detector "
-            f"resolves {resolution * block_s:.2g} s, so many jumps are inferred, not seen; measure faster"
+            f"the rates press against the bandwidth: a mean dwell is {dwell * block_s:.2g} s and the "
+            f"detector resolves {resolution * block_s:.2g} s, so many jumps go unseen; measure faster"
         )
     elif v.get("omega", 0.0) * resolution > 2:
         yield (
@@ -105,8 +105,9 @@ def _dwell_shapes(solution: Solution, block_s: float) -> Iterator[str]:
             driven = charge and solution.model.system.name == "driven"
             yield (
                 f"the trace is unlike the model: the {name} dwells are not "
-                f"{'those of a driven dot' if driven else 'exponential'} (off by {distance:.0%}), so that level "
-                "may hide several states or the jumps may not be random; the rate of leaving it is only an average"
+                f"{'those of a driven dot' if driven else 'exponential'} (off by {distance:.0%}), so "
+                "that level may hide several states or the jumps may not be random; the rate of leaving it "
+                "is only an average"
             )
 
 
@@ -139,9 +140,23 @@ def _third_level(solution: Solution, block_s: float) -> Iterator[str]:
     stray = np.mean(offsets > max(5 * scatter, 0.3 * abs(v["step"])))
     if stray > max(0.01, 3 / len(offsets)):
         yield (
-            f"the trace is unlike the model: {stray:.0%} of it lies at neither level, so there is a third level "
-            "or the baseline jumps; look at the plot, and fit a piece with two levels"
+            f"the trace is unlike the model: {stray:.0%} of it lies at neither level, so there is a third "
+            "level or the baseline jumps; look at the plot, and fit a piece with two levels"
         )
+    elif v["wander_time"] > 2 and (swing := _baseline_swing(solution)) > 0.35:
+        yield (
+            f"the trace is unlike the model: its baseline moves by {swing:.0%} of the step within a cycle, "
+            "as with a third level or a second dot; look at the plot"
+        )
+
+
+def _baseline_swing(solution: Solution) -> float:
+    """How far the fitted correlated noise and drift move in one cycle, rms, as a share of the step."""
+    v, cycle = solution.model.values, sum(solution.model.mean_dwells)
+    lasting = v["wander"] / (1 + min(solution.model.mean_dwells) / (2 * v["wander_time"]))
+    return float(
+        np.sqrt(lasting * -np.expm1(-2 * cycle / v["wander_time"]) + v["drift"] * cycle) / abs(v["step"])
+    )
 
 
 def _noise(solution: Solution, block_s: float) -> Iterator[str]:
@@ -157,6 +172,6 @@ def _noise(solution: Solution, block_s: float) -> Iterator[str]:
         and leftover_correlation(solution.decoding.blocks[: 2**14], model) > MISFIT
     ):
         yield (
-            "the trace is unlike the model: its noise is correlated in a way that the fit cannot follow and may "
-            "pass for jumps; look at the plot, and for ringing or pick-up in the amplifier chain"
+            "the trace is unlike the model: its noise is correlated in a way that the fit cannot follow "
+            "and may pass for jumps; look at the plot, and for ringing or pick-up in the amplifier chain"
         )

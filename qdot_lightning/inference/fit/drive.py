@@ -112,7 +112,7 @@ def _rabi_peaks(pilot: Pilot) -> tuple[np.ndarray, bool]:
 
 
 def _occupied_dwells(pilot: Pilot) -> np.ndarray:
-    """In samples, with each jump placed within its block, so that a drive faster than the blocks still shows."""
+    """In samples, with each jump placed within its block, so that a drive faster than the blocks shows."""
     average, decoding = pilot.average, decode(pilot.blocks, pilot.model)
     jumps = decoding.jumps[: min(_MAX_EDGES, 2**20 // average + 8)]
     jumps = jumps[jumps < len(decoding.blocks) - 1]

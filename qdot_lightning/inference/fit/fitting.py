@@ -9,16 +9,15 @@ from qdot_lightning.inference.fit import diagnostics
 from qdot_lightning.inference.fit.choice import choose_system
 from qdot_lightning.inference.fit.decoding import decode
 from qdot_lightning.inference.fit.intervals import intervals
-from qdot_lightning.inference.fit.levels import Pilot, find_levels
+from qdot_lightning.inference.fit.levels import find_levels
 from qdot_lightning.inference.fit.model import Model
-from qdot_lightning.inference.fit.optimise import Optimum, extend
+from qdot_lightning.inference.fit.optimise import extend
 from qdot_lightning.inference.fit.result import Fit, Solution
 from qdot_lightning.inference.fit.search import MIN_BLOCKS
 from qdot_lightning.inference.fit.signal import Signal
 from qdot_lightning.inference.result import Estimate, Parameter
 
 _DECODED_BLOCKS = 2**17
-_MAX_DECODED_BLOCKS = 2**22
 
 
 def fit_trace(samples: np.ndarray, dt_s: float, *, system: str = "auto", occupied: str = "low") -> Fit:
@@ -31,46 +30,44 @@ def fit_trace(samples: np.ndarray, dt_s: float, *, system: str = "auto", occupie
     checks.one_of("system", system, ("auto", "driven", "telegraph"))
     checks.one_of("occupied", occupied, ("low", "high"))
     dt_s = checks.number("dt_s", dt_s, above=0)
-    nothing = Estimate("fit", "telegraph" if system == "auto" else system, len(samples), dt_s, {})
+    blank = Estimate("fit", "telegraph" if system == "auto" else system, len(samples), dt_s, {})
+
+    def declined(reason: str) -> Fit:
+        return Fit(replace(blank, warnings=[reason]))
+
     if len(samples) < MIN_BLOCKS:
-        return Fit(
-            replace(nothing, warnings=[f"no two levels are resolved: {len(samples)} samples are too few"])
-        )
+        return declined(f"no two levels are resolved: {len(samples)} samples are too few")
     signal = Signal.of(samples)
     if not signal.unit:
-        return Fit(replace(nothing, warnings=["no two levels are resolved: the signal is constant"]))
-    high = find_levels(signal)
-    if high is None:
-        reason = (
-            "no two levels are resolved: noise alone explains the trace, or the jumps are too faint or too fast; "
-            "check the channel and the sensor's working point"
+        return declined("no two levels are resolved: the signal is constant")
+    pilot = find_levels(signal)
+    if pilot is None:
+        return declined(
+            "no two levels are resolved: noise alone explains the trace, or the jumps are too faint or too "
+            "fast; check the channel and the sensor's working point"
         )
-        return Fit(replace(nothing, warnings=[reason]))
+    if occupied == "low":
+        pilot = pilot.refitted(pilot.model.swapped())
 
-    pilot = high if occupied == "high" else high.refitted(high.model.swapped())
     choice = choose_system(pilot, system, occupied)
-    pilot, maxima = choice.pilot, choice.maxima
-    blocks = pilot.blocks
+    pilot, maxima, blocks = choice.pilot, choice.maxima, choice.pilot.blocks
     if len(blocks) < len(signal) // pilot.average:
         blocks = pilot.signal.blocks(pilot.average)
         maxima = [extend(blocks, _drifting(maxima[0].model, len(pilot.blocks)), len(pilot.blocks))]
-    solution = _solve(pilot, blocks, maxima[0])
+    model = maxima[0].model
+    decoding = decode(blocks[: max(_DECODED_BLOCKS, len(pilot.blocks))], model)
+    solution = Solution(pilot.signal, pilot.average, maxima[0], decoding)
     if refusal := diagnostics.refusal(solution):
-        return Fit(replace(nothing, warnings=[refusal]))
-    model, block_s = solution.model, dt_s * pilot.average
-    rows = np.column_stack([model.rates, intervals(blocks, maxima)]) / block_s
-    parameters = {
-        name: Parameter(*map(float, row)) for name, row in zip(model.system.parameters, rows, strict=True)
-    }
-    warnings = choice.warnings + diagnostics.warnings(solution, dt_s)
-    estimate = Estimate(
-        "fit",
-        model.system.name,
-        len(samples),
-        dt_s,
-        parameters,
-        warnings,
-        [_treatment(solution), *choice.notes],
+        return declined(refusal)
+
+    names = model.system.parameters
+    rows = np.column_stack([model.rates, intervals(blocks, maxima)]) / (dt_s * pilot.average)
+    estimate = replace(
+        blank,
+        system=model.system.name,
+        parameters={name: Parameter(*row) for name, row in zip(names, rows.tolist(), strict=True)},
+        warnings=choice.warnings + diagnostics.warnings(solution, dt_s),
+        notes=[_treatment(solution), *choice.notes],
     )
     return Fit(estimate, solution)
 
@@ -80,11 +77,6 @@ def _drifting(model: Model, steady_blocks: int) -> Model:
     if "drift" in model.extras:
         return model
     return model.keeping(model.extras | {"drift"}).changed(drift=model.values["noise"] / steady_blocks**2)
-
-
-def _solve(pilot: Pilot, blocks: np.ndarray, optimum: Optimum) -> Solution:
-    count = min(max(_DECODED_BLOCKS, len(pilot.blocks)), _MAX_DECODED_BLOCKS)
-    return Solution(pilot.signal, pilot.average, optimum, decode(blocks[:count], optimum.model))
 
 
 def _treatment(solution: Solution) -> str:

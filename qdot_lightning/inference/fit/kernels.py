@@ -15,7 +15,8 @@ from qdot_lightning.physics.jit import inlined, kernel
 
 LANES = 16
 COORDINATES = 3  # of the occupied state; a system with fewer is padded with zeros
-STAY_EMPTY, BRIEF_VISIT, ENTER, LEAVE, BRIEF_ABSENCE, STAY_OCCUPIED, SPIKE, INNOVATION = range(8)
+STAY_EMPTY, BRIEF_VISIT, ENTER, LEAVE, BRIEF_ABSENCE, STAY_OCCUPIED, INNOVATION = range(7)
+REPORTED = 7
 # So much of an outlier's square is added to the baseline's variance. A run of outliers then ends as a step
 # of the baseline, where a filter that had lost the levels would otherwise never find them again.
 _RELOCK = 0.01
@@ -43,7 +44,7 @@ _SHAPES: dict[str, tuple[int, ...]] = {
     "occupied": (COORDINATES,),
     "belief": (2, 9),
     "likelihood": (),
-    "report": (8,),
+    "report": (REPORTED,),
 }
 TABLE = np.dtype([(name, np.float64, (*shape, LANES)) for name, shape in _SHAPES.items()])
 Floats = tuple[float, ...]
@@ -51,7 +52,7 @@ Floats = tuple[float, ...]
 
 @inlined
 def _exp_negative(x: float) -> float:
-    """exp(−x) by multiplications alone, which vectorise. It levels off near exp(−63), so nothing underflows."""
+    """exp(−x) by multiplications alone, which vectorise. It levels off near exp(−63), never at 0."""
     u = min(x / 64, 1.0)
     p = 1 - u * (1 - u * (1 / 2 - u * (1 / 6 - u * (1 / 24))))
     p *= p
@@ -64,7 +65,7 @@ def _exp_negative(x: float) -> float:
 
 @inlined
 def _predict(t: Any, i: int, charge: int, y: float) -> tuple[Floats, Floats]:
-    """A belief one block later if nothing is added or seen; and y's error, variance and covariances with it."""
+    """A belief one block later with nothing added or seen; and y's error, variance and covariances."""
     m = t.belief
     r, c, b = m[charge, 0, i], m[charge, 1, i], m[charge, 2, i]
     rr, rc, rb = m[charge, 3, i], m[charge, 4, i], m[charge, 5, i]
@@ -189,7 +190,6 @@ def _advance(t: Any, i: int, y: float) -> None:
     t.report[STAY_EMPTY, i], t.report[BRIEF_VISIT, i] = (w0[0] + w0[1]) * scale, w0[2] * scale
     t.report[STAY_OCCUPIED, i], t.report[BRIEF_ABSENCE, i] = (w1[0] + w1[1]) * scale, w1[2] * scale
     t.report[LEAVE, i], t.report[ENTER, i] = w0[3] * scale, w1[3] * scale
-    t.report[SPIKE, i] = (w0[1] + w1[1]) * scale
     t.report[INNOVATION, i] = empty * error0 + (1 - empty) * error1
 
 
@@ -199,7 +199,7 @@ def forward(
 ) -> None:
     """Add each lane's log-likelihood to `out`, (segments, lanes), whose rows share the blocks evenly.
 
-    `history`, (blocks or 0, 8), receives lane 0's branch probabilities, spike probability and innovation.
+    `history`, (blocks or 0, REPORTED), receives lane 0's branch probabilities and its error of prediction.
     """
     t: Any = tables[0]
     segment = -(-len(blocks) // len(out))
@@ -210,7 +210,7 @@ def forward(
             for i in range(n_lanes):
                 _advance(t, i, y)
             if index < len(history):
-                for k in range(8):
+                for k in range(REPORTED):
                     history[index, k] = t.report[k, 0]
             if index % 8 == 7 or index == stop - 1:
                 for i in range(n_lanes):
@@ -220,7 +220,7 @@ def forward(
 
 @kernel
 def backward(history: np.ndarray, uniform: np.ndarray, probability: np.ndarray, drawn: np.ndarray) -> None:
-    """Fill in the probability that each block ends occupied, and the branches of one path from the posterior."""
+    """Fill in the probability that each block ends occupied, and the branches of one posterior path."""
     last = history[-1]
     p = np.float64(last[ENTER] + last[BRIEF_ABSENCE] + last[STAY_OCCUPIED])
     occupied = p > 0.5

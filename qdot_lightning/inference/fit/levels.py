@@ -1,10 +1,11 @@
-"""The telegraph fit: choose the block length and the parts of the detector, and decide if two levels exist."""
+"""The telegraph fit: the block length, the parts of the detector, and whether two levels exist at all."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from qdot_lightning.inference.fit import kernels
+from qdot_lightning.inference.fit.decoding import decode
 from qdot_lightning.inference.fit.likelihood import history, log_likelihood
 from qdot_lightning.inference.fit.model import EXTRAS, Model
 from qdot_lightning.inference.fit.optimise import Optimum, maximise
@@ -16,7 +17,8 @@ BLOCKS_PER_DWELL = (
     12  # coarser blocks lose short dwells; finer ones cost time and expose the response's shape
 )
 _PILOT_BLOCKS = (2**13, 2**16)  # 300 cycles, within these limits
-_PILOT_CYCLES = 10  # and so many at any cost
+_PILOT_CYCLES = 10  # but so many in any case
+_MAX_PILOT_BLOCKS = 2**22  # that memory allows to be decoded
 MISFIT = 0.1  # the leftover correlation at which the noise model has failed
 _INSTANT = 0.15  # samples; a shorter time constant puts the bandwidth beyond the sample rate
 _MIN_BLOCKS = 256
@@ -31,7 +33,7 @@ _NEEDED_EACH = 2.0
 
 @dataclass(frozen=True)
 class Pilot:
-    """A fit to the start of the trace, enough of it for every choice to be made, in blocks of `average` samples."""
+    """A fit to the start of the trace, enough for every choice to be made, in blocks of `average` samples."""
 
     signal: Signal
     average: int
@@ -65,11 +67,15 @@ def find_levels(signal: Signal) -> Pilot | None:
 
 
 def response_samples(signal: Signal, average: int, model: Model) -> float | None:
-    """The time constant of the response, or None if it is too short to see. Finer blocks look for a fast one."""
+    """The time constant of the response, or None if it is too short to see even in finer blocks."""
     fitted = model.values["response"]
     if fitted < 1 and average > 1:
         finer = max(1, average // 6)
-        pilot = _fit(signal, finer, _with_extras(model.stretched(finer / average), 0.0), 2**14)
+        start = _with_extras(model.stretched(finer / average), 0.0)
+        # Correlated noise may have come through the response or have been added after it: try both.
+        after = start.changed(sensor_odds=0.0, wander=start.values["noise"] / 3, wander_time=2.0)
+        pilots = [_fit(signal, finer, option, 2**14) for option in (start, after)]
+        pilot = max(pilots, key=lambda option: option.optimum.log_likelihood)
         if leftover_correlation(pilot.blocks, pilot.model) < MISFIT / 2:
             instant = pilot.refitted(pilot.model.keeping(pilot.model.extras - {"response"}))
             seen = pilot.optimum.log_likelihood - instant.optimum.log_likelihood > _NEEDED
@@ -95,9 +101,8 @@ def leftover_correlation(blocks: np.ndarray, model: Model) -> float:
 
 def _fit(signal: Signal, average: int, model: Model, most_blocks: int = _PILOT_BLOCKS[1]) -> Pilot:
     cycle = sum(model.mean_dwells)
-    blocks = signal.blocks(
-        average, int(max(np.clip(300 * cycle, _PILOT_BLOCKS[0], most_blocks), _PILOT_CYCLES * cycle))
-    )
+    wanted = max(np.clip(300 * cycle, _PILOT_BLOCKS[0], most_blocks), _PILOT_CYCLES * cycle)
+    blocks = signal.blocks(average, int(min(wanted, _MAX_PILOT_BLOCKS)))
     return Pilot(signal, average, blocks, maximise(blocks, model, tolerance=0.1))
 
 
@@ -131,7 +136,7 @@ def _with_extras(model: Model, drift: float) -> Model:
 
 
 def _settled(pilot: Pilot) -> Pilot:
-    """Refit until the blocks suit the dwells, and are long enough for the noise to be of a kind the model has."""
+    """Refit until the blocks suit the dwells, and average the noise into a kind that the model has."""
     for _ in range(3):
         suited = _average_for(min(pilot.model.mean_dwells) * pilot.average, pilot.signal)
         if 0.6 < suited / pilot.average < 2.5:
@@ -174,7 +179,8 @@ def _resolved(pilot: Pilot, guess: Guess) -> bool:
         return False
     cycles = len(pilot.blocks) / sum(model.mean_dwells)
     needed = max(_MIN_EVIDENCE, _EVIDENCE_A_CYCLE * cycles if model.extras & {"wander", "drift"} else 0)
-    return guess.advantage > _PLAIN_EVIDENCE or _evidence(pilot) > needed
+    jumps = decode(pilot.blocks, model).jumps
+    return len(jumps) > 0 and (guess.advantage > _PLAIN_EVIDENCE or _evidence(pilot) > needed)
 
 
 def _evidence(pilot: Pilot) -> float:

@@ -7,13 +7,13 @@ from qdot_lightning.inference.fit.model import Model
 from qdot_lightning.physics.propagators import bin_propagators
 
 _VECTOR = 4  # lanes that fill no whole vector would run one by one, which is slower than padding
-_NO_HISTORY = np.empty((0, 8), dtype=np.float32)
+_NO_HISTORY = np.empty((0, kernels.REPORTED), dtype=np.float32)
 
 
 def log_likelihoods(
     blocks: np.ndarray, model: Model, coordinates: np.ndarray, segments: int = 1
 ) -> np.ndarray:
-    """The log-likelihood of each row of `coordinates`, in consecutive parts of the trace: (segments, rows)."""
+    """The log-likelihood of each row of `coordinates`, in consecutive parts of the trace."""
     columns = []
     for first in range(0, len(coordinates), kernels.LANES):
         rows = coordinates[first : first + kernels.LANES]
@@ -29,8 +29,8 @@ def log_likelihood(blocks: np.ndarray, model: Model) -> float:
 
 
 def history(blocks: np.ndarray, model: Model) -> np.ndarray:
-    """What the filter makes of each block, (blocks, 8), in the columns that `kernels` names."""
-    out = np.empty((len(blocks), 8), dtype=np.float32)
+    """What the filter makes of each block, in the columns that `kernels` names."""
+    out = np.empty((len(blocks), kernels.REPORTED), dtype=np.float32)
     kernels.forward(blocks, _tables(model, model.coordinates[None]), 1, np.zeros((1, kernels.LANES)), out)
     return out
 
@@ -73,7 +73,8 @@ def _tables(model: Model, rows: np.ndarray) -> np.ndarray:
     tables = np.zeros(1, kernels.TABLE)
     lanes = np.arange(kernels.LANES) % len(rows)
     for name, entry in entries.items():
-        tables[name][(0, *map(slice, entry.shape[1:]))] = entry[lanes].transpose(*range(1, entry.ndim), 0)
+        corner = tuple(slice(size) for size in entry.shape[1:])
+        tables[name][0][corner] = entry[lanes].transpose(*range(1, entry.ndim), 0)
     return tables
 
 

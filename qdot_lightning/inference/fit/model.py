@@ -9,7 +9,7 @@ from qdot_lightning.physics.systems import System
 
 
 class Range(NamedTuple):
-    """The values a figure may take. Its coordinate is log(value + shift), or the value itself with no shift."""
+    """The values a figure may take. Its coordinate is log(value + shift), or with no shift the value."""
 
     low: float
     high: float

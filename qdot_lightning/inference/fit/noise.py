@@ -112,7 +112,7 @@ def _slow_parts(lags: np.ndarray, variogram: np.ndarray, count: int) -> tuple[np
 
 
 def _autoregression(correlation: np.ndarray, count: int) -> np.ndarray:
-    """Levinson's recursion, to the order that the Bayesian information criterion prefers. Always stationary."""
+    """A stationary process by Levinson's recursion, of the order that the Bayesian criterion prefers."""
     ar, left = np.empty(0), 1.0
     best, least = ar, 0.0
     for order in range(1, len(correlation)):
@@ -128,7 +128,7 @@ def _autoregression(correlation: np.ndarray, count: int) -> np.ndarray:
 
 
 def _spikes(outward: np.ndarray, limit: float) -> tuple[float, float]:
-    """Probability and rms of Gaussian spikes, from those that point away from the other level, as no dwell can."""
+    """Probability and rms of Gaussian spikes, from those that point away from the other level."""
     from scipy.special import ndtr
 
     heights = outward[outward > limit]

@@ -43,7 +43,7 @@ def score(blocks: np.ndarray, model: Model, free: np.ndarray) -> Optimum:
 def maximise(
     blocks: np.ndarray, model: Model, *, hold: int | None = None, tolerance: float = 0.02, max_steps: int = 40
 ) -> Optimum:
-    """Climb until a step promises less than `tolerance` in log-likelihood. Coordinate `hold` stays as it is."""
+    """Climb until a step promises less than `tolerance` in log-likelihood. Coordinate `hold` stays put."""
     free, bounds = model.free[model.free != hold], model.bounds
     best = score(blocks, model, free)
     for _ in range(max_steps):
@@ -66,7 +66,7 @@ def maximise(
 
 
 def extend(blocks: np.ndarray, model: Model, fitted: int) -> Optimum:
-    """From the maximum on the first `fitted` blocks to that on all, in little more than one pass over them."""
+    """From the maximum on the first `fitted` blocks to that on all, in little more than one pass."""
     if len(blocks) > 8 * fitted:
         model = extend(blocks[: len(blocks) // 4], model, fitted).model
     # A step that promises so little changes no rate by more than 6%, and then lands well within its error.

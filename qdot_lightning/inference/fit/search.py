@@ -48,7 +48,7 @@ def _clearest(found: list[Guess]) -> list[Guess]:
 
 
 def gaussian_log_likelihood(values: np.ndarray) -> float:
-    """Under the best linear prediction from the past, less one for each coefficient that it was free to choose.
+    """Under the best linear prediction from the past, less one for each coefficient chosen.
 
     The past enters as sums over windows that lengthen geometrically, so 1/f noise and drift are followed too.
     """
@@ -59,8 +59,9 @@ def gaussian_log_likelihood(values: np.ndarray) -> float:
     past = [total[-n - 1 : -1] - total[-n - 1 - width : -1 - width] for width in widths]
     rows = np.array([*past, centred])[:, min(8, n // 8) :]
     moments = rows @ rows.T / rows.shape[1]
-    variance = 1 / np.linalg.inv(moments + np.diag(1e-12 * np.diag(moments) + 1e-30))[-1, -1]
-    return float(-n / 2 * np.log(2 * np.pi * np.e * variance) - len(widths))
+    factor = np.linalg.cholesky(moments + np.diag(1e-10 * np.diag(moments) + 1e-30))
+    variances = np.cumsum(factor[-1, ::-1] ** 2)[::-1]  # left after each number of windows, from none
+    return float(np.max(-n / 2 * np.log(2 * np.pi * np.e * variances) - np.arange(len(variances))))
 
 
 def _every_scale(signal: Signal, despike: bool) -> Iterator[Guess]:
@@ -115,7 +116,7 @@ def _two_levels(blocks: np.ndarray, trend: np.ndarray, average: int, coverage: f
 
 @kernel
 def _baum_welch(values: np.ndarray, state: np.ndarray, filtered: np.ndarray) -> float:
-    """Improve `state` (two levels, a variance, two jump probabilities) in place; return its log-likelihood."""
+    """Improve `state` (two levels, a variance, two jump probabilities); return its log-likelihood."""
     n, height = len(values), -np.inf
     for _ in range(30):
         low, high, variance, up, down = state[0], state[1], state[2], state[3], state[4]

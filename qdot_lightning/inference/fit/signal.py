@@ -34,7 +34,7 @@ class Signal:
         return Signal(self.samples, self.origin + low * self.unit, step * self.unit, DITHER)
 
     def digitiser_step(self) -> float:
-        """The spacing of the samples, in their own unit, if they fill three or more even steps; otherwise 0."""
+        """The spacing of the samples, in their own unit, if they fill three or more even steps, or 0."""
         some = self.samples[:: len(self) // 2**14 + 1].astype(float)
         values, counts = np.unique(some, return_counts=True)
         gaps = np.diff(values[counts > counts.max() / 100])

@@ -1,0 +1,51 @@
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from qdot_lightning.inference.fit import fit_trace
+from qdot_lightning.inference.result import Parameter
+from qdot_lightning.plots.trace import plot_trace
+
+RNG = np.random.default_rng(0)
+HIGH = np.cumsum(RNG.random(20_000) < 0.01) % 2
+SAMPLES = (300 * HIGH + RNG.normal(1000, 60, len(HIGH))).astype(np.int16)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fit_trace(SAMPLES, 1e-3)
+
+
+def drawn(samples, estimate, fit):
+    figure = plot_trace(samples, estimate, fit)
+    figure.savefig(io.BytesIO(), format="png", dpi=40)
+    return figure
+
+
+def test_the_decoded_charge_is_drawn_over_the_true_levels_and_times(fit):
+    figure = drawn(SAMPLES, fit.estimate, fit)
+    (line,) = [line for axes in figure.axes for line in axes.lines if line.get_label() == "decoded charge"]
+    times_s, levels = line.get_data()
+    shown = np.arange(int(times_s[0] * 1e3) + 1, int(times_s[-1] * 1e3))
+    path = levels[np.searchsorted(times_s, shown * 1e-3, side="right") - 1]
+    assert np.mean(np.abs(path - (1000 + 300 * HIGH[shown])) < 30) > 0.93
+    assert {"empty dwell", "occupied dwell", "γ in (1/s)"} <= {axes.get_xlabel() for axes in figure.axes}
+
+
+def test_a_grid_posterior_is_drawn_as_its_probabilities_beside_the_fit(fit):
+    parameter = Parameter(10.2, 8.0, 12.0, [8.0, 10.0, 12.0], [0.1, 0.7, 0.2])
+    estimate = replace(fit.estimate, method="network", parameters={"gamma_in": parameter})
+    axes = drawn(SAMPLES, estimate, fit).axes[-1]
+    assert [bar.get_height() for bar in axes.containers[0]] == [0.1, 0.7, 0.2]
+    assert axes.lines[0].get_xdata()[0] == fit.estimate.parameters["gamma_in"].value
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("samples", [np.ones(50), np.zeros(1), RNG.normal(size=500)], ids=len)
+def test_a_hopeless_trace_is_drawn_with_its_warning_and_its_name_as_typed(samples):
+    fit = fit_trace(samples, 1.0)
+    figure = drawn(samples, replace(fit.estimate, source=r"run$\bad^$.csv"), fit)
+    assert figure.get_suptitle().startswith(r"run$\bad^$.csv")
+    assert "no two levels" in figure.subfigs[-1].texts[0].get_text()
