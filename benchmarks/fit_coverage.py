@@ -11,6 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.inference.fit import fit_trace
+from qdot_lightning.inference.fit.model import Model
+from qdot_lightning.inference.fit.optimise import score
 from qdot_lightning.physics.detectors import Detector
 from qdot_lightning.physics.priors import PAPER_GRID, Prior
 from qdot_lightning.physics.simulator import Simulation, Simulator
@@ -46,6 +48,22 @@ def jump_time_bound(simulation: Simulation) -> np.ndarray:
     return (1 / simulation.parameters).sum(axis=1) / duration_us
 
 
+def white_noise_penalty(simulation: Simulation, detector: Detector) -> float:
+    """The Cramér-Rao error of a log rate through a known white detector, over that for exact jump times.
+
+    The Fisher information is the mean square of the scores at the truth, on the samples without averaging.
+    """
+    empty, occupied = detector.bounds("empty_na")[0], detector.bounds("occupied_na")[0]
+    noise = detector.shot_variance_per_na(simulation.dt_us) * np.sqrt(empty * occupied)
+    known = {"empty": empty, "step": occupied - empty, "noise": noise, "contrast": occupied / empty}
+    information = []
+    for trace, rates in zip(simulation.traces, simulation.parameters * simulation.dt_us, strict=True):
+        truth = dict(zip(TELEGRAPH.parameters, rates, strict=True)) | known | {"aperture": 1.0}
+        information.append(score(trace, Model.of(TELEGRAPH, truth, frozenset()), np.arange(2)).information)
+    per_cycle = np.mean(information * jump_time_bound(simulation)[:, None, None], axis=0)
+    return float(np.sqrt(np.diag(np.linalg.inv(per_cycle)).mean()))
+
+
 def report(name: str, simulator: Simulator, n_traces: int, n_samples: int) -> None:
     simulation = simulator.simulate(range(n_traces), n_samples, split="test")
     dt_s, system = simulation.dt_us * 1e-6, simulator.system.name
@@ -69,8 +87,12 @@ def report(name: str, simulator: Simulator, n_traces: int, n_samples: int) -> No
         errors = np.log(value / truth)
         coverage = np.sum((low <= truth) & (truth <= high)) / n_traces  # no answer counts as a miss
         line = f"  {parameter:10}  coverage {coverage:.1%}  bias {errors.mean():+.1%}  rms {_rms(errors):.1%}"
+        line += f"  median error {np.median(np.abs(errors)):.1%}"
         if system == "telegraph":
-            line += f"  {_rms(errors / np.sqrt(jump_time_bound(simulation)[answered])):.2f} × the bound"
+            ratio = _rms(errors / np.sqrt(jump_time_bound(simulation)[answered]))
+            line += f"  {ratio:.2f} × the jump-time bound"
+            if name == "white":
+                line += f"  {ratio / white_noise_penalty(simulation, simulator.detector):.2f} × Cramér-Rao"
         print(line)
     for warning, count in Counter(w[:64] for estimate in automatic for w in estimate.warnings).most_common():
         print(f"  {count:3} × {warning}")

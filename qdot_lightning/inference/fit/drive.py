@@ -13,7 +13,7 @@ from qdot_lightning.inference.fit.optimise import Optimum, maximise
 from qdot_lightning.physics.systems import DRIVEN
 
 _DAMPINGS = np.geomspace(8.0, 0.25, 20)  # γ↑/Ω; faster drives come from the spectrum of the dwell times
-_MAX_DAMPING = 4.0  # beyond which a drive only removes the shortest dwells
+_MAX_DAMPING = 3.0  # beyond which a drive only removes the shortest dwells
 _PEAKS = 12
 _MAX_PHASE = 0.8  # Ω × block, beyond which the blocks are made finer
 _MAX_EDGES = 4000

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qdot_lightning.inference.fit.drive import log_weight
+from qdot_lightning.inference.fit.model import Model
 from qdot_lightning.inference.fit.optimise import Optimum, maximise
 
 Z_95 = 1.959964
@@ -21,7 +22,18 @@ def intervals(blocks: np.ndarray, maxima: list[Optimum]) -> np.ndarray:
             for index in range(count):
                 low, high = (_end(blocks, optimum, index, side * np.sqrt(depth)) for side in (-1, 1))
                 ends[index] = min(ends[index, 0], low), max(ends[index, 1], high)
-    return np.exp(ends)
+    centre = best.model.coordinates[:count, None]
+    return np.exp(centre + np.hypot(ends - centre, Z_95 * _filter_error(best.model)[:, None]) * (-1, 1))
+
+
+def _filter_error(model: Model) -> np.ndarray:
+    """The relative error that the filter's approximations may leave in each parameter, at any length.
+
+    It grows with the share of dwells that are too short to resolve. The factors are the size of the bias
+    seen in simulations; it outweighs chance only beyond some thousands of cycles.
+    """
+    unresolved = max(model.values["response"], 1.0) / min(model.mean_dwells)
+    return unresolved * np.array([0.015 if name == "omega" else 0.05 for name in model.system.parameters])
 
 
 def _end(blocks: np.ndarray, optimum: Optimum, index: int, z: float) -> float:

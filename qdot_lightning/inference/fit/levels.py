@@ -53,6 +53,7 @@ class Pilot:
 
 def find_levels(signal: Signal) -> Pilot | None:
     """The telegraph model with the upper level as the occupied one, or None if no two levels are resolved."""
+    stepped = None
     for guess in guesses(signal):
         pilot = _from_guess(signal, guess)
         if (
@@ -61,9 +62,13 @@ def find_levels(signal: Signal) -> Pilot | None:
         ):
             continue
         pilot = _simplified(_settled(pilot))
-        if _resolved(pilot, guess):
-            return pilot if pilot.model.values["step"] > 0 else pilot.refitted(pilot.model.swapped())
-    return None
+        jumps = len(decode(pilot.blocks, pilot.model).jumps)
+        if jumps and _resolved(pilot, guess):
+            pilot = pilot if pilot.model.values["step"] > 0 else pilot.refitted(pilot.model.swapped())
+            if jumps > 2:
+                return pilot
+            stepped = stepped or pilot  # perhaps only the baseline, with tunnelling on another scale
+    return stepped
 
 
 def response_samples(signal: Signal, average: int, model: Model) -> float | None:
@@ -74,7 +79,8 @@ def response_samples(signal: Signal, average: int, model: Model) -> float | None
         start = _with_extras(model.stretched(finer / average), 0.0)
         # Correlated noise may have come through the response or have been added after it: try both.
         after = start.changed(sensor_odds=0.0, wander=start.values["noise"] / 3, wander_time=2.0)
-        pilots = [_fit(signal, finer, option, 2**14) for option in (start, after)]
+        options = (start, after) if model.extras & {"response", "wander"} else (start,)
+        pilots = [_fit(signal, finer, option, 2**14) for option in options]
         pilot = max(pilots, key=lambda option: option.optimum.log_likelihood)
         if leftover_correlation(pilot.blocks, pilot.model) < MISFIT / 2:
             instant = pilot.refitted(pilot.model.keeping(pilot.model.extras - {"response"}))
@@ -179,8 +185,7 @@ def _resolved(pilot: Pilot, guess: Guess) -> bool:
         return False
     cycles = len(pilot.blocks) / sum(model.mean_dwells)
     needed = max(_MIN_EVIDENCE, _EVIDENCE_A_CYCLE * cycles if model.extras & {"wander", "drift"} else 0)
-    jumps = decode(pilot.blocks, model).jumps
-    return len(jumps) > 0 and (guess.advantage > _PLAIN_EVIDENCE or _evidence(pilot) > needed)
+    return guess.advantage > _PLAIN_EVIDENCE or _evidence(pilot) > needed
 
 
 def _evidence(pilot: Pilot) -> float:

@@ -20,7 +20,7 @@ HOPELESS = {
     "heavy_tailed": (np.random.default_rng(0).standard_cauchy(4000), UNRESOLVED),
     "digitiser_flicker": (np.round(0.15 * lfilter([1], [1, -0.95], WHITE)), UNRESOLVED),
     "sine": (np.sin(TIMES / 30), UNRESOLVED),
-    "ramp": (TIMES, UNRESOLVED),
+    "ramp": (TIMES, "too few events"),
     "square": (TIMES // 90 % 2 + 0.1 * WHITE, "periodic"),
     "one_step": ((TIMES > 1500) + 0.1 * WHITE, "too few events"),
 }
