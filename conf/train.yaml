@@ -19,7 +19,7 @@ data:
   duration_us: 50
   dt_us: 0.01
   store: null # a Zarr data set to train from, in place of the simulator
-  batch_size: 32 # traces of full length in one step, over all devices
+  batch_size: null # traces of full length in a step, over all devices; null is 160,000 samples, in 8 to 128 traces
   short_samples: 1024 # the length of the short traces that come first; null for none
   short_batch_size: 128
   short_fraction: 0.8 # of the steps; the rest go round all lengths
@@ -44,7 +44,7 @@ trainer:
   accelerator: auto
   devices: 1
   num_nodes: 1
-  precision: auto # bf16-mixed on a GPU that has it, else 32-true
+  precision: auto # bf16-mixed on a GPU that has it, else 32-true; "fastest" also on a CPU with AMX
   progress: true
 
 hydra:

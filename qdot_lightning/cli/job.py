@@ -12,6 +12,17 @@ from pathlib import Path
 
 from qdot_lightning.errors import QdotError
 
+_GRACE_S = 3
+_terminated = threading.Event()
+
+
+def _wind_down(*_: object) -> None:
+    """Lightning stops at the end of the step. Any other work is cut short, which a run survives."""
+    _terminated.set()
+    timer = threading.Timer(_GRACE_S, os._exit, [128 + signal.SIGTERM])
+    timer.daemon = True
+    timer.start()
+
 
 def _end_with_launcher() -> None:
     while os.read(0, 1):
@@ -21,7 +32,7 @@ def _end_with_launcher() -> None:
 
 def main(order: Path) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher hears Ctrl-C too, and sends SIGTERM
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    signal.signal(signal.SIGTERM, _wind_down)
     threading.Thread(target=_end_with_launcher, daemon=True).start()
     job = json.loads(order.read_text())
     os.environ.setdefault("WANDB_SILENT", "true")
@@ -41,11 +52,13 @@ def main(order: Path) -> None:
         return
     except QdotError as error:
         order.with_name(f"{os.getpid()}.error").write_text(str(error), encoding="utf-8")
-    except Exception:
-        if not any(order.parent.glob("*.error")):  # or this rank has merely lost one that said why
+    except (Exception, SystemExit):
+        # Losing a worker to the same signal, or a rank that has said why it ended, is no news.
+        if not _terminated.is_set() and not any(order.parent.glob("*.error")):
             traceback.print_exc()
     sys.stderr.flush()
-    os._exit(1)  # an orderly exit could wait for ever on the other ranks
+    # An orderly exit could wait for ever on the other ranks.
+    os._exit(128 + signal.SIGTERM if _terminated.is_set() else 1)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from qdot_lightning.training.rundir import Run, load_runs
 
 _GRACE_S = 5
 # glibc would hand every freed activation back to the system, and fault it in again on the next step.
-_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**29)}
+ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**29)}
 
 
 @contextmanager
@@ -53,7 +53,7 @@ def run_job(config: dict[str, Any], folder: Path, resume: bool) -> int:
         order.write_text(json.dumps({"config": config, "folder": str(folder), "resume": resume}))
         command = [sys.executable, "-m", "qdot_lightning.cli.job", str(order)]
         # Every rank watches this pipe and ends when it closes, so that not even SIGKILL leaves one behind.
-        with subprocess.Popen(command, stdin=subprocess.PIPE, env=_ALLOCATOR | os.environ) as process:
+        with subprocess.Popen(command, stdin=subprocess.PIPE, env=ALLOCATOR | os.environ) as process:
             try:
                 status = process.wait()
             except KeyboardInterrupt:

@@ -31,11 +31,15 @@ class Schedule:
         count = 1 + int(np.ceil(np.log(full[1] / short[1]) / np.log(3)))
         return [(round(traces), round(samples)) for traces, samples in np.geomspace(short, full, count)]
 
+    @property
+    def short_steps(self) -> int:
+        return int(self.short_fraction * self.max_steps)
+
     def batch(self, step: int) -> tuple[np.ndarray, int]:
         """The trace indices and the length for a step, counted from 0. No two batches share an index."""
         number = step // self.steps_per_batch
         remaining = (self.max_steps - 1) // self.steps_per_batch - number
-        if number * self.steps_per_batch < int(self.short_fraction * self.max_steps):
+        if number * self.steps_per_batch < self.short_steps:
             n_traces, n_samples = self.shapes[0]
         else:
             n_traces, n_samples = self.shapes[-1 - remaining % len(self.shapes)]

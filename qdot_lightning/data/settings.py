@@ -32,6 +32,7 @@ _MODEL_KEYS = {
     "paper": ("name",),
 }
 _VALIDATIONS = 24
+_BATCH_SAMPLES = 160_000
 _MICRO_BATCH_SAMPLES = 2**20
 
 
@@ -61,11 +62,13 @@ class Settings:
         self.split_sizes = {
             s: checks.whole(f"data.n_{s}", data[f"n_{s}"], at_least=2) for s in ("validation", "test")
         }
-        short = data["short_samples"]
+        short, batch_size = data["short_samples"], data["batch_size"]
+        if batch_size is None:
+            batch_size = int(np.clip(_BATCH_SAMPLES // self.n_samples, 8, 128))
         self.schedule = Schedule(
             max_steps=checks.whole("trainer.max_steps", trainer["max_steps"]),
             n_samples=self.n_samples,
-            batch_size=checks.whole("data.batch_size", data["batch_size"]),
+            batch_size=checks.whole("data.batch_size", batch_size),
             short_samples=None if short is None else checks.whole("data.short_samples", short, at_least=16),
             short_batch_size=checks.whole("data.short_batch_size", data["short_batch_size"]),
             short_fraction=_fraction("data.short_fraction", data["short_fraction"]),
@@ -112,7 +115,9 @@ class Settings:
     def _check_trainer(self, trainer: Mapping[str, Any]) -> None:
         checks.one_of("trainer.accelerator", trainer["accelerator"], ("auto", "cpu", "gpu"))
         checks.one_of(
-            "trainer.precision", trainer["precision"], ("auto", "32-true", "bf16-mixed", "16-mixed")
+            "trainer.precision",
+            trainer["precision"],
+            ("auto", "fastest", "32-true", "bf16-mixed", "16-mixed"),
         )
         checks.flag("trainer.progress", trainer["progress"])
         checks.whole("trainer.num_nodes", trainer["num_nodes"])

@@ -52,6 +52,11 @@ class MisfitCheck:
             sign * np.array([samples[start : start + length] for start in starts], dtype=float)
         )
         expected = self._stored[0] if self._stored else self._replicas(theta, length)
-        scores = np.sqrt((((seen - expected.mean(axis=0)) / (expected.std(axis=0) + 1e-9)) ** 2).mean(axis=0))
+        offsets = (seen - expected.mean(axis=0)) / (expected.std(axis=0) + 1e-9)
+        if self._stored and (spare := len(expected) - len(FEATURES) - 2) >= 20:
+            # These span the whole prior, so each feature is judged by what the others lead one to expect.
+            precision = np.linalg.inv(np.corrcoef(expected.T) + 1e-3 * np.eye(len(FEATURES)))
+            offsets = offsets @ precision / np.sqrt(np.diag(precision)) * spare / len(expected)
+        scores = np.sqrt((offsets**2).mean(axis=0))
         names = (*FEATURES, "offset", "gain")
         return [names[i] for i in np.argsort(-scores) if not scores[i] <= _THRESHOLD]

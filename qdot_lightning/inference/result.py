@@ -38,7 +38,7 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The record that `qdot estimate --json` prints."""
-        record = {"source": self.source, "index": self.index} | asdict(self)
+        record: dict[str, Any] = {"source": self.source, "index": self.index} | asdict(self)
         record["parameters"] = {
             name: {key: value for key, value in fields.items() if value is not None}
             for name, fields in record["parameters"].items()

@@ -1,12 +1,13 @@
 """What every network gives: logits that add up as evidence does."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 
-class Network(nn.Module):
+class Network(nn.Module, ABC):
     """Maps traces (n, samples) to logits, which are log-likelihoods up to a constant.
 
     With `joint`, there is one logit for each combination of classes; otherwise one for each class of each
@@ -16,6 +17,10 @@ class Network(nn.Module):
     def __init__(self, shape: Sequence[int], joint: bool) -> None:
         super().__init__()
         self.shape, self.joint = tuple(shape), joint
+
+    @abstractmethod
+    def first_filters(self) -> Tensor:
+        """The weights that meet the trace, (filters, samples)."""
 
     def log_marginals(self, logits: Tensor) -> list[Tensor]:
         """Each parameter's log-probabilities, (n, classes)."""

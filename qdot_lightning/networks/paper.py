@@ -26,6 +26,9 @@ class PaperCNN(Network):
             nn.Linear(1024, sum(shape)),
         )
 
+    def first_filters(self) -> Tensor:
+        return self.get_parameter("layers.0.weight")[:, 0]
+
     def forward(self, traces: Tensor) -> Tensor:
         low, high = traces.aminmax(dim=1, keepdim=True)
         return self.layers(((traces - low) / (high - low).clamp_min(1e-30))[:, None]).float()

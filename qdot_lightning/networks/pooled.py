@@ -16,6 +16,7 @@ from qdot_lightning.networks.base import Network
 from qdot_lightning.networks.leveller import Leveller
 
 _UNIT_SAMPLES = 1000  # the length at which the head's output is the log-likelihood itself
+_FREE_LOGITS = 0.02  # their weight beside the parabolas
 
 
 class Convolution(nn.Module):
@@ -23,7 +24,7 @@ class Convolution(nn.Module):
 
     def __init__(
         self, inputs: int, outputs: int, size: int, stride: int = 1, dilation: int = 1, gain: float = 1
-    ):
+    ) -> None:
         super().__init__()
         self.weight = nn.Parameter(
             torch.randn(outputs, size * inputs) * gain * math.sqrt(2 / (size * inputs))
@@ -73,6 +74,9 @@ class PooledCNN(Network):
             self.evidence.weight *= 0.1
         self.peaks = None if joint else nn.Linear(hidden, 2 * len(shape))
 
+    def first_filters(self) -> Tensor:
+        return self.get_parameter("entries.0.weight")
+
     def forward(self, traces: Tensor) -> Tensor:
         n_samples = traces.shape[1]
         # The statistics and the evidence are small differences of large sums, too fine for half precision.
@@ -101,6 +105,3 @@ class PooledCNN(Network):
             for i, size in enumerate(self.shape)
         ]
         return torch.cat(parabolas, dim=1) + _FREE_LOGITS * self.evidence(features)
-
-
-_FREE_LOGITS = 0.02

@@ -204,7 +204,7 @@ class Detector:
         for variant in np.unique(nearest):
             rows = nearest == variant
             out[rows] = responses.convolve(
-                current[rows], self._taps(variants_us[variant], dt_us), out.shape[1]
+                current[rows], self._taps(float(variants_us[variant]), dt_us), out.shape[1]
             )
 
     def _disturb(

@@ -109,7 +109,7 @@ def _gaussian_pair(radial: int, angular: int) -> tuple[float, float]:
 
 @kernel
 def _add_noise(
-    seed: int, stream: int, indices: np.ndarray, traces: np.ndarray, variance: np.ndarray, slope: float
+    seed: int, stream: int, indices: np.ndarray, traces: np.ndarray, variance: np.ndarray, slope: np.float32
 ) -> None:
     words = np.empty(4 * _BLOCKS, dtype=np.uint32)
     normal = np.empty(4 * _BLOCKS, dtype=np.float32)

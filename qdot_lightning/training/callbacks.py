@@ -65,7 +65,8 @@ class Curves(pl.Callback):
         columns = [batch["indices"], batch["parameters"], *outputs["log_marginals"]]
         self._outputs.append([column.cpu().numpy() for column in columns])
 
-    on_test_batch_end = on_validation_batch_end
+    def on_test_batch_end(self, *arguments: Any, **keywords: Any) -> None:
+        self.on_validation_batch_end(*arguments, **keywords)
 
     def _score(self, trainer: pl.Trainer) -> Scores:
         shares: list[Any] = [self._outputs] * trainer.world_size

@@ -49,6 +49,11 @@ class Checkpoint:
         return self.settings.config
 
     @property
+    def filters(self) -> np.ndarray:
+        """The first convolution's weights, (filters, samples)."""
+        return self.network.first_filters().numpy()
+
+    @property
     def lengths(self) -> tuple[int, int]:
         """The shortest and the longest trace that it was trained on, in samples."""
         return self.settings.schedule.shapes[0][1], self.settings.n_samples

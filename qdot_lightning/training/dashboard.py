@@ -15,6 +15,7 @@ import numpy as np
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.files import write_text
 from qdot_lightning.plots.scores import plot_confusion
+from qdot_lightning.plots.style import save_figure
 from qdot_lightning.training import rundir
 from qdot_lightning.training.scores import FIGURES, Scores
 
@@ -113,7 +114,9 @@ class Dashboard:
 
         with self._guard():
             self._run.summary.update({f"test/{key}": value for key, value in metrics.items()})
-            self._run.log({"test/confusion": wandb.Image(plot_confusion(scores))})
+            save_figure(plot_confusion(scores), self._folder / "confusion.png")
+            self._run.log({"test/confusion": wandb.Image(str(self._folder / "confusion.png"))})
+        with self._guard():
             artifact = wandb.Artifact(f"checkpoint-{self._run.id}", type="model")
             artifact.add_file(str(self._folder / rundir.BEST), skip_cache=True)
             self._run.log_artifact(artifact, aliases=["best"])

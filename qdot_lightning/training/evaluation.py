@@ -50,7 +50,7 @@ def evaluate(
     others. A network trained on a lab's own data set is tested on that data set's test rows.
     """
     loaded = load_checkpoint(checkpoint)
-    config = loaded.config | ({} if seed is None else {"seed": seed})
+    config: dict[str, Any] = loaded.config | ({} if seed is None else {"seed": seed})
     config["data"] = dict(config["data"])
     if loaded.settings.simulator is not None:
         config["data"]["store"] = None

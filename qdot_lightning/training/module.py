@@ -1,5 +1,6 @@
 """The LightningModule: a network under per-parameter cross-entropy."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import pytorch_lightning as pl
@@ -57,14 +58,20 @@ class EstimatorModule(pl.LightningModule):
         # Dropout follows from the seed and the place in the run, because checkpoints hold no generator state.
         place = (self.settings.seed, self.global_step, int(batch["indices"][0]))
         seed_dropout(self.device, hash(place) % 2**63)
-        objective, per_parameter = self.loss(batch)
+        # Rounded weights shift the evidence of every sample alike, which adds up over a long trace. So mixed
+        # precision ends with the short traces, and the weights settle in the float32 that inference uses.
+        schedule = self.settings.schedule
+        settling = len(schedule.shapes) > 1 and self.global_step >= schedule.short_steps
+        with torch.autocast(self.device.type, enabled=False) if settling else nullcontext():
+            objective, per_parameter = self.loss(batch)
         return {
             "loss": objective * batch["weight"],
             "cross_entropy": per_parameter.detach() * batch["weight"],
         }
 
     def validation_step(self, batch: dict[str, Any], batch_idx: int) -> dict[str, Any]:
-        return {"log_marginals": self(batch["traces"])}
+        with torch.autocast(self.device.type, enabled=False):
+            return {"log_marginals": self(batch["traces"])}
 
     def test_step(self, batch: dict[str, Any], batch_idx: int) -> dict[str, Any]:
         return self.validation_step(batch, batch_idx)

@@ -15,7 +15,7 @@ class MuonAdam(torch.optim.Adam):
     works in bfloat16, which is slow on most laptops and too coarse for two ranks to match one.
     """
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None
         if closure is not None:
             with torch.enable_grad():

@@ -28,6 +28,8 @@ from qdot_lightning.training.memory import require_memory
 from qdot_lightning.training.module import EstimatorModule
 from qdot_lightning.training.references import comparison, pieces, reference_scores
 
+_LOCK_S = 6  # the loader workers of a killed run take up to 5 s to notice
+
 
 def train(config: dict[str, Any], folder: Path, resume: bool = False) -> dict[str, Any] | None:
     """Train and test. Every rank calls this; rank 0 alone writes, and gets the test figures."""
@@ -94,8 +96,11 @@ def _build_trainer(settings: Settings) -> pl.Trainer:
     accelerator, devices, precision = config["accelerator"], config["devices"], config["precision"]
     if accelerator == "auto":
         accelerator = "gpu" if torch.cuda.is_available() else "cpu"
-    if precision == "auto":
-        fast = accelerator == "gpu" and torch.cuda.is_available() and torch.cuda.is_bf16_supported(False)
+    if precision in ("auto", "fastest"):
+        if accelerator == "gpu":
+            fast = torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)
+        else:  # without Intel's matrix extensions, bfloat16 is slower than float32
+            fast = precision == "fastest" and getattr(torch.cpu, "_is_amx_tile_supported", bool)()
         precision = "bf16-mixed" if fast else "32-true"
     single = config["num_nodes"] == 1 and (devices == 1 or (isinstance(devices, list) and len(devices) == 1))
     try:
@@ -152,7 +157,7 @@ def _claim(folder: Path, config: dict[str, Any], resume: bool) -> filelock.Acqui
     """Take the directory for this process alone. The system drops the lock if the process is killed."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / ".lock", timeout=0).acquire()
+        lock = filelock.FileLock(folder / ".lock", timeout=_LOCK_S).acquire()
     except filelock.Timeout as error:
         raise QdotError(f"{folder} is in use by another training; wait for it, or stop it") from error
     except OSError as error:

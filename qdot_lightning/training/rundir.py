@@ -111,7 +111,7 @@ def require_unused(folder: Path) -> None:
 
 def flatten(config: dict[str, Any]) -> dict[str, Any]:
     """The config under dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for section, value in config.items():
         flat |= (
             {f"{section}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {section: value}

@@ -22,6 +22,11 @@ class Scores:
     probabilities: Sequence[np.ndarray]
     truth: np.ndarray
 
+    @property
+    def candidates(self) -> dict[str, np.ndarray]:
+        """The value of each class in MHz, by parameter."""
+        return dict(zip(self.prior.names, self.prior.candidates, strict=True))
+
     @cached_property
     def classes(self) -> np.ndarray:
         return self.prior.classes(self.truth)

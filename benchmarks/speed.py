@@ -1,0 +1,277 @@
+"""Speed and memory beside peers and floors: one run, warm, on equal threads. Run it on an idle machine.
+
+python benchmarks/speed.py [simulator] [filter] [fit] [command] [networks] [feeding] [scaling]
+"""
+
+import ctypes
+import logging
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import hydra
+import numba
+import numpy as np
+import psutil
+import qutip
+import torch
+from hmmlearn.hmm import GaussianHMM
+from omegaconf import OmegaConf
+from threadpoolctl import threadpool_limits
+
+import qdot_lightning as qdot
+from qdot_lightning.cli.launch import ALLOCATOR
+from qdot_lightning.data.datamodule import Batches
+from qdot_lightning.data.settings import Settings
+from qdot_lightning.files import CONF
+from qdot_lightning.networks.build import build_network
+from qdot_lightning.physics import bayes_filter
+from qdot_lightning.physics.threads import available_cores
+from qdot_lightning.training.run import train
+
+Work = Callable[[], object]
+TELEGRAPH = {"system": "telegraph", "parameters": {"gamma_in": 1, "gamma_out": 2}}
+
+
+def seconds(*works: Work, rounds: int = 5) -> list[float]:
+    """The best time of each, after one call to warm up. They take turns, so all meet the same machine."""
+    times = np.empty((rounds + 1, len(works)))
+    for index in np.ndindex(times.shape):
+        started = time.perf_counter()
+        works[index[1]]()
+        times[index] = time.perf_counter() - started
+    return times[1:].min(axis=0).tolist()
+
+
+def peak_mb(work: Work) -> float:
+    """How far the process's resident memory rises during the work."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    process, worker = psutil.Process(), threading.Thread(target=work)
+    before = peak = process.memory_info().rss
+    worker.start()
+    while worker.is_alive():
+        peak = max(peak, process.memory_info().rss)
+        time.sleep(0.0005)
+    return (peak - before) / 1e6
+
+
+def show(what: str, ratio: float, sense: str, target: float, detail: str) -> None:
+    verdict = "ok" if (ratio >= target if sense == "≥" else ratio <= target) else "MISS"
+    print(
+        f"{what:<52}{ratio:>8.{2 if ratio < 100 else 0}f}  {f'{sense} {target:g}':<8}{verdict:<6}{detail}",
+        flush=True,
+    )
+
+
+def settings(*overrides: str) -> Settings:
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        config: Any = OmegaConf.to_container(hydra.compose("train", list(overrides)))
+    return Settings({key: value for key, value in config.items() if key not in ("out", "resume")})
+
+
+def mcsolve(n_samples: int) -> None:
+    empty, down, up = (qutip.basis(3, i) for i in range(3))
+    hamiltonian = 5.2 / 2 * (up * down.dag() + down * up.dag())
+    jumps = [3**0.5 * down * empty.dag(), 3**0.5 * empty * up.dag()]
+    times, options = np.arange(n_samples) * 0.01, {"progress_bar": False, "map": "serial"}
+    qutip.mcsolve(
+        hamiltonian, empty, times, jumps, e_ops=[1 - empty.proj()], ntraj=1, seeds=0, options=options
+    )
+
+
+def simulator() -> None:
+    markovian, filtered = (settings(f"detector={name}").simulator for name in ("markovian", "non_markovian"))
+    total, theta, generator = 8_000_000, np.array([5.2, 3, 3]), np.random.default_rng(0)
+    for n_samples in (5000, 50_000):
+        label, traces = f"simulator, {n_samples // 100} µs", range(total // n_samples)
+        work = [
+            partial(model.simulate, traces, n_samples, parameters=theta) for model in (markovian, filtered)
+        ]
+        floors = [partial(torch.randn, total), partial(generator.standard_normal, total, np.float32)]
+        ours, slower, *floor = seconds(*work, *floors, rounds=9)
+        [peer] = seconds(partial(mcsolve, n_samples), rounds=2)
+        speed = f"{total / ours / 1e6:.0f} M samples/s"
+        show(f"{label}: speed / QuTiP", peer / n_samples * total / ours, "≥", 1500, speed)
+        show(
+            f"{label}: time / normal deviates",
+            ours / min(floor),
+            "≤",
+            2,
+            f"floor {total / min(floor) / 1e6:.0f} M/s",
+        )
+        show(
+            f"{label}: non-Markovian / Markovian time",
+            slower / ours,
+            "≤",
+            2.5,
+            f"{total / slower / 1e6:.0f} M/s",
+        )
+    one, two = seconds(
+        *(partial(markovian.simulate, range(13_400), 5000, threads=n) for n in (1, 2)), rounds=9
+    )
+    show("simulator: two cores / one", one / two, "≥", 1.8, f"{67 / two:.0f} M samples/s")
+
+
+def two_state_model(implementation: str, **options: Any) -> GaussianHMM:
+    model = GaussianHMM(2, init_params="", implementation=implementation, **options)
+    model.startprob_, model.transmat_ = np.array([0.5, 0.5]), np.array([[0.97, 0.03], [0.03, 0.97]])
+    model.means_, model.covars_ = np.array([[5.0], [4.0]]), np.array([[0.08], [0.064]])
+    return model
+
+
+def filter_() -> None:
+    bayes, traces = qdot.bayes_filter(), qdot.simulate(40, duration_us=500).traces
+    column = traces[0, :, None].astype(float)
+    peers = [partial(two_state_model(kind).score, column) for kind in ("log", "scaling")]
+    one, two, *peer = seconds(*(partial(bayes.score, traces, threads=n) for n in (1, 2)), *peers)
+    speed = f"{traces.size / one / 1e6:.1f} M samples/s"
+    show("Bayes filter: speed / 216 × hmmlearn's score", 216 * min(peer) * len(traces) / one, "≥", 25, speed)
+    show("Bayes filter: two cores / one", one / two, "≥", 1.8, f"{traces.size / two / 1e6:.1f} M samples/s")
+    cached = bayes_filter._filter  # code loaded from the cache cannot be inspected, so compile it again
+    fresh = numba.jit(**cached.targetoptions)(cached.py_func)
+    fresh.compile(signature := cached.signatures[0])
+    lanes = max(
+        (n for n in (2, 4, 8, 16) if f"fdiv contract <{n} x float>" in fresh.inspect_llvm(signature)),
+        default=1,
+    )
+    show("Bayes filter: candidates in one vector instruction", lanes, "≥", 4, "from the generated code")
+
+
+def fit() -> None:
+    trace = qdot.simulate(duration_us=1e4, **TELEGRAPH).traces[0]
+    column = trace[:, None].astype(float)
+
+    def peer(implementation: str, informed: bool) -> None:
+        options = {"implementation": implementation, "n_iter": 100, "random_state": 0}
+        (two_state_model(**options) if informed else GaussianHMM(2, **options)).fit(column)
+
+    work = [partial(qdot.estimate, trace, dt_s=1e-8, system=system) for system in ("telegraph", "auto")]
+    ours, auto, informed = seconds(*work, partial(peer, "scaling", True), rounds=2)
+    plain = min(seconds(partial(peer, "scaling", False), partial(peer, "log", False), rounds=1))
+    detail = f"{ours:.2f} s; {auto:.2f} s with --system auto; hmmlearn told the levels {informed:.2f} s"
+    show("fit, 10^6 samples: speed / hmmlearn's fit", plain / ours, "≥", 3, detail)
+
+
+def command() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for system, options in (("telegraph", TELEGRAPH), ("driven", {})):
+            trace, path = qdot.simulate(duration_us=1000, **options).traces[0], Path(folder, f"{system}.csv")
+            np.savetxt(
+                path,
+                np.c_[np.arange(len(trace)) * 1e-8, trace],
+                "%.7g",
+                ",",
+                header="time (s),I",
+                comments="",
+            )
+            commands = (["-m", "qdot_lightning", "estimate", str(path)], ["-c", "import pytorch_lightning"])
+            run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL)
+            ours, floor = seconds(*(partial(run, [sys.executable, *words]) for words in commands), rounds=3)
+            show(
+                f"qdot estimate, {system} CSV: time / importing Lightning",
+                ours / floor,
+                "≤",
+                1,
+                f"{ours:.2f} s",
+            )
+
+
+def networks() -> None:
+    torch.set_num_threads(available_cores())
+
+    def learn(network: torch.nn.Module, traces: torch.Tensor) -> None:
+        network.train().zero_grad()
+        network(traces).logsumexp(dim=1).sum().backward()
+
+    @torch.inference_mode()
+    def infer(network: torch.nn.Module, traces: torch.Tensor) -> None:
+        network.eval()(traces)
+
+    for duration_us, n_traces in ((50, 32), (500, 8)):  # the default batches
+        traces = torch.from_numpy(qdot.simulate(n_traces, duration_us=duration_us).traces)
+        pair = [
+            build_network(settings(f"model={name}", f"data.duration_us={duration_us}"))
+            for name in ("pooled", "paper")
+        ]
+        for name, step in (("training", learn), ("inference", infer)):
+            pooled, paper = seconds(*(partial(step, network, traces) for network in pair))
+            detail = f"{traces.numel() / pooled / 1e6:.1f} M samples/s; batches of {n_traces}"
+            show(f"pooled / paper's CNN, {duration_us} µs: {name} speed", paper / pooled, "≥", 4, detail)
+    torch.set_num_threads(1)
+
+
+def feeding() -> None:
+    torch.set_num_threads(available_cores())
+    short = settings("trainer.max_steps=600", "trainer.validate_every=600", "trainer.progress=false",
+                     "data.n_validation=2", "data.n_test=2")  # fmt: skip
+    spent, samples, make = [], [], Batches.__getitem__
+
+    def timed(self: Batches, request: Any) -> dict[str, Any]:
+        started, batch = time.perf_counter(), make(self, request)
+        spent.append(time.perf_counter() - started)
+        samples.append(batch["traces"].numel())
+        return batch
+
+    short.open_source().draw("train", np.arange(2), 100, with_jumps=True)
+    Batches.__getitem__ = timed
+    with tempfile.TemporaryDirectory() as folder:
+        metrics = train(short.config, Path(folder))
+    Batches.__getitem__ = make
+    detail = f"one worker feeds {sum(samples) / sum(spent) / 1e6:.0f} M samples/s, targets included"
+    show(
+        "default training: % of a step spent on data",
+        100 * sum(spent) / metrics["training_s"],
+        "≤",
+        10,
+        detail,
+    )
+    torch.set_num_threads(1)
+
+
+def scaling() -> None:
+    model, bayes, checkpoint = settings().simulator, qdot.bayes_filter(), qdot.load_checkpoint("markovian")
+    driven, telegraph = (qdot.simulate(duration_us=1e5, **options).traces[0] for options in ({}, TELEGRAPH))
+    cases: dict[str, Callable[[int], object]] = {
+        "simulator": lambda n: model.simulate(range(1), n),
+        "Bayes filter": lambda n: bayes.update(driven[:n]),
+        "fit": lambda n: qdot.estimate(telegraph[:n], dt_s=1e-8),
+        "network": lambda n: checkpoint.probabilities(driven[None, :n]),
+    }
+    for name, work in cases.items():
+        pair = [partial(work, n) for n in (10**6, 10**7)]
+        short, long = seconds(*pair, rounds=9 if name == "simulator" else 2)
+        detail = "peak memory {:.0f} and {:.0f} MB".format(*map(peak_mb, pair))
+        show(f"{name}: time for 10^7 / 10^6 samples", long / short, "≤", 11, detail)
+
+
+def main() -> None:
+    sections = {
+        f.__name__.rstrip("_"): f for f in (simulator, filter_, fit, command, networks, feeding, scaling)
+    }
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"no section {unknown.pop()}; choose from {', '.join(sections)}")
+    if ALLOCATOR.keys() - os.environ.keys():  # as in a training; it takes effect only when a process starts
+        os.execve(sys.executable, [sys.executable, *sys.argv], ALLOCATOR | os.environ)
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    print(f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {available_cores()} cores")
+    with threadpool_limits(1, "blas"):
+        for name in sys.argv[1:] or sections:
+            sections[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,17 @@
+# @package _global_
+# The recipe of the pretrained models: one network for every length up to 500 µs, and past it by windows.
+data:
+  duration_us: 500
+  short_fraction: 0.86
+model:
+  widths: [16, 48, 48]
+  dilations: [[], [1], [1, 2, 4, 8, 1]]
+  hidden: 96
+optimizer:
+  lr: 0.012
+  adam_lr: 0.002
+  decay_fraction: 0.9
+trainer:
+  max_steps: 24000
+  validate_every: 3000
+  precision: fastest

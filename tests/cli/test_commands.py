@@ -1,0 +1,181 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+import zarr
+from support import rows, tiny
+
+import qdot_lightning
+from qdot_lightning import simulate
+
+TRUTH = {"omega": 5.2, "gamma_up": 3, "gamma_down": 2}
+
+
+def save_csv(name="trace.csv", duration_us=500, **options):
+    trace = simulate(duration_us=duration_us, **{"parameters": TRUTH} | options).traces[0]
+    np.savetxt(
+        name, np.c_[np.arange(len(trace)) * 1e-8, trace], delimiter=",", header="time (s),I (nA)", comments=""
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "method"),
+    [([], "fit"), (["--checkpoint", "markovian"], "network"), (["--method", "bayes"], "bayes")],
+)
+def test_every_method_recovers_the_parameters_of_a_csv(qdot, flags, method):
+    save_csv()
+    status, stdout, _ = qdot("estimate", "trace.csv", *flags, "--json", "--plot", "figure.png")
+    [record] = json.loads(stdout)
+    assert status == 0
+    expected = {"source": "trace.csv", "index": 0, "method": method, "system": "driven", "n_samples": 50_000}
+    assert expected.items() <= record.items()
+    assert (record["dt_s"], record["warnings"]) == (pytest.approx(1e-8), [])
+    for name, found in record["parameters"].items():
+        assert found["value"] == pytest.approx(TRUTH[name] * 1e6, rel=0.12)
+        assert found["low"] <= found["value"] <= found["high"]
+        assert ("probabilities" in found) == (method != "fit")
+    assert Path("figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_one_bad_file_does_not_stop_the_rest_and_names_stay_text_in_the_csv(qdot):
+    save_csv("=sum.csv", 50)
+    Path("empty.csv").touch()
+    status, stdout, stderr = qdot(
+        "estimate", "empty.csv", "--method", "bayes", "=sum.csv", "--csv", "out.csv"
+    )
+    assert (status, len(stderr.splitlines())) == (2, 1)
+    assert "Mrad/s" in stdout
+    [row] = rows("out.csv")
+    assert (row["source"], float(row["omega_per_s"])) == ("'=sum.csv", pytest.approx(5.2e6, rel=0.1))
+
+
+@pytest.mark.parametrize(
+    ("words", "arguments"),
+    [
+        ("NaN", ["nan.npy", "--dt", "10ns"]),
+        ("give it with --dt", ["good.npy"]),
+        ("--dt 'soon'", ["good.npy", "--dt", "soon"]),
+        ("needs --checkpoint", ["good.npy", "--method", "network"]),
+        ("uses no checkpoint", ["good.npy", "--method", "fit", "--checkpoint", "markovian"]),
+        ("none of markovian, non_markovian", ["good.npy", "--checkpoint", "markov"]),
+        ("needs 10 ns", ["good.npy", "--checkpoint", "markovian", "--dt", "25ns"]),
+        ("needs at least", ["good.npy", "--checkpoint", "markovian", "--dt", "1ns"]),
+        ("driven system", ["good.npy", "--checkpoint", "markovian", "--system", "telegraph"]),
+        ("add --method bayes", ["good.npy", "--grid", "omega=1,2"]),
+        ("grid.omga", ["good.npy", "--method", "bayes", "--grid", "omga=1,2"]),
+        ("add --overwrite", ["good.npy", "--csv", "nan.npy"]),
+        ("one of the files to read", ["good.npy", "--csv", "good.npy", "--overwrite"]),
+        ("must end in", ["good.npy", "--plot", "figure.txt"]),
+        ("unrecognised", ["good.npy", "--jsn"]),
+        ("required", []),
+    ],
+)
+def test_bad_input_to_estimate_is_one_line(refuses, words, arguments):
+    np.save("good.npy", trace := simulate().traces[0])
+    np.save("nan.npy", np.where(np.arange(5000) == 70, np.nan, trace))
+    refuses(words, "estimate", *arguments)
+
+
+def test_simulate_stores_what_python_simulates_and_does_not_overwrite(qdot, refuses):
+    command = ["simulate", "out=a.zarr", "n_traces=70", "seed=4", "detector=non_markovian", "prior.omega=7"]
+    assert qdot(*command)[0] == 0
+    made, stored = (
+        simulate(70, seed=4, detector="non_markovian", parameters={"omega": 7}),
+        zarr.open_group("a.zarr"),
+    )
+    assert np.array_equal(stored["traces"][:], made.traces)
+    assert np.array_equal(stored["parameters"][:], made.parameters)
+    assert json.loads(qdot("inspect", "a.zarr", "--json")[1])["n_traces"] == 70
+    refuses("overwrite=true", *command)
+    refuses("n_traces must be", "simulate", "n_traces=-3")
+    refuses("jumps a bin", "simulate", "prior.gamma_in=3e6", "prior.gamma_out=3e6", "system=telegraph")
+    assert qdot(*command[:2], "n_traces=2", "overwrite=true")[0] == 0
+
+
+def test_a_measured_impulse_response_is_embedded_in_the_data_set(qdot):
+    np.savetxt("my response.txt", [0.5, 0.3, 0.2])
+    assert (
+        qdot(
+            "simulate",
+            "n_traces=1",
+            "detector.response=measured",
+            "detector.impulse_response=my response.txt",
+        )[0]
+        == 0
+    )
+    assert zarr.open_group("traces.zarr").attrs["config"]["detector"]["impulse_response"] == [0.5, 0.3, 0.2]
+
+
+def test_a_calibration_is_a_config_that_simulate_takes(qdot, refuses):
+    detector = {"response": "one_pole", "time_constant_us": 0.05, "amplifier_noise_na": 0.1}
+    save_csv(
+        duration_us=2000,
+        system="telegraph",
+        parameters={"gamma_in": 0.2, "gamma_out": 0.5},
+        detector=detector,
+    )
+    assert qdot("calibrate", "trace.csv")[0] == 0
+    found = yaml.safe_load(Path("trace-detector.yaml").read_text())
+    assert found["measured"]["empty_level"] == pytest.approx(5, abs=0.03)
+    assert found["prior"]["gamma_in"][0] < 0.2 < found["prior"]["gamma_in"][1]
+    refuses("add --overwrite", "calibrate", "trace.csv")
+    refuses("use that time step", "simulate", "detector=trace-detector.yaml", "data.dt_us=5")
+    assert qdot("simulate", "detector=trace-detector.yaml", "n_traces=2", "prior.gamma_in=[0.1,0.11]")[0] == 0
+    stored = zarr.open_group("traces.zarr")
+    assert stored.attrs["dt_us"] == pytest.approx(found["data"]["dt_us"])
+    assert stored["parameters"][:, 0] == pytest.approx(0.105, abs=0.005)
+
+
+def test_adapt_goes_from_a_file_to_a_network_and_its_estimate(qdot):
+    save_csv(duration_us=500, system="telegraph", parameters={"gamma_in": 0.2, "gamma_out": 0.5})
+    status, stdout, stderr = qdot("adapt", "trace.csv", "--out", "a", "--json", *tiny()[1:])
+    assert status == 0, stderr
+    [record] = json.loads(stdout)
+    assert (record["method"], record["system"]) == ("network", "telegraph")
+    assert record["parameters"]["gamma_in"]["low"] < 2e5 < record["parameters"]["gamma_in"]["high"]
+
+
+def test_a_detector_file_cannot_smuggle_in_an_interpolation(refuses):
+    Path("a.yaml").write_text("name: ${oc.env:HOME}")
+    refuses("Hydra would expand", "simulate", "detector=a.yaml")
+
+
+def test_inspect_and_evaluate_describe_a_checkpoint(qdot):
+    facts = json.loads(qdot("inspect", "markovian", "--json")[1])
+    assert (facts["kind"], facts["format_version"], facts["trained_durations_us"][1]) == (
+        "checkpoint",
+        1,
+        500,
+    )
+    stdout = qdot("evaluate", "markovian", "--n-traces", 20, "--duration", "20us")[1]
+    assert "T = 20 µs, 20 test traces" in stdout
+    assert "paired" in stdout
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("main(['train', '--help']); main([])", {"torch", "numba", "hydra"}),
+        ("assert main(['estimate', 'trace.csv']) == 0", {"torch", "hydra", "matplotlib"}),
+        (
+            "assert main(['estimate', 'trace.csv', '--checkpoint', 'markovian']) == 0",
+            {"hydra", "pytorch_lightning"},
+        ),
+    ],
+)
+def test_commands_import_only_what_they_need(code, absent):
+    save_csv(duration_us=50)
+    script = f"from qdot_lightning.cli.main import main; {code}; import sys; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert not absent & set(loaded.split())
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
+    for name in set(qdot_lightning.__all__) - {"__version__"}:
+        assert getattr(qdot_lightning, name).__doc__
+        assert f"`{name}" in manual

@@ -1,0 +1,48 @@
+"""Small configs and readers that several test files share."""
+
+import csv
+from pathlib import Path
+
+import hydra
+from omegaconf import OmegaConf
+
+from qdot_lightning.files import CONF
+from qdot_lightning.physics.detectors import Detector
+from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.physics.systems import DRIVEN
+
+FIXTURES = Path(__file__).parent / "fixtures"
+TINY = [
+    *("data.duration_us=4", "data.batch_size=7", "data.short_samples=128", "data.short_batch_size=9"),
+    *("data.n_validation=11", "data.n_test=21", "trainer.max_steps=12", "trainer.validate_every=4"),
+    "trainer=cpu",
+]
+
+
+def tiny(*overrides):
+    """The overrides for a training of a second or two; later ones replace earlier ones."""
+    return list({word.partition("=")[0]: word for word in (*TINY, *overrides)}.values())
+
+
+def config(*overrides):
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        composed = OmegaConf.to_container(hydra.compose("train", list(overrides)))
+    return {key: value for key, value in composed.items() if key not in ("out", "resume")}
+
+
+def simulator(system=DRIVEN, seed=0, **detector):
+    return Simulator(system, Prior.papers(system.parameters), Detector(**detector), seed=seed)
+
+
+def weights(run):
+    import torch
+
+    return torch.load(Path(run, "checkpoints/last.ckpt"), weights_only=True)["state_dict"]
+
+
+def rows(path, without=("elapsed_s",)):
+    with Path(path).open(encoding="utf-8") as file:
+        return [
+            {key: value for key, value in row.items() if key not in without} for row in csv.DictReader(file)
+        ]

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from qdot_lightning.physics.priors import Prior
+from qdot_lightning.training.scores import Scores
+
+PRIOR = Prior({"a": [1, 2], "b": [10, 20, 30]})
+SCORES = Scores(
+    PRIOR,
+    [np.array([[0.75, 0.25], [0.95, 0.05]]), np.array([[0.25, 0.75, 0], [0.05, 0, 0.95]])],
+    np.array([[1, 10], [1, 30]]),
+)
+
+
+def test_the_figures_match_a_worked_example():
+    figures = SCORES.figures()
+    assert (figures["fidelity"], figures["fidelity_a"], figures["fidelity_b"]) == (0.75, 1, 0.5)
+    assert figures["fidelity_error"] == pytest.approx(0.25)
+    assert figures["distance_mhz"] == pytest.approx((0.25 + 0.05 + 7.5 + 1) / 4)
+    assert figures["loss"] == pytest.approx(-np.log(0.75 * 0.95 * 0.25 * 0.95) / 4)
+    assert figures["calibration_error"] == pytest.approx((0.25 + 0.05) / 2)
+
+
+def test_confusion_has_the_truth_in_rows():
+    assert SCORES.confusion()["b"].tolist() == [[0, 1, 0], [0, 0, 0], [0, 0, 1]]
+
+
+def test_paired_errors_vanish_for_the_same_estimator():
+    assert set(SCORES.minus(SCORES).values()) == {0}
+
+
+def test_the_distance_histogram_counts_every_trace():
+    histogram = SCORES.distance_histogram()
+    assert np.take(histogram["edges_mhz"], np.flatnonzero(histogram["counts"])) == pytest.approx(
+        [0.5, 3.8], abs=0.14
+    )
