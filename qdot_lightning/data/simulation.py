@@ -55,6 +55,7 @@ def write_dataset(config: dict[str, Any]) -> Path:
         made = simulator.simulate(range(start, stop), n_samples)
         return made.traces, made.parameters
 
+    draw(0, 1)  # so that a config that cannot be simulated fails before anything is written or shown
     write_store(
         config["out"],
         draw,

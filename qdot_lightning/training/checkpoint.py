@@ -4,6 +4,7 @@
 describe the training traces. Only last.ckpt has the optimiser's state.
 """
 
+import json
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from qdot_lightning.data.fingerprint import FEATURES
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import PRETRAINED, require_version
@@ -168,8 +170,9 @@ def load_checkpoint(source: "str | Path | Checkpoint") -> Checkpoint:
         }
         network.load_state_dict(weights, assign=True)
         step, history = int(contents["global_step"]), list(contents["history"])
-        fingerprints = contents["fingerprints"].numpy()
-    except (QdotError, KeyError, TypeError, AttributeError, RuntimeError) as error:
+        fingerprints = contents["fingerprints"].numpy().reshape(-1, len(FEATURES))
+        json.dumps([settings.config, [row["figures"] for row in history]])  # plain data, or a TypeError
+    except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
         raise QdotError(f"{path} is a damaged checkpoint ({cause}); train it again") from error
     if not all(weight.sum().isfinite() for weight in weights.values()):

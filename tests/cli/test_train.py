@@ -1,4 +1,8 @@
 import json
+import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +92,18 @@ def test_a_sweep_of_two_rank_jobs_runs_each_once_and_matches_one_process(qdot):
 
 
 @pytest.mark.slow
+def test_two_nodes_on_loopback_match_one_process(qdot):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = str(probe.getsockname()[1])
+    overrides = tiny("trainer=multinode", "trainer.accelerator=cpu", "trainer.devices=1")
+    command = [sys.executable, "-m", "qdot_lightning", "train", *overrides, "out=nodes"]
+    nodes = [subprocess.Popen(command, env=os.environ | {"MASTER_PORT": port, "NODE_RANK": n}) for n in "01"]
+    assert [node.wait(300) for node in nodes] == [0, 0]
+    assert qdot("train", *tiny(), "out=alone")[0] == 0
+    torch.testing.assert_close(weights("nodes"), weights("alone"), atol=1e-3, rtol=0)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_hydras_launchers_run_a_sweep(qdot, launcher):
     status, _, stderr = qdot(
@@ -121,7 +137,7 @@ def test_a_labs_own_labelled_traces_train_a_network_that_knows_foreign_ones(qdot
         == 0
     )
     assert "no Bayes filter" in qdot("evaluate", "a")[1]
-    foreign = simulate(duration_us=10, detector="non_markovian").traces[0]
+    foreign = simulate(duration_us=10, detector={"response": "one_pole"}).traces[0]
     ours, theirs = estimate(np.array([made.traces[0], foreign]), checkpoint="a", dt_s=1e-8)
     assert not ours.warnings
     assert "unlike" in theirs.warnings[0]

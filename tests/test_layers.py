@@ -1,0 +1,16 @@
+import re
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "qdot_lightning"
+LAYERS = ["physics", "data", "networks", "training", "inference", "plots", "cli"]
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_a_layer_imports_only_those_before_it_and_never_hydra(layer):
+    source = "\n".join(path.read_text() for path in (PACKAGE / layer).rglob("*.py"))
+    imported = set(re.findall(r"^\s*(?:from|import) (?:qdot_lightning\.)?(\w+)", source, re.MULTILINE))
+    banned = {*LAYERS[LAYERS.index(layer) + 1 :], "hydra", "omegaconf", *["torch"] * (layer == "physics")}
+    assert imported
+    assert not imported & banned
