@@ -110,9 +110,10 @@ def _draw_detail(axes: Axes, samples: np.ndarray, solution: Solution, dt_s: floa
     count = int(jumps[2 * _CYCLES_SHOWN]) if len(jumps) > 2 * _CYCLES_SHOWN else len(decoding.blocks)
     _draw_samples(axes, samples[: count * average], dt_s)
     times = (np.arange(count) + 0.5) * average * dt_s
-    if average > 1 and count <= 10 * _COLUMNS:
+    if (average > 1 or solution.signal.lines) and count <= 10 * _COLUMNS:
         means = _in_file_units(solution, decoding.blocks[:count])
-        axes.plot(times, means, color="0.2", linewidth=0.5, label=f"means of {average}")
+        label = f"means of {average}" + (", less pick-up" if solution.signal.lines else "")
+        axes.plot(times, means, color="0.2", linewidth=0.5, label=label)
     corners = np.unique(np.concatenate([jumps[jumps < count], np.linspace(0, count - 1, 200).astype(int)]))
     path = decoding.baseline[corners] + solution.model.values["step"] * decoding.occupied[corners]
     axes.step(

@@ -20,18 +20,19 @@ _NOT_A_DOT = 0.25  # misfit of the empty dwells, which are exponential with or w
 
 @dataclass(frozen=True)
 class Choice:
-    """The chosen system's maxima, best first, on the blocks of `pilot`."""
+    """The chosen system's best maximum on the blocks of `pilot`, and the scan behind it if it is driven."""
 
     pilot: Pilot
-    maxima: list[Optimum]
+    optimum: Optimum
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    drive: Drive | None = None
 
 
 def choose_system(telegraph: Pilot, system: str, occupied: str) -> Choice:
     """Follow `system`, or the evidence if that is "auto"."""
     if system == "telegraph":
-        return Choice(telegraph, [telegraph.optimum])
+        return Choice(telegraph, telegraph.optimum)
     drive = fit_drive(telegraph, least_gain=1.0 if system == "auto" else -np.inf)
     evidence = drive.log_bayes_factor if drive else -np.inf
     warnings = [] if evidence > _STRONG else _driven_the_other_way(telegraph, occupied)
@@ -40,17 +41,23 @@ def choose_system(telegraph: Pilot, system: str, occupied: str) -> Choice:
             warnings.append(
                 "the data show no clear drive, so omega and gamma_up mean little; try --system auto"
             )
-        return Choice(
-            drive.telegraph, drive.maxima, warnings, [f"log Bayes factor for a drive: {evidence:.1f}"]
-        )
+        note = f"log Bayes factor for a drive: {evidence:.1f}"
+        return Choice(drive.telegraph, drive.maxima[0], warnings, [note], drive)
     if evidence > _STRONG:
         warnings.append(
             "the trace is unlike the model: short occupied dwells are missing, from either a weak drive or "
             "dead time in the detector; if the dot is driven, use --system driven"
         )
+    elif evidence > 0:
+        warnings.append(
+            "the dot may be driven: the dwells lean that way without proving it (Bayes factor "
+            f"{np.exp(evidence):.1f}), and these rates assume no drive; if there is one, use --system driven"
+        )
+    if evidence > 0:
+        return Choice(telegraph, telegraph.optimum, warnings)
     verdict = "leave it open whether there is" if evidence > -_ENOUGH else "show no sign of"
     note = f"the dwells {verdict} a drive; --system driven fits one all the same"
-    return Choice(telegraph, [telegraph.optimum], warnings, [note])
+    return Choice(telegraph, telegraph.optimum, warnings, [note])
 
 
 def _convincing(drive: Drive) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 from qdot_lightning.inference.fit.levels import MISFIT, leftover_correlation, separation
 from qdot_lightning.inference.fit.result import Solution
 
-_FEW_CYCLES = 10
-_FAINT = 3.0
+FEW_CYCLES = 10
+FAINT = 3.0
 _MIN_DWELL_BLOCKS = 3.0
 _KOLMOGOROV = 1.8  # √n × distance that chance exceeds 3 times in 1000
 _PARTS = 6
@@ -30,7 +30,7 @@ def refusal(solution: Solution) -> str | None:
     )
     if min(len(empty), len(occupied)) >= 2:
         spread = max(np.std(dwells) / np.mean(dwells) for dwells in (empty, occupied))
-        if spread < (0.3 if solution.cycles >= _FEW_CYCLES else 0.05):
+        if spread < (0.3 if solution.cycles >= FEW_CYCLES else 0.05):
             return "the signal is periodic, not random tunnelling; check the channel, and for pick-up"
     return None
 
@@ -75,9 +75,9 @@ def spectral_line(solution: Solution) -> tuple[float, float] | None:
 
 
 def _events(solution: Solution, block_s: float) -> Iterator[str]:
-    if solution.cycles < _FEW_CYCLES:
+    if solution.cycles < FEW_CYCLES:
         yield f"too few events: about {solution.cycles:.0f} tunnelling cycles; record for longer"
-    if (ratio := separation(solution.model)) < _FAINT:
+    if (ratio := separation(solution.model)) < FAINT:
         yield (
             f"the levels are barely resolved: over a mean dwell the step is only {ratio:.1f} times the "
             "noise, so the rates lean on the noise model; improve the sensor's signal or slow the tunnelling"
@@ -113,7 +113,7 @@ def _dwell_shapes(solution: Solution, block_s: float) -> Iterator[str]:
 
 def _steadiness(solution: Solution, block_s: float) -> Iterator[str]:
     """A score test of each rate for a different value in each part of the trace."""
-    if solution.cycles < 2 * _FEW_CYCLES:
+    if solution.cycles < 2 * FEW_CYCLES:
         return
     optimum = solution.optimum
     for index, name in enumerate(optimum.model.system.parameters):

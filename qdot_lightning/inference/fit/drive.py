@@ -26,6 +26,8 @@ class Drive:
 
     telegraph: Pilot
     maxima: list[Optimum]
+    starts: np.ndarray  # the coordinates that were scanned
+    heights: np.ndarray  # and their log-likelihoods
 
     @property
     def log_bayes_factor(self) -> float:
@@ -41,16 +43,20 @@ class Drive:
         return visible and leftover_correlation(self.telegraph.blocks, model) < MISFIT
 
 
+def log_prior(coordinates: np.ndarray) -> np.ndarray:
+    """The density in log Ω: flat for γ↑/Ω from 1 to 3, as its square root below and its inverse above."""
+    damping, flat = coordinates[..., 1] - coordinates[..., 0], np.log(_MAX_DAMPING)
+    return np.minimum(np.minimum(damping / 2, flat - damping), 0) - np.log(flat + 3)
+
+
 def log_weight(peak: Optimum) -> float:
     """The log of a peak's posterior mass: its height, its width in log Ω and the prior density there.
 
     Among the many narrow peaks at high Ω, one is often a little higher than the true peak by chance. The
-    prior is flat in log Ω down to γ↑/Ω = 1 and then falls as the square root of that ratio. The width is
-    capped, or the broad ridge of overdamped drives would win on every short trace.
+    width is capped, or the broad ridge of overdamped drives would win on every short trace.
     """
-    omega, gamma_up, _ = peak.model.rates
-    density = min(np.sqrt(gamma_up / omega), 1.0) / (np.log(_MAX_DAMPING) + 2)
-    return peak.log_likelihood + float(np.log(density * min(np.sqrt(2 * np.pi * peak.covariance[0, 0]), 0.1)))
+    width = min(np.sqrt(2 * np.pi * peak.covariance[0, 0]), 0.1)
+    return float(peak.log_likelihood + log_prior(peak.model.coordinates) + np.log(width))
 
 
 def fit_drive(telegraph: Pilot, least_gain: float = -np.inf) -> Drive | None:
@@ -70,7 +76,7 @@ def fit_drive(telegraph: Pilot, least_gain: float = -np.inf) -> Drive | None:
     )
     chosen = sorted(np.flatnonzero(summits), key=lambda row: -promise[row])[:4]
     maxima = [maximise(telegraph.blocks, driven.at(rows[row])) for row in chosen]
-    return Drive(telegraph, sorted(maxima, key=lambda optimum: -log_weight(optimum)))
+    return Drive(telegraph, sorted(maxima, key=lambda optimum: -log_weight(optimum)), rows, heights)
 
 
 def _starts(telegraph: Model, omegas: np.ndarray) -> tuple[np.ndarray, Model]:
@@ -119,6 +125,6 @@ def _occupied_dwells(pilot: Pilot) -> np.ndarray:
     entering = decoding.occupied[jumps]
     step = pilot.model.values["step"]
     around = (jumps[:, None] - 1) * average + np.arange(3 * average)
-    excess = pilot.signal.standard(pilot.signal.samples[around]) - (decoding.baseline[jumps, None] + step / 2)
+    excess = pilot.signal.at(around) - (decoding.baseline[jumps, None] + step / 2)
     before = np.cumsum(excess * np.where(entering, -step, step)[:, None], axis=1)
     return np.diff(around[:, 0] + before.argmax(axis=1))[entering[:-1]].clip(0)

@@ -6,18 +6,21 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.inference.fit import diagnostics
-from qdot_lightning.inference.fit.choice import choose_system
+from qdot_lightning.inference.fit.choice import Choice, choose_system
 from qdot_lightning.inference.fit.decoding import decode
+from qdot_lightning.inference.fit.drive import log_weight
+from qdot_lightning.inference.fit.interference import find_dot
 from qdot_lightning.inference.fit.intervals import intervals
-from qdot_lightning.inference.fit.levels import find_levels
 from qdot_lightning.inference.fit.model import Model
-from qdot_lightning.inference.fit.optimise import extend
+from qdot_lightning.inference.fit.omega_posterior import credible_ends
+from qdot_lightning.inference.fit.optimise import Optimum, extend
 from qdot_lightning.inference.fit.result import Fit, Solution
 from qdot_lightning.inference.fit.search import MIN_BLOCKS
 from qdot_lightning.inference.fit.signal import Signal
 from qdot_lightning.inference.result import Estimate, Parameter
 
 _DECODED_BLOCKS = 2**17
+_SETTLED = 20.0  # log Bayes factor for a drive, beyond which one peak holds the whole posterior
 
 
 def fit_trace(samples: np.ndarray, dt_s: float, *, system: str = "auto", occupied: str = "low") -> Fit:
@@ -40,36 +43,48 @@ def fit_trace(samples: np.ndarray, dt_s: float, *, system: str = "auto", occupie
     signal = Signal.of(samples)
     if not signal.unit:
         return declined("no two levels are resolved: the signal is constant")
-    pilot = find_levels(signal)
-    if pilot is None:
-        return declined(
-            "no two levels are resolved: noise alone explains the trace, or the jumps are too faint or too "
-            "fast; check the channel and the sensor's working point"
-        )
+    found = find_dot(signal, dt_s)
+    if isinstance(found, str):
+        return declined(found)
+    pilot = found.pilot
     if occupied == "low":
         pilot = pilot.refitted(pilot.model.swapped())
 
     choice = choose_system(pilot, system, occupied)
-    pilot, maxima, blocks = choice.pilot, choice.maxima, choice.pilot.blocks
-    if len(blocks) < len(signal) // pilot.average:
-        blocks = pilot.signal.blocks(pilot.average)
-        maxima = [extend(blocks, _drifting(maxima[0].model, len(pilot.blocks)), len(pilot.blocks))]
-    model = maxima[0].model
+    pilot = choice.pilot
+    whole = len(pilot.blocks) == len(signal) // pilot.average
+    blocks = pilot.blocks if whole else pilot.signal.blocks(pilot.average)
+    best, credible = _on_all(blocks, choice)
+    model = best.model
     decoding = decode(blocks[: max(_DECODED_BLOCKS, len(pilot.blocks))], model)
-    solution = Solution(pilot.signal, pilot.average, maxima[0], decoding)
+    solution = Solution(pilot.signal, pilot.average, best, decoding)
     if refusal := diagnostics.refusal(solution):
         return declined(refusal)
 
     names = model.system.parameters
-    rows = np.column_stack([model.rates, intervals(blocks, maxima)]) / (dt_s * pilot.average)
+    rows = np.column_stack([model.rates, intervals(blocks, best, credible)]) / (dt_s * pilot.average)
     estimate = replace(
         blank,
         system=model.system.name,
         parameters={name: Parameter(*row) for name, row in zip(names, rows.tolist(), strict=True)},
-        warnings=choice.warnings + diagnostics.warnings(solution, dt_s),
-        notes=[_treatment(solution), *choice.notes],
+        warnings=found.warnings + choice.warnings + diagnostics.warnings(solution, dt_s),
+        notes=[_treatment(solution), *found.notes, *choice.notes],
     )
     return Fit(estimate, solution)
+
+
+def _on_all(blocks: np.ndarray, choice: Choice) -> tuple[Optimum, np.ndarray | None]:
+    """The maximum on the whole trace, and the credible ends of Ω and γ↑ if it leaves their peak in doubt."""
+    fitted, drive = len(choice.pilot.blocks), choice.drive
+
+    def extended(optimum: Optimum) -> Optimum:
+        return optimum if len(blocks) == fitted else extend(blocks, _drifting(optimum.model, fitted), fitted)
+
+    if drive is None or drive.log_bayes_factor > _SETTLED:
+        return extended(choice.optimum), None
+    best = max(map(extended, drive.maxima), key=log_weight)
+    settled = log_weight(best) - extended(drive.telegraph.optimum).log_likelihood > _SETTLED
+    return best, None if settled else credible_ends(drive)
 
 
 def _drifting(model: Model, steady_blocks: int) -> Model:

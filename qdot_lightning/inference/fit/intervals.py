@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from qdot_lightning.inference.fit.drive import log_weight
 from qdot_lightning.inference.fit.model import Model
 from qdot_lightning.inference.fit.optimise import Optimum, maximise
 
@@ -10,18 +9,13 @@ Z_95 = 1.959964
 _QUADRATIC = 0.03  # with a smaller relative error, a log-likelihood is as good as a parabola
 
 
-def intervals(blocks: np.ndarray, maxima: list[Optimum]) -> np.ndarray:
-    """(parameters, 2), per block, around the first maximum and any other that comes close to it."""
-    best = maxima[0]
+def intervals(blocks: np.ndarray, best: Optimum, credible: np.ndarray | None = None) -> np.ndarray:
+    """(parameters, 2), per block. Those of the first coordinates also span their `credible` ends."""
     count = len(best.model.system.parameters)
-    ends = np.tile(best.model.coordinates[:count, None], 2)
-    for optimum in maxima:
-        depth = Z_95**2 - (0 if optimum is best else 2 * (log_weight(best) - log_weight(optimum)))
-        apart = np.abs(optimum.model.coordinates - best.model.coordinates)[:count].max() > 0.05
-        if optimum is best or (depth > 0 and apart):
-            for index in range(count):
-                low, high = (_end(blocks, optimum, index, side * np.sqrt(depth)) for side in (-1, 1))
-                ends[index] = min(ends[index, 0], low), max(ends[index, 1], high)
+    ends = np.array([[_end(blocks, best, index, z) for z in (-Z_95, Z_95)] for index in range(count)])
+    # The posterior knows the other peaks, and the profile what is uncertain about the detector.
+    for index, (low, high) in enumerate(() if credible is None else credible):
+        ends[index] = min(ends[index, 0], low), max(ends[index, 1], high)
     centre = best.model.coordinates[:count, None]
     return np.exp(centre + np.hypot(ends - centre, Z_95 * _filter_error(best.model)[:, None]) * (-1, 1))
 

@@ -1,5 +1,6 @@
 """The telegraph fit: the block length, the parts of the detector, and whether two levels exist at all."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +10,12 @@ from qdot_lightning.inference.fit.decoding import decode
 from qdot_lightning.inference.fit.likelihood import history, log_likelihood
 from qdot_lightning.inference.fit.model import EXTRAS, Model
 from qdot_lightning.inference.fit.optimise import Optimum, maximise
-from qdot_lightning.inference.fit.search import Guess, gaussian_log_likelihood, guesses
+from qdot_lightning.inference.fit.search import Guess, gaussian_log_likelihood
 from qdot_lightning.inference.fit.signal import DITHER, Signal, autocovariance
 from qdot_lightning.physics.systems import TELEGRAPH
 
-BLOCKS_PER_DWELL = (
-    12  # coarser blocks lose short dwells; finer ones cost time and expose the response's shape
-)
+# Coarser blocks lose short dwells; finer ones cost time and expose the response's shape.
+BLOCKS_PER_DWELL = 12
 _PILOT_BLOCKS = (2**13, 2**16)  # 300 cycles, within these limits
 _PILOT_CYCLES = 10  # but so many in any case
 _MAX_PILOT_BLOCKS = 2**22  # that memory allows to be decoded
@@ -51,10 +51,10 @@ class Pilot:
         return _fit(self.signal, average, self.model.stretched(average / self.average), most_blocks)
 
 
-def find_levels(signal: Signal) -> Pilot | None:
+def find_levels(signal: Signal, guesses: Iterable[Guess]) -> Pilot | None:
     """The telegraph model with the upper level as the occupied one, or None if no two levels are resolved."""
     stepped = None
-    for guess in guesses(signal):
+    for guess in guesses:
         pilot = _from_guess(signal, guess)
         if (
             separation(pilot.model) < _MIN_SEPARATION / 2

@@ -26,7 +26,7 @@ class Noise:
     drift_time: float
     spike_probability: float
     spike_rms: float
-    hum: float  # amplitude
+    hum: float  # amplitude of the strongest line, whether or not it was subtracted for the fit
     hum_frequency: float
 
 
@@ -34,7 +34,7 @@ def measure_noise(solution: Solution, average: int) -> Noise:
     """The noise after averaging blocks of `average` samples, from the stretches between jumps."""
     decoding, values = solution.decoding, solution.model.values
     span = len(decoding.blocks) * solution.average // average
-    points = replace(solution.signal, dither=0.0).blocks(average, max(1, min(span, _MAX_POINTS)))
+    points = replace(solution.signal, dither=0.0, patch=None).blocks(average, max(1, min(span, _MAX_POINTS)))
     starts = np.arange(len(points)) * average
     first, last = (
         np.minimum(at // solution.average, len(decoding.blocks) - 1) for at in (starts, starts + average - 1)
@@ -54,10 +54,14 @@ def measure_noise(solution: Solution, average: int) -> Noise:
     spike_probability, spike_rms = _spikes(outward, limit)
     usable &= np.abs(residual) < limit
 
+    signal = solution.signal
+    hums = [
+        (line.amplitude / signal.unit / float(np.sinc(line.frequency)), line.frequency * average)
+        for line in signal.lines
+    ]
     if np.std(residual[usable]) < _SILENT:
-        return Noise(
-            0.0, np.empty(0), np.array([1.0, 0.0]), 0.0, 0.0, 1.0, spike_probability, spike_rms, 0.0, 0.0
-        )
+        quiet = (0.0, np.empty(0), np.array([1.0, 0.0]), 0.0, 0.0, 1.0)
+        return Noise(*quiet, spike_probability, spike_rms, *max(hums, default=(0.0, 0.0)))
 
     frequency, hum = spectral_line(solution) or (0.0, 0.0)
     hum, frequency = hum / float(np.sinc(frequency)), frequency * average / solution.average
@@ -76,8 +80,9 @@ def measure_noise(solution: Solution, average: int) -> Noise:
     correlation = np.concatenate([[1.0], np.nan_to_num(1 - fast[: reach - 1] / variance)])
     ar = _autoregression(correlation, usable.sum())
     rms, pink_rms, drift_rms = map(float, np.sqrt([variance, pink, drift]))
+    strongest = max([*hums, (hum, frequency)])
     return Noise(
-        rms, ar, correlation, pink_rms, drift_rms, drift_time, spike_probability, spike_rms, hum, frequency
+        rms, ar, correlation, pink_rms, drift_rms, drift_time, spike_probability, spike_rms, *strongest
     )
 
 

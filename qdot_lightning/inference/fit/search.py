@@ -42,6 +42,11 @@ def guesses(signal: Signal) -> Iterator[Guess]:
     yield from [guess for guess in found if guess.advantage <= _SIGNIFICANT][:4]
 
 
+def clear_guesses(signal: Signal) -> list[Guess]:
+    """Only those in which two levels show at once."""
+    return _clearest(list(_every_scale(signal, despike=True)))[:3]
+
+
 def _clearest(found: list[Guess]) -> list[Guess]:
     clear = [guess for guess in found if guess.advantage > _SIGNIFICANT]
     return sorted(clear, key=lambda guess: -guess.advantage / guess.coverage)

@@ -73,9 +73,9 @@ def test_a_third_level_is_noticed(simulate, second_dot):
     assert "third level" in warned(trace)
 
 
-def test_strong_hum_is_reported_with_its_frequency(simulate):
-    warning = warned(simulate((2.0, 3.0), 20_000, hum_na=0.5, hum_hz=3e5)[0])
-    assert float(re.search(r"periodic signal at (\S+) Hz", warning)[1]) == pytest.approx(3e5, rel=0.02)
+def test_hum_that_shows_only_between_the_jumps_is_reported_with_its_frequency(simulate):
+    warning = warned(simulate((2.0, 3.0), 2500, hum_na=0.32, hum_hz=1e6)[0])
+    assert float(re.search(r"periodic signal at (\S+) Hz", warning)[1]) == pytest.approx(1e6, rel=0.03)
 
 
 def test_a_drive_on_the_other_level_suggests_the_other_flag(simulate):
@@ -86,3 +86,15 @@ def test_a_drive_on_the_other_level_suggests_the_other_flag(simulate):
 
 def test_forcing_a_drive_on_an_undriven_trace_warns(simulate):
     assert "no clear drive" in warned(simulate((2.0, 3.0), 20_000)[0], system="driven")
+
+
+def test_a_short_trace_that_leans_to_a_drive_says_so(simulate):
+    traces = simulate((6.4, 1.0, 5.0), 5000, count=8)
+    leaning = 0
+    for trace in traces:
+        evidence = float(fit_trace(trace, DT_S, system="driven").estimate.notes[-1].split()[-1])
+        estimate = fit_trace(trace, DT_S).estimate
+        if estimate.system == "telegraph":
+            leaning += evidence > 0
+            assert any("may be driven" in warning for warning in estimate.warnings) == (evidence > 0)
+    assert leaning

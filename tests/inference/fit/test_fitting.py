@@ -104,6 +104,21 @@ def test_a_drive_is_detected_and_its_global_maximum_found(simulate, truth, detec
     assert values_mhz(estimate)[0] == pytest.approx(truth[0], rel=0.1)
 
 
+def test_intervals_of_short_driven_traces_take_in_the_rival_peaks(simulate):
+    traces = simulate((7.6, 1.0, 5.0), 3000, count=12)  # ten cycles each, so the highest peak is often wrong
+    found = [fit_trace(trace, DT_S, system="driven").estimate.parameters for trace in traces]
+    assert sum(abs(np.log(p["omega"].value / 7.6e6)) > 0.2 for p in found) >= 3
+    assert sum(p["omega"].low < 7.6e6 < p["omega"].high for p in found) >= 11
+    assert sum(p["gamma_up"].low < 1e6 < p["gamma_up"].high for p in found) >= 11
+
+
+@pytest.mark.parametrize(("truth", "n_samples"), [((1.5, 3, 3), 150_000), ((60, 0.6, 3), 100_000)])
+def test_omega_is_found_from_half_of_gamma_up_to_a_hundred_times_it(simulate, truth, n_samples):
+    estimate = fit_trace(simulate(truth, n_samples)[0], DT_S, system="driven").estimate
+    assert np.abs(errors_in_sigmas(estimate, truth)).max() < 3
+    assert values_mhz(estimate)[0] == pytest.approx(truth[0], rel=0.1 * truth[1] / truth[0])
+
+
 def test_the_dead_time_of_a_slow_detector_is_not_taken_for_a_drive(simulate):
     traces = simulate((3.0, 3.0), 20_000, count=6, **NON_MARKOVIAN)
     assert {fit_trace(trace, DT_S).estimate.system for trace in traces} == {"telegraph"}
