@@ -53,9 +53,17 @@ def write_json(path: Path, data: Any) -> None:
     write_text(path, json.dumps(data, indent=2, allow_nan=False) + "\n")
 
 
+class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
+    """One key a line, and lists in brackets."""
+
+
+_Dumper.add_representer(
+    list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True)
+)
+
+
 def write_yaml(path: Path, data: Mapping[str, Any], comment: str = "") -> None:
-    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-    text = yaml.dump(dict(data), Dumper=dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    text = yaml.dump(dict(data), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
     write_text(path, "".join(f"# {line}\n" for line in comment.splitlines()) + text)
 
 
