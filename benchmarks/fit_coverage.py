@@ -29,6 +29,8 @@ CASES = {
     "filtered": Simulator(TELEGRAPH, _RATES, _FILTERED),
     "drifting": Simulator(TELEGRAPH, _RATES, _DRIFTING),
 }
+_HUMMING = Detector("humming", hum_na=[0.3, 2.0], hum_hz=[1e5, 2e6])
+UNDRIVEN_CASES = CASES | {"humming": Simulator(TELEGRAPH, _RATES, _HUMMING)}
 
 PAPER_SAMPLES = 5_000
 _GRID = Prior({name: PAPER_GRID[name] for name in DRIVEN.parameters})
@@ -104,14 +106,14 @@ def _rms(values: np.ndarray) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=[*CASES, *DRIVEN_CASES])
+    parser.add_argument("cases", nargs="*", default=[*UNDRIVEN_CASES, *DRIVEN_CASES])
     parser.add_argument("--traces", type=int, default=500)
     parser.add_argument("--driven-traces", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     for name in options.cases:
-        size = (options.traces, N_SAMPLES) if name in CASES else (options.driven_traces, PAPER_SAMPLES)
-        report(name, replace((CASES | DRIVEN_CASES)[name], seed=options.seed), *size)
+        size = (options.driven_traces, PAPER_SAMPLES) if name in DRIVEN_CASES else (options.traces, N_SAMPLES)
+        report(name, replace((UNDRIVEN_CASES | DRIVEN_CASES)[name], seed=options.seed), *size)
 
 
 if __name__ == "__main__":
