@@ -8,9 +8,9 @@ import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader, Dataset
 
+from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import Source
 from qdot_lightning.errors import QdotError
-from qdot_lightning.data.settings import Settings
 
 EVALUATION_SAMPLES = 2**18  # a batch of this size stays in the processor's cache
 

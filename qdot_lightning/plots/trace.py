@@ -10,12 +10,12 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 from qdot_lightning.inference.fit.intervals import Z_95
 from qdot_lightning.inference.fit.result import Fit, Solution
 from qdot_lightning.inference.result import Estimate, Parameter
+from qdot_lightning.plots.style import SYMBOLS, InlineFigure
 
 _SIGNAL, _FIT, _ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
 _COLUMNS = 1500  # a longer stretch is drawn as the band between each column's extremes
 _CYCLES_SHOWN = 12
 _CHARGES = ("empty", "occupied")
-_SYMBOLS = {"omega": "Ω", "gamma_up": "γ↑", "gamma_down": "γ↓", "gamma_in": "γ in", "gamma_out": "γ out"}
 
 
 def plot_trace(samples: np.ndarray, estimate: Estimate, fit: Fit) -> Figure:
@@ -28,7 +28,7 @@ def plot_trace(samples: np.ndarray, estimate: Estimate, fit: Fit) -> Figure:
     rows = {"whole": 2.0} | ({"detail": 2.0, "dwells": 2.2} if solution else {})
     rows |= {"posteriors": 2.2} if estimate.parameters else {}
     rows |= {"warnings": 0.2 * len(lines) + 0.1} if lines else {}
-    figure = Figure(figsize=(11, sum(rows.values()) + 0.6), layout="constrained")
+    figure = InlineFigure(figsize=(11, sum(rows.values()) + 0.6), layout="constrained")
     panels = dict(
         zip(
             rows,
@@ -159,7 +159,7 @@ def _draw_posterior(axes: Axes, name: str, parameter: Parameter, fitted: Paramet
     if fitted:
         axes.axvline(fitted.value / scale, color=_FIT, label="fit")
         axes.legend(frameon=False, fontsize=9)
-    symbol = _SYMBOLS.get(name, name)
+    symbol = SYMBOLS.get(name, name)
     axes.set_title(f"{symbol} = {value:.4g}, 95% in [{low:.4g}, {high:.4g}]", size=10, parse_math=False)
     axes.set_xlabel(f"{symbol} ({unit})", parse_math=False)
 

@@ -78,6 +78,7 @@ class Dashboard:
                 return wandb.init(mode="online", resume="allow", **options)
             except Exception as error:  # the client has many ways to say that it cannot connect
                 _say(f"W&B cannot be reached ({type(error).__name__}), so this run is logged offline")
+                wandb.teardown()  # its service would go on holding the run's id
         return wandb.init(mode="disabled" if wanted == "disabled" else "offline", **options)
 
     @contextmanager

@@ -29,7 +29,8 @@ def interrupt(overrides, ready, send):
         while not ready():
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.0005)
-        family = psutil.Process(process.pid).children(recursive=True)
+        # W&B's own service outlives its client for a moment.
+        family = [p for p in psutil.Process(process.pid).children(recursive=True) if "wandb" not in p.name()]
         send(process)
         stderr = process.communicate(timeout=120)[1]
     assert not [p for p in psutil.wait_procs(family, timeout=0.5)[1] if p.status() != psutil.STATUS_ZOMBIE]

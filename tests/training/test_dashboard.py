@@ -75,4 +75,5 @@ def test_with_a_key_and_no_answer_it_falls_back_to_offline(qdot, silent_server, 
     status, _, stderr = qdot("train", *tiny(), "logger=wandb", "out=a")
     assert status == 0
     assert "cannot be reached" in stderr
+    assert "failed" not in stderr, stderr
     assert len(of_kind(records("a"), "history")) == 4
