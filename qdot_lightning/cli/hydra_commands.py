@@ -20,7 +20,7 @@ from qdot_lightning import checks
 from qdot_lightning.cli import overrides, tables
 from qdot_lightning.cli.launch import new_directory, run_job
 from qdot_lightning.cli.main import print_error
-from qdot_lightning.data.settings import Settings
+from qdot_lightning.data.settings import SECTIONS, Settings
 from qdot_lightning.data.simulation import write_dataset
 from qdot_lightning.errors import QdotError, import_extra
 from qdot_lightning.files import CONF, read_mapping, write_text
@@ -31,6 +31,10 @@ _LAUNCHERS = {
     "joblib": ("hydra_plugins.hydra_joblib_launcher", "joblib"),
     "submitit": ("hydra_plugins.hydra_submitit_launcher", "slurm"),
 }
+_HYDRA_FLAGS = (
+    *("-m", "--multirun", "-c", "--cfg", "--resolve", "-p", "--package", "-i", "--info", "--hydra-help"),
+    *("-cd", "--config-dir", "-cp", "--config-path", "-cn", "--config-name", "-r", "--run"),
+)
 _PLACES = ("out", "hydra.run.dir", "hydra.sweep.dir")
 
 
@@ -48,6 +52,13 @@ def _run_hydra(name: str, task: Callable[[DictConfig], None], arguments: Sequenc
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, to be put in one line
     # Hydra reads sys.argv, and wants its flags apart from the overrides.
     words = [word for word in arguments if "=" in word and not word.startswith("-")]
+    for word in arguments:
+        if word.startswith("-") and word.partition("=")[0] not in _HYDRA_FLAGS:
+            raise QdotError(f"qdot {name} has no flag {word}; overrides have the form key=value")
+        if word.startswith("~") or (
+            word.endswith("=null") and (CONF / word[:-5]).is_dir() and word != "experiment=null"
+        ):
+            raise QdotError(f"{word} would remove a part of the config that is needed; choose a value for it")
     saved, sys.argv = sys.argv, [f"qdot {name}", *(word for word in arguments if word not in words), *words]
     failures: list[Exception] = []
 
@@ -85,7 +96,13 @@ def _explain(error: Exception, name: str) -> str:
 
 
 def _plain(config: DictConfig) -> dict[str, Any]:
-    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    for section in SECTIONS if "n_traces" not in plain else SECTIONS[:4]:
+        if not isinstance(plain.get(section), dict):
+            raise QdotError(
+                f"{section} is a section of the config; set a key within it, as {section}.KEY=VALUE"
+            )
+    return plain
 
 
 def _simulate_task(composed: DictConfig) -> None:
@@ -140,8 +157,7 @@ def _train_one(composed: DictConfig, folder: Path, sweep: Path | None) -> None:
     if resume and (folder / rundir.METRICS).exists():
         print(f"{folder} is already finished")
     else:
-        print(f"training in {folder}: {settings.label}", flush=True)
-        if status := run_job(config, folder, resume):
+        if status := run_job(settings, folder, resume):
             raise _JobCrashed(
                 f"the training process ended with status {status}; go on with resume={sweep or folder}"
             )
@@ -232,6 +248,8 @@ def train(arguments: Sequence[str]) -> int:
         finally:
             signal.signal(signal.SIGTERM, previous)
             rows = rundir.summarise_sweep(folder) if multirun else []
+            if [path.name for path in folder.iterdir()] == ["multirun.yaml"]:  # a sweep that never started
+                (folder / "multirun.yaml").unlink()
     if rows:
         columns = (
             "job",

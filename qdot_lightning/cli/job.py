@@ -48,7 +48,7 @@ def main(order: Path) -> None:
         "ignore", ".*(does not have many workers|LeafSpec|on a single device|worker processes)"
     )
     try:
-        train(job["config"], Path(job["folder"]), job["resume"])
+        train(job["config"], Path(job["folder"]))
         return
     except QdotError as error:
         order.with_name(f"{os.getpid()}.error").write_text(str(error), encoding="utf-8")

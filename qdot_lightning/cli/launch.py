@@ -15,12 +15,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.training.rundir import Run, load_runs
+from qdot_lightning.training import rundir
+
+if TYPE_CHECKING:
+    from qdot_lightning.data.settings import Settings
 
 _GRACE_S = 5
+_RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")  # where a cluster starts every rank
 # glibc would hand every freed activation back to the system, and fault it in again on the next step.
 ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**29)}
 
@@ -46,11 +50,28 @@ def new_directory(given: str | None, prefix: str = "") -> Iterator[Path]:
                 path.rmdir()
 
 
-def run_job(config: dict[str, Any], folder: Path, resume: bool) -> int:
+def run_job(settings: "Settings", folder: Path, resume: bool) -> int:
     """Train in a child process and return its exit status. Its QdotError is raised here."""
+    leads = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+    if leads and not resume:
+        rundir.require_unused(folder)
+    # The config is written before torch is imported, so that a run killed in its first seconds can resume.
+    fresh = leads and not (folder / rundir.CONFIG).exists()
+    if fresh:
+        rundir.write_config(folder, settings.config)
+    print(f"training in {folder}: {settings.label}", flush=True)
+    try:
+        return _run_child(settings.config, folder)
+    except QdotError:
+        if fresh and not (folder / "checkpoints").exists():  # refused at the start, so nothing to resume
+            (folder / rundir.CONFIG).unlink()
+        raise
+
+
+def _run_child(config: dict[str, Any], folder: Path) -> int:
     with tempfile.TemporaryDirectory(prefix="qdot-") as scratch:
         order = Path(scratch, "job.json")
-        order.write_text(json.dumps({"config": config, "folder": str(folder), "resume": resume}))
+        order.write_text(json.dumps({"config": config, "folder": str(folder)}))
         command = [sys.executable, "-m", "qdot_lightning.cli.job", str(order)]
         # Every rank watches this pipe and ends when it closes, so that not even SIGKILL leaves one behind.
         with subprocess.Popen(command, stdin=subprocess.PIPE, env=ALLOCATOR | os.environ) as process:
@@ -66,7 +87,7 @@ def run_job(config: dict[str, Any], folder: Path, resume: bool) -> int:
     return status
 
 
-def train(*overrides: str, out: str | Path | None = None, multirun: bool = False) -> list[Run]:
+def train(*overrides: str, out: str | Path | None = None, multirun: bool = False) -> list[rundir.Run]:
     """Run `qdot train` with these overrides, such as "data.duration_us=200", and return its runs."""
     resumed = [
         override.partition("=")[2] for override in overrides if override.startswith(("resume=", "out="))
@@ -91,4 +112,4 @@ def train(*overrides: str, out: str | Path | None = None, multirun: bool = False
                 errors += [line.removeprefix("error: ").strip()] * line.startswith("error: ")
     if process.returncode:
         raise QdotError(errors[0] if errors else f"qdot train ended with status {process.returncode}")
-    return load_runs(folder)
+    return rundir.load_runs(folder)

@@ -83,7 +83,10 @@ def embed_recordings(config: dict[str, Any]) -> None:
 
     for key in ("impulse_response", "recorded_noise"):
         if isinstance(name := config["detector"].get(key), str):
-            recording, dt_s = read_traces(name), config["data"]["dt_us"] * 1e-6
+            recording, dt_s = (
+                read_traces(name),
+                checks.number("data.dt_us", config["data"].get("dt_us")) * 1e-6,
+            )
             if recording.dt_s is not None and not math.isclose(recording.dt_s, dt_s, rel_tol=0.02):
                 raise QdotError(
                     f"{name} has samples {recording.dt_s * 1e6:g} µs apart; set data.dt_us to that"

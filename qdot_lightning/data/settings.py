@@ -13,9 +13,10 @@ from qdot_lightning.data.sources import SimulatedSource, Source, StoredSource
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.simulator import Simulator
 
-_SECTIONS = ("system", "prior", "detector", "data", "model", "optimizer", "trainer", "logger")
+# `qdot simulate` has the first four.
+SECTIONS = ("system", "prior", "detector", "data", "model", "optimizer", "trainer", "logger")
 _KEYS = {
-    "": (*_SECTIONS, "seed", "init"),
+    "": (*SECTIONS, "seed", "init"),
     "data": (
         *("duration_us", "dt_us", "store", "batch_size", "steps_per_batch", "soft_targets", "num_workers"),
         *("short_samples", "short_batch_size", "short_fraction", "n_validation", "n_test"),

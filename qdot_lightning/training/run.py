@@ -31,8 +31,11 @@ from qdot_lightning.training.references import comparison, pieces, reference_sco
 _LOCK_S = 6  # the loader workers of a killed run take up to 5 s to notice
 
 
-def train(config: dict[str, Any], folder: Path, resume: bool = False) -> dict[str, Any] | None:
-    """Train and test. Every rank calls this; rank 0 alone writes, and gets the test figures."""
+def train(config: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+    """Train, from last.ckpt if the folder has one, and test.
+
+    Every rank calls this; rank 0 alone writes, and gets the test figures.
+    """
     settings = Settings(config)
     source = settings.open_source()
     curves = Curves(settings)
@@ -44,7 +47,7 @@ def train(config: dict[str, Any], folder: Path, resume: bool = False) -> dict[st
     sizes = {split: source.size(split, wanted) for split, wanted in settings.split_sizes.items()}
     if min(sizes.values()) < max(2, trainer.world_size):
         raise QdotError(f"the splits have {sizes} traces; each needs at least 2, and one for each device")
-    last = folder / rundir.LAST if resume and (folder / rundir.LAST).exists() else None
+    last = folder / rundir.LAST if (folder / rundir.LAST).exists() else None
     if last:
         curves.restore(_resumable_history(last, settings))
     module = _build_module(config, start_from=None if last else config["init"])
@@ -54,7 +57,7 @@ def train(config: dict[str, Any], folder: Path, resume: bool = False) -> dict[st
     with ExitStack() as stack:
         dashboard, references = None, {}
         if trainer.is_global_zero:
-            stack.enter_context(_claim(folder, config, resume))
+            stack.enter_context(_claim(folder, config))
             references = reference_scores(settings, source, "validation", sizes["validation"])
             if config["logger"]["name"] == "wandb":
                 dashboard = Dashboard(settings, folder, references)
@@ -153,7 +156,7 @@ def _resumable_history(last: Path, settings: Settings) -> list[dict[str, Any]]:
     return saved.history
 
 
-def _claim(folder: Path, config: dict[str, Any], resume: bool) -> filelock.AcquireReturnProxy:
+def _claim(folder: Path, config: dict[str, Any]) -> filelock.AcquireReturnProxy:
     """Take the directory for this process alone. The system drops the lock if the process is killed."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -162,8 +165,6 @@ def _claim(folder: Path, config: dict[str, Any], resume: bool) -> filelock.Acqui
         raise QdotError(f"{folder} is in use by another training; wait for it, or stop it") from error
     except OSError as error:
         raise QdotError(f"{folder} cannot be written ({error.strerror}); choose another out=") from error
-    if not resume:
-        rundir.require_unused(folder)
     if not (folder / rundir.CONFIG).exists():
         rundir.write_config(folder, config)
     (folder / rundir.ERROR).unlink(missing_ok=True)

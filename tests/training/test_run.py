@@ -15,8 +15,8 @@ from qdot_lightning.training.run import train
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
 
 
-def run(folder, *overrides, resume=False):
-    return train(config(*tiny(*overrides)), Path(folder), resume)
+def run(folder, *overrides):
+    return train(config(*tiny(*overrides)), Path(folder))
 
 
 @pytest.mark.parametrize("overrides", [["prior=grid"], ["prior=continuous"], ["data.soft_targets=false"]])
@@ -78,7 +78,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_resuming_ends_alike(model, st
             run("broken", *overrides)
     assert load_checkpoint("broken/checkpoints/last.ckpt").step == step - 4
     assert sorted(path.name for path in Path("broken/checkpoints").iterdir()) == ["best.ckpt", "last.ckpt"]
-    run("broken", *overrides, resume=True)
+    run("broken", *overrides)
     torch.testing.assert_close(weights("broken"), weights("unbroken"), atol=0, rtol=0)
     assert rows("broken/curves.csv") == rows("unbroken/curves.csv")
 
@@ -86,7 +86,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_resuming_ends_alike(model, st
 def test_a_run_stopped_after_its_last_step_is_only_tested_on_resuming():
     metrics, before = run("a"), weights("a")
     Path("a/metrics.json").unlink()
-    assert run("a", resume=True) == metrics
+    assert run("a") == metrics
     torch.testing.assert_close(weights("a"), before, atol=0, rtol=0)
 
 
