@@ -69,7 +69,7 @@ def peak_mb(work: Work) -> float:
 def show(what: str, ratio: float, sense: str, target: float, detail: str) -> None:
     verdict = "ok" if (ratio >= target if sense == "≥" else ratio <= target) else "MISS"
     print(
-        f"{what:<52}{ratio:>8.{2 if ratio < 100 else 0}f}  {f'{sense} {target:g}':<8}{verdict:<6}{detail}",
+        f"{what:<58}{ratio:>8.{2 if ratio < 100 else 0}f}  {f'{sense} {target:g}':<8}{verdict:<6}{detail}",
         flush=True,
     )
 
@@ -98,7 +98,8 @@ def simulator() -> None:
         work = [
             partial(model.simulate, traces, n_samples, parameters=theta) for model in (markovian, filtered)
         ]
-        floors = [partial(torch.randn, total), partial(generator.standard_normal, total, np.float32)]
+        buffer = torch.empty(total)  # the floor is spared the cost of fresh memory, which the simulator pays
+        floors = [buffer.normal_, partial(generator.standard_normal, dtype=np.float32, out=buffer.numpy())]
         ours, slower, *floor = seconds(*work, *floors, rounds=9)
         [peer] = seconds(partial(mcsolve, n_samples), rounds=2)
         speed = f"{total / ours / 1e6:.0f} M samples/s"

@@ -30,7 +30,7 @@ class JumpLikelihood:
         terms = [np.stack(np.broadcast_arrays(blocks.exit[distinct], blocks.trace))]
         for order in range(1, _TERMS):
             terms.append(np.einsum("eci,cij->ecj", terms[-1], generator) * self._cell_us / order)
-        self._ends = np.einsum("meci->emic", np.array(terms)).copy()
+        self._ends = np.einsum("meci->emic", np.array(terms)).reshape(2, _TERMS, -1).copy()
         self._states = np.stack([blocks.entry[distinct].T, blocks.dwell_state[distinct].T])[None].copy()
         self._leap = expm(generator * self._cell_us)  # across all the cells tabulated so far
 
@@ -48,10 +48,26 @@ class JumpLikelihood:
         occupied = _occupied_dwells(paths.starts_occupied, n_jumps, cells, self._states, self._ends)
         starts_empty = ~paths.starts_occupied
         empty_us = np.where(starts_empty, dwells_us[:, ::2].sum(axis=1), dwells_us[:, 1::2].sum(axis=1))
-        # The steady state is (1/γ, dwell_state) over the mean cycle, hence the last two corrections.
+        # The steady state is (1/γ, dwell_state) over the mean cycle, so an empty start is one entry fewer.
         entries = (n_jumps + starts_empty) // 2 - starts_empty
-        empty = np.outer(entries, np.log(self._gamma_in)) - np.outer(empty_us, self._gamma_in)
-        return occupied[:, self._kind] + empty - np.log(self._cycle_us)
+        return _add_empty_dwells(occupied, self._kind, entries, empty_us, self._gamma_in, self._cycle_us)
+
+
+@kernel
+def _add_empty_dwells(
+    occupied: np.ndarray,
+    kind: np.ndarray,
+    entries: np.ndarray,
+    empty_us: np.ndarray,
+    gamma_in: np.ndarray,
+    cycle_us: np.ndarray,
+) -> np.ndarray:
+    out, log_gamma, log_cycle = np.empty((len(occupied), len(kind))), np.log(gamma_in), np.log(cycle_us)
+    for row in range(len(out)):
+        for c in range(len(kind)):
+            empty = entries[row] * log_gamma[c] - empty_us[row] * gamma_in[c]
+            out[row, c] = occupied[row, kind[c]] + empty - log_cycle[c]
+    return out
 
 
 @kernel
@@ -60,19 +76,23 @@ def _occupied_dwells(
 ) -> np.ndarray:
     kinds = states.shape[3]
     out = np.zeros((len(cells), kinds))
-    value, product = np.empty(kinds), np.empty(kinds)
+    value, product, series = np.empty(kinds), np.empty(kinds), np.empty(ends.shape[2])
     for row in range(len(cells)):
         product[:] = 1.0
         for dwell in range(0 if starts_occupied[row] else 1, n_jumps[row] + 1, 2):
             cell = int(cells[row, dwell])
             state, end = states[cell, int(dwell == 0)], ends[int(dwell == n_jumps[row])]
+            within = cells[row, dwell] - cell
+            for k in range(len(series)):  # all coordinates of all kinds at once, by Horner's rule
+                total = 0.0
+                for order in range(_TERMS - 1, -1, -1):
+                    total = total * within + end[order, k]
+                series[k] = total
             value[:] = 0.0
-            power = 1.0
-            for order in range(_TERMS):
-                for i in range(len(state)):
-                    for c in range(kinds):
-                        value[c] += power * end[order, i, c] * state[i, c]
-                power *= cells[row, dwell] - cell
+            for i in range(len(state)):
+                part = series[i * kinds : (i + 1) * kinds]
+                for c in range(kinds):
+                    value[c] += part[c] * state[i, c]
             for c in range(kinds):
                 product[c] *= max(value[c], 1e-200)
                 if not 1e-100 < product[c] < 1e100:

@@ -69,12 +69,12 @@ def plot_distance_density(runs: Sequence[Run]) -> Figure:
         for ax in row[len(group) :]:
             ax.set_visible(False)
         for ax, run in zip(row, group, strict=False):
-            ax.set(xlabel="learning step", ylabel="distance (MHz)")
+            ax.set(xlabel="learning step", ylabel="distance (MHz)", xscale="log")
             ax.set_title(f"{literal(detector)}, {_label(run, group)}", fontsize=10)
             if run.history:
                 edges, counts = run.history[0]["edges_mhz"], np.array([r["counts"] for r in run.history])
                 density = counts / counts.sum(axis=1, keepdims=True) / np.diff(edges)
-                steps = [0, *(r["step"] for r in run.history)]
+                steps = [run.history[0]["step"] / 2, *(r["step"] for r in run.history)]
                 mesh = ax.pcolormesh(steps, edges, density.T, cmap="magma_r", norm=PowerNorm(0.5))
                 figure.colorbar(mesh, ax=ax, label="density (1/MHz)")
     return figure
