@@ -30,14 +30,14 @@ from omegaconf import OmegaConf
 from threadpoolctl import threadpool_limits
 
 import qdot_lightning as qdot
-from qdot_lightning.cli.launch import ALLOCATOR
 from qdot_lightning.data.datamodule import Batches
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.files import CONF
+from qdot_lightning.jobs.launch import ALLOCATOR
+from qdot_lightning.jobs.run import train
 from qdot_lightning.networks.build import build_network
 from qdot_lightning.physics import bayes_filter
 from qdot_lightning.physics.threads import available_cores
-from qdot_lightning.training.run import train
 
 Work = Callable[[], object]
 TELEGRAPH = {"system": "telegraph", "parameters": {"gamma_in": 1, "gamma_out": 2}}

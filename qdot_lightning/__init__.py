@@ -11,13 +11,13 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.version import __version__
 
 if TYPE_CHECKING:
-    from qdot_lightning.cli.launch import train
     from qdot_lightning.data.simulation import simulate
     from qdot_lightning.inference.bayes import bayes_filter
     from qdot_lightning.inference.calibration_file import calibrate
     from qdot_lightning.inference.estimation import estimate
     from qdot_lightning.inference.inspection import inspect
     from qdot_lightning.inference.result import Estimate, Parameter
+    from qdot_lightning.jobs.launch import train
     from qdot_lightning.plots.curves import plot_curves, plot_distance_density
     from qdot_lightning.plots.estimate import plot_estimate
     from qdot_lightning.plots.physics import plot_bayes, plot_traces
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from qdot_lightning.training.rundir import load_runs
 
 _HOMES = {
-    "cli.launch": ["train"],
+    "jobs.launch": ["train"],
     "data.simulation": ["simulate"],
     "inference.bayes": ["bayes_filter"],
     "inference.calibration_file": ["calibrate"],

@@ -136,7 +136,7 @@ def calibrate(options: Namespace) -> int:
 
 def adapt(options: Namespace) -> int:
     from qdot_lightning.cli import hydra_commands
-    from qdot_lightning.cli.launch import new_directory
+    from qdot_lightning.jobs.launch import new_directory
     from qdot_lightning.training.rundir import require_unused
 
     with new_directory(options.out, "adapt_") as folder:

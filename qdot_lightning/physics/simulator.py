@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,12 @@ class Simulation:
     parameters: np.ndarray  # (n, p), MHz
     parameter_names: tuple[str, ...]
     dt_us: float
-    paths: Paths
+    _blocks: list[Paths]
+
+    @cached_property
+    def paths(self) -> Paths:
+        """The true jump times. They are joined on demand, since that cannot be shared among threads."""
+        return Paths.stack(self._blocks)
 
     @property
     def occupancy(self) -> np.ndarray:
@@ -100,4 +106,4 @@ class Simulator:
 
         size = max(1, _BLOCK_SAMPLES // (n_samples + warm_up))
         parts = thread_map(run, [slice(row, row + size) for row in range(0, len(numbers), size)], threads)
-        return Simulation(traces, theta, self.system.parameters, self.dt_us, Paths.stack(parts))
+        return Simulation(traces, theta, self.system.parameters, self.dt_us, parts)

@@ -5,7 +5,7 @@ import pytest
 from support import config, rows, tiny
 
 from qdot_lightning import load_runs, plot_curves
-from qdot_lightning.training.run import train
+from qdot_lightning.jobs.run import train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
 

@@ -72,7 +72,7 @@ def _run_child(config: dict[str, Any], folder: Path) -> int:
     with tempfile.TemporaryDirectory(prefix="qdot-") as scratch:
         order = Path(scratch, "job.json")
         order.write_text(json.dumps({"config": config, "folder": str(folder)}))
-        command = [sys.executable, "-m", "qdot_lightning.cli.job", str(order)]
+        command = [sys.executable, "-m", "qdot_lightning.jobs.process", str(order)]
         # Every rank watches this pipe and ends when it closes, so that not even SIGKILL leaves one behind.
         with subprocess.Popen(command, stdin=subprocess.PIPE, env=ALLOCATOR | os.environ) as process:
             try:

@@ -17,12 +17,12 @@ from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import Source
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import write_json
+from qdot_lightning.jobs.dashboard import Dashboard
 from qdot_lightning.plots.curves import plot_curves, plot_distance_density
 from qdot_lightning.plots.style import save_figure
 from qdot_lightning.training import rundir
 from qdot_lightning.training.callbacks import AtomicCheckpointIO, Curves, Progress, Saver
 from qdot_lightning.training.checkpoint import load_checkpoint
-from qdot_lightning.training.dashboard import Dashboard
 from qdot_lightning.training.evaluation import network_scores
 from qdot_lightning.training.memory import require_memory
 from qdot_lightning.training.module import EstimatorModule

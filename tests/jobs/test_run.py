@@ -8,9 +8,9 @@ from support import config, rows, tiny, weights
 
 from qdot_lightning import QdotError, evaluate, load_checkpoint
 from qdot_lightning.data.settings import Settings
+from qdot_lightning.jobs.run import train
 from qdot_lightning.training import memory
 from qdot_lightning.training.module import EstimatorModule
-from qdot_lightning.training.run import train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
 

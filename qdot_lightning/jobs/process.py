@@ -39,7 +39,7 @@ def main(order: Path) -> None:
 
     import torch
 
-    from qdot_lightning.training.run import train
+    from qdot_lightning.jobs.run import train
 
     torch.set_flush_denormal(True)
     for name in ("pytorch_lightning", "lightning_fabric"):

@@ -1,0 +1,1 @@
+"""A training from start to finish: its process, its figures and its W&B run."""
