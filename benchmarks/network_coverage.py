@@ -50,7 +50,7 @@ def report(name: str, simulator: Simulator, run: Path, n_traces: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["white", "filtered", "drifting"])
+    parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--traces", type=int, default=500)
     parser.add_argument("--out", type=Path, default=Path("runs/coverage"))
     options = parser.parse_args()

@@ -26,12 +26,18 @@ def interrupt(overrides, ready, send):
     """Start a run, call `send` with its process once `ready()`, and wait until none of its processes is left."""
     command = [sys.executable, "-m", "qdot_lightning", "train", *overrides, "out=run"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
-        while not ready():
+        while True:
             assert process.poll() is None, process.stderr.read()
+            if ready():  # freeze it and look again, so that the signal meets that very moment
+                os.killpg(process.pid, signal.SIGSTOP)
+                if ready():
+                    break
+                os.killpg(process.pid, signal.SIGCONT)
             time.sleep(0.0005)
         # W&B's own service outlives its client for a moment.
         family = [p for p in psutil.Process(process.pid).children(recursive=True) if "wandb" not in p.name()]
         send(process)
+        os.killpg(process.pid, signal.SIGCONT)
         stderr = process.communicate(timeout=120)[1]
     assert not [p for p in psutil.wait_procs(family, timeout=0.5)[1] if p.status() != psutil.STATUS_ZOMBIE]
     assert not Path("run/metrics.json").exists()
