@@ -30,8 +30,7 @@ def simulate(
     grid. `detector` is a preset's name, a YAML file, or keys that change the Markovian detector.
     """
     names = SYSTEMS[checks.one_of("system", system, SYSTEMS)].parameters
-    checks.known_keys("parameters", parameters or {}, names)
-    prior = Prior.from_config({"kind": "grid", **Prior.papers(names).values, **(parameters or {})}, names)
+    prior = Prior.papers(names, parameters, "parameters")
     dt_us, seed = checks.number("dt_us", dt_us, above=0), checks.whole("seed", seed, at_least=0)
     simulator = Simulator(SYSTEMS[system], prior, load_detector(detector, dt_us), dt_us, seed)
     n_samples = simulator.n_samples(duration_us, "duration_us")

@@ -19,6 +19,7 @@ from tqdm import tqdm
 from zarr.codecs import Crc32cCodec
 
 from qdot_lightning.errors import QdotError
+from qdot_lightning.files import require_version
 from qdot_lightning.units import format_si
 
 FORMAT_VERSION = 1
@@ -127,11 +128,8 @@ def open_store(path: str | Path) -> Store:
         raise QdotError(f"{path} does not exist; check the path, or make a data set with qdot simulate")
     attributes = read_attributes(path)
     version = attributes.get("format_version")
-    if version is not None and (type(version) is not int or not 1 <= version <= FORMAT_VERSION):
-        raise QdotError(
-            f"{path} has format version {version!r} and this release reads {FORMAT_VERSION}; "
-            "upgrade qdot-lightning"
-        )
+    if version is not None:
+        require_version(path, version, FORMAT_VERSION)
     traces, labels = _open_matrix(path, "traces"), _open_matrix(path, "parameters")
     if traces.shape[0] != labels.shape[0]:
         raise QdotError(

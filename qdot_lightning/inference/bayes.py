@@ -24,8 +24,7 @@ def grid_prior(system: str, grid: Grid | None) -> Prior:
     """The paper's grid, with the given parameters' candidates (MHz) in place of its own."""
     names = SYSTEMS[checks.one_of("system", system, SYSTEMS)].parameters
     given = {name: np.asarray(values).tolist() for name, values in (grid or {}).items()}
-    checks.known_keys("grid", given, names)
-    return Prior.from_config({"kind": "grid", **Prior.papers(names).values, **given}, names)
+    return Prior.papers(names, given, "grid")
 
 
 def bayes_filter(

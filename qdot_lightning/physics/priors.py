@@ -45,9 +45,13 @@ class Prior:
         return cls(values, checks.whole("prior.bins", config.get("bins"), at_least=2) if continuous else None)
 
     @classmethod
-    def papers(cls, names: Sequence[str]) -> "Prior":
-        """The paper's grid; the telegraph system's rates take the same values as the driven dot's."""
-        return cls({name: PAPER_GRID[name] for name in names})
+    def papers(
+        cls, names: Sequence[str], changes: Mapping[str, Any] | None = None, key: str = "prior"
+    ) -> "Prior":
+        """The paper's grid, but for `changes`, which errors call `key`. Telegraph rates share the dot's values."""
+        checks.known_keys(key, changes or {}, names)
+        values = {name: PAPER_GRID[name] for name in names}
+        return cls.from_config({"kind": "grid", **values, **(changes or {})}, names)
 
     @property
     def names(self) -> tuple[str, ...]:
