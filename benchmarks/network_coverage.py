@@ -1,62 +1,122 @@
-"""Do a continuous network's 95% intervals cover the truth? The cases are those of fit_coverage.py.
+"""A network trained for one system and detector, beside the fit and the filter on the same test traces.
 
-python benchmarks/network_coverage.py [--traces 500] [--out runs/coverage] [CASE...]
+python benchmarks/network_coverage.py [--traces 200] [--out runs/coverage] [--noise FILE] [CASE...]
 
-It trains one network for each case, unless --out holds it already.
+It trains one network for each case, unless --out holds it already. The case `recorded` needs --noise, a recording
+with no jumps: its first two thirds go into the training traces, and the rest into the test traces.
 """
 
 import argparse
 import json
+import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-from fit_coverage import CASES, N_SAMPLES, jump_time_bound
 
 import qdot_lightning as qdot
-from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.io.readers import read_traces
+from qdot_lightning.physics.presets import load_detector
+from qdot_lightning.physics.simulator import Simulation
+
+_CONTINUOUS = ("prior=continuous", "data.duration_us=200")
+CASES = {
+    **{name: (*_CONTINUOUS, f"system={name}") for name in ("driven", "double_dot", "detuned")},
+    "realistic": ("detector=realistic",),
+    "recorded": ("detector.shot_noise=false", "detector.name=recorded"),
+}
+_RECORDED_NA = 0.35  # the recording's rms, beside a step of 1 nA
 
 
-def trained(simulator: Simulator, folder: Path) -> Path:
-    overrides = [
-        "experiment=continuous",
-        "system=telegraph",
-        f"data.duration_us={N_SAMPLES * simulator.dt_us}",
-    ]
-    overrides += [f"prior.{name}={json.dumps(values)}" for name, values in simulator.prior.values.items()]
-    overrides += [
-        f"detector.{key}={json.dumps(value)}" for key, value in simulator.detector.to_config().items()
-    ]
-    qdot.train(*overrides, f"{'resume' if (folder / 'config.yaml').exists() else 'out'}={folder}")
-    return folder
+class Answers(NamedTuple):
+    """Arrays are (traces, parameters), and NaN where there was no answer."""
 
+    errors: np.ndarray  # in the logarithm
+    covered: np.ndarray
+    half_widths: np.ndarray  # of the intervals, in the logarithm
+    warnings: list[list[str]]  # the codes for each trace
+    seconds: float  # of one core, for a trace
 
-def report(name: str, simulator: Simulator, run: Path, n_traces: int) -> None:
-    made = simulator.simulate(range(n_traces), N_SAMPLES, split="test")
-    estimates = qdot.estimate(made.traces, dt_s=made.dt_us * 1e-6, checkpoint=run)
-    print(f"{name}: {n_traces} traces, {np.mean([bool(each.warnings) for each in estimates]):.1%} warned")
-    unanswered = qdot.Parameter(np.nan, np.nan, np.nan)  # counts as a miss
-    for parameter, truth in zip(made.parameter_names, made.parameters.T * 1e6, strict=True):
-        found = [each.parameters.get(parameter, unanswered) for each in estimates]
-        value, low, high = np.array([(p.value, p.low, p.high) for p in found]).T
-        errors = np.log(value / truth)
-        print(
-            f"  {parameter:10}  coverage {np.mean((low <= truth) & (truth <= high)):.1%}"
-            f"  bias {np.nanmean(errors):+.1%}  rms {np.sqrt(np.nanmean(errors**2)):.1%}"
-            f"  {np.sqrt(np.nanmean(errors**2 / jump_time_bound(made))):.2f} × the bound"
+    @property
+    def warned(self) -> np.ndarray:
+        return np.array([bool(codes) for codes in self.warnings])
+
+    def line(self, label: str) -> str:
+        rms, coverage = (
+            ", ".join(f"{x:.1%}" for x in figures)
+            for figures in (root_mean_square(self.errors), self.covered.mean(axis=0))
         )
-    for warning, count in Counter(w[:64] for each in estimates for w in each.warnings).most_common():
-        print(f"  {count:3} × {warning}")
+        codes = Counter(code for codes in self.warnings for code in codes).most_common(3)
+        return (
+            f"  {label:9} rms {rms} | cover {coverage} | no rates {np.isnan(self.errors[:, 0]).mean():.1%}"
+            f" | warned {self.warned.mean():.1%} {dict(codes)} | {1e3 * self.seconds:.1f} ms"
+        )
+
+
+def root_mean_square(errors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.nanmean(errors**2, axis=0))
+
+
+def answers(made: Simulation, **options: Any) -> Answers:
+    """What `qdot.estimate` makes of the traces with these options. No answer counts as not covered."""
+    options |= {"dt_s": made.dt_us * 1e-6, "jobs": 1}
+    qdot.estimate(made.traces[0], **options)  # to warm up
+    started = time.perf_counter()
+    estimates = qdot.estimate(made.traces, **options)
+    seconds = (time.perf_counter() - started) / len(estimates)
+    nothing = qdot.Parameter(np.nan, np.nan, np.nan)
+    found = [[each.parameters.get(name, nothing) for name in made.parameter_names] for each in estimates]
+    ratios = np.array([[(p.value, p.low, p.high) for p in row] for row in found]) / (
+        1e6 * made.parameters[..., None]
+    )
+    value, low, high = np.log(
+        np.maximum(np.moveaxis(ratios, 2, 0), 0.01)
+    )  # a rate of zero counts as 100 times too low
+    codes = [
+        [finding.code for finding in each.findings if finding.severity == "warning"] for each in estimates
+    ]
+    return Answers(value, (low <= 1e-6) & (high >= -1e-6), (high - low) / 2, codes, seconds)
+
+
+def report(name: str, options: argparse.Namespace) -> None:
+    overrides, folder, noise = list(CASES[name]), options.out / name, None
+    if name == "recorded":
+        noise = np.asarray(read_traces(options.noise).traces[0], dtype=float)
+        noise = np.split((noise - noise.mean()) * _RECORDED_NA / noise.std(), [2 * len(noise) // 3])
+        options.out.mkdir(parents=True, exist_ok=True)
+        np.save(options.out / "noise.npy", noise[0])
+        overrides.append(f"detector.recorded_noise={json.dumps(str(options.out / 'noise.npy'))}")
+    if not (folder / "metrics.json").exists():
+        qdot.train(*overrides, f"resume={folder}")
+    [run], network = qdot.load_runs(folder), qdot.load_checkpoint(folder)
+    settings, detector = network.settings, network.config["detector"]
+    simulator = settings.simulator
+    if noise:
+        simulator = replace(simulator, detector=load_detector(detector | {"recorded_noise": noise[1]}))
+    methods = {"network": {"checkpoint": network}, "fit": {"system": settings.system}}
+    if settings.prior.is_grid:
+        methods["filter"] = {"method": "bayes", "detector": detector}
+    made = simulator.simulate(range(options.traces), settings.n_samples, split="test")
+    print(
+        f"{name}: {', '.join(made.parameter_names)}; {settings.duration_us:g} µs; trained for {run.metrics['training_s']:.0f} s"
+    )
+    for label, keys in methods.items():
+        print(answers(made, **keys).line(label), flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--traces", type=int, default=500)
+    parser.add_argument("cases", nargs="*")
+    parser.add_argument("--traces", type=int, default=200)
     parser.add_argument("--out", type=Path, default=Path("runs/coverage"))
+    parser.add_argument("--noise", type=Path)
     options = parser.parse_args()
-    for name in options.cases:
-        report(name, CASES[name], trained(CASES[name], options.out / name), options.traces)
+    if "recorded" in options.cases and not options.noise:
+        parser.error("the case recorded needs --noise FILE")
+    for name in options.cases or [name for name in CASES if name != "recorded" or options.noise]:
+        report(name, options)
 
 
 if __name__ == "__main__":

@@ -357,7 +357,7 @@ def feeding() -> None:
         samples.append(batch["traces"].numel())
         return batch
 
-    short.open_source().draw("train", np.arange(2), 100, with_jumps=True)
+    short.open_source().draw("train", np.arange(2), 100, with_truth=True)
     Batches.__getitem__ = timed
     with tempfile.TemporaryDirectory() as folder:
         metrics = train(short.config, Path(folder))

@@ -23,17 +23,18 @@ data:
   store: null # a Zarr data set to train from, in place of the simulator
   batch_size: null # traces of full length in a step, over all devices; null is 160,000 samples, in 8 to 128 traces
   short_samples: 1024 # the length of the short traces that come first; null for none
-  short_batch_size: 128
+  short_batch_size: ${qdot_if:${data.teacher},40,128}
   short_fraction: 0.8 # of the steps; the rest go round all lengths
   steps_per_batch: 1
   soft_targets: true # the posterior from the true jump times, where there is one
+  teacher: ${qdot_teacher_pays:} # the exact posterior too; by default for the pooled network on a grid, in white noise
   n_validation: 1000
   n_test: 4000
   num_workers: 0
 
 optimizer:
   name: muon # or adam
-  lr: 0.02
+  lr: ${qdot_if:${data.teacher},0.012,0.02}
   adam_lr: 0.003 # for the biases and small layers, beside muon
   weight_decay: 0.01
   decay_fraction: 0.8 # of the steps over which the rate falls to zero; 0 keeps it constant
@@ -42,7 +43,7 @@ optimizer:
 callbacks: {} # by name, each with a _target_
 
 trainer: # +trainer.FLAG=VALUE adds any flag of Lightning's Trainer
-  max_steps: 8000
+  max_steps: ${qdot_if:${data.teacher},3000,8000}
   validate_every: null # steps between validations and checkpoints; null spreads 24 over the run
   accumulate_grad_batches: null # null cuts batches as memory needs
   accelerator: auto

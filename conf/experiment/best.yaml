@@ -1,8 +1,9 @@
 # @package _global_
-# The recipe of the pretrained models: one network for every length up to 500 µs, and past it by windows.
+# The first stage of the pretrained models: one network for every length up to 500 µs, and past it by windows.
 data:
   duration_us: 500
   short_fraction: 0.86
+  teacher: false
 model:
   widths: [16, 48, 48]
   dilations: [[], [1], [1, 2, 4, 8, 1]]

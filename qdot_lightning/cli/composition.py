@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from qdot_lightning import checks
+from qdot_lightning.cli import resolvers
 from qdot_lightning.cli.overrides import GROUPS, Command, key_of, quoted
 from qdot_lightning.data.settings import SECTIONS
 from qdot_lightning.errors import QdotError
@@ -65,6 +66,7 @@ def _own_hydra() -> Iterator[None]:
     """Hydra's state is global, and our caller may be a Hydra application."""
     theirs = GlobalHydra.instance().hydra, HydraConfig.instance().cfg
     GlobalHydra.instance().clear()
+    resolvers.register()
     try:
         yield
     finally:
@@ -88,6 +90,7 @@ def composed(command: Command) -> Iterator[DictConfig]:
 
 def plain(config: DictConfig) -> dict[str, Any]:
     """Without the `hydra` section."""
+    resolvers.register()  # a launcher's job starts in a new process
     ours = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     OmegaConf.copy_cache(config, ours)  # so that ${now:} is the same throughout
     values = cast(dict[str, Any], OmegaConf.to_container(ours, resolve=True, throw_on_missing=True))

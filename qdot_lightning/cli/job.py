@@ -8,7 +8,7 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from qdot_lightning import targets
 from qdot_lightning.cli.composition import explained, plain
@@ -47,6 +47,9 @@ def train_task(allow: list[str], composed: DictConfig) -> float:
 
 
 def _train(crew: Crew, composed: DictConfig, allow: list[str], folder: Path, sweep: Path | None) -> float:
+    if (folder / rundir.CONFIG).exists() and "teacher" not in rundir.read_config(folder).get("data", {}):
+        # A run from release 1 has no teacher, and so keeps the schedule that it began with.
+        OmegaConf.update(composed, "data.teacher", False, force_add=True)
     hydra, values = HydraConfig.get(), plain(composed)
     overrides = list(hydra.overrides.task)
     config = new_config(values, overrides)

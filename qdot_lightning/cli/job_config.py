@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from omegaconf import OmegaConf
 
 from qdot_lightning import checks, targets
 from qdot_lightning.cli.overrides import key_of
@@ -41,7 +42,10 @@ def resumed_config(
     stored, named = rundir.read_config(folder), set(map(key_of, overrides))
     chosen = _chosen_keys(wanted, overrides)
     # trainer=gpu chooses devices. The schedule that comes along with it is only the default, and nobody's wish.
-    defaults = read_mapping(CONF / "train.yaml")["trainer"]
+    trainer = read_mapping(CONF / "train.yaml")["trainer"]
+    defaults = OmegaConf.create(
+        {"trainer": trainer, "data": {"teacher": wanted["data"].get("teacher")}}
+    ).trainer
     for key in ("max_steps", "validate_every"):
         if f"trainer.{key}" not in named and wanted["trainer"].get(key) == defaults[key]:
             chosen.discard(f"trainer.{key}")

@@ -28,11 +28,12 @@ class Batches(Dataset[Batch]):
 
     def __init__(self, source: Source, settings: Settings) -> None:
         self.source, self.prior, self.soft_targets = source, settings.prior, settings.soft_targets
+        self.teacher = settings.teacher
 
     def __getitem__(self, request: Request) -> Batch:
-        with_jumps = self.soft_targets and request.split == "train"
+        with_truth = self.soft_targets and request.split == "train"
         try:
-            drawn = self.source.draw(request.split, request.indices, request.n_samples, with_jumps)
+            drawn = self.source.draw(request.split, request.indices, request.n_samples, with_truth)
         except QdotError as error:  # raised from a worker, it would come wrapped in a traceback
             return {"error": str(error)}
         batch = {
@@ -45,11 +46,8 @@ class Batches(Dataset[Batch]):
             "step": request.step,
             "first_index": int(request.indices[0]),
         }
-        if drawn.jump_log_likelihood is not None:
-            relative = drawn.jump_log_likelihood - drawn.jump_log_likelihood.max(axis=1, keepdims=True)
-            # The floor keeps denormal numbers, which are slow, out of the gradients.
-            batch["jump_log_likelihood"] = torch.from_numpy(np.maximum(relative, -40).astype(np.float32))
-        return batch
+        truth = drawn.truth | (self.teacher(drawn) if self.teacher and with_truth else {})
+        return batch | {key: torch.from_numpy(values) for key, values in truth.items()}
 
 
 class Workers:

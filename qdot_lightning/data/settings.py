@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qdot_lightning import checks, targets
+from qdot_lightning.data import teacher
 from qdot_lightning.data.schedule import Schedule
 from qdot_lightning.data.sources import SimulatedSource, Source, StoredSource, has_joint_classes
 from qdot_lightning.errors import QdotError
@@ -25,17 +26,19 @@ TRAINER_KEYS = (
 MODEL_KEYS = {
     "pooled": ("name", "frame", "widths", "dilations", "hidden"),
     "paper": ("name",),
+    "universal": ("name", "frame", "widths", "dilations", "hidden"),
 }
 _KEYS = {
     "": (*SECTIONS, "seed", "init"),
     "data": (
-        *("duration_us", "dt_us", "store", "batch_size", "steps_per_batch", "soft_targets", "num_workers"),
-        *("short_samples", "short_batch_size", "short_fraction", "n_validation", "n_test"),
+        *("duration_us", "dt_us", "store", "batch_size", "steps_per_batch", "soft_targets", "teacher"),
+        *("short_samples", "short_batch_size", "short_fraction", "n_validation", "n_test", "num_workers"),
     ),
     "optimizer": ("name", "lr", "adam_lr", "weight_decay", "decay_fraction", "clip_norm"),
 }
 _LOGGER_KEYS = ("name", "project", "entity", "group", "mode", "run_name", "tags")
 _VALIDATIONS = 24
+_UNIVERSAL_SHORTEST = 256  # samples, which the coarsest of its statistics needs
 _BATCH_SAMPLES = 160_000
 _MICRO_BATCH_SAMPLES = 2**20
 
@@ -55,8 +58,10 @@ class Settings:
             checks.known_keys(section, config[section] if section else config, keys)
         data, trainer = config["data"], config["trainer"]
         simulator = Simulator.from_config({**config, "detector": config["detector"] or {}})
-        self.simulator = simulator if config["detector"] else None
-        self.detector_name = str(simulator.detector.name) if self.simulator else "measured"
+        self.is_universal = config["model"]["name"] == "universal"  # which brings its own traces
+        self.simulator = simulator if config["detector"] and not self.is_universal else None
+        unknown = "any detector" if self.is_universal else "measured"
+        self.detector_name = str(simulator.detector.name) if self.simulator else unknown
         self.system, self.prior = simulator.system, simulator.prior
         self.dt_us, self.seed = simulator.dt_us, simulator.seed
         self.n_samples = simulator.n_samples(data["duration_us"])
@@ -81,10 +86,20 @@ class Settings:
         if self.n_samples < 16:
             raise QdotError(f"data.duration_us={data['duration_us']} is under the 16 bins a network needs")
         self._check_model(config["model"])
+        self.teacher = self._teacher() if checks.flag("data.teacher", data.get("teacher", False)) else None
         self._check_optimizer(config["optimizer"])
         self._check_trainer(trainer)
         self._check_logger(config["logger"])
         self.callbacks = _entries("callbacks", config.get("callbacks", {}))
+
+    def _teacher(self) -> teacher.Teacher:
+        if self.simulator is None or self.config["data"]["store"] is not None:
+            obstacle: str | None = "the traces are not from the simulator"
+        elif self.config["model"]["name"] == "paper" or not self.soft_targets:
+            obstacle = "it needs data.soft_targets, and another model than the paper's"
+        elif (obstacle := teacher.obstacle(self.simulator)) is None:
+            return teacher.Teacher(self.simulator)
+        raise QdotError(f"the exact posterior cannot teach here ({obstacle}); set data.teacher=false")
 
     def _check_model(self, model: Mapping[str, Any]) -> None:
         if checks.one_of("model.name", model["name"], (*MODEL_KEYS, "custom")) == "custom":
@@ -99,6 +114,8 @@ class Settings:
         if model["name"] == "paper":  # its dense layer takes one length only
             self.schedule = replace(self.schedule, short_samples=None)
             return
+        if self.is_universal:
+            self._check_universal()
         widths, stages = model["widths"], model["dilations"]
         nested = isinstance(stages, list) and all(isinstance(stage, list) for stage in stages)
         if not (nested and isinstance(widths, list) and 1 <= len(widths) == len(stages) <= 12):
@@ -113,6 +130,17 @@ class Settings:
         for key, values in sizes.items():
             for value in values:
                 checks.whole(f"model.{key}", value, at_most=2**16)
+
+    def _check_universal(self) -> None:
+        rates = self.system.name == "telegraph" and not self.prior.is_grid and min(self.prior.shape) > 1
+        if not (rates and self.soft_targets and self.config["data"]["store"] is None):
+            raise QdotError(
+                "model=universal brings its own telegraph traces and labels; use experiment=universal"
+            )
+        if self.schedule.shapes[0][1] < _UNIVERSAL_SHORTEST:
+            raise QdotError(
+                f"model=universal takes no trace of under {_UNIVERSAL_SHORTEST} samples; lengthen them"
+            )
 
     def _check_optimizer(self, optimizer: Mapping[str, Any]) -> None:
         if checks.one_of("optimizer.name", optimizer["name"], ("muon", "adam")) == "muon":
@@ -189,6 +217,10 @@ class Settings:
         return int(pieces)
 
     def open_source(self) -> Source:
+        if self.is_universal:
+            from qdot_lightning.data.universal import UniversalSource  # SciPy is slow to import
+
+            return UniversalSource(self.prior, self.dt_us, self.seed)
         if self.config["data"]["store"] is not None:
             from qdot_lightning.io.store import open_store
 

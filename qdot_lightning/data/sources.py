@@ -1,7 +1,7 @@
 """Labelled traces by split and index, from the simulator or from a Zarr data set."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -23,18 +23,27 @@ def has_joint_classes(prior: Prior) -> bool:
     return prior.is_grid and np.prod(prior.shape, dtype=float) <= MAX_JOINT_CANDIDATES
 
 
+def relative(log_likelihood: np.ndarray) -> np.ndarray:
+    """Less the best of each row, which float32 can then hold."""
+    return (log_likelihood - log_likelihood.max(axis=1, keepdims=True)).astype(np.float32)
+
+
+# What only a simulator knows, as arrays with one row a trace. Batches carry them under the same names.
+Truth = dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Labelled:
     traces: np.ndarray  # (n, samples), float32
     parameters: np.ndarray  # (n, p), MHz
-    jump_log_likelihood: np.ndarray | None = None  # (n, joint candidates), given the true jump times
+    truth: Truth = field(default_factory=dict)
 
 
 class Source(Protocol):
     def size(self, split: str, wanted: int) -> int:
         """How many traces the split has, up to `wanted`."""
 
-    def draw(self, split: str, indices: np.ndarray, n_samples: int, with_jumps: bool = False) -> Labelled:
+    def draw(self, split: str, indices: np.ndarray, n_samples: int, with_truth: bool = False) -> Labelled:
         """The same traces for the same arguments, in any process."""
 
 
@@ -51,11 +60,12 @@ class SimulatedSource:
     def size(self, split: str, wanted: int) -> int:
         return wanted
 
-    def draw(self, split: str, indices: np.ndarray, n_samples: int, with_jumps: bool = False) -> Labelled:
+    def draw(self, split: str, indices: np.ndarray, n_samples: int, with_truth: bool = False) -> Labelled:
         made = self.simulator.simulate(indices, n_samples, split=split)
-        if not with_jumps or self._likelihood is None:
+        if not with_truth or self._likelihood is None:
             return Labelled(made.traces, made.parameters)
-        return Labelled(made.traces, made.parameters, self._likelihood(made.paths, n_samples * made.dt_us))
+        heights = self._likelihood(made.paths, n_samples * made.dt_us)
+        return Labelled(made.traces, made.parameters, {"jump_log_likelihood": relative(heights)})
 
 
 class StoredSource:
@@ -96,7 +106,7 @@ class StoredSource:
             self._pass = number, _permutation(self._seed, "train", number, len(self._rows["train"]))
         return int(self._rows["train"][self._pass[1][place]])
 
-    def draw(self, split: str, indices: np.ndarray, n_samples: int, with_jumps: bool = False) -> Labelled:
+    def draw(self, split: str, indices: np.ndarray, n_samples: int, with_truth: bool = False) -> Labelled:
         starts = np.zeros(len(indices), dtype=int)
         if split == "train":
             rows = np.array([self._training_row(index) for index in indices])

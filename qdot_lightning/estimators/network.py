@@ -1,5 +1,6 @@
 """Estimating with a trained network."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -24,13 +25,14 @@ _GPU_BATCH_SAMPLES = 2**22
 _KEPT_BYTES = 2**25 - 2**16
 
 
-class NetworkMethod(Method):
+class TorchMethod(Method):
+    """What all networks share: the device, the threads, and mending the gaps in a trace."""
+
     name = "network"
     system: System
 
     def __init__(self, checkpoint: Checkpoint, system: SystemLike, occupied: str) -> None:
-        settings = checkpoint.settings
-        self.system, self.occupied, self._prior = settings.system, occupied, settings.prior
+        self.system, self.occupied = checkpoint.settings.system, occupied
         if system not in ("auto", self.system.name) and not self.system.has_dynamics_of(
             given := load_system(system)
         ):
@@ -40,17 +42,7 @@ class NetworkMethod(Method):
             )
         if torch.cuda.is_available():
             checkpoint, self.batch_samples = checkpoint.on("cuda"), _GPU_BATCH_SAMPLES
-        self._checkpoint, simulator = checkpoint, settings.simulator
-        trained_low = simulator is None or simulator.detector.occupied_is_low
-        self._sign = 1 if trained_low == (occupied == "low") else -1
-        self._check = (
-            SimulatedCheck(simulator)
-            if simulator
-            else StoredCheck(checkpoint.fingerprints, settings.n_samples)
-        )
-        signals = simulator.detector.middle().sensor.signals(self.system.n_levels)[0] if simulator else None
-        self._summary = Summary(self.system, self._prior, signals)
-        self._referee = Referee(self.system, self._prior, occupied, "those the network was trained on")
+        self._checkpoint = checkpoint
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -65,6 +57,45 @@ class NetworkMethod(Method):
                 yield
         finally:
             torch.set_num_threads(threads)
+
+    def __call__(self, batch: Batch) -> list[Outcome]:
+        outcomes: dict[int, Outcome] = {}
+        for rows, mended, lost in gaps.groups(batch.traces):
+            if lost.share > gaps.MOST or mended.shape[1] < self.shortest(batch.dt_s):
+                text = f"{100 * lost.share:.2g}% of the samples are missing, too many for the network; use --method fit"
+                outcomes[rows[0]] = Outcome(self.blank(batch).with_findings([warning("many_missing", text)]))
+            else:
+                outcomes.update(zip(rows, self._answers(batch, rows, mended, lost), strict=True))
+        return [outcomes[row] for row in range(len(batch))]
+
+    @abstractmethod
+    def shortest(self, dt_s: float) -> int:
+        """The fewest samples that the network takes."""
+
+    @abstractmethod
+    def _answers(
+        self, batch: Batch, rows: list[int], traces: np.ndarray, lost: gaps.Lost
+    ) -> Iterator[Outcome]:
+        """For some `rows` of the batch, whose `traces` have been mended."""
+
+
+class NetworkMethod(TorchMethod):
+    """For a network that was trained on one system, prior, time step and detector."""
+
+    def __init__(self, checkpoint: Checkpoint, system: SystemLike, occupied: str) -> None:
+        super().__init__(checkpoint, system, occupied)
+        settings = checkpoint.settings
+        self._prior, simulator = settings.prior, settings.simulator
+        trained_low = simulator is None or simulator.detector.occupied_is_low
+        self._sign = 1 if trained_low == (occupied == "low") else -1
+        self._check = (
+            SimulatedCheck(simulator)
+            if simulator
+            else StoredCheck(checkpoint.fingerprints, settings.n_samples)
+        )
+        signals = simulator.detector.middle().sensor.signals(self.system.n_levels)[0] if simulator else None
+        self._summary = Summary(self.system, self._prior, signals)
+        self._referee = Referee(self.system, self._prior, occupied, "those the network was trained on")
 
     def _averaging(self, dt_s: float) -> tuple[int, float]:
         """How many samples make one of the network's bins, and what is left over as a change of time scale."""
@@ -81,16 +112,8 @@ class NetworkMethod(Method):
     def require_usable(self, n_samples: int, dt_s: float) -> None:
         self._checkpoint.windows(n_samples // self._averaging(dt_s)[0])
 
-    def __call__(self, batch: Batch) -> list[Outcome]:
-        average, _ = self._averaging(batch.dt_s)
-        outcomes: dict[int, Outcome] = {}
-        for rows, mended, lost in gaps.groups(batch.traces):
-            if lost.share > gaps.MOST or mended.shape[1] // average < self._checkpoint.lengths[0]:
-                text = f"{100 * lost.share:.2g}% of the samples are missing, too many for the network; use --method fit"
-                outcomes[rows[0]] = Outcome(self.blank(batch).with_findings([warning("many_missing", text)]))
-            else:
-                outcomes.update(zip(rows, self._answers(batch, rows, mended, lost), strict=True))
-        return [outcomes[row] for row in range(len(batch))]
+    def shortest(self, dt_s: float) -> int:
+        return self._checkpoint.lengths[0] * self._averaging(dt_s)[0]
 
     def _answers(
         self, batch: Batch, rows: list[int], traces: np.ndarray, lost: gaps.Lost

@@ -107,6 +107,8 @@ class Request:
         if self.checkpoint is None:
             raise QdotError("--method network needs --checkpoint, for example --checkpoint markovian")
         from qdot_lightning.estimators.network import NetworkMethod  # torch takes seconds to import
+        from qdot_lightning.estimators.universal import UniversalMethod
         from qdot_lightning.training.checkpoint import load_checkpoint
 
-        return NetworkMethod(load_checkpoint(self.checkpoint, allow=self.allow), self.system, side)
+        loaded = load_checkpoint(self.checkpoint, allow=self.allow)
+        return (UniversalMethod if loaded.settings.is_universal else NetworkMethod)(loaded, self.system, side)

@@ -34,7 +34,10 @@ class BayesFilter:
     cannot model of the detector.
     """
 
-    def __init__(self, system: System, prior: Prior, detector: Detector, dt_us: float) -> None:
+    def __init__(
+        self, system: System, prior: Prior, detector: Detector, dt_us: float, theta: np.ndarray | None = None
+    ) -> None:
+        """`theta` (n, parameters) takes the place of the prior's grid, for `score` alone."""
         self.system, self.prior, self.left_out = system, prior, detector.left_out()
         equation, drawn = system.equation, detector.middle()
         self.signals = drawn.sensor.signals(system.n_levels)[0]
@@ -44,9 +47,9 @@ class BayesFilter:
         one = chain(equation, typical)
         form, delay = self._form(drawn, one, dt_us, busiest)
         most = min(MAX_CANDIDATES, _MAX_ENTRIES // (one.transfers.size + form.covariance.size))
-        if np.prod(prior.shape, dtype=float) > most:
+        if theta is None and np.prod(prior.shape, dtype=float) > most:
             raise QdotError(f"the Bayes filter takes at most {most} candidates; use a coarser prior")
-        theta = prior.joint_candidates * dt_us
+        theta = (prior.joint_candidates if theta is None else theta) * dt_us
         dot = chain(equation, theta)
         variances = form.covariance[0, dot.branches.stays, 0, 0]
         seen = form.step[0, 0]
@@ -108,6 +111,15 @@ class BayesFilter:
 
         return np.array(thread_map(run, list(traces), threads))
 
+    def score_some(self, trace: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """The same for one trace and the candidates of these numbers. Up to `group` of them cost as much as one."""
+        running = self._start.subset(candidates)
+        return np.sum([self._advance(running, piece) for piece in _pieces(trace)], axis=0)
+
+    @property
+    def group(self) -> int:
+        return self._start.width // np.dtype(self._start.dtype).itemsize
+
     def score_own(self, trace: np.ndarray, hopeless: float = _HOPELESS) -> tuple[np.ndarray, float]:
         """The same up to a constant, for one trace that a candidate made, and the `seconds` of work that it took.
 
@@ -116,7 +128,7 @@ class BayesFilter:
         if isinstance(self._start, WhiteRecursion):
             heights, work = self._start.race(map(self._standard, _pieces(trace)), hopeless)
             return heights, self.seconds(work) / self._start.lanes
-        alive, group = np.arange(self._start.n), self._start.width // np.dtype(self._start.dtype).itemsize
+        alive, group = np.arange(self._start.n), self.group
         running, heights, start, seconds = self._start.subset(alive), np.zeros(len(alive)), 0, 0.0
         while start < len(trace):
             length = max(_PRUNE_EVERY, start // 3) if len(alive) > group else _PIECE

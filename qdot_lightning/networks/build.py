@@ -1,5 +1,6 @@
 """From a config to a network."""
 
+import numpy as np
 from torch import nn
 
 from qdot_lightning import targets
@@ -9,6 +10,7 @@ from qdot_lightning.networks.base import Network
 from qdot_lightning.networks.custom import CustomNetwork
 from qdot_lightning.networks.paper import PaperCNN
 from qdot_lightning.networks.pooled import PooledCNN
+from qdot_lightning.networks.universal import UniversalCNN
 
 
 def build_network(settings: Settings, module: nn.Module | None = None) -> Network:
@@ -21,4 +23,8 @@ def build_network(settings: Settings, module: nn.Module | None = None) -> Networ
         return CustomNetwork(shape, joint, targets.instantiate(options | {"n_outputs": settings.n_outputs}))
     if name == "paper":
         return PaperCNN(shape, settings.n_samples)
+    if name == "universal":
+        return UniversalCNN(
+            [np.log(each * settings.dt_us).tolist() for each in settings.prior.candidates], **options
+        )
     return PooledCNN(shape, joint, **options)

@@ -1,6 +1,7 @@
 """A checkpoint's network, rebuilt and ready to answer. record.py reads the file."""
 
 import copy
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from qdot_lightning import targets
 from qdot_lightning.data.fingerprint import standardise
@@ -56,26 +57,32 @@ class Checkpoint(Record):
         """With a copy of the network on another device."""
         return replace(self, network=copy.deepcopy(self.network).to(device))
 
+    @property
+    def device(self) -> torch.device:
+        return next(self.network.parameters()).device
+
+    def apply(
+        self, function: Callable[[Tensor], Tensor], windows: np.ndarray, sign: int = 1, threads: int = 1
+    ) -> Tensor:
+        """`function` of the standardised `sign * windows`, a few rows at a time on the network's device."""
+        size = max(1, (_CPU_SAMPLES if self.device.type == "cpu" else _GPU_SAMPLES) // windows.shape[1])
+
+        @torch.inference_mode()
+        def forward(first: int) -> Tensor:
+            # In its own unit, float32 could lose a trace to a large offset or a tiny scale.
+            z = torch.from_numpy(standardise(windows[first : first + size])[0]).to(self.device)
+            return function(z if sign > 0 else -z).cpu()
+
+        return torch.cat(thread_map(forward, range(0, len(windows), size), threads))
+
     def probabilities(self, traces: np.ndarray, sign: int = 1, threads: int = 1) -> list[np.ndarray]:
         """Each parameter's posterior, (n, classes), for `sign * traces` (n, samples) at the trained time step.
 
         Windows of a long trace are all but independent, so their log-likelihoods add.
         """
         count, length = self.windows(traces.shape[1])
-        windows, device = (
-            traces[:, : count * length].reshape(-1, length),
-            next(self.network.parameters()).device,
-        )
-        size = max(1, (_CPU_SAMPLES if device.type == "cpu" else _GPU_SAMPLES) // length)
-
-        @torch.inference_mode()
-        def forward(first: int) -> torch.Tensor:
-            # In its own unit, float32 could lose a trace to a large offset or a tiny scale.
-            z = torch.from_numpy(standardise(windows[first : first + size])[0]).to(device)
-            return self.network(z if sign > 0 else -z).cpu()
-
-        parts = thread_map(forward, range(0, len(windows), size), threads)
-        logits = torch.cat(parts).double().unflatten(0, (len(traces), count))
+        logits = self.apply(self.network, traces[:, : count * length].reshape(-1, length), sign, threads)
+        logits = logits.double().unflatten(0, (len(traces), count))
         # On fine bins a sum would grow sharper than the network's own bias, which does not average out.
         evidence = count if self.settings.prior.is_grid else min(count, MAX_FINE_WINDOWS)
         return [p.exp().numpy() for p in self.network.log_marginals(logits.mean(dim=1) * evidence)]

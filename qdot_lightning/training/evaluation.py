@@ -8,11 +8,17 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.data.settings import Settings
-from qdot_lightning.data.sources import Source
+from qdot_lightning.data.sources import Source, has_joint_classes
 from qdot_lightning.errors import QdotError
 from qdot_lightning.targets import Allow
 from qdot_lightning.training.checkpoint import Checkpoint, load_checkpoint
-from qdot_lightning.training.references import comparison, comparison_table, pieces, reference_scores
+from qdot_lightning.training.references import (
+    comparison,
+    comparison_table,
+    pieces,
+    reference_scores,
+    sampled_reference,
+)
 from qdot_lightning.training.scores import Scores
 
 _BUDGET_S = 1200.0  # of one core, for the limit behind a detector with memory
@@ -33,7 +39,7 @@ def network_scores(
     checkpoint: Checkpoint, source: Source, split: str, indices: np.ndarray, n_samples: int
 ) -> Scores:
     truth, parts = [], []
-    for piece in pieces(source, split, indices, n_samples, with_jumps=False):
+    for piece in pieces(source, split, indices, n_samples, with_truth=False):
         truth.append(piece.parameters)
         parts.append(checkpoint.probabilities(piece.traces))
     probabilities = [np.concatenate(p) for p in zip(*parts, strict=True)]
@@ -62,10 +68,13 @@ def evaluate(
     if duration_us is not None:
         config["data"]["duration_us"] = duration_us
     settings = Settings(config)
-    if settings.simulator is None and settings.n_samples > loaded.settings.n_samples:
+    if config["data"]["store"] is not None and settings.n_samples > loaded.settings.n_samples:
         raise QdotError(f"the data set's traces last {loaded.settings.duration_us:g} µs; ask for no more")
     source = settings.open_source()
     n_traces = source.size("test", checks.whole("n_traces", n_traces, at_least=2))
     network = network_scores(loaded, source, "test", np.arange(n_traces), settings.n_samples)
-    references = reference_scores(settings, source, "test", n_traces, _BUDGET_S)
+    if has_joint_classes(settings.prior):
+        references = reference_scores(settings, source, "test", n_traces, _BUDGET_S)
+    else:
+        references = sampled_reference(settings, n_traces, _BUDGET_S)
     return Evaluation(comparison(settings, network, references), {"network": network, **references})

@@ -146,7 +146,7 @@ class EstimatorModule(pl.LightningModule):
         if self._fingerprints is None:
             source = self._data.source if self._data else self.settings.open_source()
             count = source.size("validation", min(_FINGERPRINTS, self.settings.split_sizes["validation"]))
-            drawn = pieces(source, "validation", np.arange(count), self.settings.n_samples, with_jumps=False)
+            drawn = pieces(source, "validation", np.arange(count), self.settings.n_samples, with_truth=False)
             self._fingerprints = torch.from_numpy(
                 np.concatenate([fingerprint(p.traces) for p in drawn])
             ).float()

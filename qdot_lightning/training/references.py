@@ -1,6 +1,7 @@
 """What a network is measured against: the exact posterior, the paper's filter and the exact jump times."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import MAX_JOINT_CANDIDATES, Labelled, Source, has_joint_classes
 from qdot_lightning.likelihood.grid import BayesFilter
+from qdot_lightning.likelihood.jump_times import JumpLikelihood
 from qdot_lightning.physics.threads import thread_map
 from qdot_lightning.training.scores import FIGURES, Scores
 
@@ -15,15 +17,17 @@ _PIECE_SAMPLES = 2**21
 # Seconds of one core that a training may spend on the limit for a detector with memory, in each split.
 _BUDGETS_S = {"validation": 12.0, "test": 28.0}
 _FEWEST_TRACES = 16  # on which the limit is worth having, and how many go between two looks at the budget
+_MOST_SAMPLED = 250  # traces, on which the paired difference in distance is good to about 1%
+_ROUNDS = 4  # that sampling a posterior usually takes
 
 
 def pieces(
-    source: Source, split: str, indices: np.ndarray, n_samples: int, with_jumps: bool
+    source: Source, split: str, indices: np.ndarray, n_samples: int, with_truth: bool
 ) -> Iterator[Labelled]:
     """The traces of a split, a few megabytes at a time."""
     size = max(1, _PIECE_SAMPLES // n_samples)
     for start in range(0, len(indices), size):
-        yield source.draw(split, indices[start : start + size], n_samples, with_jumps)
+        yield source.draw(split, indices[start : start + size], n_samples, with_truth)
 
 
 def reference_scores(
@@ -54,7 +58,7 @@ def reference_scores(
         if log_likelihood is not None:
             marginals.setdefault(name, []).append(prior.marginals(log_likelihood))
 
-    for piece in pieces(source, split, np.arange(n_traces), settings.n_samples, with_jumps=True):
+    for piece in pieces(source, split, np.arange(n_traces), settings.n_samples, with_truth=True):
         truth.append(piece.parameters)
         for first in range(0, len(piece.traces), _FEWEST_TRACES):
             if limit and budget_s > 0:
@@ -62,12 +66,43 @@ def reference_scores(
                 record("bayes_filter", np.array([heights for heights, _ in found]))
                 budget_s -= sum(seconds for _, seconds in found)
         record("bayes_filter" if markovian else "white_noise_filter", white.score(piece.traces))
-        record("exact_jumps", piece.jump_log_likelihood)
+        record("exact_jumps", piece.truth["jump_log_likelihood"].astype(float))
     scores = {}
     for name, parts in marginals.items():
         probabilities = [np.concatenate(p) for p in zip(*parts, strict=True)]
         scores[name] = Scores(prior, probabilities, np.concatenate(truth)[: len(probabilities[0])])
     return scores if "bayes_filter" in scores else {"bayes_filter": scores["white_noise_filter"]} | scores
+
+
+def sampled_reference(settings: Settings, n_traces: int, budget_s: float) -> dict[str, Scores]:
+    """The limit for a prior that is too large to list, on as many of the first test traces as `budget_s` pays for.
+
+    It is "bayes_filter", or "exact_jumps" where the filter would leave out part of the detector or cost too much.
+    """
+    from qdot_lightning.likelihood.sampled import DRAWS, sampled_marginals  # SciPy is slow to import
+
+    simulator, prior, n_samples = settings.simulator, settings.prior, settings.n_samples
+    if simulator is None:
+        return {}
+    build = partial(BayesFilter, settings.system, prior, simulator.detector, settings.dt_us)
+    work_s = np.inf
+    if not simulator.detector.left_out():
+        work_s = _ROUNDS * build(prior.sample(np.full((DRAWS, len(prior.names)), 0.5))).seconds(n_samples)
+    filtering = work_s * min(_FEWEST_TRACES, n_traces) < budget_s
+    count = min(n_traces, _MOST_SAMPLED, int(budget_s / work_s) if filtering else n_traces)
+
+    def posterior(index: int) -> list[np.ndarray]:
+        made = simulator.simulate(range(index, index + 1), n_samples, split="test")
+
+        def log_likelihood(theta: np.ndarray) -> np.ndarray:
+            if filtering:
+                return build(theta).score(made.traces, threads=1)[0]
+            return JumpLikelihood(settings.system.equation, theta)(made.paths, settings.duration_us)[0]
+
+        return [*sampled_marginals(prior, log_likelihood, np.random.default_rng(index)), made.parameters[0]]
+
+    *probabilities, truth = map(np.array, zip(*thread_map(posterior, range(count), None), strict=True))
+    return {"bayes_filter" if filtering else "exact_jumps": Scores(prior, probabilities, truth)}
 
 
 def beside(network: Scores, reference: Scores) -> dict[str, Any]:
@@ -82,14 +117,19 @@ def beside(network: Scores, reference: Scores) -> dict[str, Any]:
         for name in FIGURES:
             figures[name] = ours[name] - paired[name]
             figures[f"{name}_error"] = float(np.hypot(ours[f"{name}_error"], paired[f"{name}_error"]))
-    return figures | {"network_minus_this": paired}
+    ours, theirs = network.first(len(reference.truth)).by_parameter(), reference.by_parameter()
+    for name, own in theirs.items():
+        own["network_rms_over_this"] = (
+            ours[name]["rms_error"] / own["rms_error"] if own["rms_error"] else None
+        )
+    return figures | {"network_minus_this": paired, "parameters": theirs}
 
 
 def comparison(settings: Settings, network: Scores, references: dict[str, Scores]) -> dict[str, Any]:
     """The network's figures, with each reference's under its name. `limit` names the one it cannot beat."""
     exact = references.get("bayes_filter") is not references.get("white_noise_filter")
     out: dict[str, Any] = {"duration_us": settings.duration_us, "detector": settings.detector_name}
-    out |= network.figures()
+    out |= network.figures() | {"parameters": network.by_parameter()}
     out["limit"] = "bayes_filter" if exact else "exact_jumps" if "exact_jumps" in references else None
     return out | {name: beside(network, scores) for name, scores in references.items()}
 
@@ -126,10 +166,21 @@ def comparison_table(figures: dict[str, Any]) -> str:
             ]
     if not (limit or white):
         lines.append(
-            f"(no Bayes filter: it needs a known detector and a grid of at most {MAX_JOINT_CANDIDATES})"
+            f"(no Bayes filter: it needs a known detector and, in a run, a grid of at most {MAX_JOINT_CANDIDATES})"
         )
     if "exact_jumps" in figures:
         lines.append(row("exact jump times (the ceiling)", figures["exact_jumps"]))
     for name, values in figures.get("final_weights", {}).items():
         lines.append(row(f"final weights, {name.replace('_', ' ')}", values))
-    return "\n".join(lines)
+    return "\n".join([*lines, *_parameter_lines(figures)])
+
+
+def _parameter_lines(figures: dict[str, Any]) -> Iterator[str]:
+    limit = figures.get(figures.get("limit") or "", {}).get("parameters", {})
+    if figures.get("parameters"):
+        titles = ("rms error", "over the limit's" * bool(limit), "95% interval covers", "p of uniform ranks")
+        yield "\n" + " " * 34 + "".join(f"{title:>21}" for title in titles if title)
+    for name, own in figures.get("parameters", {}).items():
+        ratio = [f"{limit[name]['network_rms_over_this'] or np.nan:.2f}"] if limit else []
+        cells = (f"{own['rms_error']:.1%}", *ratio, f"{own['coverage']:.1%}", f"{own['rank_p_value']:.2g}")
+        yield f"{name:<34}" + "".join(f"{cell:>21}" for cell in cells)

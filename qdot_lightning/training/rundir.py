@@ -25,6 +25,7 @@ FREE_ON_RESUME = (
     ),
     *("trainer.deterministic", "trainer.benchmark", "trainer.detect_anomaly", "trainer.num_sanity_val_steps"),
 )
+_UNLESS_STORED = {"data.teacher": False}  # keys that release 1 lacked
 
 
 @dataclass(frozen=True, repr=False)
@@ -178,7 +179,7 @@ def first_conflict(
 
     More steps are no conflict: the run trains on.
     """
-    old, new = flatten(stored), flatten(wanted)
+    old, new = (_UNLESS_STORED | flatten(config) for config in (stored, wanted))
     prefixes = ("",) if within is None else tuple(f"{key}." for key in within)
     for key in old | new:
         before, now = old.get(key), new.get(key)

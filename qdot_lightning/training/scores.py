@@ -98,6 +98,40 @@ class Scores:
         stated, correct, counts = self.reliability().T
         return float(np.average(np.abs(stated - correct), weights=counts))
 
+    @cached_property
+    def ranks(self) -> np.ndarray:
+        """The share of each posterior that lies below the truth, (n, p). It is uniform if the posterior is right.
+
+        This is simulation-based calibration (Talts et al., 2018). The place within the true class is drawn at random.
+        """
+        rows, within = np.arange(len(self.truth)), np.random.default_rng(0).random(self.classes.shape)
+        columns = zip(self.probabilities, self.classes.T, within.T, strict=True)
+        return np.column_stack([p.cumsum(axis=1)[rows, c] - u * p[rows, c] for p, c, u in columns]).clip(0, 1)
+
+    def by_parameter(self) -> dict[str, dict[str, Any]]:
+        """For each free one: the rms error of the posterior mean, relative to the truth or, for a range that reaches
+        zero, to its width; the share of truths in the central 95%; and the ranks, with Kolmogorov's test of them.
+        """
+        from scipy import stats
+
+        out = {}
+        for i, (name, values) in enumerate(self.candidates.items()):
+            if len(values) < 2:
+                continue
+            means, truth, ranks = self.probabilities[i] @ values, self.truth[:, i], self.ranks[:, i]
+            ends = np.array(self.prior.values[name])
+            errors = np.log(means / truth) if ends.min() * ends.max() > 0 else (means - truth) / np.ptp(ends)
+            out[name] = {
+                "rms_error": float(np.sqrt(np.mean(errors**2))),
+                "coverage": float(np.mean(np.abs(ranks - 0.5) < 0.475)),
+                "rank_counts": np.histogram(ranks, _CALIBRATION_BINS, (0, 1))[0].tolist(),
+                "rank_p_value": float(stats.kstest(ranks, "uniform").pvalue),
+            }
+        return out
+
+    def first(self, count: int) -> "Scores":
+        return Scores(self.prior, [p[:count] for p in self.probabilities], self.truth[:count])
+
     def confusion(self) -> dict[str, np.ndarray]:
         """For each parameter, counts by true class (rows) and best guess (columns)."""
         return {

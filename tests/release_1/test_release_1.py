@@ -75,3 +75,11 @@ def test_an_interrupted_run_ends_as_it_would_have():
     assert {str(row["step"]): row["figures"]["loss"] for row in after.history} == pytest.approx(
         unbroken, rel=2e-3
     )
+
+
+@pytest.mark.parametrize("name", ["markovian", "non_markovian"])
+def test_its_pretrained_networks_give_the_probabilities_that_they_gave(name):
+    found = qdot.load_checkpoint(f"{name}_v1").probabilities(qdot.simulate(2, detector=name).traces)
+    assert np.array(found) == pytest.approx(
+        np.array(json.loads((V1 / "pretrained.json").read_text())[name]), abs=1e-4
+    )

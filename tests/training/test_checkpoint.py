@@ -97,7 +97,7 @@ def test_a_checkpoint_saved_on_a_gpu_opens_on_the_cpu(monkeypatch):
 
 def test_the_pretrained_models_take_under_5_mb():
     sizes = {path.stem: path.stat().st_size for path in PRETRAINED.iterdir()}
-    assert set(sizes) == {"markovian", "non_markovian"}
+    assert set(sizes) == {"universal", "markovian", "non_markovian", "markovian_v1", "non_markovian_v1"}
     assert sum(sizes.values()) < 5e6
 
 

@@ -58,7 +58,7 @@ class Steep(Part):
     def _weights(self, time_constant_us: float, dt_us: float) -> np.ndarray:
         if self.impulse_response is not None:
             return np.asarray(self.impulse_response) / np.sum(self.impulse_response)
-        return _designed(self.response, float(time_constant_us) / dt_us, self.order)
+        return designed(self.response, float(time_constant_us) / dt_us, self.order)
 
     def warm_up_samples(self, dt_us: float) -> int:
         return len(self._weights(_slowest_us(self.time_constant_us, dt_us), dt_us))
@@ -91,7 +91,7 @@ def _slowest_us(time_constant_us: Figure, dt_us: float) -> float:
 
 
 @lru_cache(maxsize=256)
-def _designed(shape: str, time_constant_bins: float, order: int) -> np.ndarray:
+def designed(shape: str, time_constant_bins: float, order: int) -> np.ndarray:
     """The analogue impulse response, integrated over each bin."""
     from scipy import signal, special
 

@@ -1,0 +1,198 @@
+"""Estimating with the universal network, which needs no settings and no fit.
+
+The network counts best where the shorter dwell lasts some 4 to 100 samples. So it is shown the trace at every fourfold
+averaging, and the view in which it is surest gives the answer. It has also learnt what a dot with more levels, hidden
+states or a drive looks like. That, and whether the views and the parts of the trace agree, is the check.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from qdot_lightning.data.universal import Kind
+from qdot_lightning.errors import QdotError
+from qdot_lightning.estimators import gaps
+from qdot_lightning.estimators.method import Batch, Outcome
+from qdot_lightning.estimators.network import TorchMethod
+from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.networks.universal import UniversalCNN
+from qdot_lightning.results import Estimate, Parameter
+
+_COARSER = 4  # samples of one view in a sample of the next
+_MOST_WINDOWS = 128  # in a view; they hold so many cycles that only the bias is left
+_BIAS = 0.015  # in a log rate, of the network on the clearest traces: measured by benchmarks/universal.py
+_Z95 = 1.96
+_SURE, _LIKELY = 0.9, 0.5  # probabilities of a kind of trace
+_FEW_CYCLES = 10  # as in the fit
+_BRIEFEST = 3  # samples in a mean dwell, as in the fit
+_FAINT = 0.2  # in a log rate, the error of the count itself
+_APART = 4.5  # standard deviations between two views, or among the parts of a trace
+_MATTERS = 0.2  # in a log rate, a difference that is worth a warning however certain it is
+
+
+@dataclass(frozen=True)
+class View:
+    """What the network makes of one trace, in blocks of `average` samples. Rates are for each sample."""
+
+    average: int
+    blocks: int  # that it saw
+    log_rates: np.ndarray  # (2,)
+    doubts: np.ndarray  # (2,), the variance of a count about that of the true jumps, with the bias
+    kinds: np.ndarray  # the probability of each Kind
+    shares_of_jumps: np.ndarray  # in each window
+
+    @property
+    def cycles(self) -> float:
+        return float(self.blocks * self.average / np.exp(-self.log_rates).sum())
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Of the log rates. The true jumps themselves leave 1/cycles."""
+        return self.doubts + 1 / self.cycles
+
+
+class UniversalMethod(TorchMethod):
+    def require_usable(self, n_samples: int, dt_s: float) -> None:
+        if n_samples < self.shortest(dt_s):
+            raise QdotError(
+                f"the trace has {n_samples} samples and {self._checkpoint.path.name} needs {self.shortest(dt_s)}; "
+                "use --method fit, with --pool for many short traces"
+            )
+
+    def shortest(self, dt_s: float) -> int:
+        return self._checkpoint.lengths[0]
+
+    def __call__(self, batch: Batch) -> list[Outcome]:
+        uneven = [row for row, times in enumerate(batch.times) if times is not None]
+        traces = batch.traces.copy() if uneven else batch.traces
+        for row in uneven:
+            traces[row] = traces[row][_nearest(batch.times[row])]
+        outcomes = super().__call__(replace(batch, traces=traces))
+        text = "the steps are uneven, so each even step took the sample nearest to it"
+        for row in uneven:
+            estimate = outcomes[row].estimate
+            outcomes[row] = Outcome(estimate.with_findings([*estimate.findings, note("uneven_steps", text)]))
+        return outcomes
+
+    def _answers(
+        self, batch: Batch, rows: list[int], traces: np.ndarray, lost: gaps.Lost
+    ) -> Iterator[Outcome]:
+        for views in self.views(traces, batch.threads):
+            estimate = _estimate(self.blank(batch), views)
+            yield Outcome(estimate.with_findings([*estimate.findings, *lost.findings(exact=False)]))
+
+    def views(self, traces: np.ndarray, threads: int = 1) -> list[tuple[View, ...]]:
+        """For each of the finite `traces`, from the finest to the coarsest."""
+        views, average = [], 1
+        while traces.shape[1] >= self._checkpoint.lengths[0]:
+            views.append(self._view(traces, average, threads))
+            whole = traces[:, : traces.shape[1] - traces.shape[1] % _COARSER]
+            traces = sum(
+                (whole[:, k::_COARSER] for k in range(1, _COARSER)), whole[:, ::_COARSER].astype(float)
+            )
+            average *= _COARSER
+        return list(zip(*views, strict=True))
+
+    def _view(self, traces: np.ndarray, average: int, threads: int) -> list[View]:
+        network, (count, length) = self._checkpoint.network, self._checkpoint.windows(traces.shape[1])
+        assert isinstance(network, UniversalCNN)
+        windows = traces[:, : count * length].reshape(len(traces), count, length)
+        if count > _MOST_WINDOWS:
+            windows, count = windows[:, np.linspace(0, count - 1, _MOST_WINDOWS).astype(int)], _MOST_WINDOWS
+        totals = self._checkpoint.apply(
+            lambda z: network.read(z).totals,
+            windows.reshape(-1, length),
+            1 if self.occupied == "low" else -1,
+            threads,
+        ).unflatten(0, (-1, count))
+        with torch.inference_mode():
+            verdict = network.judge(totals.mean(dim=1).to(self._checkpoint.device), length)
+        log_rates, doubts, kinds = (each.cpu().double() for each in verdict)
+        # Part of the doubt is about the detector, which all windows share.
+        doubts = doubts.numpy() * (1 + 3 / count) / 4 + _BIAS**2
+        jumps = totals[..., 0].double().numpy()
+        columns = (
+            log_rates.numpy() - np.log(average),
+            doubts,
+            kinds.softmax(dim=1).numpy(),
+            jumps / jumps.sum(axis=1)[:, None],
+        )
+        return [View(average, count * length, *row) for row in zip(*columns, strict=True)]
+
+
+def _nearest(times: np.ndarray | None) -> np.ndarray:
+    assert times is not None
+    return np.searchsorted((times[1:] + times[:-1]) / 2, np.linspace(0, times[-1], len(times)))
+
+
+def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
+    seeing = [view for view in views if view.kinds[Kind.NOTHING] < _LIKELY]
+    if not seeing:
+        text = "the network finds no jumps between two levels at any averaging; check --channel, or try --method fit"
+        return blank.with_findings([warning("no_levels", text)])
+    best = min(seeing, key=lambda view: view.variances.sum())
+    rates, factors = np.exp(best.log_rates) / blank.dt_s, np.exp(_Z95 * np.sqrt(best.variances))
+    into, out = (
+        Parameter(*row) for row in np.column_stack([rates, rates / factors, rates * factors]).tolist()
+    )
+    estimate = replace(
+        blank, parameters={"gamma_in": into, "gamma_out": out}, rates=[[None, into], [out, None]]
+    )
+    text = f"the network counted about {best.cycles:.0f} cycles, in blocks of {best.average} sample{'s' * (best.average > 1)}"
+    findings = [*_about_the_dot(best, seeing), *_about_the_count(best), note("treatment", text)]
+    if (best.doubts > 1 / best.cycles).all() and best.doubts.max() < _FAINT**2:
+        findings.append(
+            note("interval_floor", "the intervals are set by the network's own error, not by the length")
+        )
+    return estimate.with_findings(findings)
+
+
+def _about_the_dot(best: View, seeing: list[View]) -> Iterator[Finding]:
+    if 1 - best.kinds[Kind.TELEGRAPH] - best.kinds[Kind.NOTHING] > _SURE:
+        kind = max((Kind.MORE_LEVELS, Kind.BUNCHED, Kind.REGULAR), key=lambda each: best.kinds[each])
+        code, text = {
+            Kind.MORE_LEVELS: ("further_level", "the network sees a further level or a second dot"),
+            Kind.BUNCHED: (
+                "dwell_shape",
+                "the jumps come in bunches, so the rates are averages over hidden states",
+            ),
+            Kind.REGULAR: (
+                "may_be_driven",
+                "brief dwells are missing, as under a drive; the rates assume none",
+            ),
+        }[kind]
+        yield warning(code, f"{text}; use --method fit")
+    for other in seeing:
+        gap = np.abs(other.log_rates - best.log_rates)
+        apart = (gap > _MATTERS) & (gap > _APART * np.sqrt(other.doubts + best.doubts))
+        if apart.any() and other.kinds[Kind.NOTHING] < 1 - _SURE:
+            text = (
+                f"in blocks of {other.average} and of {best.average} samples the rates differ {np.exp(gap.max()):.1f}-fold, "
+                "so something switches on a second time scale; use --method fit"
+            )
+            yield warning("scales_disagree", text)
+            break
+    parts = [part.mean() for part in np.array_split(best.shares_of_jumps, min(len(best.shares_of_jumps), 6))]
+    chance = np.sqrt(len(parts) / best.cycles + best.doubts.mean())
+    if np.ptp(parts) / np.mean(parts) > max(_MATTERS, _APART * chance):
+        yield warning(
+            "rates_drift",
+            "the jumps are much more frequent in one part of the trace; estimate shorter pieces",
+        )
+
+
+def _about_the_count(best: View) -> Iterator[Finding]:
+    if best.cycles < _FEW_CYCLES:
+        yield warning("few_events", f"the trace holds only about {best.cycles:.0f} cycles; record for longer")
+    if (brief := np.exp(-best.log_rates.max())) < _BRIEFEST:
+        yield warning(
+            "bandwidth",
+            f"a mean dwell lasts only {brief:.1f} samples, so many jumps go unseen; measure faster",
+        )
+    elif best.doubts.max() > _FAINT**2 or best.kinds[Kind.NOTHING] > 1 - _SURE:
+        yield warning(
+            "faint",
+            "the jumps barely stand out of the noise; read the intervals, or compare with --method fit",
+        )

@@ -1,0 +1,195 @@
+"""A network that counts: for two levels, at rates that span decades, through an unknown detector.
+
+A U-Net says for each frame how much of it was occupied and how many jumps it holds. The sums give both rates, as
+jumps over time spent. A small head corrects them for what the detector hides, and says how far to trust them.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from qdot_lightning.data.universal import Kind
+from qdot_lightning.networks.base import Network, full_precision, standardised
+from qdot_lightning.networks.hum import without_hum
+from qdot_lightning.networks.pooled import Convolution
+
+_COARSER = 4  # frames of a stage in one of the next
+_OCTAVES = 8
+_N_STATISTICS = 2 * _OCTAVES + _OCTAVES + 1
+_BASELINES = (17, 129)  # frames in two moving averages
+
+
+class Reading(NamedTuple):
+    """What the U-Net makes of n traces. The `totals` of a long trace are the mean of its windows'."""
+
+    occupied: Tensor  # (n, frames), logits
+    log_jumps: Tensor  # (n, frames)
+    totals: Tensor  # (n, features)
+
+
+class Verdict(NamedTuple):
+    log_rates: Tensor  # (n, 2), a sample: jumps out of each level over the time spent in it
+    doubts: Tensor  # (n, 2), their variance about those of the true jumps
+    kinds: Tensor  # (n, len(Kind)), logits
+
+
+class UniversalCNN(Network):
+    """Each width is a stage with a quarter of the last one's frame rate, passed on the way down and up again.
+
+    `log_candidates` are the classes' log rates a sample, for the logits that every network must give.
+    """
+
+    def __init__(
+        self,
+        log_candidates: Sequence[Sequence[float]],
+        frame: int,
+        widths: Sequence[int],
+        dilations: Sequence[Sequence[int]],
+        hidden: int,
+    ) -> None:
+        super().__init__([len(values) for values in log_candidates], joint=False)
+        self.frame, self.stride = frame, frame * _COARSER ** (len(widths) - 1)
+        self._log_candidates = log_candidates
+        self.leveller = _perceptron(_N_STATISTICS, hidden, 1 + sum(widths))
+        self.entries = nn.ModuleList(
+            [
+                Convolution(frame + len(_BASELINES), widths[0], 3),
+                *(Convolution(a, b, _COARSER, stride=_COARSER) for a, b in pairwise(widths)),
+            ]
+        )
+        self.down, self.up = (
+            nn.ModuleList(
+                nn.ModuleList(Convolution(width, width, 3, dilation=each, gain=0.5) for each in stage)
+                for width, stage in zip(widths, dilations, strict=True)
+            )
+            for _ in range(2)
+        )
+        self.finer = nn.ModuleList(nn.Linear(b, a * _COARSER) for a, b in pairwise(widths))
+        self.context = _perceptron(_N_STATISTICS + sum(widths), hidden, 2 * sum(widths))
+        self.exit = nn.Linear(widths[0], 2)
+        features = 2 + _N_STATISTICS + sum(widths) + 3 * widths[0]
+        self.head = nn.Sequential(
+            nn.Linear(features, hidden), nn.SiLU(), _perceptron(hidden, hidden, 4 + len(Kind))
+        )
+        self._widths = list(widths)
+
+    def first_filters(self) -> Tensor:
+        return self.get_parameter("entries.0.weight")
+
+    def forward(self, traces: Tensor) -> Tensor:
+        verdict = self.judge(self.read(traces).totals, traces.shape[1])
+        cycles = traces.shape[1] / (-verdict.log_rates).exp().sum(dim=1, keepdim=True)
+        variances = verdict.doubts + 1 / cycles
+        return torch.cat(
+            [
+                -((traces.new_tensor(values) - verdict.log_rates[:, i, None]) ** 2)
+                / (2 * variances[:, i, None])
+                for i, values in enumerate(self._log_candidates)
+            ],
+            dim=1,
+        )
+
+    def read(self, traces: Tensor) -> Reading:
+        """Samples after the last whole frame are left out."""
+        n_frames = traces.shape[1] // self.frame
+        with torch.no_grad(), full_precision(traces.device):
+            z = standardised(without_hum(standardised(traces[:, : n_frames * self.frame])))
+            statistics, frames = _statistics(z), _frames(z.unflatten(1, (n_frames, self.frame)))
+        log_gain, *biases = self.leveller(statistics).split([1, *self._widths], dim=1)
+        frames, skips = frames * log_gain.clamp(-3, 3).exp()[:, None], []
+        for entry, stage, bias in zip(self.entries, self.down, biases, strict=True):
+            spare = -frames.shape[1] % _COARSER if skips else 0
+            frames = _residual(
+                stage, entry(functional.pad(frames, (0, 0, 0, spare)) if spare else frames) + bias[:, None]
+            )
+            skips.append(frames)
+        context = self.context(
+            torch.cat([statistics, *(_squashed(each.mean(dim=1)) for each in skips)], dim=1)
+        )
+        settings, means = context.split([2 * width for width in self._widths], dim=1), []
+        for depth in reversed(range(len(skips))):
+            gain, bias = settings[depth][:, None].chunk(2, dim=2)
+            own = torch.addcmul(bias, skips[depth], 1 + gain.tanh())
+            if means:
+                own = own + self.finer[depth](frames).view(len(z), -1, own.shape[2])[:, : own.shape[1]]
+            frames = _residual(self.up[depth], own)
+            means.append(frames.mean(dim=1))
+        with full_precision(traces.device):
+            frames = frames.float()
+            occupied, log_jumps = self.exit(frames).unbind(dim=2)
+            log_jumps = 3 - functional.softplus(6 - log_jumps)  # starts near e^-3, and stays under e^3
+            share = occupied.sigmoid()
+            weights = torch.stack([log_jumps.clamp_min(-20).exp(), share, 1 - share], dim=1)
+            weighted = (weights @ frames).flatten(1) / n_frames
+            totals = torch.cat([weights.mean(dim=2), weighted, statistics, *means], dim=1)
+        return Reading(occupied, log_jumps, totals)
+
+    def judge(self, totals: Tensor, n_samples: int) -> Verdict:
+        """For windows of `n_samples`."""
+        weights, weighted, rest = totals.tensor_split([3, 3 + 3 * self._widths[0]], dim=1)
+        weights = weights + self.frame / n_samples / 2  # so that a trace with no jumps has finite rates
+        features = weighted.unflatten(1, (3, -1)) / weights[..., None]
+        log_jumps, log_occupied, log_empty = weights.log().unbind(dim=1)
+        counted = (
+            log_jumps[:, None] - torch.stack([log_empty, log_occupied], dim=1) - math.log(2 * self.frame)
+        )
+        with full_precision(totals.device):
+            inputs = torch.cat([(counted + 4) / 2, _squashed(features.flatten(1)), _squashed(rest)], dim=1)
+            corrections, log_doubts, kinds = self.head(inputs).split([2, 2, len(Kind)], dim=1)
+        cycles = weights[:, :1] * n_samples / (2 * self.frame)
+        return Verdict(counted + corrections / 2, (2 * log_doubts.clamp(-5, 5)).exp() / cycles, kinds)
+
+
+def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    """It starts at zero."""
+    last = nn.Linear(hidden, outputs)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), last)
+
+
+def _residual(stage: nn.Module, frames: Tensor) -> Tensor:
+    for convolution in stage.children():
+        frames = frames + convolution(frames)
+    return frames
+
+
+def _squashed(features: Tensor) -> Tensor:
+    return features.asinh()
+
+
+def _frames(samples: Tensor) -> Tensor:
+    """(n, frames, frame) split by speed, so that a wandering baseline leaves the fast channels alone."""
+    means = samples.mean(dim=2)
+    sums, places = (
+        functional.pad(means.cumsum(dim=1), (1, 0)),
+        torch.arange(means.shape[1], device=means.device),
+    )
+    ends = [
+        ((places - w // 2).clamp_min(0), (places + w // 2 + 1).clamp_max(len(places))) for w in _BASELINES
+    ]
+    near, far = (((sums[:, stop] - sums[:, start]) / (stop - start))[..., None] for start, stop in ends)
+    return 4 * (torch.cat([samples - near, near - far, far], dim=2) / 4).asinh()
+
+
+def _statistics(z: Tensor) -> Tensor:
+    """The size and the tails of the changes in each octave, the shape of the histogram in every other, and the length."""
+    columns = [z.new_full((len(z),), math.log(z.shape[1] / 2048))]
+    for octave in range(_OCTAVES):
+        if octave % 2 == 0:
+            squares = z * z
+            power = squares.mean(dim=1) + 1e-6
+            columns += [
+                ((squares * z).mean(dim=1) / power**1.5).asinh(),
+                ((squares * squares).mean(dim=1) / power**2 + 0.1).log() - 1,
+            ]
+        first, second = z[:, : z.shape[1] // 2 * 2].unflatten(1, (-1, 2)).unbind(dim=2)
+        changes, z = first - second, (first + second) / 2
+        log_rms = ((changes * changes).mean(dim=1) + 1e-6).log() / 2
+        columns += [log_rms + 0.5, 4 * ((changes.abs().mean(dim=1) + 1e-3).log() - log_rms) + 1]
+    return torch.stack(columns, dim=1)

@@ -1,0 +1,172 @@
+"""The packaged universal network, on traces from the simulator, which it was not trained on."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qdot_lightning import QdotError, estimate, load_checkpoint, simulate
+
+NETWORK = load_checkpoint("universal")
+
+
+def telegraph(dwells, n_samples, count=1, **detector):
+    """With the two mean dwells in samples of 1 µs, and the paper's step of 3.7σ unless told."""
+    detector = {"shot_noise": False, "sensor_noise_na": 0.27} | detector
+    rates = {"gamma_in": 1 / dwells[0], "gamma_out": 1 / dwells[1]}
+    return simulate(
+        count, system="telegraph", parameters=rates, duration_us=n_samples, dt_us=1, detector=detector
+    )
+
+
+def answers(traces, **options):
+    return estimate(traces, **{"dt_s": 1e-6, "checkpoint": NETWORK} | options)
+
+
+def counted(made):
+    """The rates in 1/s that the first trace's true jumps give."""
+    n_samples, share = made.traces.shape[1], made.occupancy[0].mean()
+    return np.sum(made.paths.times_us[0] < n_samples) / 2 / (n_samples * np.array([1 - share, share])) * 1e6
+
+
+def values(found):
+    return [parameter.value for parameter in found.parameters.values()]
+
+
+def warnings(found):
+    return [each.code for each in found.findings if each.severity == "warning"]
+
+
+CASES = {
+    "brief dwells": ((4, 6), 8000, {}),
+    "rates a hundred times apart": ((800, 8), 100_000, {}),
+    "a step of half the noise": ((1500, 800), 200_000, {"sensor_noise_na": 2.0}),
+    "very long dwells": ((1e5, 4e4), 3_000_000, {"sensor_noise_na": 2.0}),
+    "no noise": ((30, 90), 10_000, {"sensor_noise_na": 0.0}),
+    "a steep filter": (
+        (300, 150),
+        60_000,
+        {"response": "butterworth", "time_constant_us": 10, "sensor_noise_na": 1.0},
+    ),
+    "drift and spikes": (
+        (40, 80),
+        20_000,
+        {"drift_na": 1.0, "drift_time_us": 2e4, "spike_na": 3.0, "spike_probability": 1e-3},
+    ),
+    "hum of three steps": ((40, 80), 20_000, {"hum_na": 3.0, "hum_hz": 9e3}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_rates_are_those_of_the_true_jumps(case):
+    dwells, n_samples, detector = CASES[case]
+    made = telegraph(dwells, n_samples, **detector)
+    [found] = answers(made.traces)
+    assert (values(found), warnings(found)) == (pytest.approx(counted(made), rel=0.15), [])
+    assert [found.rates[0][1], found.rates[1][0]] == list(found.parameters.values())
+
+
+def test_the_intervals_cover_and_narrow_with_the_length():
+    made = telegraph(
+        (30, 60), 30_000, count=100, response="one_pole", time_constant_us=3, amplifier_noise_na=0.1
+    )
+    widths = []
+    for n_samples in (3000, 30_000):
+        ends = np.array(
+            [[(p.low, p.high) for p in e.parameters.values()] for e in answers(made.traces[:, :n_samples])]
+        )
+        assert (
+            0.9
+            < np.mean((ends[..., 0] < made.parameters * 1e6) & (made.parameters * 1e6 < ends[..., 1]))
+            < 0.995
+        )
+        widths.append(np.log(ends[..., 1] / ends[..., 0]).mean())
+    assert 2.2 < widths[0] / widths[1] < 10**0.5
+
+
+def test_gain_offset_polarity_and_time_step_change_only_what_they_should():
+    trace = telegraph((20, 100), 8000).traces[0].astype(float)
+    [plain] = answers(trace)
+    assert values(answers(1e-15 * trace + 1e-9, dt_s=2.0)[0]) == pytest.approx(
+        np.array(values(plain)) / 2e6, rel=1e-3
+    )
+    assert values(answers(-trace, occupied="high")[0]) == pytest.approx(values(plain), rel=1e-4)
+
+
+def test_it_never_runs_the_fit_and_jobs_change_nothing(monkeypatch):
+    monkeypatch.setattr("qdot_lightning.fit.fitting._fit", None)
+    traces = np.vstack([telegraph((20, 50), 20_000, count=30).traces, simulate(2, duration_us=200).traces])
+    assert answers(traces, jobs=1) == answers(traces, jobs=2)
+
+
+NOISE = np.random.default_rng(0).normal(size=50_000)
+
+
+@pytest.mark.parametrize(
+    "trace", [NOISE, NOISE.cumsum(), NOISE / 9 + np.sin(np.arange(len(NOISE)) / 70), np.full(999, 4.0)],
+    ids=["white", "a random walk", "a sine", "a constant"],
+)  # fmt: skip
+def test_a_trace_with_no_jumps_gets_no_rates(trace):
+    [found] = answers(trace)
+    assert (found.parameters, warnings(found)) == ({}, ["no_levels"])
+
+
+BLOCKADE = {"gamma_in": 4, "gamma_out": 5, "gamma_block": 0.5, "gamma_unblock": 0.2}
+DOUBTFUL = {
+    "further_level": lambda: simulate(system="double_dot", duration_us=200).traces,
+    "dwell_shape": lambda: simulate(system="blockade", parameters=BLOCKADE, duration_us=500).traces,
+    "may_be_driven": lambda: (
+        simulate(parameters={"omega": 4, "gamma_up": 6, "gamma_down": 3}, duration_us=500).traces
+    ),
+    "few_events": lambda: telegraph((200, 200), 2400).traces,
+    "bandwidth": lambda: telegraph((2, 30), 20_000, sensor_noise_na=0.1).traces,
+    "rates_drift": lambda: np.hstack([telegraph((dwell, dwell), 50_000).traces for dwell in (25, 50)]),
+}
+
+
+@pytest.mark.parametrize("code", DOUBTFUL)
+def test_what_is_no_plain_telegraph_gets_its_warning(code):
+    assert code in warnings(answers(DOUBTFUL[code]())[0])
+
+
+def test_missing_samples_are_mended_and_a_short_trace_is_refused():
+    made = telegraph((40, 80), 20_000)
+    trace = made.traces[0].copy()
+    trace[5000:5100], trace[::301] = np.nan, np.nan
+    [found] = answers(trace)
+    assert values(found) == pytest.approx(counted(made), rel=0.1)
+    assert "missing_samples" in [each.code for each in found.findings]
+    with pytest.raises(QdotError, match=r"has 200 samples and universal\.ckpt needs 256"):
+        answers(trace[1:201])
+    with pytest.raises(QdotError, match="trained for the telegraph system"):
+        answers(trace, system="driven")
+
+
+def test_readings_that_take_longer_at_one_level_keep_their_own_times(qdot):
+    made = telegraph((120, 240), 60_000)
+    kept = np.flatnonzero((made.occupancy[0] < 0.5) | (np.arange(60_000) % 3 == 0))
+    np.savetxt(
+        "a.csv", np.c_[kept * 1e-6, made.traces[0, kept]], delimiter=",", header="time (s),I", comments=""
+    )
+    [record] = json.loads(
+        qdot("estimate", "a.csv", "--checkpoint", "universal", "--json", "--plot", "a.png")[1]
+    )
+    assert [p["value"] for p in record["parameters"].values()] == pytest.approx(counted(made), rel=0.12)
+    assert Path("a.png").exists()
+
+
+@pytest.mark.skipif(not os.environ.get("QDOT_REFERENCE_DATA"), reason="QDOT_REFERENCE_DATA is not set")
+@pytest.mark.parametrize(
+    ("name", "dt_s", "reference"),
+    [
+        ("delft-filtered.npy", 127.99787e-9, [6630, 2290]),
+        ("oxford-5198.csv", None, [4.23]),
+        ("oxford-5502.csv", None, [3.53]),
+        ("oxford-5200.csv", None, []),
+    ],
+)
+def test_measured_traces_give_their_references(name, dt_s, reference):
+    [found] = answers(Path(os.environ["QDOT_REFERENCE_DATA"], "measured", name), dt_s=dt_s)
+    assert values(found)[: len(reference) or 2] == pytest.approx(reference, rel=0.15)
