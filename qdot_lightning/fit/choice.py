@@ -16,6 +16,7 @@ from qdot_lightning.fit.hidden import (
     unexplained_levels,
     with_hidden_states,
 )
+from qdot_lightning.fit.intervals import KnownEnds
 from qdot_lightning.fit.omega_posterior import credible_ends
 from qdot_lightning.fit.optimise import Optimum, extend, maximise
 from qdot_lightning.fit.pilot import WIDE_BLOCKS, Pilot
@@ -46,7 +47,7 @@ class Choice:
     blocks: Observed
     maxima: list[Optimum]
     findings: list[Finding] = field(default_factory=list)
-    credible: np.ndarray | None = None  # ends that the first coordinates' intervals must span
+    known: KnownEnds | None = None
     outside: bool = False  # whether the trace would not stay within the prior's ranges
 
 
@@ -100,7 +101,8 @@ def follow_system(pilot: Pilot, system: System, dt_s: float) -> Choice | Finding
     findings = list(determinacy.contradiction(pilot, blocks, maxima[0].model))
     if shots.hides_relaxation(maxima[0].model):
         best, ends, finding = shots.without_relaxation(blocks, maxima[0].model)
-        return Choice(_solution(pilot, blocks, best), blocks, [best], [*findings, finding], ends, outside)
+        solution = _solution(pilot, blocks, best)
+        return Choice(solution, blocks, [best], [*findings, finding], KnownEnds(ends), outside)
     solution = _solution(pilot, blocks, maxima[0])
     return Choice(solution, blocks, [solution.optimum, *maxima[1:]], findings, outside=outside)
 
@@ -127,15 +129,15 @@ def _undriven(pilot: Pilot, findings: list[Finding]) -> Choice:
 
 
 def _driven(drive: Drive, evidence: float, findings: list[Finding]) -> Choice:
-    pilot, blocks, credible = drive.telegraph, drive.telegraph.all_blocks(), None
+    pilot, blocks, known = drive.telegraph, drive.telegraph.all_blocks(), None
     rivals = drive.maxima[:1] if drive.log_bayes_factor > _SETTLED else drive.maxima
     best = max((_extended(pilot, blocks, each) for each in rivals), key=log_weight)
     if drive.log_bayes_factor <= _SETTLED:
         settled = log_weight(best) - _extended(pilot, blocks, pilot.optimum).log_likelihood > _SETTLED
-        credible = None if settled else credible_ends(drive)
-    solution = _solution(pilot, blocks, best)
+        known = None if settled else KnownEnds(credible_ends(drive), complete=best is drive.maxima[0])
+    solution = _solution(drive.best if best is drive.maxima[0] else pilot, blocks, best)
     findings = [*findings, note("drive_evidence", f"log Bayes factor for a drive: {evidence:.1f}")]
-    return Choice(solution, blocks, [solution.optimum], findings, credible)
+    return Choice(solution, blocks, [solution.optimum], findings, known)
 
 
 def _unequal_shots(pilot: Pilot) -> list[Finding]:
@@ -162,8 +164,7 @@ def _why_no_drive(evidence: float) -> Finding:
 
 
 def _convincing(drive: Drive) -> bool:
-    pilot, best = drive.telegraph, drive.maxima[0]
-    return drive.oscillates and dwell_misfit(best.model, decode(pilot.blocks, best.model), 0) < _NOT_A_DOT
+    return drive.oscillates and dwell_misfit(drive.best.model, drive.best.decoding, 0) < _NOT_A_DOT
 
 
 def _driven_the_other_way(telegraph: Pilot) -> list[Finding]:

@@ -26,6 +26,7 @@ class Decoding:
     baseline: np.ndarray  # level 0 under each block
     settled: np.ndarray  # whether a block is whole, and far enough from every jump to show a level
     residual: np.ndarray  # each block less its level; 0 if it is missing
+    innovations: np.ndarray  # each block less the filter's prediction
 
     @property
     def jumps(self) -> np.ndarray:
@@ -59,7 +60,8 @@ def decode(blocks: Observed, model: Model) -> Decoding:
     if not model.counting and settled.sum() > 1:
         baseline = _running_median(flattened, settled, int(min(_BASELINE_CYCLES * model.cycle, len(blocks))))
     dwells = _dwells(passed.draw(rng), np.union1d(np.flatnonzero(blocks.starts), 0), branches, model, rng)
-    return Decoding(blocks, level, *dwells, baseline, settled, np.nan_to_num(flattened - baseline))
+    residual = np.nan_to_num(flattened - baseline)
+    return Decoding(blocks, level, *dwells, baseline, settled, residual, passed.innovations.copy())
 
 
 def away_from(jumps: np.ndarray, before: int, after: int, length: int) -> np.ndarray:

@@ -22,6 +22,7 @@ _MIN_DWELL_BLOCKS = 3.0
 _KOLMOGOROV = 1.8  # √n × distance that chance exceeds 3 times in 1000
 _MOSTLY_WHOLE = 20  # whole dwells for each that is cut short, with fewer of which they are no fair sample
 _NOISIER, _FLICKER = 4.0, 0.05  # a variance over the least, and their difference over the step squared
+_CHECKED_BLOCKS = 2**14  # for correlated noise, which shows as well in these as in more
 _PARTS = 6
 _CHI_SQUARED = 20.5  # with _PARTS − 1 degrees of freedom, exceeded once in 1000
 
@@ -234,7 +235,7 @@ def _baseline_swing(solution: Solution) -> float:
 
 
 def _noise(solution: Solution, block_s: float) -> Iterator[Finding]:
-    model = solution.model
+    model, decoding = solution.model, solution.decoding
     line, step = spectral_line(solution), model.step
     if line and line[1] > 0.25 * step:
         yield warning(
@@ -244,7 +245,7 @@ def _noise(solution: Solution, block_s: float) -> Iterator[Finding]:
         )
     elif (
         min(model.mean_dwells) > _MIN_DWELL_BLOCKS
-        and leftover_correlation(solution.decoding.blocks[: 2**14], model) > MISFIT
+        and leftover_correlation(decoding.blocks[:_CHECKED_BLOCKS], model, decoding.innovations) > MISFIT
     ):
         yield warning(
             "correlated_noise",

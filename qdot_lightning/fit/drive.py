@@ -1,6 +1,6 @@
 """The driven fit: the global maximum in Ω, and the evidence that there is a drive at all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,12 +33,16 @@ class Drive:
         return log_weight(self.maxima[0]) - self.telegraph.optimum.log_likelihood
 
     @cached_property
+    def best(self) -> Pilot:
+        return replace(self.telegraph, optimum=self.maxima[0])
+
+    @cached_property
     def oscillates(self) -> bool:
         """Whether the drive shows as more than a lack of short dwells, which a slow detector causes too."""
-        model = self.maxima[0].model
+        best, model = self.best, self.best.model
         omega, gamma_up, _ = model.rates
         visible = gamma_up < _MAX_DAMPING * omega and omega * model.resolution < 2
-        return visible and leftover_correlation(self.telegraph.blocks, model) < MISFIT
+        return visible and leftover_correlation(best.blocks, model, best.decoding.innovations) < MISFIT
 
 
 def log_prior(coordinates: np.ndarray) -> np.ndarray:

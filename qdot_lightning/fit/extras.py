@@ -61,11 +61,12 @@ def _a_little(model: Model, n_blocks: int) -> Iterator[tuple[str, dict[str, floa
     yield "spikes", {"blip_probability": 0.1 / model.cycle}
 
 
-def leftover_correlation(blocks: Observed, model: Model) -> float:
-    """The strongest correlation, beyond chance, among the filter's errors of prediction."""
+def leftover_correlation(blocks: Observed, model: Model, innovations: np.ndarray | None = None) -> float:
+    """The strongest correlation, beyond chance, among the filter's errors of prediction, which may be given."""
     if model.counting or blocks.sides.any() or blocks.present.sum() < _FEWEST_BLOCKS:
         return 0.0  # the errors of counts and of clipped samples are too lopsided for this test
-    errors = filtered(blocks, model).innovations[blocks.present].astype(float)
+    innovations = filtered(blocks, model).innovations if innovations is None else innovations
+    errors = innovations[: len(blocks)][blocks.present].astype(float)
     reach = max(3 * np.median(np.abs(errors)), 1e-9)  # jumps and spikes would swamp the noise
     covariance = autocovariance(np.clip(errors, -reach, reach), 4)
     return float(np.abs(covariance[1:]).max() / covariance[0] - 3 / np.sqrt(len(errors)))

@@ -1,6 +1,7 @@
 """95% intervals for the system's parameters."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,25 +25,28 @@ _SLICE = np.geomspace(
 _CLOSE = 0.1  # share of z within which a profile's end is extrapolated
 
 
+class KnownEnds(NamedTuple):
+    """Ends that the intervals of the first coordinates must span. If `complete`, those need no profile."""
+
+    ends: np.ndarray  # (coordinates, 2)
+    complete: bool = False
+
+
 def contenders(maxima: Sequence[Optimum]) -> list[Optimum]:
     """Those that fit nearly as well as the first."""
     return [each for each in maxima if each.log_likelihood > maxima[0].log_likelihood - Z_95**2 / 2]
 
 
-def intervals(blocks: Observed, maxima: Sequence[Optimum], credible: np.ndarray | None = None) -> np.ndarray:
-    """(parameters, 2), per block: all values that fit nearly as well as the first maximum, near any of them.
-
-    Those of the first coordinates also span their `credible` ends.
-    """
+def intervals(blocks: Observed, maxima: Sequence[Optimum], known: KnownEnds | None = None) -> np.ndarray:
+    """(parameters, 2), per block: all values that fit nearly as well as the first maximum, near any of them."""
     model, count = maxima[0].model, len(maxima[0].model.rates)
-    ends = np.tile(model.coordinates, (2, 1))
+    ends, first = np.tile(model.coordinates, (2, 1)), len(known.ends) if known and known.complete else 0
     for optimum in contenders(maxima):
         z = np.sqrt(Z_95**2 - 2 * (maxima[0].log_likelihood - optimum.log_likelihood))
-        for index in optimum.free[optimum.free < count]:
+        for index in optimum.free[(first <= optimum.free) & (optimum.free < count)]:
             low, high = _ends(blocks, optimum, index, z)
             ends[:, index] = min(ends[0, index], low), max(ends[1, index], high)
-    # The posterior knows the other peaks, and the profile what is uncertain about the detector.
-    for index, (low, high) in enumerate(() if credible is None else credible):
+    for index, (low, high) in enumerate(known.ends if known else ()):
         ends[:, index] = min(ends[0, index], low), max(ends[1, index], high)
     allowance = np.zeros(len(model.coordinates))
     errors = filter_error(model) * np.where(

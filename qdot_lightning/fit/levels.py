@@ -1,11 +1,13 @@
 """The fit with one state a level: from a guess to the block length and the parts of the detector that suit it."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from qdot_lightning.fit.extras import MISFIT, hinted_extras, leftover_correlation, with_extras
 from qdot_lightning.fit.model import Model, skeleton
+from qdot_lightning.fit.optimise import climbed
 from qdot_lightning.fit.pilot import FEW_STEPS, Pilot, fit_pilot, simplified
 from qdot_lightning.fit.resolution import MIN_SEPARATION, resolved, separation, suits_counts
 from qdot_lightning.fit.search import Guess
@@ -59,7 +61,7 @@ def _fitted(signal: Signal, guess: Guess, joins: np.ndarray, may_be: Callable[[P
         return None
     hinted = white.model.extras | hinted_extras(white.blocks, white.optimum)
     if not hinted and _suited(white) and white.optimum.converged:
-        pilot = white.refitted(white.model)
+        pilot = replace(white, optimum=climbed(white.blocks, white.optimum))
         return pilot if _promising(pilot) else None
     # Correlated noise may have led that fit astray, so this one starts afresh.
     pilot = fit_pilot(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qdot_lightning.fit.drive import Drive, log_prior
+from qdot_lightning.fit.intervals import Z_95
 from qdot_lightning.fit.likelihood import log_likelihoods
 
 _DRAWS = 512
@@ -11,7 +12,7 @@ _WIDER = 1.5  # than a peak, so that its tails are drawn
 
 
 def credible_ends(drive: Drive) -> np.ndarray:
-    """The central 95% of log Ω and of log γ↑, (2, 2).
+    """For log Ω and log γ↑, (2, 2): the central 95%, and all near the best maximum that fits about as well.
 
     By importance sampling around the maxima and every start of the scan.
     """
@@ -25,16 +26,23 @@ def credible_ends(drive: Drive) -> np.ndarray:
     draws = centres[source] + np.einsum("nij,nj->ni", factors[source], np.c_[normal.real, normal.imag])
     low, high = best.model.axes.bounds[:, :2]
     draws = draws[((low < draws) & (draws < high)).all(axis=1)]
-    misses = np.einsum("kij,nkj->nki", np.linalg.inv(factors), draws[:, None] - centres)
-    density = np.exp(-(misses**2).sum(axis=2) / 2) @ (counts / np.linalg.det(factors))
+    centres, factors, counts = (each[counts > 0] for each in (centres, factors, counts))
+    misses = np.linalg.inv(factors) @ (draws.T - centres[..., None])
+    density = counts / np.linalg.det(factors) @ np.exp(-(misses**2).sum(axis=1) / 2)
 
     # The detector, and γ↓, are those of the nearest maximum.
     tops = np.array([peak.model.coordinates for peak in drive.maxima])
-    rows = tops[np.abs(draws[:, None] - tops[:, :2]).sum(axis=2).argmin(axis=1)]
-    rows[:, :2] = draws
-    heights = np.nan_to_num(log_likelihoods(blocks, best.model, rows)[0], nan=-np.inf) + log_prior(draws)
-    weights = np.exp(heights - heights.max()) / density
-    return np.array([_central(column, weights) for column in draws.T])
+    nearest = np.abs(draws[:, None] - tops[:, :2]).sum(axis=2).argmin(axis=1)
+    rows, heights = np.hstack([draws, tops[nearest, 2:]]), np.empty(len(draws))
+    for own in (nearest == peak for peak in np.unique(nearest)):
+        heights[own] = np.nan_to_num(log_likelihoods(blocks, best.model, rows[own])[0], nan=-np.inf)
+    weights = np.exp(heights + log_prior(draws) - heights.max()) / density
+    central = np.array([_central(column, weights) for column in draws.T]).T
+    as_good = draws[(nearest == 0) & (heights > best.log_likelihood - Z_95**2 / 2)]
+    reach = np.vstack([central, as_good, tops[:1, :2]]) - tops[0, :2]
+    # Widened by as much as freeing the other coordinates widens the peak.
+    widening = np.sqrt(np.diag(best.covariance)[:2] / np.diag(np.linalg.inv(best.information[:2, :2])))
+    return (tops[0, :2] + widening * [reach.min(axis=0), reach.max(axis=0)]).T
 
 
 def _central(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

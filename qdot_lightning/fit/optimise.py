@@ -1,6 +1,7 @@
 """Maximum likelihood by scoring: the scores of short parts of the trace give both slope and information."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,11 +29,11 @@ class Optimum:
     free: np.ndarray
     scores: np.ndarray
 
-    @property
+    @cached_property
     def information(self) -> np.ndarray:
         return self.scores.T @ self.scores + _RIDGE * np.eye(len(self.free))
 
-    @property
+    @cached_property
     def covariance(self) -> np.ndarray:
         """Of the free coordinates, so the error of a rate includes what is unknown about the detector."""
         return np.linalg.inv(self.information)
@@ -43,7 +44,7 @@ class Optimum:
         errors = np.sqrt(np.minimum(np.diag(self.covariance), np.diag(other.covariance)))
         return (gaps / errors)[self.free < len(self.model.rates)]
 
-    @property
+    @cached_property
     def converged(self) -> bool:
         """Whether the next step would leave the system's parameters where they are."""
         move, promise = _move(self, self.model.axes.bounds)
@@ -62,8 +63,13 @@ def maximise(
     blocks: Observed, model: Model, *, hold: ArrayLike = (), tolerance: float = 0.02, max_steps: int = 40
 ) -> Optimum:
     """Climb until a step promises less than `tolerance` in log-likelihood. Coordinates in `hold` stay put."""
-    free, bounds = np.setdiff1d(model.free, hold), model.axes.bounds
-    best = score(blocks, model, free)
+    free = np.setdiff1d(model.free, hold) if np.size(hold) else model.free
+    return climbed(blocks, score(blocks, model, free), tolerance, max_steps)
+
+
+def climbed(blocks: Observed, best: Optimum, tolerance: float = 0.02, max_steps: int = 40) -> Optimum:
+    """The same from a point that has been scored."""
+    model, free, bounds = best.model, best.free, best.model.axes.bounds
     for _ in range(max_steps):
         move, promise = _move(best, bounds)
         if not promise > tolerance:

@@ -103,5 +103,5 @@ def _by_level(passed: Filtered, form: StateSpace, model: Model) -> np.ndarray:
 
     onward = share(branches.target)
     aside = share(branches.other) * (onward == 0)
-    ends = zip((chances - onward - aside, onward, aside), branches, strict=True)
+    ends = zip((chances - onward - aside, onward, aside), branches.levels, strict=True)
     return sum((shares @ levels[level] for shares, level in ends), np.zeros(len(levels)))

@@ -31,7 +31,7 @@ def summarise(
 ) -> Fit:
     solution, step_s = choice.solution, blank.dt_s * layout.step
     model, system = solution.model, solution.model.system
-    block_s, ends = step_s * model.average, intervals(choice.blocks, choice.maxima, choice.credible)
+    block_s, ends = step_s * model.average, intervals(choice.blocks, choice.maxima, choice.known)
     own = dict(zip(system.parameters, _parameters(np.c_[model.rates, ends] / block_s), strict=True))
     own |= {
         name: Parameter(mhz * 1e6, mhz * 1e6, mhz * 1e6) for name, mhz in system.fixed.items()

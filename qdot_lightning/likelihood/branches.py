@@ -11,7 +11,8 @@ sample spent at the branch's `other` level:
 Unless they are asked for, detours count as moves.
 """
 
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ import numpy as np
 from qdot_lightning.physics.master_equation import MasterEquation, exponential
 
 
-class Branches(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Branches:
     """Levels at the start and at the end of the sample, and the other one seen."""
 
     source: np.ndarray
@@ -27,18 +29,27 @@ class Branches(NamedTuple):
     other: np.ndarray
 
     @property
+    def levels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.source, self.target, self.other
+
+    @cached_property
+    def same_ends(self) -> np.ndarray:
+        """For each pair of branches, 1 if they lead from the same level to the same level."""
+        return ((self.source[:, None] == self.source) & (self.target[:, None] == self.target)).astype(float)
+
+    @cached_property
     def stays(self) -> np.ndarray:
         return self.other == self.source
 
-    @property
+    @cached_property
     def moves(self) -> np.ndarray:
         return self.target != self.source
 
-    @property
+    @cached_property
     def visits(self) -> np.ndarray:
         return ~self.stays & ~self.moves
 
-    @property
+    @cached_property
     def detours(self) -> np.ndarray:
         return self.moves & (self.other != self.target)
 
@@ -73,12 +84,10 @@ def chain(
         staying *= 1 - blips[:, None, None, None]
     # What ends at a level is shared among the ways there by their rates: in one jump, or in two.
     rates = equation.level_traces @ np.abs(generator) @ equation.level_traces.T + 1e-100  # [to, from]
-    source, target, other = branches
-    ways = (
-        rates[:, other, source] * np.where(other == target, 1, rates[:, target, other] / 2) * ~branches.stays
-    )
-    same_ends = (source[:, None] == source) & (target[:, None] == target)
-    weights = (ways / (ways @ same_ends + 1e-300))[..., None, None]
+    source, target, other = branches.levels
+    second_jumps = np.where(other == target, 1, rates[:, target, other] / 2)
+    ways = rates[:, other, source] * second_jumps * ~branches.stays
+    weights = (ways / (ways @ branches.same_ends + 1e-300))[..., None, None]
     transfers = np.where(branches.stays[:, None, None], staying, (whole - staying) * weights)
     start = equation.start(generator) if start is None else start
     return Chain(branches, equation.edges, equation.trace, transfers, start)

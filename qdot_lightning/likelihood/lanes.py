@@ -20,14 +20,14 @@ from numba.np.arrayobj import populate_array
 
 from qdot_lightning.physics.jit import inlined
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 def blank(shape: tuple[int, ...], dtype: Any, width: int) -> np.ndarray:
     """Zeros of `shape` + (lanes,), where the lanes fill `width` bytes and straddle no cache line."""
     size = math.prod(shape) * width
-    raw = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
-    start = -raw.__array_interface__["data"][0] % _CACHE_LINE
+    raw = np.zeros(size + CACHE_LINE, dtype=np.uint8)
+    start = -raw.__array_interface__["data"][0] % CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(*shape, width // np.dtype(dtype).itemsize)
 
 
@@ -64,15 +64,19 @@ class _Model(models.PrimitiveModel):
 
 @intrinsic(prefer_literal=True)
 def view(_: Any, packed: Any, shape: Any, width: Any) -> Any:
-    """In a kernel: a packed array as an array of vectors. Sizes in `shape` that are constants stay constants."""
-    lanes = Lanes(packed.dtype, width.literal_value * 8 // packed.dtype.bitwidth)
+    """In a kernel: a packed array as an array of vectors. Sizes in `shape` that are constants stay constants.
+
+    `width` is a constant number of bytes, or a tuple with an entry for each cache line.
+    """
+    n_bytes = len(width) * CACHE_LINE if isinstance(width, types.BaseTuple) else width.literal_value
+    lanes = Lanes(packed.dtype, n_bytes * 8 // packed.dtype.bitwidth)
     result = types.Array(lanes, len(shape), "C", aligned=False)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(packed)(context, builder, values[0]).data
         given = zip(cgutils.unpack_tuple(builder, values[1]), shape, strict=True)
         sizes = [context.cast(builder, size, kind, types.intp) for size, kind in given]
-        strides = [context.get_constant(types.intp, width.literal_value)]
+        strides = [context.get_constant(types.intp, n_bytes)]
         for size in sizes[:0:-1]:
             strides.insert(0, builder.mul(strides[0], size))
         array = context.make_array(result)(context, builder)

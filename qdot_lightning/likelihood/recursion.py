@@ -21,6 +21,7 @@ import numpy as np
 
 from qdot_lightning.likelihood.branches import Chain
 from qdot_lightning.likelihood.lanes import (
+    CACHE_LINE,
     binade,
     blank,
     decay,
@@ -41,7 +42,8 @@ OUTLIER_DENSITY = 1e-9  # on every branch, for a step of about 1: no one sample 
 # Spikes are Gaussian, as simulated, but for this share with a Cauchy tail, so that one giant cannot set their rms.
 _WILD_SPIKES = 0.1
 _WIDTH = 128  # bytes of candidates that advance together
-_DENSITY, _SHIFT, _SHRINK, _UNLOCK = range(4)
+_FEW = 8  # candidates, which fit in one cache line
+_DENSITY, _SHIFT, _SHRINK, _UNLOCK, _ROOT = range(5)
 _TINY = 1e-30  # the weight of an empty belief
 
 
@@ -82,7 +84,6 @@ class Filter:
 
 
 class Recursion(Filter):
-    width = _WIDTH
     _packed = ("_transfers", "_moments", "_step", "_spikes", "_state", "_beliefs", "_state_0", "_beliefs_0")
 
     def __init__(
@@ -90,7 +91,10 @@ class Recursion(Filter):
     ) -> None:
         super().__init__(chain, dtype)
         n_levels, m = form.start_mean.shape[1:]
-        self._size, self._ageing, self._seen = (0,) * (1 + m), ageing, 0
+        # Each width is compiled apart, so only the commonest case of the fit has a narrow one.
+        self.width = CACHE_LINE if m == 0 and self.n <= _FEW else _WIDTH
+        self._sizes = (0,) * (1 + m), (0,) * (self.width // CACHE_LINE)
+        self._ageing, self._seen = ageing, 0
         indices = (chain.edges, np.diff(chain.edges), chain.branches.source, chain.branches.target)
         self._layout = (*(each.astype(np.uint64) for each in indices), chain.branches.stays, self._trace)
         self._relock, self._spiky = form.relock.astype(dtype), bool(form.spikes[:, 0].any())
@@ -104,7 +108,7 @@ class Recursion(Filter):
             form.start_mean[:, None],
             form.start_covariance[:, None, None],
         )
-        self._room = max(state[0].size, beliefs[0].size, len(chain.branches.source) * (2 + m) ** 2)
+        self._room = max(state[0].size, beliefs[0].size, len(chain.branches.source) * (3 + m) ** 2)
         self._state, self._beliefs = self._pack(state), self._pack(beliefs)
         self._state_0, self._beliefs_0 = self._state.copy(), self._beliefs.copy()
         self._counter, self._branches = form.counter, chain.branches
@@ -127,20 +131,20 @@ class Recursion(Filter):
         factor; the density of each branch; and the error of predicting that the level stays. It needs one age.
         """
         samples = Observed.of(samples)
-        outcomes, masses = np.empty(0, np.uint32), blank((len(self._state), 0, 0), self.dtype, _WIDTH)
+        outcomes, masses = np.empty(0, np.uint32), blank((len(self._state), 0, 0), self.dtype, self.width)
         if self._counter:
             totals, trials, outcomes = samples.outcomes
             masses = self._pack(self._counter.masses(totals, trials, self._branches))
         known = (samples.values, samples.starts, samples.sides, samples.spreads, outcomes)
         length = max(1, -(-len(samples) // segments))
-        out = blank((len(self._state), max(1, -(-len(samples) // length)), 2), self.dtype, _WIDTH)
+        out = blank((len(self._state), max(1, -(-len(samples) // length)), 2), self.dtype, self.width)
         out[:, :, 1] = 1
         nothing = np.empty((0, 0), dtype=np.float32)
 
         def run(group: int) -> None:
-            room = blank((5, self._room), self.dtype, _WIDTH)
+            room = blank((5, self._room), self.dtype, self.width)
             kept = history if history is not None and group == 0 else nothing
-            shared = (*known, length, self._seen, self._ageing, self._size, self._spiky, self._relock)
+            shared = (*known, length, self._seen, self._ageing, *self._sizes, self._spiky, self._relock)
             tables = (getattr(self, name)[group] for name in self._packed)
             arguments: tuple[Any, ...] = (
                 *shared,
@@ -159,9 +163,9 @@ class Recursion(Filter):
 
 
 @inlined
-def _rescaled(packed: np.ndarray, source: np.ndarray, factor: Any) -> None:
+def _rescaled(packed: np.ndarray, source: np.ndarray, factor: Any, lines: tuple[int, ...]) -> None:
     count = packed.size // packed.shape[-1]
-    new, old = view(packed, (count,), _WIDTH), view(source, (count,), _WIDTH)
+    new, old = view(packed, (count,), lines), view(source, (count,), lines)
     for i in range(count):
         new[i] = old[i] * factor
 
@@ -177,6 +181,7 @@ def _forward(
     seen: int,
     ageing: int,
     size: tuple[int, ...],  # of length 1 + m, which is then known when compiling
+    lines: tuple[int, ...],  # likewise, the cache lines in a vector
     spiky: bool,
     relock: np.ndarray,
     edges: np.ndarray,
@@ -201,20 +206,20 @@ def _forward(
     """Indices are unsigned, which spares Numba's test for a negative one."""
     n, m, d = len(size), len(size) - 1, packed_transfers.shape[1]
     ages, n_levels, n_coordinates, n_branches = len(packed_state), len(edges) - 1, len(trace), len(targets)
-    transfers = view(packed_transfers, (n_branches, d, d), _WIDTH)
-    moments = view(packed_moments, (n_branches, n + 1, n), _WIDTH)  # the covariance, then a row of means
-    step, spikes = view(packed_step, (n, m), _WIDTH), view(packed_spikes, (2,), _WIDTH)
+    transfers = view(packed_transfers, (n_branches, d, d), lines)
+    moments = view(packed_moments, (n_branches, n + 1, n), lines)  # the covariance, then a row of means
+    step, spikes = view(packed_step, (n, m), lines), view(packed_spikes, (2,), lines)
     state, fresh = (
-        view(packed_state, (ages, n_coordinates), _WIDTH),
-        view(room[0], (ages, n_coordinates), _WIDTH),
+        view(packed_state, (ages, n_coordinates), lines),
+        view(room[0], (ages, n_coordinates), lines),
     )
     beliefs, sums = (
-        view(packed_beliefs, (ages, n_levels, n, n), _WIDTH),
-        view(room[1], (ages, n_levels, n, n), _WIDTH),
+        view(packed_beliefs, (ages, n_levels, n, n), lines),
+        view(room[1], (ages, n_levels, n, n), lines),
     )
-    ahead, weighed = view(room[2], (n_levels, n + 1, n), _WIDTH), view(room[3], (n_branches, 4), _WIDTH)
-    work, out = view(room[4], (2, n), _WIDTH), view(packed_out, (len(packed_out), 2), _WIDTH)
-    masses, nil = view(packed_masses, (len(packed_masses), n_branches), _WIDTH), zero(state)
+    ahead, weighed = view(room[2], (n_levels, n + 1, n), lines), view(room[3], (n_branches, 5), lines)
+    work, out = view(room[4], (2, n), lines), view(packed_out, (len(packed_out), 2), lines)
+    masses, nil = view(packed_masses, (len(packed_masses), n_branches), lines), zero(state)
     chance, spike_variance = spikes[0], spikes[1] * spikes[1]
     calm, tame = (1 - chance) * (2 * np.pi) ** -0.5, chance * ((1 - _WILD_SPIKES) * (2 * np.pi) ** -0.5)
     wild = chance * spikes[1] * (_WILD_SPIKES / np.pi)
@@ -225,8 +230,8 @@ def _forward(
         missing, side = samples[t] != samples[t], sides[t] if t < len(sides) else 0
         excess = spreads[t] - 1 if t < len(spreads) else 0.0
         if t < len(starts) and starts[t]:
-            _rescaled(packed_state, packed_state_0, total)
-            _rescaled(packed_beliefs, packed_beliefs_0, nil + 1)
+            _rescaled(packed_state, packed_state_0, total, lines)
+            _rescaled(packed_beliefs, packed_beliefs_0, nil + 1, lines)
         phase = phase + 1 if phase + 1 < ageing else 0
         for age in range(ages):
             # Predict (sample, next x) with nothing added: its covariance, and its mean in the last row.
@@ -255,7 +260,9 @@ def _forward(
                     added = excess * moments[branch, 0, 0]
                 error = samples[t] - ahead[source, n, 0] - moments[branch, n, 0]
                 variance = max(ahead[source, 0, 0], 0) + moments[branch, 0, 0] + added
-                root = inverse_root(variance)
+                if m or t == 0 or len(spreads):  # or the variance is as it was
+                    weighed[branch, _ROOT] = inverse_root(variance)
+                root = weighed[branch, _ROOT]
                 precision, square = root * root, error * error
                 normal, pull = calm * root * decay(0.5 * square * precision), error * precision
                 density, shift, shrink = normal, normal * pull, normal * (pull * pull - precision)

@@ -30,6 +30,11 @@ class Filtered(NamedTuple):
         return cls(chain, float(gain), history, samples.starts)
 
     @property
+    def densities(self) -> np.ndarray:
+        """Of each sample on each branch."""
+        return self.history[:, len(self.chain.trace) : -1]
+
+    @property
     def innovations(self) -> np.ndarray:
         """Each sample less its prediction from those before it, were the level to stay."""
         return self.history[:, -1]

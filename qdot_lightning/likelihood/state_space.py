@@ -64,33 +64,29 @@ def state_space(
     n, m = len(signals), response.order + sum(process.order for process, _ in coloured)
 
     step, start_covariance = np.zeros((n, 1 + m, m)), np.zeros((n, m, m))
-    mean, covariance = (
-        np.zeros((n, len(branches.source), 1 + m)),
-        np.zeros((n, len(branches.source), 1 + m, 1 + m)),
-    )
+    mean = np.zeros((n, len(branches.source), 1 + m))
+    covariance = np.zeros((*mean.shape, 1 + m))
     start_mean = np.zeros((n, n_levels, m))
 
     # The response comes first. It is given the signal less that of level 0, which keeps its values small.
     end, heights = response.order, signals - signals[:, :1]
-    share, profile, spread = _shares(branches, response.feed.shape[2], instant)
+    mixing, profile, spread = _shares(branches, response.feed.shape[2], instant)
     feed, own = response.feed, heights[:, branches.source]
     swing = heights[:, branches.other] - own
 
-    def mixed(by_level: np.ndarray) -> np.ndarray:
-        return by_level[:, branches.source] * (1 - share) + by_level[:, branches.other] * share
-
     step[:, : 1 + end, :end] = response.step
-    mean[..., : 1 + end] = (own[..., None] + swing[..., None] * profile) @ feed.mT
-    onward = (heights[:, branches.target] - own) * branches.detours  # which is the second swing of a detour
-    arrived = _cell_times(feed.shape[2]) ** 2 + 1 / (12 * feed.shape[2] ** 2)
-    mean[..., : 1 + end] += (onward[..., None] * arrived) @ feed.mT
-    squares = swing**2 - swing * onward + onward**2
+    inputs, squares = own[..., None] + swing[..., None] * profile, swing**2
+    if branches.detours.any():  # which have a second swing
+        onward = (heights[:, branches.target] - own) * branches.detours
+        inputs += onward[..., None] * (_cell_times(feed.shape[2]) ** 2 + 1 / (12 * feed.shape[2] ** 2))
+        squares += onward * (onward - swing)
+    mean[..., : 1 + end] = inputs @ feed.mT
     mean[..., 0] += signals[:, :1]
     timing, hiss = feed[:, None] @ spread @ feed[:, None].mT, feed.shape[2] * feed @ feed.mT
     covariance[..., : 1 + end, : 1 + end] = (
-        squares[..., None, None] * timing + mixed(sensor)[..., None, None] * hiss[:, None]
+        squares[..., None, None] * timing + (sensor @ mixing)[..., None, None] * hiss[:, None]
     )
-    covariance[..., 0, 0] += mixed(white)
+    covariance[..., 0, 0] += white @ mixing
     if end:
         settled = response.settled
         start_mean[..., :end] = heights[..., None] * settled[:, None]
@@ -109,18 +105,21 @@ def state_space(
     return StateSpace(step, mean, covariance, start_mean, start_covariance, spikes, np.zeros(m))
 
 
+@lru_cache
 def _mean_of(cells: int) -> Linear:
     return Linear(np.zeros((1, 1, 0)), np.full((1, 1, cells), 1 / cells))
 
 
+@lru_cache
 def _shares(branches: Branches, cells: int, instant: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The time spent at each branch's other level: its mean share, and its mean and covariance cell by cell."""
+    """Each level's mean share of each branch; and cell by cell, the mean and covariance of the other level's."""
     profiles, spreads = _shapes(cells, instant)
     kind = branches.visits + 2 * branches.moves + branches.detours
-    return profiles.mean(axis=1)[kind], profiles[kind], spreads[kind]
+    levels, share = np.eye(branches.source[-1] + 1), profiles.mean(axis=1)[kind]
+    mixing = levels[:, branches.source] * (1 - share) + levels[:, branches.other] * share
+    return mixing, profiles[kind], spreads[kind]
 
 
-@lru_cache
 def _shapes(cells: int, instant: bool) -> tuple[np.ndarray, np.ndarray]:
     """For a stay, a visit, a move and a detour."""
     profiles, spreads = np.zeros((4, cells)), np.zeros((4, cells, cells))

@@ -22,12 +22,12 @@ _LAP = 512  # samples between two looks at who has fallen behind
 _PIECES = 64  # of the way between two levels, in each of which a branch's share is taken as uniform
 
 
-class WhiteRecursion(Filter):
-    """`signals` and `variances` are those of the levels, on a scale where the steps are about 1."""
+class SharedRecursion(Filter):
+    """For a caller who has the densities."""
 
     width, _packed = _WIDTH, ("_entries", "_state")
 
-    def __init__(self, chain: Chain, signals: np.ndarray, variances: np.ndarray, dtype: Any) -> None:
+    def __init__(self, chain: Chain, dtype: Any) -> None:
         super().__init__(chain, dtype)
         branch, row, column = np.nonzero(chain.transfers.any(axis=0))
         rows = chain.edges[chain.branches.target[branch]] + row
@@ -40,22 +40,14 @@ class WhiteRecursion(Filter):
         )
         self._entries = self._pack(chain.transfers[:, branch, row, column][:, order])
         self._state = self._pack(chain.start)
-        sigmas = np.sqrt(variances)
-        self._spacing, self._first = sigmas.min() / _STEPS_PER_SIGMA, signals.min() - _REACH * sigmas.max()
-        samples = np.arange(self._first, signals.max() + _REACH * sigmas.max(), self._spacing)
-        self._table = (_densities(samples, chain.branches, signals, variances) + OUTLIER_DENSITY).astype(
-            dtype
-        )
 
     @property
     def state(self) -> np.ndarray:
         """The dot's coordinates given the samples so far, (n, D)."""
         return unpack(self._state, self.n)
 
-    def advance(self, samples: np.ndarray, threads: int = 1) -> np.ndarray:
-        """Take in samples, with NaN for a missing one; return the log-likelihood gained, (1, n)."""
-        densities = np.empty((len(samples), self._table.shape[1]), dtype=self.dtype)
-        _look_up(self._table, (samples - self._first) / self._spacing, densities)
+    def advance_by(self, densities: np.ndarray, threads: int = 1) -> np.ndarray:
+        """Take in each sample's density on each branch; return the log-likelihood gained, (1, n)."""
         out = blank((len(self._state), 1, 2), self.dtype, _WIDTH)
         room = blank(self._state.shape[:2], self.dtype, _WIDTH)
 
@@ -66,6 +58,24 @@ class WhiteRecursion(Filter):
         size = -(-len(out) // threads)
         thread_map(run, [slice(group, group + size) for group in range(0, len(out), size)], threads)
         return self._gains(out)
+
+
+class WhiteRecursion(SharedRecursion):
+    """`signals` and `variances` are those of the levels, on a scale where the steps are about 1."""
+
+    def __init__(self, chain: Chain, signals: np.ndarray, variances: np.ndarray, dtype: Any) -> None:
+        super().__init__(chain, dtype)
+        sigmas = np.sqrt(variances)
+        self._spacing, self._first = sigmas.min() / _STEPS_PER_SIGMA, signals.min() - _REACH * sigmas.max()
+        samples = np.arange(self._first, signals.max() + _REACH * sigmas.max(), self._spacing)
+        densities = _densities(samples, chain.branches, signals, variances) + OUTLIER_DENSITY
+        self._table = densities.astype(dtype)
+
+    def advance(self, samples: np.ndarray, threads: int = 1) -> np.ndarray:
+        """Take in samples, with NaN for a missing one; return the log-likelihood gained, (1, n)."""
+        densities = np.empty((len(samples), self._table.shape[1]), dtype=self.dtype)
+        _look_up(self._table, (samples - self._first) / self._spacing, densities)
+        return self.advance_by(densities, threads)
 
     def race(self, pieces: Iterable[np.ndarray], hopeless: float) -> tuple[np.ndarray, int]:
         """Each candidate's log-likelihood less the best, giving up on those that fall `hopeless` behind.
@@ -99,7 +109,7 @@ def _densities(
 
     shares = (np.arange(_PIECES) + 0.5) / _PIECES
     out = np.empty((len(samples), len(branches.source)))
-    for branch, (own, target, other) in enumerate(zip(*branches, strict=True)):
+    for branch, (own, target, other) in enumerate(zip(*branches.levels, strict=True)):
         if own == other:
             out[:, branch] = np.exp(-((samples - signals[own]) ** 2) / (2 * variances[own]))
             out[:, branch] /= np.sqrt(2 * np.pi * variances[own])

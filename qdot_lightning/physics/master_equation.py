@@ -4,12 +4,17 @@ No Hamiltonian term joins two levels, so ρ is block-diagonal. A level's coordin
 and then those of its coherences that can arise. Times are in any unit, and θ in its inverse.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+
+from qdot_lightning.physics.jit import kernel
+
+_TAYLOR_TERMS = 9  # exact to rounding for a norm of 1/8
 
 
 class Term(NamedTuple):
@@ -127,16 +132,39 @@ class MasterEquation:
 
 def exponential(matrices: np.ndarray) -> np.ndarray:
     """exp of each matrix, by scaling and squaring. SciPy's takes one at a time, which would dominate a fit."""
-    norm = np.abs(matrices).sum(axis=-1).max(initial=0)
-    squarings = max(0, int(np.frexp(norm)[1]) + 3)
-    small, one = matrices / 2.0**squarings, np.eye(matrices.shape[-1])
-    # exp − 1 throughout, so that a slow rate is not rounded away beside the 1.
-    excess = small / 9
-    for order in range(8, 0, -1):
-        excess = (small + small @ excess) / order
-    for _ in range(squarings):
-        excess = 2 * excess + excess @ excess
-    return one + excess
+    size = matrices.shape[-1]
+    out = np.array(matrices, dtype=float, order="C")
+    _exponentiate(out.reshape(-1, size, size))
+    return out
+
+
+@kernel
+def _exponentiate(matrices: np.ndarray) -> None:
+    """In place. It holds exp − 1 throughout, so that a slow rate is not rounded away beside the 1."""
+    size = matrices.shape[1]
+    excess, product = np.empty((size, size)), np.empty((size, size))
+    for small in matrices:
+        norm = 0.0
+        for i in range(size):
+            row = 0.0
+            for j in range(size):
+                row += abs(small[i, j])
+            norm = max(norm, row)
+        squarings = max(0, math.frexp(norm)[1] + 3)
+        small *= 2.0**-squarings
+        excess[:] = 0.0
+        for order in range(_TAYLOR_TERMS, -squarings, -1):  # Horner's rule, and from order 0 on the squarings
+            left = small if order > 0 else excess
+            for i in range(size):
+                for j in range(size):
+                    total = left[i, j] if order > 0 else 2 * left[i, j]
+                    for k in range(size):
+                        total += left[i, k] * excess[k, j]
+                    product[i, j] = total * (1 / max(order, 1))
+            excess, product = product, excess
+        for i in range(size):
+            for j in range(size):
+                small[i, j] = (i == j) + excess[i, j]
 
 
 def _act(term: Term, kets: np.ndarray, rho: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ _PIECE_SAMPLES = 2**21
 _BUDGETS_S = {"validation": 12.0, "test": 28.0}
 _FEWEST_TRACES = 16  # on which the limit is worth having, and how many go between two looks at the budget
 _MOST_SAMPLED = 250  # traces, on which the paired difference in distance is good to about 1%
+_NO_ERROR = 1e-3  # an rms error so small means that every trace was right, and gives no ratio
 _ROUNDS = 4  # that sampling a posterior usually takes
 
 
@@ -119,9 +120,8 @@ def beside(network: Scores, reference: Scores) -> dict[str, Any]:
             figures[f"{name}_error"] = float(np.hypot(ours[f"{name}_error"], paired[f"{name}_error"]))
     ours, theirs = network.first(len(reference.truth)).by_parameter(), reference.by_parameter()
     for name, own in theirs.items():
-        own["network_rms_over_this"] = (
-            ours[name]["rms_error"] / own["rms_error"] if own["rms_error"] else None
-        )
+        errs = own["rms_error"] > _NO_ERROR
+        own["network_rms_over_this"] = ours[name]["rms_error"] / own["rms_error"] if errs else None
     return figures | {"network_minus_this": paired, "parameters": theirs}
 
 
@@ -181,6 +181,7 @@ def _parameter_lines(figures: dict[str, Any]) -> Iterator[str]:
         titles = ("rms error", "over the limit's" * bool(limit), "95% interval covers", "p of uniform ranks")
         yield "\n" + " " * 34 + "".join(f"{title:>21}" for title in titles if title)
     for name, own in figures.get("parameters", {}).items():
-        ratio = [f"{limit[name]['network_rms_over_this'] or np.nan:.2f}"] if limit else []
+        over = limit[name]["network_rms_over_this"] if limit else None
+        ratio = [f"{over:.2f}" if over else "-"] if limit else []
         cells = (f"{own['rms_error']:.1%}", *ratio, f"{own['coverage']:.1%}", f"{own['rank_p_value']:.2g}")
         yield f"{name:<34}" + "".join(f"{cell:>21}" for cell in cells)
