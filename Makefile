@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 ARGS ?=
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: help install train test test-slow test-lowest lint paper pretrained bench
+.PHONY: help install train test test-slow test-lowest lint docs paper pretrained bench
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
@@ -47,15 +47,26 @@ lint: $(VENV)/.installed-dev ## Run ruff on all code and mypy on the source
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# With ARGS=resume=runs/paper, it goes on where it stopped.
+# The pages keep their places in a copy of the tree, so that a link works there as it does here.
+docs: $(VENV)/.installed-dev ## Build the manual and the API reference in build/site; a broken link fails
+	rm -rf build/manual && mkdir -p build/manual
+	tar cf - README.md CONTRIBUTING.md CITATION.cff docs notebooks qdot_lightning/systems | tar xf - -C build/manual
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+
+# With ARGS=resume=runs/paper, it goes on where it stopped. Only one detector would get a teacher, so neither does.
 paper: install ## Sweep the paper's lengths and detectors, and draw its figures in runs/paper/report
-	$(BIN)/qdot train -m data.duration_us=50,200,500 detector=markovian,non_markovian out=runs/paper $(ARGS)
+	$(BIN)/qdot train -m data.duration_us=50,200,500 detector=markovian,non_markovian data.teacher=false out=runs/paper $(ARGS)
 	$(BIN)/qdot report runs/paper
 
-pretrained: install ## Rebuild the packaged models
-	$(BIN)/qdot train -m experiment=best detector=markovian,non_markovian out=runs/pretrained $(ARGS)
+pretrained: install ## Rebuild the packaged networks, in about two hours of one core
+	$(BIN)/qdot train -m experiment=best detector=markovian,non_markovian out=runs/pretrained/first $(ARGS)
 	for name in markovian non_markovian; do \
-		cp runs/pretrained/detector-$$name/checkpoints/best.ckpt qdot_lightning/pretrained/$$name.ckpt || exit 1; \
+		first=runs/pretrained/first/detector-$$name; \
+		$(BIN)/qdot train experiment=polish detector=$$name init=$$first out=runs/pretrained/$$name $(ARGS) || exit 1; \
+	done
+	$(BIN)/qdot train experiment=universal out=runs/pretrained/universal $(ARGS)
+	for name in markovian non_markovian universal; do \
+		cp runs/pretrained/$$name/checkpoints/best.ckpt qdot_lightning/pretrained/$$name.ckpt || exit 1; \
 	done
 
 bench: $(VENV)/.installed-dev ## Measure speed and memory beside peers and floors; run it on an idle machine

@@ -1,6 +1,6 @@
 """A network trained for one system and detector, beside the fit and the filter on the same test traces.
 
-python benchmarks/network_coverage.py [--traces 200] [--out runs/coverage] [--noise FILE] [CASE...]
+python benchmarks/network_coverage.py [--traces 200] [--out runs/coverage] [--noise FILE] [CASE...] [--overrides K=V...]
 
 It trains one network for each case, unless --out holds it already. The case `recorded` needs --noise, a recording
 with no jumps: its first two thirds go into the training traces, and the rest into the test traces.
@@ -71,9 +71,8 @@ def answers(made: Simulation, **options: Any) -> Answers:
     ratios = np.array([[(p.value, p.low, p.high) for p in row] for row in found]) / (
         1e6 * made.parameters[..., None]
     )
-    value, low, high = np.log(
-        np.maximum(np.moveaxis(ratios, 2, 0), 0.01)
-    )  # a rate of zero counts as 100 times too low
+    # A rate of zero counts as 100 times too low.
+    value, low, high = np.log(np.maximum(np.moveaxis(ratios, 2, 0), 0.01))
     codes = [
         [finding.code for finding in each.findings if finding.severity == "warning"] for each in estimates
     ]
@@ -89,7 +88,7 @@ def report(name: str, options: argparse.Namespace) -> None:
         np.save(options.out / "noise.npy", noise[0])
         overrides.append(f"detector.recorded_noise={json.dumps(str(options.out / 'noise.npy'))}")
     if not (folder / "metrics.json").exists():
-        qdot.train(*overrides, f"resume={folder}")
+        qdot.train(*overrides, *options.overrides, f"resume={folder}")
     [run], network = qdot.load_runs(folder), qdot.load_checkpoint(folder)
     settings, detector = network.settings, network.config["detector"]
     simulator = settings.simulator
@@ -99,9 +98,8 @@ def report(name: str, options: argparse.Namespace) -> None:
     if settings.prior.is_grid:
         methods["filter"] = {"method": "bayes", "detector": detector}
     made = simulator.simulate(range(options.traces), settings.n_samples, split="test")
-    print(
-        f"{name}: {', '.join(made.parameter_names)}; {settings.duration_us:g} µs; trained for {run.metrics['training_s']:.0f} s"
-    )
+    trained = f"trained for {run.metrics['training_s']:.0f} s"
+    print(f"{name}: {', '.join(made.parameter_names)}; {settings.duration_us:g} µs; {trained}")
     for label, keys in methods.items():
         print(answers(made, **keys).line(label), flush=True)
 
@@ -112,6 +110,7 @@ def main() -> None:
     parser.add_argument("--traces", type=int, default=200)
     parser.add_argument("--out", type=Path, default=Path("runs/coverage"))
     parser.add_argument("--noise", type=Path)
+    parser.add_argument("--overrides", nargs="+", default=[], help="for each training")
     options = parser.parse_args()
     if "recorded" in options.cases and not options.noise:
         parser.error("the case recorded needs --noise FILE")

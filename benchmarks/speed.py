@@ -1,6 +1,7 @@
 """Speed and memory beside peers and floors: one run, warm, on equal threads. Run it on an idle machine.
 
-python benchmarks/speed.py [simulator] [filter] [fit] [command] [many] [networks] [feeding] [scaling]
+python benchmarks/speed.py [simulator] [filter] [fit] [command] [many] [universal] [networks] [feeding] [teacher]
+    [scaling]
 """
 
 import ctypes
@@ -69,12 +70,11 @@ def peak_mb(work: Work) -> float:
     return (peak - before) / 1e6
 
 
-def show(what: str, ratio: float, sense: str, target: float, detail: str) -> None:
-    verdict = "ok" if (ratio >= target if sense == "≥" else ratio <= target) else "MISS"
-    print(
-        f"{what:<58}{ratio:>8.{2 if ratio < 100 else 0}f}  {f'{sense} {target:g}':<8}{verdict:<6}{detail}",
-        flush=True,
-    )
+def show(what: str, ratio: float, sense: str, expected: float, detail: str) -> None:
+    """The ratio beside what a change should keep it to, with a mark if it is beyond that."""
+    mark = "" if (ratio >= expected if sense == "≥" else ratio <= expected) else "!"
+    bound = f"{sense} {expected:g}"
+    print(f"{what:<58}{ratio:>8.{2 if ratio < 100 else 0}f}  {bound:<8}{mark:<3}{detail}", flush=True)
 
 
 def settings(*overrides: str) -> Settings:
@@ -321,6 +321,36 @@ def many() -> None:
             part(Path(folder))
 
 
+def universal() -> None:
+    """The whole command, start-up and all."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "all.npy")
+        np.save(path, qdot.simulate(1000, duration_us=200, system="telegraph").traces)
+        words = ("estimate", path, "--dt", "10ns", "--json")
+        ours = min(run_command(*words, "--checkpoint", "universal").seconds for _ in range(2))
+        fit = run_command(*words).seconds
+    show(
+        "universal network, 1000 traces: speed / the fit",
+        fit / ours,
+        "≥",
+        3,
+        f"{ours:.1f} s; fit {fit:.1f} s",
+    )
+
+
+def teacher() -> None:
+    """The whole of `qdot train`, with and without."""
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [Path(folder, flag) for flag in ("true", "false")]
+        taught, plain = (
+            run_command("train", f"data.teacher={run.name}", f"out={run}").seconds for run in runs
+        )
+        figures = [qdot.load_runs(run)[0].metrics for run in runs]
+    pairs = " and ".join("{fidelity:.4f} / {distance_mhz:.4f}".format(**each) for each in figures)
+    detail = f"{taught:.0f} and {plain:.0f} s; {pairs}"
+    show("default training: time / that with no teacher", taught / plain, "≤", 0.5, detail)
+
+
 def networks() -> None:
     torch.set_num_threads(available_cores())
 
@@ -348,7 +378,7 @@ def networks() -> None:
 def feeding() -> None:
     torch.set_num_threads(available_cores())
     short = settings("trainer.max_steps=600", "trainer.validate_every=600", "trainer.progress=false",
-                     "data.n_validation=2", "data.n_test=2")  # fmt: skip
+                     "data.n_validation=2", "data.n_test=2", "data.teacher=false")  # fmt: skip
     spent, samples, make = [], [], Batches.__getitem__
 
     def timed(self: Batches, request: Any) -> dict[str, Any]:
@@ -364,7 +394,7 @@ def feeding() -> None:
     Batches.__getitem__ = make
     detail = f"one worker feeds {sum(samples) / sum(spent) / 1e6:.0f} M samples/s, targets included"
     show(
-        "default training: % of a step spent on data",
+        "training with no teacher: % of a step spent on data",
         100 * sum(spent) / metrics["training_s"],
         "≤",
         10,
@@ -392,7 +422,7 @@ def scaling() -> None:
 def main() -> None:
     sections = {
         f.__name__.rstrip("_"): f
-        for f in (simulator, filter_, fit, command, many, networks, feeding, scaling)
+        for f in (simulator, filter_, fit, command, many, universal, networks, feeding, teacher, scaling)
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"no section {unknown.pop()}; choose from {', '.join(sections)}")

@@ -19,5 +19,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise QdotError(
-            f"{purpose} needs the '{extra}' extra; run pip install '.[{extra}]' in the qdot-lightning folder"
+            f"{purpose} needs the '{extra}' extra; run pip install 'qdot-lightning[{extra}]'"
         ) from error

@@ -21,12 +21,7 @@ _PACKAGE = Path(__file__).parent
 # The wheel holds conf/ inside the package, and a checkout beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 PRETRAINED = _PACKAGE / "pretrained"
-_PATIENCE_S = (
-    0.05,
-    0.1,
-    0.2,
-    0.4,
-)  # Windows lets no file be replaced while a reader or a virus scanner has it
+_PATIENCE_S = (0.05, 0.1, 0.2, 0.4)  # Windows replaces no file while a reader or a virus scanner has it
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,6 +29,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_MOSTLY_ASCII, _MOST_ZEROS = 0.9, 0.6  # in UTF-16 nearly every other byte is zero, and few others are
 
 
 @contextmanager
@@ -136,7 +132,9 @@ def find_encoding(start: bytes) -> str:
         if start.startswith(mark):
             return encoding
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > 0.9 * len(high_bytes) > 0 and start.count(0) < 0.6 * len(start):
+        if high_bytes.count(0) > _MOSTLY_ASCII * len(high_bytes) > 0 and start.count(0) < _MOST_ZEROS * len(
+            start
+        ):
             return encoding
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)

@@ -12,7 +12,7 @@ _MAX_COPIED = 10**5  # values that aliases may add to those written out
 _TAG = "tag:yaml.org,2002:"
 
 
-class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+class _PlainLoader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
     """Safe YAML that takes 1e-3 for a number, as Hydra does, and lets no key silently replace another."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
@@ -25,14 +25,16 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
         return super().construct_mapping(node, deep)
 
 
-class _NameLoader(_Loader):
+class _NameLoader(_PlainLoader):
     """YAML 1.1 reads the state `01` as the number 1 and `on` as true. Here they stay as they were typed."""
 
     yaml_implicit_resolvers: ClassVar[dict[str, Any]] = {}
 
 
 _DIGITS = list("-+.0123456789")
-_Loader.add_implicit_resolver(_TAG + "float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), _DIGITS)
+_PlainLoader.add_implicit_resolver(
+    _TAG + "float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), _DIGITS
+)
 _NameLoader.add_implicit_resolver(_TAG + "int", re.compile(r"^[-+]?(0|[1-9]\d*)$"), _DIGITS)
 _NameLoader.add_implicit_resolver(
     _TAG + "float", re.compile(r"^[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)$"), _DIGITS
@@ -47,7 +49,7 @@ def load(text: str | bytes, names_as_text: bool = False) -> Any:
         text = re.sub(r"(?m)^[ \xa0]+|:\xa0+", lambda spaces: spaces[0].replace("\xa0", " "), text)
     _require_bounded(text)
     try:
-        return yaml.load(text, _NameLoader if names_as_text else _Loader)
+        return yaml.load(text, _NameLoader if names_as_text else _PlainLoader)
     except (AttributeError, KeyError, IndexError, TypeError) as error:  # PyYAML's answers to `!!bool 3`
         raise yaml.YAMLError(f"a value does not suit its tag: {error}") from error
 
@@ -57,7 +59,7 @@ def _require_bounded(text: str | bytes) -> None:
     sizes: dict[str | None, float] = {}  # of each anchor; an open one is infinite, since it would hold itself
     opened: list[tuple[str | None, float]] = []
     total = copied = 0.0
-    for event in yaml.parse(text, _Loader):
+    for event in yaml.parse(text, _PlainLoader):
         if isinstance(event, yaml.AliasEvent):
             size = sizes.get(event.anchor, 1)
             total, copied = total + size, copied + size

@@ -17,8 +17,12 @@ _OPTIONAL = ("traces", "readout", "swept")  # keys that a record has only where 
 class Parameter:
     """One parameter, in 1/s; Ω and other terms of the Hamiltonian are in rad/s.
 
-    `value` is the posterior mean (for the fit, the maximum), and `low` and `high` bound 95%. Methods that
-    work on a grid also give its `candidates` and their `probabilities`.
+    Attributes:
+        value: The posterior mean, or for the fit the maximum.
+        low: The lower end of its 95% interval.
+        high: The upper end.
+        candidates: The values among which a grid or a network's classes choose, or None.
+        probabilities: One for each of those.
     """
 
     value: float
@@ -32,14 +36,24 @@ class Parameter:
 class Estimate:
     """What one trace says. Where nothing is resolved, `parameters` is empty and `warnings` says why.
 
-    `warnings` are reasons not to trust the numbers; `notes` say how the trace was read and treated. `findings`
-    holds both, with stable codes.
-
-    `rates[i][j]` counts the jumps from level i to level j for each second spent at i. The fit and the filter give
-    `levels`, each level's signal in the trace's unit, and the fit its `log_likelihood` and whether it `converged`.
-    A pooled fit adds `traces`, with each one's `source`, `index` and the probability of each state at its `start`;
-    and where the start is a spin to be read, `readout`, with the `fidelity` and the `threshold_fidelity`. Where the
-    file holds a swept quantity, `swept` has its `name`, `unit` and this trace's `value`.
+    Attributes:
+        method: "fit", "network" or "bayes".
+        system: The name of the system that was given or found.
+        n_samples: The length of the trace.
+        dt_s: Its time step in seconds.
+        parameters: By name.
+        warnings: Reasons not to trust the numbers.
+        notes: How the trace was read and treated.
+        source: Its file, or "array".
+        index: Its place there, from 0.
+        findings: The warnings and notes again, each with a stable `code`, its `severity` and its `text`.
+        levels: Each level's signal in the trace's unit; None for a network.
+        rates: `rates[i][j]` counts the jumps from level i to level j for each second spent at i; None for i = j.
+        log_likelihood: Of the fit.
+        converged: Whether the fit did.
+        traces: If pooled, each one's `source` and `index`, and the probability of each state at its `start`.
+        readout: If that start is a spin to be read, the `fidelity` and the `threshold_fidelity`.
+        swept: If the file holds a swept quantity, its `name`, its `unit` and this trace's `value`.
     """
 
     method: str

@@ -1,4 +1,5 @@
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -26,3 +27,10 @@ def test_a_layer_imports_only_those_before_it_and_never_hydra(layer):
     banned = {*LAYERS[LAYERS.index(layer) + 1 :], "hydra", "omegaconf", *["torch"] * (layer in LAYERS[:4])}
     assert imported
     assert not imported & banned
+
+
+def test_no_two_classes_share_a_name():
+    source = "\n".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    counts = Counter(re.findall(r"^class _?(\w+)", source, re.MULTILINE))
+    assert counts["System"] == 1
+    assert [name for name, count in counts.items() if count > 1] == []

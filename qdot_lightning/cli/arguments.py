@@ -15,7 +15,7 @@ _NUMBER = r"\d+(?:\.\d+)?"
 _PLACEHOLDER = r"[A-Z]+(?:,[A-Z]+)?\b"
 # What may follow each flag as its value. Any other word goes on with the sentence.
 _VALUES = {
-    "checkpoint": "markovian|non_markovian",
+    "checkpoint": "universal|markovian|non_markovian",
     "detector": "markovian|non_markovian|faint|realistic",
     "dt": rf"{_NUMBER}[nuµm]?s",
     "dtype": r"[<>]?(?:u?int|float|complex|[iufc])\d+",

@@ -13,6 +13,9 @@ from qdot_lightning.cli import tables
 from qdot_lightning.errors import QdotError
 from qdot_lightning.units import parse_seconds
 
+# A thread that comes back from a kernel waits so long for the GIL. Python's 5 ms is longer than most kernels take.
+_SWITCH_S = 1e-4
+
 # Each command imports its function from where it lives. The public one would turn flags into arguments.
 
 
@@ -53,6 +56,7 @@ def _trace_options(options: Namespace) -> dict[str, Any]:
 def estimate(options: Namespace) -> int:
     if "numpy" not in sys.modules:  # its BLAS's idle threads would spin on the cores that the jobs need
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.setswitchinterval(_SWITCH_S)
     from qdot_lightning.cli.reporting import report_estimates
     from qdot_lightning.estimators.request import Request
 

@@ -20,7 +20,7 @@ from qdot_lightning.files import write_text
 from qdot_lightning.jobs.crew import Crew, joined
 from qdot_lightning.jobs.launch import run_job
 from qdot_lightning.training import rundir
-from qdot_lightning.training.references import comparison_table
+from qdot_lightning.training.comparison import comparison_table
 
 
 def train_task(allow: list[str], composed: DictConfig) -> float:

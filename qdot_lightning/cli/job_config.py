@@ -13,6 +13,7 @@ from qdot_lightning.cli.overrides import key_of
 from qdot_lightning.data.settings import COMMAND_KEYS
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF, read_mapping
+from qdot_lightning.physics.presets import STEP_TOLERANCE
 from qdot_lightning.training import rundir
 
 _MAX_RECORDING = 2**20
@@ -92,7 +93,7 @@ def embed_recordings(config: dict[str, Any]) -> None:
                 read_traces(name),
                 checks.number("data.dt_us", config["data"].get("dt_us")) * 1e-6,
             )
-            if recording.dt_s is not None and not math.isclose(recording.dt_s, dt_s, rel_tol=0.02):
+            if recording.dt_s is not None and not math.isclose(recording.dt_s, dt_s, rel_tol=STEP_TOLERANCE):
                 raise QdotError(
                     f"{name} has samples {recording.dt_s * 1e6:g} µs apart; set data.dt_us to that"
                 )

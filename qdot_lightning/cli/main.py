@@ -18,8 +18,10 @@ groups:
   system=driven|telegraph|detuned|double_dot|blockade|spin_readout|FILE.yaml
   prior=grid|continuous
   detector=markovian|non_markovian|faint|realistic|FILE.yaml
-  model=pooled|paper|custom    trainer=auto|cpu|gpu|ddp|ddp_cpu|multinode
-  logger=csv|wandb|tensorboard experiment=smoke|best|paper|continuous
+  model=pooled|paper|custom
+  trainer=auto|cpu|gpu|ddp|ddp_cpu|multinode
+  logger=csv|wandb|tensorboard
+  experiment=smoke|continuous|paper|best|polish|universal
   callbacks=early_stopping
 keys:
   data.duration_us  data.store  seed  trainer.max_steps  out=DIR  resume=DIR  init=CHECKPOINT
@@ -102,7 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     estimate = command("estimate", "estimate the parameters of each trace in the files")
     estimate.add_argument("files", nargs="+", metavar="FILE")
     estimate.add_argument(
-        "--checkpoint", metavar="PATH_OR_NAME", help="a file, a run, markovian or non_markovian"
+        "--checkpoint", metavar="PATH_OR_NAME", help="a file, a run, universal, markovian or non_markovian"
     )
     estimate.add_argument("--method", choices=["network", "bayes", "fit"], help="default: fit")
     _add_allow(estimate)

@@ -149,5 +149,6 @@ def expand_detector_file(arguments: Sequence[str], for_training: bool) -> list[s
         text = quoted(value) if isinstance(value, str) else json.dumps(value, default=str)
         if not re.fullmatch(r"[\w.]+", key) or "${" in text:
             raise QdotError(f"{name} has a bad entry under {key!r}; give plain numbers")
-        added += [f"{key}={text}"] * (key not in given)
+        if key not in given:
+            added.append(f"{key}={text}")
     return added + [word for word in arguments if key_of(word) != "detector"]

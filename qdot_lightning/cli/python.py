@@ -15,10 +15,18 @@ from qdot_lightning.training import rundir
 
 
 def compose(*overrides: str) -> dict[str, Any]:
-    """The checked config that `qdot train` would run with these overrides, as a plain dict.
+    """The config that `qdot train` would run, checked. It leaves a Hydra application of your own alone.
 
-    >>> compose("detector=non_markovian", "data.duration_us=200")["data"]["duration_us"]
-    200
+    Args:
+        *overrides: As on the command line, each a text of its own.
+
+    Returns:
+        Plain data, for `EstimatorModule` and `TraceDataModule`. Times are in µs and rates in MHz.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> qdot.compose("detector=non_markovian", "data.duration_us=200")["data"]["duration_us"]
+        200
     """
     from qdot_lightning.cli.composition import composed, plain
     from qdot_lightning.cli.job_config import new_config
@@ -42,10 +50,23 @@ def _words(overrides: tuple[str, ...]) -> list[str]:
 def train(
     *overrides: str, out: str | Path | None = None, multirun: bool = False, allow: targets.Allow = None
 ) -> list[rundir.Run]:
-    """Run `qdot train` with these overrides, such as "data.duration_us=200", and return its runs.
+    """Run `qdot train` in another process, which leaves this one's signals, logging and Hydra alone.
 
-    `allow` names the classes that a resumed run may import. The work is done in another process, which leaves
-    this one's signals, logging and Hydra alone.
+    Args:
+        *overrides: As on the command line, such as "data.duration_us=200".
+        out: The directory, which must be new or empty; runs/DATE_TIME unless given.
+        multirun: Train once for each combination of comma-separated values, as `-m` does.
+        allow: The classes that a resumed run may import.
+
+    Returns:
+        The finished runs, as `load_runs` gives them.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> [run] = qdot.train("experiment=smoke", out="runs/first")
+        training in runs/first: ...
+        >>> run.metrics["fidelity"] > 1 / 6
+        True
     """
     words = _words(overrides) + [f"--allow={name}" for name in targets.allowed(allow)]
     if multirun:
@@ -87,7 +108,7 @@ def _serve(result: Path, words: list[str]) -> None:
     try:
         outcome = training.train(words)
     except QdotError as error:
-        outcome = training.Outcome(2, error=str(error))
+        outcome = training.Ending(2, error=str(error))
     except KeyboardInterrupt:
         sys.exit(130)
     result.write_text(json.dumps(vars(outcome), default=str), encoding="utf-8")

@@ -73,7 +73,7 @@ class Printer:
 
     def _print(self, answer: Answer) -> None:
         if self._as_json:
-            record = json.dumps(answer.estimate.to_dict(), indent=2).replace("\n", "\n  ")
+            record = _json_lines(answer.estimate.to_dict())
             print(f"{',' if self.n_answers else '['}\n  {record}", end="", flush=True)
         else:
             print(tables.estimate_text(answer.estimate, numbered=answer.n_in_source > 1), flush=True)
@@ -90,6 +90,15 @@ class Printer:
         self._bar.close()
         if self._as_json and (self.n_answers or self._n_begun > 1):
             print("\n]" if self.n_answers else "[]")
+
+
+def _json_lines(value: Any, depth: int = 1) -> str:
+    """A line for each key of a record and for each parameter. `indent=` would leave the compiled encoder unused."""
+    if depth > 2 or not (value and isinstance(value, dict)):
+        return json.dumps(value)
+    margin = "\n" + "  " * depth
+    items = (f"{margin}  {json.dumps(key)}: {_json_lines(each, depth + 1)}" for key, each in value.items())
+    return f"{{{','.join(items)}{margin}}}"
 
 
 class Rows(Output):
@@ -118,10 +127,10 @@ class Plots(Output):
 
     def __init__(self, path: str, overwrite: bool, inputs: Sequence[str]) -> None:
         from qdot_lightning.plots.style import image_format
-        from qdot_lightning.plots.sweep import Sweep
+        from qdot_lightning.plots.sweep import SweptPlot
 
         super().__init__(path, overwrite)
-        self._format, self._inputs, self._sweep, self._count = image_format(self.path), inputs, Sweep(), 0
+        self._format, self._inputs, self._sweep, self._count = image_format(self.path), inputs, SweptPlot(), 0
 
     def add(self, answer: Answer) -> None:
         from qdot_lightning.plots.trace import plot_trace

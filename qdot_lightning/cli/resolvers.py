@@ -5,7 +5,6 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from qdot_lightning.data import teacher
-from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.simulator import Simulator
 
 
@@ -22,11 +21,5 @@ def _teacher_pays(*, _root_: DictConfig) -> bool:
             key: OmegaConf.to_container(_root_[key], resolve=True) for key in ("system", "prior", "detector")
         }
         return teacher.is_cheap(Simulator.from_config(config | {"data": {"dt_us": 1}, "seed": 0}))
-    except (
-        QdotError,
-        AttributeError,
-        KeyError,
-        TypeError,
-        ValueError,
-    ):  # checking the whole config will name it
-        return False
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return False  # the check of the whole config will name the fault

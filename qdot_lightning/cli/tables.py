@@ -6,6 +6,8 @@ from typing import Any
 from qdot_lightning.results import Estimate, Parameter
 from qdot_lightning.units import format_si
 
+_LONGEST_LIST = 12  # that fits on a line
+
 
 def estimate_text(estimate: Estimate, numbered: bool) -> str:
     name = f"{estimate.source}[{estimate.index}]" if numbered else estimate.source
@@ -80,7 +82,7 @@ def _columns(parameters: Mapping[str, Parameter]) -> dict[str, float]:
 
 def _cell(value: Any) -> str:
     if isinstance(value, list):
-        return f"{len(value)} values" if len(value) > 12 else f"[{', '.join(map(_cell, value))}]"
+        return f"{len(value)} values" if len(value) > _LONGEST_LIST else f"[{', '.join(map(_cell, value))}]"
     return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
 
 

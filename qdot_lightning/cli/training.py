@@ -27,7 +27,7 @@ _COLUMNS = ("job", "status", "fidelity", "filter_fidelity", "distance_mhz", "fil
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Ending:
     """The exit status, the directory, and the first error of those that have been printed."""
 
     status: int = 0
@@ -51,21 +51,21 @@ class _TimeIsUp(KeyboardInterrupt):
     """SIGUSR1, by which SLURM warns of the time limit."""
 
 
-def train(arguments: Sequence[str]) -> Outcome:
+def train(arguments: Sequence[str]) -> Ending:
     with _signals_interrupt(), joined() as crew:
         if not crew.task.leads:
             crew.follow()
-            return Outcome()
+            return Ending()
         command = prepare("train", arguments)
         if command.only_shows:
             run_hydra(command, print)
-            return Outcome()
+            return Ending()
         command, plan = _settle(command, arguments)
         if crew.size > 1 and not plan.in_place:
             raise QdotError(
                 "Hydra's launcher starts the jobs itself; run this command once, with no srun or torchrun"
             )
-        with new_directory(plan.resume or plan.out, "sweep_" * plan.multirun) as folder:
+        with new_directory(plan.resume or plan.out, "sweep_" if plan.multirun else "") as folder:
             try:
                 return _sweep(command, plan, folder) if plan.multirun else _run(command, plan, folder)
             except KeyboardInterrupt as interruption:
@@ -143,17 +143,17 @@ def _settle(command: Command, arguments: Sequence[str]) -> tuple[Command, _Plan]
     return command, plan
 
 
-def _run(command: Command, plan: _Plan, folder: Path) -> Outcome:
+def _run(command: Command, plan: _Plan, folder: Path) -> Ending:
     try:
         words = [*command.overrides, f"hydra.run.dir={quoted(folder)}"]
         run_hydra(replace(command, overrides=words), partial(train_task, plan.allow))
     except Crashed as error:
         print_error(message := f"{error}; go on with resume={folder}")
-        return Outcome(1, folder, message)
-    return Outcome(0, folder)
+        return Ending(1, folder, message)
+    return Ending(0, folder)
 
 
-def _sweep(command: Command, plan: _Plan, folder: Path) -> Outcome:
+def _sweep(command: Command, plan: _Plan, folder: Path) -> Ending:
     # The jobs get an out: from a config file as it was resolved here, at one time.
     words = [word for word in command.overrides if key_of(word) != "out"]
     words += [f"hydra.sweep.dir={quoted(folder)}", *plan.sweep_options]
@@ -168,4 +168,4 @@ def _sweep(command: Command, plan: _Plan, folder: Path) -> Outcome:
         print(f"\n{tables.rows_text(rows, _COLUMNS)}\nsummary: {folder / rundir.SUMMARY}")
         print(f"figures: qdot report {folder}")
     errors = [f"{row['job']}: {row.get('error', row['status'])}" for row in rows if row["status"] != "done"]
-    return Outcome(2, folder, errors[0]) if errors else Outcome(0, folder)
+    return Ending(2, folder, errors[0]) if errors else Ending(0, folder)

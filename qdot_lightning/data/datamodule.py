@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 
-from qdot_lightning.data.loading import Batches, Loader, Request, Workers
+from qdot_lightning.data.loading import Batches, BatchRequest, Loader, Workers
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
 
@@ -21,11 +21,19 @@ def fit_to_steps(settings: Settings, trainer: pl.Trainer) -> Settings:
 
 
 class TraceDataModule(pl.LightningDataModule):
-    """Labelled traces for a `config` from `compose`: simulated afresh for each step, or from `data.store`.
+    """The LightningDataModule: labelled traces, simulated afresh for each step or read from `data.store`.
 
-    A batch is a dict with `traces` (n, samples), their `parameters` (n, p) in MHz and their `classes` (n, p).
-    An epoch is the stretch of steps between two validations. The config's batch size is that of a whole step:
-    devices and accumulation share it out. `predict` goes through the test traces.
+    A batch is a dict with `traces` (batch, samples), their `parameters` (batch, parameters) in MHz and their
+    `classes`. An epoch is the stretch of steps between two validations. `predict` goes through the test traces.
+
+    Args:
+        config: From `compose`. Its batch size is that of a whole step: devices and accumulation share it out.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> data = qdot.TraceDataModule(qdot.compose("data.short_samples=null", "data.batch_size=4"))
+        >>> tuple(next(iter(data.train_dataloader()))["traces"].shape), data.n_outputs
+        ((4, 5000), 216)
     """
 
     def __init__(self, config: Mapping[str, Any]) -> None:
@@ -65,7 +73,7 @@ class TraceDataModule(pl.LightningDataModule):
                 f"the splits have {self.sizes} traces; each needs at least 2, and one for each device"
             )
 
-    def train_requests(self, steps: range, rank: int, world_size: int, accumulate: int) -> list[Request]:
+    def train_requests(self, steps: range, rank: int, world_size: int, accumulate: int) -> list[BatchRequest]:
         shares = world_size * accumulate
         start_over = steps.start if getattr(self.trainer, "overfit_batches", 0) else 0
         requests = []
@@ -73,18 +81,21 @@ class TraceDataModule(pl.LightningDataModule):
             indices, n_samples = self.settings.schedule.batch(step - start_over)
             for share in range(rank, shares, world_size):
                 mine = self.first_trace + indices[share::shares]
-                requests.append(Request("train", mine, n_samples, len(mine) * shares / len(indices), step))
+                requests.append(
+                    BatchRequest("train", mine, n_samples, len(mine) * shares / len(indices), step)
+                )
         return requests
 
-    def evaluation_requests(self, split: str, rank: int, world_size: int) -> list[Request]:
+    def evaluation_requests(self, split: str, rank: int, world_size: int) -> list[BatchRequest]:
         """Every trace of the split exactly once over all ranks, with no padding."""
         mine = np.arange(rank, self.sizes[split], world_size)
         size = max(1, EVALUATION_SAMPLES // self.settings.n_samples)
         return [
-            Request(split, mine[i : i + size], self.settings.n_samples) for i in range(0, len(mine), size)
+            BatchRequest(split, mine[i : i + size], self.settings.n_samples)
+            for i in range(0, len(mine), size)
         ]
 
-    def _loader(self, requests: list[Request]) -> Loader:
+    def _loader(self, requests: list[BatchRequest]) -> Loader:
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
         return Loader(self._workers, requests, pin_memory=on_gpu)
 

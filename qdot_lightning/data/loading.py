@@ -12,10 +12,10 @@ from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import Source
 from qdot_lightning.errors import QdotError
 
-Batch = dict[str, Any]
+TensorBatch = dict[str, Any]
 
 
-class Request(NamedTuple):
+class BatchRequest(NamedTuple):
     split: str
     indices: np.ndarray
     n_samples: int
@@ -23,14 +23,14 @@ class Request(NamedTuple):
     step: int = 0
 
 
-class Batches(Dataset[Batch]):
-    """Maps a `Request` to a batch. Workers hold no state, so their number cannot matter."""
+class Batches(Dataset[TensorBatch]):
+    """Maps a `BatchRequest` to a batch. Workers hold no state, so their number cannot matter."""
 
     def __init__(self, source: Source, settings: Settings) -> None:
         self.source, self.prior, self.soft_targets = source, settings.prior, settings.soft_targets
         self.teacher = settings.teacher
 
-    def __getitem__(self, request: Request) -> Batch:
+    def __getitem__(self, request: BatchRequest) -> TensorBatch:
         with_truth = self.soft_targets and request.split == "train"
         try:
             drawn = self.source.draw(request.split, request.indices, request.n_samples, with_truth)
@@ -55,10 +55,10 @@ class Workers:
 
     def __init__(self, batches: Batches, count: int) -> None:
         self._batches, self._count = batches, count
-        self._idle: dict[bool, tuple[list[Request], DataLoader[Batch]]] = {}
+        self._idle: dict[bool, tuple[list[BatchRequest], DataLoader[TensorBatch]]] = {}
 
-    def _start(self, pinned: bool) -> tuple[list[Request], DataLoader[Batch]]:
-        queue: list[Request] = []
+    def _start(self, pinned: bool) -> tuple[list[BatchRequest], DataLoader[TensorBatch]]:
+        queue: list[BatchRequest] = []
         return queue, DataLoader(
             self._batches,
             batch_size=None,
@@ -69,7 +69,7 @@ class Workers:
             generator=torch.Generator(),  # or it would draw from the global one
         )
 
-    def serve(self, requests: list[Request], pinned: bool) -> Iterator[Batch]:
+    def serve(self, requests: list[BatchRequest], pinned: bool) -> Iterator[TensorBatch]:
         queue, loader = self._idle.pop(pinned) if pinned in self._idle else self._start(pinned)
         queue[:] = requests
         for number, batch in enumerate(loader, 1):
@@ -88,13 +88,13 @@ class Loader:
     """One rank's batches. It is no DataLoader, so that Lightning cannot share them out among the ranks again."""
 
     workers: Workers
-    requests: list[Request]
+    requests: list[BatchRequest]
     pin_memory: bool
 
     def __len__(self) -> int:
         return len(self.requests)
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[TensorBatch]:
         return self.workers.serve(self.requests, self.pin_memory)
 
     def state_dict(self) -> dict[str, Any]:

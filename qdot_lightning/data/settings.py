@@ -41,6 +41,8 @@ _VALIDATIONS = 24
 _UNIVERSAL_SHORTEST = 256  # samples, which the coarsest of its statistics needs
 _BATCH_SAMPLES = 160_000
 _MICRO_BATCH_SAMPLES = 2**20
+_SHORTEST = 16  # samples, which the statistics of the pooled network need
+_MOST_STAGES = 12  # each halves the frames, so more would leave none
 
 
 class Settings:
@@ -78,13 +80,17 @@ class Settings:
             max_steps=checks.whole("trainer.max_steps", trainer["max_steps"]),
             n_samples=self.n_samples,
             batch_size=checks.whole("data.batch_size", batch_size),
-            short_samples=None if short is None else checks.whole("data.short_samples", short, at_least=16),
+            short_samples=None
+            if short is None
+            else checks.whole("data.short_samples", short, at_least=_SHORTEST),
             short_batch_size=checks.whole("data.short_batch_size", data["short_batch_size"]),
             short_fraction=_fraction("data.short_fraction", data["short_fraction"]),
             steps_per_batch=checks.whole("data.steps_per_batch", data["steps_per_batch"]),
         )
-        if self.n_samples < 16:
-            raise QdotError(f"data.duration_us={data['duration_us']} is under the 16 bins a network needs")
+        if self.n_samples < _SHORTEST:
+            raise QdotError(
+                f"data.duration_us={data['duration_us']} is under the {_SHORTEST} bins a network needs"
+            )
         self._check_model(config["model"])
         self.teacher = self._teacher() if checks.flag("data.teacher", data.get("teacher", False)) else None
         self._check_optimizer(config["optimizer"])
@@ -118,8 +124,10 @@ class Settings:
             self._check_universal()
         widths, stages = model["widths"], model["dilations"]
         nested = isinstance(stages, list) and all(isinstance(stage, list) for stage in stages)
-        if not (nested and isinstance(widths, list) and 1 <= len(widths) == len(stages) <= 12):
-            raise QdotError("model.widths must list 1 to 12 stages, and model.dilations hold a list for each")
+        if not (nested and isinstance(widths, list) and 1 <= len(widths) == len(stages) <= _MOST_STAGES):
+            raise QdotError(
+                f"model.widths must list 1 to {_MOST_STAGES} stages, and model.dilations hold a list for each"
+            )
         dilations = [dilation for stage in stages for dilation in stage]
         sizes = {
             "frame": [model["frame"]],

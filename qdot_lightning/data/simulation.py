@@ -23,11 +23,25 @@ def simulate(
     dt_us: float = 0.01,
     seed: int = 0,
 ) -> Simulation:
-    """Traces in nA with their truth: the same ones that `qdot simulate` stores for this seed.
+    """Traces with their truth: the same ones that `qdot simulate` stores for this seed.
 
-    `parameters` fixes values in MHz by name, such as {"omega": 5.2}; the rest are drawn from the values
-    in the system's prior. `system` is a built-in one's name, a YAML file, its keys or a `System`.
-    `detector` is a preset's name, a YAML file, or keys that change the Markovian detector.
+    Args:
+        n_traces: How many.
+        duration_us: The length of each in µs, which is rounded to whole samples.
+        parameters: Values in MHz by name, such as `{"omega": 5.2}`. The rest are drawn from the system's prior.
+        system: A built-in one's name, a YAML file, its keys or a `System`.
+        detector: A preset's name, a YAML file, or keys that change the Markovian detector.
+        dt_us: The time step in µs.
+        seed: Each trace follows from it, its own number and its length.
+
+    Returns:
+        The `traces` in nA, (n_traces, samples), with their `parameters` in MHz.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> made = qdot.simulate(3, duration_us=20, parameters={"omega": 5.2})
+        >>> made.traces.shape, made.parameter_names, made.parameters[:, 0].tolist()
+        ((3, 2000), ('omega', 'gamma_up', 'gamma_down'), [5.2, 5.2, 5.2])
     """
     system = load_system(system)
     prior = Prior.of(system, parameters, "parameters")

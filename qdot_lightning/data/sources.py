@@ -14,8 +14,9 @@ from qdot_lightning.physics.simulator import Simulator
 if TYPE_CHECKING:
     from qdot_lightning.io.store import Store
 
-MAX_JOINT_CANDIDATES = 4096
+MAX_JOINT_CANDIDATES = 4096  # beyond which the last layer and the labels cost more than the rest
 _IN_MEMORY_BYTES = 2**29
+_SHARES = 10  # of a data set's rows, of which validation and test get one each
 
 
 def has_joint_classes(prior: Prior) -> bool:
@@ -79,15 +80,15 @@ class StoredSource:
         if sorted(names) != sorted(prior.names) or store.parameters.shape[1] != len(names):
             held = ", ".join(store.parameter_names or [f"{store.parameters.shape[1]} unnamed parameters"])
             raise QdotError(f"{store.path} holds {held}, not {', '.join(prior.names)}; set system= to match")
-        if store.n_traces < 10:
-            raise QdotError(f"{store.path} has {store.n_traces} traces; three splits need at least 10")
+        if store.n_traces < _SHARES:
+            raise QdotError(f"{store.path} has {store.n_traces} traces; three splits need at least {_SHARES}")
         self._parameters = store.parameters[:, [names.index(name) for name in prior.names]]
         try:
             prior.classes(self._parameters)
         except QdotError as error:
             raise QdotError(f"{store.path}: {error}") from error
         self._store, self._seed = store, seed
-        order, tenth = _permutation(0, "test", 0, store.n_traces), store.n_traces // 10
+        order, tenth = _permutation(0, "test", 0, store.n_traces), store.n_traces // _SHARES
         self._rows = {
             "test": order[:tenth],
             "validation": order[tenth : 2 * tenth],

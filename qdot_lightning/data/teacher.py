@@ -40,9 +40,8 @@ class Teacher:
 
     def __call__(self, drawn: Labelled) -> Truth:
         """The numbers of some candidates for each trace, and their log-likelihoods, both (n, candidates)."""
-        favoured = np.argsort(-drawn.truth["jump_log_likelihood"], axis=1, kind="stable")[
-            :, : self._filter.group
-        ]
+        ranked = np.argsort(-drawn.truth["jump_log_likelihood"], axis=1, kind="stable")
+        favoured = ranked[:, : self._filter.group]
         heights = np.array(
             [self._filter.score_some(*pair) for pair in zip(drawn.traces, favoured, strict=True)]
         )

@@ -74,7 +74,7 @@ def _trace(rng: np.random.Generator, n_samples: int) -> tuple[np.ndarray, np.nda
     trace; and whether it is `countable`, with two levels and enough jumps.
     """
     size = fft.next_fast_len(n_samples + 2 * _MARGIN, real=True)
-    kind = Kind(np.searchsorted(np.cumsum(_SHARES[:-1]), rng.random()))
+    kind = Kind(int(np.searchsorted(np.cumsum(_SHARES[:-1]), rng.random())))
     brief = 12 * np.exp(1.1 * rng.normal()) if rng.random() < 0.8 else _between(rng, 0.3, n_samples / 4)
     brief = max(brief, 0.3)
     scales = rng.permutation([brief, brief * min(np.exp(2 * abs(rng.normal())), _between(rng, 100, 300))])

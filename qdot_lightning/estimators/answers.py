@@ -15,6 +15,7 @@ from qdot_lightning.estimators.workers import InProcesses, in_order
 from qdot_lightning.findings import Finding, note, warning
 from qdot_lightning.fit import Fit
 from qdot_lightning.io.readers import Recording
+from qdot_lightning.io.readers.metadata import SAME_STEP
 from qdot_lightning.results import Estimate
 from qdot_lightning.units import format_si
 
@@ -25,7 +26,6 @@ _LONGEST_SENT = 2**24  # samples; a longer trace is done alone, and stays in its
 # A fit costs about as much as for so many more samples, and starting processes as much as for so many.
 _FIT_OVERHEAD, _WORTH_PROCESSES = 40_000, 1_500_000
 _MANY, _SHORT = 5, 2000  # traces, and samples in each, that suggest shots
-_SAME_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,10 @@ class Answer:
     n_in_source: int
 
 
-Stream = Generator[Answer | QdotError, None, None]
+Answers = Generator[Answer | QdotError, None, None]
 
 
-class _Task(NamedTuple):
+class _Work(NamedTuple):
     recording: Recording
     first: int
     batch: Batch
@@ -59,7 +59,7 @@ class _Task(NamedTuple):
 
 def each_trace(
     recordings: Iterable[Recording | QdotError], method: Method, *, n_sources: int, jobs: int, decoded: float
-) -> Stream:
+) -> Answers:
     """In order and in flat memory. The first `decoded` answers come with a fit.
 
     A trace that the method refuses gets an empty estimate; a file whose traces it all refuses gets an error.
@@ -69,7 +69,7 @@ def each_trace(
         tasks, far = _worth_processes(tasks)
     elsewhere = InProcesses(method.answer)
 
-    def work(task: _Task | QdotError) -> list[Outcome]:
+    def work(task: _Work | QdotError) -> list[Outcome]:
         if isinstance(task, QdotError):
             return []
         return (elsewhere if far and _size(task) <= 1 else method.answer)(task.batch)
@@ -83,7 +83,7 @@ def each_trace(
                 yield from (_labelled(task, row, outcome, n_sources) for row, outcome in enumerate(outcomes))
 
 
-def pooled(recordings: Iterable[Recording | QdotError], method: FitMethod) -> Stream:
+def pooled(recordings: Iterable[Recording | QdotError], method: FitMethod) -> Answers:
     """An error for each file that cannot be read, and then one answer for all the traces of the others."""
     traces: list[Trace] = []
     steps_s: dict[str, float] = {}
@@ -95,8 +95,8 @@ def pooled(recordings: Iterable[Recording | QdotError], method: FitMethod) -> St
             continue
         steps_s[recording.source] = recording.require_dt_s()
         _require_one_step(steps_s, recording.source)
-        for first, block in recording.batches(_READ_SAMPLES):
-            for index, samples in enumerate(block, first):
+        for first, tile in recording.batches(_READ_SAMPLES):
+            for index, samples in enumerate(tile, first):
                 # A copy, so that thousands of files do not all stay open.
                 traces.append(Trace(recording.source, index, np.array(samples), recording.times(index)))
                 swept.append(_swept(recording, index))
@@ -125,7 +125,7 @@ def pooled(recordings: Iterable[Recording | QdotError], method: FitMethod) -> St
 
 def _require_one_step(steps_s: dict[str, float], latest: str) -> None:
     first = next(iter(steps_s))
-    if not math.isclose(steps_s[first], steps_s[latest], rel_tol=_SAME_STEP):
+    if not math.isclose(steps_s[first], steps_s[latest], rel_tol=SAME_STEP):
         one, other = (f"{name} has {format_si(steps_s[name], 's', 5)}" for name in (first, latest))
         raise QdotError(
             f"--pool needs one time step, but {one} and {other}; pool them apart, or if they are the same, give --dt"
@@ -139,7 +139,7 @@ def _and_others(names: list[str]) -> str:
 
 def _tasks(
     recordings: Iterable[Recording | QdotError], method: Method, jobs: int, decoded: float
-) -> Iterator[_Task | QdotError]:
+) -> Iterator[_Work | QdotError]:
     """Which traces share a batch follows from the files alone."""
     for recording in recordings:
         if isinstance(recording, QdotError):
@@ -151,13 +151,13 @@ def _tasks(
             yield QdotError(f"{recording.source}: {error}")
             continue
         try:
-            for start, block in recording.batches(max(method.batch_samples, _READ_SAMPLES)):
-                size = int(np.clip(method.batch_samples // block.shape[1], 1, _BATCH_TRACES))
-                for first in range(start, start + len(block), size):
-                    traces = block[first - start :][:size]
+            for start, tile in recording.batches(max(method.batch_samples, _READ_SAMPLES)):
+                size = int(np.clip(method.batch_samples // tile.shape[1], 1, _BATCH_TRACES))
+                for first in range(start, start + len(tile), size):
+                    traces = tile[first - start :][:size]
                     times = [recording.times(first + row) for row in range(len(traces))]
                     wanted, threads = int(min(decoded, len(traces))), jobs if traces.size > _LONG else 1
-                    yield _Task(
+                    yield _Work(
                         recording, first, Batch(traces, recording.require_dt_s(), times, wanted, threads)
                     )
                     decoded -= wanted
@@ -165,7 +165,7 @@ def _tasks(
             yield error
 
 
-def _worth_processes(tasks: Iterator[_Task | QdotError]) -> tuple[Iterator[_Task | QdotError], bool]:
+def _worth_processes(tasks: Iterator[_Work | QdotError]) -> tuple[Iterator[_Work | QdotError], bool]:
     """The same tasks, and whether they are many enough.
 
     The number of jobs has no say: a worker's BLAS has one thread, which can change a fit's last digits.
@@ -173,18 +173,18 @@ def _worth_processes(tasks: Iterator[_Task | QdotError]) -> tuple[Iterator[_Task
     seen, cost, count = [], 0, 0
     for task in tasks:
         seen.append(task)
-        if isinstance(task, _Task):
+        if isinstance(task, _Work):
             cost, count = cost + task.batch.traces.size + _FIT_OVERHEAD * len(task.batch), count + 1
         if cost > _WORTH_PROCESSES and count > 1:
             return itertools.chain(iter(seen), tasks), True
     return iter(seen), False
 
 
-def _size(task: _Task | QdotError) -> float:
-    return task.batch.traces.size / _LONGEST_SENT if isinstance(task, _Task) else 0
+def _size(task: _Work | QdotError) -> float:
+    return task.batch.traces.size / _LONGEST_SENT if isinstance(task, _Work) else 0
 
 
-def _labelled(task: _Task, row: int, outcome: Outcome, n_sources: int) -> Answer:
+def _labelled(task: _Work, row: int, outcome: Outcome, n_sources: int) -> Answer:
     recording, index, count = task.recording, task.first + row, len(task.recording.traces)
     findings = [*(note("reading", text) for text in recording.notes), *outcome.estimate.findings]
     if max(count, n_sources) >= _MANY and not recording.swept:  # a sweep repeats no experiment

@@ -31,10 +31,23 @@ def bayes_filter(
     detector: DetectorLike = "markovian",
     dt_us: float = 0.01,
 ) -> BayesFilter:
-    """A filter to feed by hand: `update(samples)` in nA, then `posterior`, `log_evidence` and `populations`.
+    """A Bayes filter to feed by hand, as the samples arrive.
 
-    The candidates are the values in the system's prior; `grid` replaces them, in MHz, for the parameters that it
-    names. The filter's `left_out` lists what it cannot model of the detector.
+    Args:
+        system: A built-in one's name, a YAML file, its keys or a `System`. Its prior gives the candidates.
+        grid: Other candidates, in MHz, for the parameters that it names.
+        detector: A preset's name, a YAML file, or keys that change the Markovian detector.
+        dt_us: The time step in µs.
+
+    Returns:
+        The filter at the start of a trace, with all candidates equally likely.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> bayes = qdot.bayes_filter(grid={"omega": [4, 7, 10]})
+        >>> bayes.update(qdot.simulate(duration_us=200, parameters={"omega": 7}).traces[0])
+        >>> bayes.posterior.shape, bayes.posterior.sum(axis=(1, 2)).round(2).tolist()
+        ((3, 6, 6), [0.0, 1.0, 0.0])
     """
     system, dt_us = load_system(system), checks.number("dt_us", dt_us, above=0)
     return BayesFilter(system, Prior.of(system, grid, "grid"), load_detector(detector, dt_us), dt_us)

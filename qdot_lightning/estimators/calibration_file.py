@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.estimators.sources import Reading, Traces, open_recording
+from qdot_lightning.estimators.sources import TraceInput, open_recording
 from qdot_lightning.files import require_new, write_yaml
 from qdot_lightning.fit import calibrate_trace
 from qdot_lightning.physics.presets import (
@@ -31,7 +31,7 @@ _COMMENT = (
 
 
 def calibrate(
-    source: Traces,
+    source: TraceInput,
     *,
     dt_s: float | None = None,
     channel: str | None = None,
@@ -44,17 +44,40 @@ def calibrate(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Measure the detector on the longest trace of a file or array, and save the result to `out` if given.
+    """Measure the detector on the longest trace of a source, as a config to train a network for it.
 
-    `measured` holds the figures at the trace's own time step. `detector`, `data`, `system` and `prior` make a
-    training config, at a time step coarse enough for the network to see whole dwells.
+    Args:
+        source: One file or one array, as in `estimate`.
+        dt_s: The time step in seconds. It wins over a file's own.
+        channel: The channel to read; "A,B" takes two as I and Q.
+        dtype: For raw binary, the NumPy type of a sample, such as "int16" or ">f4".
+        time_column: The column or array that holds the times, by name or by its number from 1.
+        time_unit: The unit of those times, such as "ms".
+        run: The run of a QCoDeS database, by its id, GUID or name.
+        occupied: Whether electrons make the signal "low" or "high".
+        system: "auto", a built-in one's name, a YAML file, its keys or a `System`.
+        out: A .yaml file to save the result in, which `qdot train detector=FILE` takes.
+        overwrite: Let it replace a file.
+
+    Returns:
+        `measured` holds the figures at the trace's own time step, with amplitudes in its own unit and times in
+            seconds. `detector`, `data`, `system` and `prior` (MHz) make a training config, at a time step coarse
+            enough for the network to see whole dwells. `warnings` are the fit's, and `notes` the reader's.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> found = qdot.calibrate(qdot.simulate(duration_us=200, system="telegraph").traces, dt_s=1e-8)
+        >>> [round(found["measured"][key], 1) for key in ("empty_level", "occupied_level", "noise_rms")]
+        [5.0, 4.0, 0.3]
     """
     if out is not None:
         if not is_yaml(out):
             raise QdotError(f"{out} must end in .yaml, for qdot train to take it")
         require_new(Path(out), overwrite)
     system = system if system == "auto" else load_system(system)
-    recording = open_recording(source, Reading(dt_s, channel, dtype, time_column, time_unit, run))
+    recording = open_recording(
+        source, dt_s=dt_s, channel=channel, dtype=dtype, time_column=time_column, time_unit=time_unit, run=run
+    )
     dt_s, samples = recording.require_dt_s(), recording.traces[int(recording.traces.lengths.argmax())]
     try:
         calibration = calibrate_trace(samples, dt_s, occupied=occupied, system=system)

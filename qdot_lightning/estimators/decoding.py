@@ -23,8 +23,14 @@ _PIECE = 2**20
 class Decoded:
     """One trace, sample by sample.
 
-    `states` holds the likeliest level, or −1 if none were resolved, and `probabilities` is (samples, levels).
-    `dwells` is a structured array with the columns that `--dwells` writes. Pooled traces share one `estimate`.
+    Attributes:
+        source: Its file, or "array".
+        index: Its place there, from 0.
+        estimate: Its rates. Pooled traces share one.
+        states: The likeliest level of each sample, as int8; or −1 if no levels were resolved.
+        probabilities: Of each level, (samples, levels).
+        dwells: A structured array of `level`, `start_s`, `duration_s`, `first_sample`, `n_samples`, `n_missing`
+            and `cut`, which marks a dwell whose true length is unknown.
     """
 
     source: str

@@ -16,11 +16,13 @@ from qdot_lightning.estimators.trigger import BINS
 from qdot_lightning.physics.master_equation import MasterEquation, exponential
 from qdot_lightning.physics.priors import Prior
 
-_RIVALS, _EXPONENTIALS = 512, 64
+_RIVALS, _EXPONENTIALS = 512, 64  # shapes of dwells that are tried
 _AROUND = 2.0  # the factor by which the rivals' parameters pass the prior's, either way
 _BY_CHANCE = 1.25  # the factor by which a variance among the groups may be too large
-_RIDGE = 0.01
+_RIDGE = 0.01  # of the information, added so that it can be inverted
 _FLOOR = 0.15  # share of exponential dwells mixed into each w, for those that the trigger spoils
+_OWN = 0.9  # share of a parameter's information that the ridge must leave
+_NO_SKEW = 1e-6  # which stands in for none, since the cube root divides by it
 
 
 class Expected(NamedTuple):
@@ -29,9 +31,7 @@ class Expected(NamedTuple):
     ideal: np.ndarray  # the probabilities by the master equation, with the floor
     simulated: np.ndarray  # those that the trigger found
     leans: np.ndarray
-    scatter: (
-        np.ndarray
-    )  # by how much each group of simulated windows exceeds `simulated`, scaled to one dwell
+    scatter: np.ndarray  # each group of simulated windows less `simulated`, scaled to one dwell
 
 
 class DwellTests:
@@ -58,7 +58,7 @@ class DwellTests:
         information = flat * (totals * ideal).ravel() @ flat.T
         inverse = np.linalg.inv(information + np.diag(_RIDGE * np.diag(information) + 1e-12))
         # Rates that leave one level by different ways change its dwells alike, so neither has a lean of its own.
-        distinct = np.diag(inverse @ information) > 0.9
+        distinct = np.diag(inverse @ information) > _OWN
         leans = (inverse * distinct[:, None] @ flat).reshape(scores.shape)
         simulated = (counts + ideal) / (totals + 1)
         scatter = (groups - groups.sum(axis=2, keepdims=True) * simulated) / np.sqrt(totals.sum() + 1)
@@ -84,7 +84,7 @@ class DwellTests:
         z = np.vecdot(tables, excess[:, None]).sum(axis=2) / np.sqrt(np.maximum(variance, seen / _BY_CHANCE))
         # A sum over few dwells is skewed, which Wilson and Hilferty's cube root undoes.
         skew = np.vecdot(weighted, tables).sum(axis=2) / variance**1.5
-        skew = np.where(skew * z > 1e-6, skew, np.copysign(1e-6, z))
+        skew = np.where(skew * z > _NO_SKEW, skew, np.copysign(_NO_SKEW, z))
         return 6 / skew * (np.cbrt(1 + skew * z / 2) - 1) + skew / 6
 
     def _probabilities(self, theta: np.ndarray) -> np.ndarray:
@@ -93,9 +93,9 @@ class DwellTests:
         generator = equation.generator(theta)
         long_run, survivals = equation.long_run(generator), []
         leaps = exponential(equation.within_levels(generator) * self._width_us)
-        for level, block in enumerate(equation.blocks):
-            trace, leap = equation.trace[block], leaps[:, block, block]
-            states = generator[:, block] @ (long_run * (equation.level != level))[..., None]
+        for level, own in enumerate(equation.slices):
+            trace, leap = equation.trace[own], leaps[:, own, own]
+            states = generator[:, own] @ (long_run * (equation.level != level))[..., None]
             if not (trace @ states > 0).all():  # only the start lies there
                 states = np.tile(trace[:, None], (len(generator), 1, 1))
             while states.shape[2] < BINS:

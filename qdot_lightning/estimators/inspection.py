@@ -33,10 +33,25 @@ def inspect(
     time_unit: str | None = None,
     run: int | str | None = None,
 ) -> dict[str, Any]:
-    """Plain facts about a trace file, a data set, a checkpoint or a run directory; `kind` says which.
+    """What a trace file, a data set, a checkpoint or a run directory holds.
 
-    A custom network is built, and so checked, only if `allow` names its class. The other arguments say how to
-    read a trace file, as in `estimate`.
+    Args:
+        source: Its path, or a pretrained network's name.
+        allow: The classes that a checkpoint may import. A custom network is built, and so checked, only then.
+        dtype: For raw binary, the NumPy type of a sample, such as "int16" or ">f4".
+        time_column: The column or array that holds the times, by name or by its number from 1.
+        time_unit: The unit of those times, such as "ms".
+        run: The run of a QCoDeS database, by its id, GUID or name.
+
+    Returns:
+        Plain data, whose `kind` is "traces", "dataset", "checkpoint" or "run". The first two give `n_traces`,
+            `n_samples`, `dt_s` in seconds, `channels` and `notes`; the others their `config` and `step`.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> facts = qdot.inspect("markovian")
+        >>> facts["kind"], facts["trained_durations_us"]
+        ('checkpoint', [10.24, 500.0])
     """
     path = Path(source)
     if (path / rundir.CONFIG).is_file():

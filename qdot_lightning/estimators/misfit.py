@@ -27,6 +27,7 @@ _NOISE = 0.2  # of a step, to which averaging brings the noise down for the trig
 _IN_NOISE = 0.5  # the weight of what it finds where that would average the dwells away
 # In standard deviations. The figures' tails are heavier than a Gaussian's.
 _LEANING, _RIVAL, _SHIFT, _ODD = 2.0, 3.7, 6.0, 5.0
+_SPARE_TRACES = 20  # beyond the number of features, for their correlations to be worth inverting
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class StoredCheck:
             length,
         )
         self._weights = np.eye(len(FEATURES))
-        if (spare := len(fingerprints) - len(FEATURES) - 2) >= 20:
+        if (spare := len(fingerprints) - len(FEATURES) - 2) >= _SPARE_TRACES:
             # They span the whole prior, so each feature is judged by what the others lead one to expect.
             precision = np.linalg.inv(np.corrcoef(fingerprints.T) + 1e-3 * self._weights)
             self._weights = precision / np.sqrt(np.diag(precision)) * spare / len(fingerprints)

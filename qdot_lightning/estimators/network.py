@@ -14,15 +14,15 @@ from qdot_lightning.estimators.misfit import SimulatedCheck, StoredCheck
 from qdot_lightning.estimators.posterior import Summary, unlearnt
 from qdot_lightning.estimators.referee import Referee
 from qdot_lightning.findings import Finding, note, warning
-from qdot_lightning.physics.presets import SystemLike, load_system
+from qdot_lightning.physics.presets import STEP_TOLERANCE, SystemLike, load_system
 from qdot_lightning.physics.systems import System
 from qdot_lightning.training.checkpoint import MAX_FINE_WINDOWS, Checkpoint
 from qdot_lightning.units import format_si
 
-_DT_TOLERANCE = 0.02  # a step this close to the trained one only rescales the rates
-_EDGE_PROBABILITY = 0.5
+_EDGE_PROBABILITY = 0.5  # in the last class, where a truth within the range seldom puts so much
 _GPU_BATCH_SAMPLES = 2**22
-_KEPT_BYTES = 2**25 - 2**16
+_KEPT_BYTES = 2**25 - 2**16  # just under glibc's greatest threshold for mapping
+_LEFT_OUT = 0.01  # share of a trace, from which leaving out its end gets a note
 
 
 class TorchMethod(Method):
@@ -102,10 +102,11 @@ class NetworkMethod(TorchMethod):
         trained_s = self._checkpoint.settings.dt_us * 1e-6
         average = max(1, round(trained_s / dt_s))
         stretch = average * dt_s / trained_s
-        if abs(stretch - 1) > _DT_TOLERANCE:
+        if abs(stretch - 1) > STEP_TOLERANCE:
             raise QdotError(
                 f"the time step is {format_si(dt_s, 's')} and {self._checkpoint.path.name} needs "
-                f"{format_si(trained_s, 's')} or a whole fraction of it; use --method fit, or qdot adapt"
+                f"{format_si(trained_s, 's')} or a whole fraction of it; "
+                "use --method fit, --checkpoint universal or qdot adapt"
             )
         return average, stretch
 
@@ -147,7 +148,7 @@ class NetworkMethod(TorchMethod):
             yield note("interval_floor", text)
         if average > 1:
             yield note("averaged", f"blocks of {average} samples were averaged to the network's time step")
-        if (left := n_bins - count * length) > 0.01 * n_bins:
+        if (left := n_bins - count * length) > _LEFT_OUT * n_bins:
             text = f"the last {left} of {n_bins} bins were left out: the network takes {length} at a time"
             yield note("end_left_out", text)
 

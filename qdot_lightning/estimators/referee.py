@@ -91,7 +91,7 @@ class Referee:
                 f"{self._system.format(name, values[best])}, by {abs(lean):.1f} standard deviations, so it may lie"
             )
             if not 0 <= best + step < len(values):
-                if abs(lean) > _OUTWARDS and max(ours.probabilities or [0]) > 0.5:
+                if abs(lean) > _OUTWARDS and max(ours.probabilities or [0]) > 1 / 2:
                     yield warning("beyond_grid", f"{text} beyond the candidates; compare with --method fit")
             elif abs(lean) > _INWARDS and not ours.low <= values[best + step] <= ours.high:
                 yield warning(

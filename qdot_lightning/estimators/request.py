@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators import answers, decoding
-from qdot_lightning.estimators.answers import Answer, Stream
+from qdot_lightning.estimators.answers import Answer, Answers
 from qdot_lightning.estimators.bayes import BayesMethod, Grid
 from qdot_lightning.estimators.method import FitMethod, Method
 from qdot_lightning.estimators.outputs import require_apart
-from qdot_lightning.estimators.sources import Reading, Traces, paths_of, recordings
+from qdot_lightning.estimators.sources import TraceInput, paths_of, recordings
 from qdot_lightning.estimators.state_files import decoded_files
 from qdot_lightning.physics.presets import DetectorLike, SystemLike
 from qdot_lightning.physics.threads import available_cores
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from qdot_lightning.training.checkpoint import Checkpoint
 
 _MOST_JOBS = 1024
+_FOR_READING = ("dt_s", "channel", "dtype", "time_column", "time_unit", "run")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +50,7 @@ class Request:
     time_unit: str | None = None
     run: int | str | None = None
 
-    def answers(self, source: Traces, decoded: float = 0) -> Stream:
+    def answers(self, source: TraceInput, decoded: float = 0) -> Answers:
         """In order, with an error in the place of a bad file. The first `decoded` answers come with a fit.
 
         The states and the dwells are saved once the last answer has been taken.
@@ -72,15 +73,13 @@ class Request:
             for file in files if answered else ():
                 file.save()
 
-    def _stream(self, source: Traces, decoded: float) -> Stream:
+    def _stream(self, source: TraceInput, decoded: float) -> Answers:
         jobs = (
             available_cores() if self.jobs is None else checks.whole("--jobs", self.jobs, at_most=_MOST_JOBS)
         )
-        shots = checks.flag("pool", self.pool)
-        reading = Reading(
-            self.dt_s, self.channel, self.dtype, self.time_column, self.time_unit, self.run, shots
-        )
-        method, opened = self._method(), recordings(source, reading)
+        options = {name: getattr(self, name) for name in _FOR_READING}
+        opened = recordings(source, shots=checks.flag("pool", self.pool), **options)
+        method = self._method()
         if self.pool:
             assert isinstance(method, FitMethod)
             return answers.pooled(opened, method)
@@ -105,7 +104,7 @@ class Request:
             detector = "markovian" if self.detector is None else self.detector
             return BayesMethod(self.system, self.occupied, self.grid, detector)
         if self.checkpoint is None:
-            raise QdotError("--method network needs --checkpoint, for example --checkpoint markovian")
+            raise QdotError("--method network needs --checkpoint, for example --checkpoint universal")
         from qdot_lightning.estimators.network import NetworkMethod  # torch takes seconds to import
         from qdot_lightning.estimators.universal import UniversalMethod
         from qdot_lightning.training.checkpoint import load_checkpoint

@@ -16,7 +16,7 @@ from qdot_lightning.estimators.decoding import DWELL, NO_LEVEL, Piece
 from qdot_lightning.estimators.outputs import Output
 from qdot_lightning.files import atomic_write, csv_bytes
 
-_BLOCK = 2**20  # samples at a time
+_TILE = 2**20  # samples at a time
 _LINES = 2**15
 _MARK = {"content": "levels decoded by qdot"}
 
@@ -75,8 +75,8 @@ class StateArray(DecodedFile):
         with atomic_write(self.path) as file:
             header = {"descr": "|i1", "fortran_order": False, "shape": self._shape}
             np.lib.format.write_array_header_1_0(file, header)
-            for _, block in self._blocks(spool):
-                file.write(block.tobytes())
+            for _, tile in self._tiles(spool):
+                file.write(tile.tobytes())
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -85,18 +85,18 @@ class StateArray(DecodedFile):
     @property
     def _chunk(self) -> tuple[int, int]:
         rows, width = self._shape
-        return min(rows, max(1, _BLOCK // width)), min(width, _BLOCK)
+        return min(rows, max(1, _TILE // width)), min(width, _TILE)
 
-    def _blocks(self, spool: IO[bytes]) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
+    def _tiles(self, spool: IO[bytes]) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
         """Each chunk of the padded array with its place, in reading order."""
         (n_rows, width), (height, breadth) = self._shape, self._chunk
         for top in range(0, n_rows, height):
             lengths = np.array(self._lengths[top : top + height])
             for left in range(0, width, breadth):
                 filled = np.arange(left, min(left + breadth, width)) < lengths[:, None]
-                block = np.full(filled.shape, NO_LEVEL, np.int8)
-                block[filled] = np.frombuffer(spool.read(int(filled.sum())), np.int8)
-                yield (slice(top, top + height), slice(left, left + breadth)), block
+                tile = np.full(filled.shape, NO_LEVEL, np.int8)
+                tile[filled] = np.frombuffer(spool.read(int(filled.sum())), np.int8)
+                yield (slice(top, top + height), slice(left, left + breadth)), tile
 
 
 class StateZarr(StateArray):
@@ -128,8 +128,8 @@ class StateZarr(StateArray):
                 attributes=dict(_MARK),
                 config={"write_empty_chunks": True},
             )
-            for place, block in self._blocks(spool):
-                states[place] = block
+            for place, tile in self._tiles(spool):
+                states[place] = tile
             if self.path.exists():
                 self.path.rename(old)
             fresh.rename(self.path)

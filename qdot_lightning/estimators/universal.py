@@ -17,16 +17,15 @@ from qdot_lightning.estimators import gaps
 from qdot_lightning.estimators.method import Batch, Outcome
 from qdot_lightning.estimators.network import TorchMethod
 from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.fit.diagnostics import FEW_CYCLES, MIN_DWELL_BLOCKS
+from qdot_lightning.fit.intervals import Z_95
 from qdot_lightning.networks.universal import UniversalCNN
 from qdot_lightning.results import Estimate, Parameter
 
 _COARSER = 4  # samples of one view in a sample of the next
 _MOST_WINDOWS = 128  # in a view; they hold so many cycles that only the bias is left
 _BIAS = 0.015  # in a log rate, of the network on the clearest traces: measured by benchmarks/universal.py
-_Z95 = 1.96
 _SURE, _LIKELY = 0.9, 0.5  # probabilities of a kind of trace
-_FEW_CYCLES = 10  # as in the fit
-_BRIEFEST = 3  # samples in a mean dwell, as in the fit
 _FAINT = 0.2  # in a log rate, the error of the count itself
 _APART = 4.5  # standard deviations between two views, or among the parts of a trace
 _MATTERS = 0.2  # in a log rate, a difference that is worth a warning however certain it is
@@ -133,14 +132,15 @@ def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
         text = "the network finds no jumps between two levels at any averaging; check --channel, or try --method fit"
         return blank.with_findings([warning("no_levels", text)])
     best = min(seeing, key=lambda view: view.variances.sum())
-    rates, factors = np.exp(best.log_rates) / blank.dt_s, np.exp(_Z95 * np.sqrt(best.variances))
+    rates, factors = np.exp(best.log_rates) / blank.dt_s, np.exp(Z_95 * np.sqrt(best.variances))
     into, out = (
         Parameter(*row) for row in np.column_stack([rates, rates / factors, rates * factors]).tolist()
     )
     estimate = replace(
         blank, parameters={"gamma_in": into, "gamma_out": out}, rates=[[None, into], [out, None]]
     )
-    text = f"the network counted about {best.cycles:.0f} cycles, in blocks of {best.average} sample{'s' * (best.average > 1)}"
+    blocks = f", in blocks of {best.average} samples" if best.average > 1 else ""
+    text = f"the network counted about {best.cycles:.0f} cycles{blocks}"
     findings = [*_about_the_dot(best, seeing), *_about_the_count(best), note("treatment", text)]
     if (best.doubts > 1 / best.cycles).all() and best.doubts.max() < _FAINT**2:
         findings.append(
@@ -169,8 +169,8 @@ def _about_the_dot(best: View, seeing: list[View]) -> Iterator[Finding]:
         apart = (gap > _MATTERS) & (gap > _APART * np.sqrt(other.doubts + best.doubts))
         if apart.any() and other.kinds[Kind.NOTHING] < 1 - _SURE:
             text = (
-                f"in blocks of {other.average} and of {best.average} samples the rates differ {np.exp(gap.max()):.1f}-fold, "
-                "so something switches on a second time scale; use --method fit"
+                f"in blocks of {other.average} and of {best.average} samples the rates differ "
+                f"{np.exp(gap.max()):.1f}-fold, so something switches on a second time scale; use --method fit"
             )
             yield warning("scales_disagree", text)
             break
@@ -184,9 +184,9 @@ def _about_the_dot(best: View, seeing: list[View]) -> Iterator[Finding]:
 
 
 def _about_the_count(best: View) -> Iterator[Finding]:
-    if best.cycles < _FEW_CYCLES:
+    if best.cycles < FEW_CYCLES:
         yield warning("few_events", f"the trace holds only about {best.cycles:.0f} cycles; record for longer")
-    if (brief := np.exp(-best.log_rates.max())) < _BRIEFEST:
+    if (brief := np.exp(-best.log_rates.max())) < MIN_DWELL_BLOCKS:
         yield warning(
             "bandwidth",
             f"a mean dwell lasts only {brief:.1f} samples, so many jumps go unseen; measure faster",

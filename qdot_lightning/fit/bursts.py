@@ -19,7 +19,9 @@ _BLOCKS, _CYCLES = (2**13, 2**17), 100  # so many cycles are looked at, within t
 _BURST_DWELL = 4.0  # blocks, from which a fit starts
 _HIDDEN_SHARE = 0.15  # unseen jumps over the seen ones; the blocks are chosen to hide about half as many
 _MORE_JUMPS = 1.25  # that the finer blocks must show
-_EVIDENCE = 10.0
+_EVIDENCE = 10.0  # log-likelihood that they must gain, well beyond what chance gives
+_FEWEST_FOR_A_VARIANCE = 30  # blocks, which give it to a quarter
+_BY_CHANCE = 3  # standard deviations that noise seldom reaches
 
 
 def through_bursts(pilot: Pilot) -> Pilot:
@@ -43,17 +45,20 @@ def _hides_jumps(pilot: Pilot, average: int) -> bool:
     level = decoding.level[within][usable]
     residual = (fine.values - decoding.baseline[within])[usable] - heights[level]
     counts = np.bincount(level, minlength=len(heights))
-    variances = (np.bincount(level, residual**2, len(heights)) / np.maximum(counts, 1))[counts >= 30]
+    variances = (np.bincount(level, residual**2, len(heights)) / np.maximum(counts, 1))[
+        counts >= _FEWEST_FOR_A_VARIANCE
+    ]
     if not len(variances):
         return False
     if variances.max() > UNEVEN * variances.min() and not pilot.model.counting:
         return True
-    far = np.abs(residual) > max(pilot.model.step / 2, 3 * np.sqrt(variances.min()))
+    far = np.abs(residual) > max(pilot.model.step / 2, _BY_CHANCE * np.sqrt(variances.min()))
     far[1:] &= ~far[:-1]  # each excursion counts once
     outward = np.where(residual > 0, heights[level] == heights.max(), heights[level] == heights.min())
     excess = far.sum() - 2 * np.sum(far & outward)
     return bool(
-        excess > max(3 * np.sqrt(far.sum()), _HIDDEN_SHARE / 2 * np.sum(decoding.jumps <= within[-1]))
+        excess
+        > max(_BY_CHANCE * np.sqrt(far.sum()), _HIDDEN_SHARE / 2 * np.sum(decoding.jumps <= within[-1]))
     )
 
 

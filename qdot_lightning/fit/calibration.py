@@ -26,6 +26,8 @@ from qdot_lightning.results import Estimate, Parameter
 _UNCERTAIN = {"amplifier_noise_na": 1, "correlated_noise_na": 1, "hum_na": 1} | dict.fromkeys(
     ("time_constant_us", "pink_noise_na", "drift_na", "drift_time_us", "spike_na", "spike_probability"), 2
 )
+_FADED = 0.05  # a correlation that is lost in its own error, and so ends the sum for the correlation time
+_COARSE = 0.25  # a digitiser's step over the noise; a finer one adds under 1% to the variance
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Calibration:
         dt_s, signals = self.estimate.dt_s, self._signals
         noises, correlation = measure_noise(self.solution, 1, dt_s * 1e6)
         keys, rms = self._detector(1, noises).to_config(), noises[0].strength
-        lasting = correlation[1 : np.argmax(np.append(correlation, 0) < 0.05)]
+        lasting = correlation[1 : np.argmax(np.append(correlation, 0) < _FADED)]
         seconds = {key: keys[key] / 1e6 for key in keys if key.endswith("_us")}
         response_s = seconds.get("time_constant_us")
         return {
@@ -76,7 +78,7 @@ class Calibration:
         checks.number("spread", spread, at_least=0)
         noises, _ = measure_noise(self.solution, average, self.estimate.dt_s * 1e6 * average)
         rms, spacing = noises[0].strength, self.solution.signal.readings.digitiser_step
-        if average == 1 and spacing > rms / 4:
+        if average == 1 and spacing > _COARSE * rms:
             before_rounding = float(np.sqrt(max(rms**2 - spacing**2 / 12, rms**2 / 2)))
             noises = [noises[0].with_strength(before_rounding), *noises[1:], Digitiser(spacing)]
         config = self._detector(average, noises).to_config()

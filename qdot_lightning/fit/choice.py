@@ -28,9 +28,9 @@ from qdot_lightning.physics.systems import System
 
 # Log Bayes factors for a drive.
 _SETTLED = 20.0  # beyond which one peak holds the whole posterior
-_STRONG = np.log(20.0)
-_ENOUGH = np.log(3.0)
-_ABSENT = np.log(0.05)
+_STRONG = np.log(20.0)  # the usual mark of strong evidence
+_ENOUGH = np.log(3.0)  # the usual mark of substantial evidence
+_ABSENT = np.log(0.05)  # strong evidence against
 _NOT_A_DOT = 0.25  # misfit of the empty dwells, which are exponential with or without a drive
 _SHORT_DWELLS_MISSING = warning(
     "short_dwells_missing",

@@ -9,8 +9,13 @@ from qdot_lightning.fit.model import Model
 from qdot_lightning.likelihood.branches import Branches
 from qdot_lightning.likelihood.observed import Observed
 
-_BASELINE_CYCLES = 8
-_REST = 5  # blocks
+_BASELINE_CYCLES = 8  # in each median of the baseline, so that both levels have a say
+_REST = 5  # blocks, whose median no spike or edge can move
+_FEWEST_RESTS = 20  # from which their scatter can be judged
+_STRAY_SIGMAS = 5  # from every level, which noise never reaches
+_STRAY_SHARE, _FEWEST_STRAYS = 0.01, 3  # of the rests; fewer would not move the rates
+APART = 0.3  # steps from every level; anything nearer may be a baseline that wanders
+SIGMA_PER_MEDIAN = 1.48  # a Gaussian's standard deviation over the median of its absolute value
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,12 @@ class Decoding:
     def stray(self, model: Model) -> float:
         """The share of the trace that rests at no level, or 0 if it is no cause for concern."""
         usable = self.residual[self.settled]
-        if model.counting or len(usable) < 20 * _REST:
+        if model.counting or len(usable) < _FEWEST_RESTS * _REST:
             return 0.0
         offsets = np.abs(np.median(usable[: len(usable) // _REST * _REST].reshape(-1, _REST), axis=1))
-        share = float(np.mean(offsets > max(5 * 1.48 * np.median(offsets), 0.3 * model.step)))
-        return share if share > max(0.01, 3 / len(offsets)) else 0.0
+        reach = max(_STRAY_SIGMAS * SIGMA_PER_MEDIAN * np.median(offsets), APART * model.step)
+        share = float(np.mean(offsets > reach))
+        return share if share > max(_STRAY_SHARE, _FEWEST_STRAYS / len(offsets)) else 0.0
 
 
 def _jumps(level: np.ndarray, blocks: Observed) -> np.ndarray:

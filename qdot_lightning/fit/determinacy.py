@@ -19,7 +19,7 @@ _OPEN = 30.0  # an interval's high end over its low one
 _MATTERS = 1.5  # the same ratio, below which an ambiguity does no harm
 _APART = 5.0  # standard errors between two maxima that fit equally well
 _WORSE = 8.0  # log-likelihood, beyond what the skeleton gains by chance
-_COMPARED_BLOCKS = 2**15
+_COMPARED_BLOCKS = 2**15  # on which a contradiction that matters is plain
 _FLAT = 10.0  # standard error of a coordinate, with next to no ridge, on a direction that the data cannot see
 
 
@@ -63,10 +63,11 @@ def contradiction(pilot: Pilot, blocks: Observed, model: Model) -> Iterator[Find
 
 
 def outside_the_prior(system: System, parameters: dict[str, Parameter]) -> Finding:
+    found_mhz = {name: parameter.value / 1e6 for name, parameter in parameters.items()}
     strays = [
         name
         for name, values in system.prior.items()
-        if len(values) > 1 and not values[0] <= parameters[name].value / 1e6 <= values[-1]
+        if len(values) > 1 and not values[0] <= found_mhz[name] <= values[-1]
     ]
     return warning(
         "outside_prior",

@@ -13,18 +13,29 @@ from qdot_lightning.fit.decoding import Decoding
 from qdot_lightning.fit.extras import MISFIT, leftover_correlation
 from qdot_lightning.fit.intervals import Z_95, slopes
 from qdot_lightning.fit.model import NUMBERS, Model
+from qdot_lightning.fit.pickup import FEWEST_BANDS, LINE_CONTRAST
 from qdot_lightning.fit.resolution import FAINT, separation
 from qdot_lightning.fit.result import Solution
 from qdot_lightning.fit.starts import levels_of
 
-FEW_CYCLES = 10
-_MIN_DWELL_BLOCKS = 3.0
+FEW_CYCLES = 10  # which leave a rate open by a factor of about 2 either way
+MIN_DWELL_BLOCKS = 3.0  # in a mean dwell, with fewer of which a quarter of the dwells go unseen
 _KOLMOGOROV = 1.8  # √n × distance that chance exceeds 3 times in 1000
 _MOSTLY_WHOLE = 20  # whole dwells for each that is cut short, with fewer of which they are no fair sample
 _NOISIER, _FLICKER = 4.0, 0.05  # a variance over the least, and their difference over the step squared
 _CHECKED_BLOCKS = 2**14  # for correlated noise, which shows as well in these as in more
-_PARTS = 6
+_PARTS = 6  # of the trace, whose rates are compared
 _CHI_SQUARED = 20.5  # with _PARTS − 1 degrees of freedom, exceeded once in 1000
+_FEWEST_CYCLES = 1.5  # three jumps, which end one whole dwell at each level
+_FEWEST_DWELLS = 5  # of which a distribution can be judged
+_BLIP = 0.25  # of the mean dwell; a shorter one may be noise on a periodic signal
+_REGULAR, _REGULAR_IF_FEW = 0.3, 0.05  # the dwells' deviation over their mean, which for tunnelling is near 1
+_SPECTRUM_BLOCKS, _BAND = 2**16, 32  # in the search for a line, and the spectral bins that give its floor
+# Misfits below these sizes leave the rates as they are, however certain they become on a long trace.
+_DISTANCE_MATTERS = 0.04  # Kolmogorov's, of the dwells
+_DRIFT_MATTERS = 0.1  # the relative spread of a rate along the trace
+_SWING_MATTERS = 0.35  # of the baseline within a cycle, in steps
+_HUM_MATTERS = 0.25  # an amplitude, in steps
 
 
 def further_level(n_levels: int) -> str:
@@ -37,17 +48,18 @@ def level_names(n_levels: int) -> list[str]:
 
 def refusal(solution: Solution) -> Finding | None:
     """Why the rates would mean nothing, if so."""
-    if solution.cycles < 1.5:
+    if solution.cycles < _FEWEST_CYCLES:
         text = (
             "too few events: the signal changes level at most twice, which gives no rates; record for longer"
         )
         return warning("few_events", text)
     longer = [
-        dwells[dwells > np.mean(dwells) / 4] if len(dwells) else dwells for dwells in solution.decoding.dwells
+        dwells[dwells > _BLIP * np.mean(dwells)] if len(dwells) else dwells
+        for dwells in solution.decoding.dwells
     ]
     if min(map(len, longer)) >= 2 and not solution.model.span:
         spread = max(np.std(dwells) / np.mean(dwells) for dwells in longer)
-        if spread < (0.3 if solution.cycles >= FEW_CYCLES else 0.05):
+        if spread < (_REGULAR if solution.cycles >= FEW_CYCLES else _REGULAR_IF_FEW):
             text = "the signal is periodic, not random tunnelling; check the channel, and for pick-up"
             return warning("periodic", text)
     return None
@@ -79,32 +91,31 @@ def dwell_misfit(model: Model, decoding: Decoding, level: int) -> float:
     shortest = 1 + 2 * model.values["response"]
     dwells = np.sort(decoding.dwells[level])
     dwells = dwells[dwells > shortest]
-    if len(dwells) < 5 or len(dwells) < _MOSTLY_WHOLE * (len(decoding.cut_dwells[level]) - 1):
+    if len(dwells) < _FEWEST_DWELLS or len(dwells) < _MOSTLY_WHOLE * (len(decoding.cut_dwells[level]) - 1):
         return 0.0
     expected = 1 - model.survival(level, dwells) / model.survival(level, np.array([shortest]))
     distance = np.abs(expected - (np.arange(len(dwells)) + 0.5) / len(dwells)).max() + 0.5 / len(dwells)
     # A slow response blurs the times of the jumps, and with them any structure in the dwells.
     blur = model.values["response"] / model.mean_dwells[level] / 2
-    return float(distance) if distance > max(_KOLMOGOROV / np.sqrt(len(dwells)), 0.04) + blur else 0.0
+    allowed = max(_KOLMOGOROV / np.sqrt(len(dwells)), _DISTANCE_MATTERS) + blur
+    return float(distance) if distance > allowed else 0.0
 
 
 def spectral_line(solution: Solution) -> tuple[float, float] | None:
     """The frequency (a block) and amplitude of the strongest periodic signal under the jumps, if any."""
     decoding = solution.decoding
-    residual = np.where(decoding.settled, decoding.residual, 0.0)[: 2**16]
-    width = 32
-    if len(residual) < 8 * width:
+    residual, width = np.where(decoding.settled, decoding.residual, 0.0)[:_SPECTRUM_BLOCKS], _BAND
+    if len(residual) < FEWEST_BANDS * width:
         return None
     size = 2 ** int(np.ceil(np.log2(len(residual))) + 1)
     power = np.abs(np.fft.rfft(residual, size)[:-1]).reshape(-1, 2 * width) ** 2
     # Noise that rises to low frequencies is no line, so each band is also held against the one below it.
     floor = np.median(power, axis=1)
-    lines = np.where(power[1:] > 40 * np.maximum(floor[1:], floor[:-1])[:, None], power[1:], 0.0)
+    lines = np.where(power[1:] > LINE_CONTRAST * np.maximum(floor[1:], floor[:-1])[:, None], power[1:], 0.0)
     if not lines.any():
         return None
-    return float(lines.argmax() + 2 * width) / size, float(
-        2 * np.sqrt(lines.max()) / decoding.settled[: 2**16].sum()
-    )
+    amplitude = 2 * np.sqrt(lines.max()) / decoding.settled[:_SPECTRUM_BLOCKS].sum()
+    return float(lines.argmax() + 2 * width) / size, float(amplitude)
 
 
 def _convergence(solution: Solution, block_s: float) -> Iterator[Finding]:
@@ -134,7 +145,7 @@ def _bandwidth(solution: Solution, block_s: float) -> Iterator[Finding]:
     resolution = solution.model.resolution
     if solution.average == 1 and not solution.model.system.hamiltonian:
         dwell = min(dwell, 1 / solution.model.fastest_exit)  # as within a burst
-    if dwell < max(_MIN_DWELL_BLOCKS, v["response"]):
+    if dwell < max(MIN_DWELL_BLOCKS, v["response"]):
         yield warning(
             "bandwidth",
             f"the rates press against the bandwidth: a mean dwell is {dwell * block_s:.2g} s and the "
@@ -176,7 +187,8 @@ def _steadiness(solution: Solution, block_s: float) -> Iterator[Finding]:
         information = scores @ scores / _PARTS + 1e-9
         chi_squared = parts @ parts / information
         spread = np.sqrt(max(chi_squared - (_PARTS - 1), 0) / (_PARTS * information))
-        if chi_squared > _CHI_SQUARED and spread > 0.1 and information > 1:  # or it is not measured at all
+        is_measured = information > 1
+        if chi_squared > _CHI_SQUARED and spread > _DRIFT_MATTERS and is_measured:
             name = f"the length of the {level_name} dwells"
             if system.name == "telegraph":
                 name = ("gamma_in", "gamma_out")[level]
@@ -199,7 +211,7 @@ def _further_level(solution: Solution, block_s: float) -> Iterator[Finding]:
             f"so there is {further_level(count)} or the baseline jumps; look at the plot, and fit a piece with "
             f"{NUMBERS[count]} levels or try --levels {count + 1}",
         )
-    elif model.values["wander_time"] > 2 and (swing := _baseline_swing(solution)) > 0.35:
+    elif model.values["wander_time"] > 2 and (swing := _baseline_swing(solution)) > _SWING_MATTERS:
         yield warning(
             "moving_baseline",
             f"the trace is unlike the model: its baseline moves by {swing:.0%} of the step within a cycle, "
@@ -237,14 +249,14 @@ def _baseline_swing(solution: Solution) -> float:
 def _noise(solution: Solution, block_s: float) -> Iterator[Finding]:
     model, decoding = solution.model, solution.decoding
     line, step = spectral_line(solution), model.step
-    if line and line[1] > 0.25 * step:
+    if line and line[1] > _HUM_MATTERS * step:
         yield warning(
             "pickup_left",
             f"the trace is unlike the model: it holds a periodic signal at {line[0] / block_s:.3g} Hz, "
             f"{line[1] / step:.0%} of the step in amplitude, which may pass for jumps; filter it out",
         )
     elif (
-        min(model.mean_dwells) > _MIN_DWELL_BLOCKS
+        min(model.mean_dwells) > MIN_DWELL_BLOCKS
         and leftover_correlation(decoding.blocks[:_CHECKED_BLOCKS], model, decoding.innovations) > MISFIT
     ):
         yield warning(

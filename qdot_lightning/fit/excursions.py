@@ -9,7 +9,9 @@ from qdot_lightning.fit.search import Guess
 from qdot_lightning.fit.signal import Signal
 
 _FAR = 2.5  # half-widths of the bulk from its middle: five standard deviations, if the bulk is noise
-_FEW = 3
+_FEW = 3  # one or two cannot be told from a change of the baseline
+_ONE_SIDED = 0.8  # the mean of their signs, when nine in ten lie on one side
+_ALIKE = 1 / 3  # the relative scatter of lengths or heights, below which something sets them
 
 
 @dataclass(frozen=True)
@@ -25,13 +27,13 @@ class Excursions:
     @property
     def may_be_dwells(self) -> bool:
         """Dwells lie on one side and last a random time, whereas the amplifier sets the width of a spike."""
-        one_sided = abs(np.sign(self.heights).mean()) > 0.8
-        return bool(one_sided and self.lengths.std() > self.lengths.mean() / 3)
+        one_sided = abs(np.sign(self.heights).mean()) > _ONE_SIDED
+        return bool(one_sided and self.lengths.std() > _ALIKE * self.lengths.mean())
 
     @property
     def flat(self) -> bool:
         """Whether they rest at one level."""
-        return self.scatter < 1 / 3
+        return self.scatter < _ALIKE
 
     def as_level(self) -> Guess:
         """A start for the fit that takes them for dwells."""

@@ -11,7 +11,7 @@ from qdot_lightning.fit.signal import DITHER, autocovariance
 from qdot_lightning.likelihood.observed import Observed
 
 MISFIT = 0.1  # the leftover correlation at which the noise model has failed
-_FEWEST_BLOCKS = 32
+_FEWEST_BLOCKS = 32  # in fewer, chance gives any correlation
 _HINT = 2.0  # log-likelihood that an extra gains unfitted
 
 

@@ -13,7 +13,7 @@ _FINEST = 0.05  # relative change of the step, below which a stretch is not cut 
 _BY_CHANCE = 25.0  # χ² of the best cut, which a steady step exceeds about once in 10⁴ traces
 _FEWEST_JUMPS = 6  # in a stretch
 _LONGEST = 12  # blocks; a longer dwell gives its level no better, since the baseline may drift
-_MOST_GAIN = 10.0
+_MOST_GAIN = 10.0  # a step that has shrunk further is lost in the noise
 
 
 def levelled(pilot: Pilot) -> Signal | None:

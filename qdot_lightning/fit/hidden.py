@@ -18,7 +18,7 @@ from qdot_lightning.physics.systems import MAX_STATES, System
 
 _LETTERS = "abc"
 _ENOUGH_JUMPS = 6000  # to choose by; more would only cost time
-_FEWEST_DWELLS = 8
+_FEWEST_DWELLS = 8  # to fit two exponentials to
 _PROMISING = 3.0  # log-likelihood that a further exponential gains on the decoded dwells
 _PLAIN = 15.0  # the same, beyond doubt
 _FEWEST_CYCLES = 3  # in a pooled trace; in shorter ones, a hidden state looks like shots that differ
@@ -26,7 +26,7 @@ _EVIDENCE = 1.0  # that the full model must gain beyond the price of two paramet
 _MATTERS = 0.01  # and for each dwell; in a long trace, no real device is without a smaller departure
 _BLURRED, _UNSEEN = 0.35, 0.8  # the gateway's rate times the resolution: for finer blocks, and for giving up
 _VISIBLE = 2.0  # the step over the noise, in a mean stay at the gateway
-_BINS, _ROUNDS = 48, 60
+_BINS, _ROUNDS = 48, 60  # of the dwells by length, and of expectation-maximisation
 
 
 class _Mixture(NamedTuple):

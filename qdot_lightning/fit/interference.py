@@ -19,10 +19,12 @@ from qdot_lightning.fit.search import clear_guesses, guesses
 from qdot_lightning.fit.signal import BULK, Line, Signal
 
 _LEFT_OVER = 0.02  # of a line's amplitude
-_HARMONICS = 128
+_HARMONICS = 128  # so many that brief pulses show too
 _LOCKED = 0.25  # length of the mean phasor of the jumps
 _BY_CHANCE = 18.0  # its square times their number; chance gives one harmonic in 10⁶ so much
 _LEVELLINGS = 3  # each improves the decoding from which the next is measured
+_UNSTEADY = 1 / 3  # of a line's greatest amplitude; the following of a steady one varies by less
+_TALLER = 1.5  # than the inner step, for excursions to be the main signal
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ def _with_more_levels(signal: Signal, two: Found | None) -> Found | None:
 def _unsteady(pilot: Pilot, dt_s: float) -> list[Finding]:
     """A line that switches, or whose phase jumps, is followed too slowly, and what is left passes for jumps."""
     for line in pilot.signal.lines:
-        if np.ptp(line.amplitudes) > max(_step(pilot) / 2, line.amplitudes.max() / 3):
+        if np.ptp(line.amplitudes) > max(_step(pilot) / 2, _UNSTEADY * line.amplitudes.max()):
             text = (
                 f"the trace is unlike the model: its periodic signal at {line.frequency / dt_s:.4g} Hz comes "
                 "and goes, so some of it is left and may pass for jumps; fit a piece in which it is steady"
@@ -140,7 +142,7 @@ def _under_spikes(signal: Signal, joins: np.ndarray) -> Found | None:
     what = f"{len(spikes.lengths)} excursions of about {spikes.lengths.mean():.0f} samples"
     if len(joins) == 2 and spikes.may_be_dwells and spikes.flat:
         outer = find_levels(signal, [spikes.as_level()], joins)
-        if outer and _step(outer) > 1.5 * _step(inner):
+        if outer and _step(outer) > _TALLER * _step(inner):
             text = (
                 f"the trace is unlike the model: it has a third level; the rates are roughly those of its {what}, "
                 f"but it also jumps by {_step(inner) / _step(outer):.0%} of their height; look at the plot"

@@ -17,12 +17,12 @@ Z_95 = 1.959964
 # counts jumps or belongs to a gateway and its traps, and late for others, which may trade off along a curve.
 _PARABOLIC, _PARABOLIC_COUNT = 0.03, 0.25
 _LOOSE = 1.0  # but one parameter with such an error may bend the profile of any other
+# Along a profile: their longest and least length, and number.
 _FIRST_STRIDE, _LEAST_STRIDE, _STRIDES = 0.7, 0.01, 24
 _FREQUENCY_ERROR = 0.3  # the filter's error in a term of the Hamiltonian, over that in a rate
-_SLICE = np.geomspace(
-    0.05, 12, 8
-)  # the jumps, in standard errors of their count, added and taken away in a slice
+_SLICE = np.geomspace(0.05, 12, 8)  # jumps added and taken away in a slice, in standard errors of their count
 _CLOSE = 0.1  # share of z within which a profile's end is extrapolated
+_ARRIVED = 1e-9  # the distance from a bound that only rounding leaves
 
 
 class KnownEnds(NamedTuple):
@@ -133,7 +133,7 @@ def _end(blocks: Observed, optimum: Optimum, index: int, z: float) -> float:
         if overshoot:  # by interpolation, until `beyond` is near enough to be tried again from here
             share = np.clip((1 - depth) / (overshoot - depth), 0.25, 0.75)
             stride = gap * (share if gap > _LEAST_STRIDE else 1)
-        if (stride := min(stride, gap)) < 1e-9:
+        if (stride := min(stride, gap)) < _ARRIVED:
             break
         start = model.at(np.clip(inside + stride * direction, *bounds))
         profile = maximise(blocks, start, hold=index, tolerance=0.03, max_steps=12)

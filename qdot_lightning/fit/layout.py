@@ -7,7 +7,7 @@ import numpy as np
 
 _FEWEST_BLOCKS = 16  # in a typical pooled trace
 _FINEST_GRID = 1 / 8  # of the mean step
-_PARTS = 8
+_PARTS = 8  # into which the steps are sorted, by level and by time
 # Jitter averages out. Steps matter if they spread by this share of their mean, or if it differs by so much
 # between the levels, or between parts of the trace.
 _SPREAD, _BY_LEVEL, _BY_PART = 0.5, 0.02, 0.1

@@ -6,7 +6,7 @@ import numpy as np
 
 from qdot_lightning.fit.extras import MISFIT, hinted_extras, leftover_correlation
 from qdot_lightning.fit.hidden import with_states_height
-from qdot_lightning.fit.levels import find_levels
+from qdot_lightning.fit.levels import SAME_BLOCKS, find_levels
 from qdot_lightning.fit.model import UNEVEN, all_joined
 from qdot_lightning.fit.pilot import Pilot
 from qdot_lightning.fit.rare import rare_level
@@ -15,10 +15,10 @@ from qdot_lightning.fit.resolution import FAINT, are_codes, separation
 from qdot_lightning.fit.search import Guess, clear_guesses, guesses_beyond_two
 from qdot_lightning.fit.signal import Signal
 
-MOST_LEVELS = 6
+MOST_LEVELS = 6  # that are looked for unasked, since the cost grows as their square
 _TRIES = 3  # guesses that are fitted before a number of levels is given up
 _SURE = 8.0  # separation, beyond which no level is one that drift or a response has split off
-_FEWEST_VISITS = 3
+_FEWEST_VISITS = 3  # fewer may be jumps of the baseline
 _FEWEST_VISITS_LEVELLED = 10  # a change of the step is placed no better than to some jumps
 _EDGE = 2.0  # times the response; a level that is left sooner is the edge between two others
 _SLOW = 0.5  # blocks of response
@@ -115,7 +115,7 @@ def _distinct(pilot: Pilot, leniency: float = 1.0) -> bool:
 
 def _beats(more: Pilot, fewer: Pilot) -> bool:
     """By the Bayesian information criterion, on the finer blocks of the two, with the jumps as the observations."""
-    if fewer.average < more.average * 0.6:
+    if fewer.average < more.average * SAME_BLOCKS[0]:
         more = more.reblocked(fewer.average, length=len(more.blocks) * more.average)
     rival = more.adopting(fewer)
     # With bursts, one state a level does the rival no justice.

@@ -15,8 +15,10 @@ from qdot_lightning.fit.signal import Signal
 
 # Coarser blocks lose short dwells; finer ones cost time and expose the response's shape.
 BLOCKS_PER_DWELL = 12
-_MIN_BLOCKS = 256
+_MIN_BLOCKS = 256  # in a trace, for the scores of its parts to give the information
 _DIMMEST = 0.02  # of the step: the least mean count that a fit starts from
+SAME_BLOCKS = (0.6, 2.5)  # ratios of two block lengths, between which fitting again would change little
+_BRIEFEST = 0.7  # samples in a mean dwell; a fit with less is describing white noise
 
 
 def find_levels(
@@ -71,15 +73,13 @@ def _fitted(signal: Signal, guess: Guess, joins: np.ndarray, may_be: Callable[[P
 
 
 def _promising(pilot: Pilot) -> bool:
-    return (
-        separation(pilot.model) >= MIN_SEPARATION / 2 and min(pilot.model.mean_dwells) * pilot.average >= 0.7
-    )
+    dwell_samples = min(pilot.model.mean_dwells) * pilot.average
+    return separation(pilot.model) >= MIN_SEPARATION / 2 and dwell_samples >= _BRIEFEST
 
 
 def _suited(pilot: Pilot) -> bool:
-    return (
-        0.6 < _average_for(min(pilot.model.mean_dwells) * pilot.average, pilot.signal) / pilot.average < 2.5
-    )
+    best = _average_for(min(pilot.model.mean_dwells) * pilot.average, pilot.signal)
+    return SAME_BLOCKS[0] < best / pilot.average < SAME_BLOCKS[1]
 
 
 def _start(signal: Signal, guess: Guess, joins: np.ndarray) -> tuple[Signal, Model]:
@@ -115,7 +115,10 @@ def _settled(pilot: Pilot, length: int) -> Pilot:
             length=length,
         )
     for _ in range(4):
-        room = min(pilot.model.mean_dwells) > 6 and len(pilot.signal) // pilot.average > _MIN_BLOCKS
+        room = (
+            min(pilot.model.mean_dwells) > BLOCKS_PER_DWELL / 2
+            and len(pilot.signal) // pilot.average > _MIN_BLOCKS
+        )
         room = room and pilot.signal.readings.suited(2 * pilot.average) > pilot.average
         if not room or leftover_correlation(pilot.blocks, pilot.model) < MISFIT / 2:
             break

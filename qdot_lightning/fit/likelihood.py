@@ -18,7 +18,7 @@ from qdot_lightning.physics.detector.sensor import Sensor
 _MAX_CELLS = 16  # into which a block is cut for its response; more would change nothing
 _FOR_EVER = 1e12  # blocks: with this correlation time, a drift is a random walk
 _HEAD_START = 100  # blocks that the baseline may have drifted from where most of the trace puts it
-_RELOCK = 0.01
+_RELOCK = 0.01  # of a spike's square, which the baseline's variance gains: see `StateSpace`
 _MOST_WITH_DETOURS = 4  # levels
 _ROWS = 64  # models at a time
 _WORTH_SHARING = 24  # models, from which one pass for their common densities pays

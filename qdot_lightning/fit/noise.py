@@ -10,10 +10,12 @@ from qdot_lightning.fit.readings import NO_SPANS
 from qdot_lightning.fit.result import Solution
 from qdot_lightning.physics.detector.noises import Amplifier, Autoregressive, Drift, Hum, Noise, Pink, Spikes
 
-_MAX_POINTS = 2**20
-_MIN_POINTS = 30
+_MAX_POINTS = 2**20  # which bound the memory
+_MIN_POINTS = 30  # which give a variance to a quarter
 _SILENT = 5e-3  # steps; a smaller residual is the error of the fitted levels, not noise
 _OUTLIER = 5.0  # standard deviations
+_UNPREDICTABLE = 2e-3  # share of the variance; below it the errors of the measured correlation take over
+_FEWEST_SPIKES = 3  # that give a width
 
 
 def measure_noise(solution: Solution, average: int, dt_us: float) -> tuple[list[Noise], np.ndarray]:
@@ -119,7 +121,7 @@ def _autoregression(correlation: np.ndarray, count: int) -> np.ndarray:
     for order in range(1, len(correlation)):
         reflection = (correlation[order] - ar @ correlation[order - 1 : 0 : -1]) / left
         left *= 1 - reflection**2
-        if left < 2e-3:  # beyond here the errors of the measured correlation take over
+        if left < _UNPREDICTABLE:
             break
         ar = np.append(ar - reflection * ar[::-1], reflection)
         cost = np.log(left) + order * max(np.log(count) / count, 5e-4)
@@ -133,7 +135,7 @@ def _spikes(outward: np.ndarray, limit: float) -> tuple[float, float]:
     from scipy.special import ndtr
 
     heights = outward[outward > limit]
-    if len(heights) < 3:
+    if len(heights) < _FEWEST_SPIKES:
         return 0.0, 0.0
     widths = np.geomspace(limit / 2, heights.max(), 100)
     tails = ndtr(-limit / widths)

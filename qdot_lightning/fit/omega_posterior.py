@@ -6,7 +6,7 @@ from qdot_lightning.fit.drive import Drive, log_prior
 from qdot_lightning.fit.intervals import Z_95
 from qdot_lightning.fit.likelihood import log_likelihoods
 
-_DRAWS = 512
+_DRAWS = 512  # about a dozen of which fall in each tail
 _STRIDE = 0.5  # in log Ω
 _WIDER = 1.5  # than a peak, so that its tails are drawn
 

@@ -10,14 +10,17 @@ from qdot_lightning.fit.likelihood import log_likelihoods
 from qdot_lightning.fit.model import Model
 from qdot_lightning.likelihood.observed import Observed
 
-_DIFFERENCE = 1e-6
-_MAX_SEGMENTS = 4096
+_DIFFERENCE = 1e-6  # in a coordinate, for its slope: far above rounding and far below any error
+_MAX_SEGMENTS = 4096  # of the trace, whose scores give the information to 2%
 _MAX_MOVE = 1.5  # in any coordinate, in one step
 _RIDGE = 0.05  # information added to each coordinate, so that one the data say nothing about stays put
-_UNFINISHED = (
-    0.5  # log-likelihood still promised, and standard errors still to go, by a fit that has not converged
-)
-_BACKTRACK = np.array([0.6, 0.3, 0.1, 0.02])
+_UNFINISHED = 0.5  # log-likelihood still promised, and standard errors still to go, by an unconverged fit
+_BACKTRACK = np.array([0.6, 0.3, 0.1, 0.02])  # shares of a step that failed
+_KEPT = 0.2  # of its promise, which a step must gain or be tried shorter
+_SLACK = 1e-3  # by which a step may overshoot a bound, and then be clipped
+_MOST_GROWTH = 8  # of the fitted stretch in one go, so that the new maximum is near the old
+# A step that promises so little changes no rate by more than 6%, and then lands well within its error.
+_SMALL_A_CYCLE = 1 / 500
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def climbed(blocks: Observed, best: Optimum, tolerance: float = 0.02, max_steps:
             break
         here = best.model.coordinates
         trial = score(blocks, model.at(np.clip(here + move, *bounds)), free)
-        if not trial.log_likelihood > best.log_likelihood + promise / 5:
+        if not trial.log_likelihood > best.log_likelihood + _KEPT * promise:
             rows = np.clip(here + _BACKTRACK[:, None] * move, *bounds)
             heights = np.nan_to_num(log_likelihoods(blocks, model, rows)[0], nan=-np.inf)
             if not trial.log_likelihood > heights.max():
@@ -91,13 +94,12 @@ def climbed(blocks: Observed, best: Optimum, tolerance: float = 0.02, max_steps:
 
 def extend(blocks: Observed, model: Model, fitted: int) -> Optimum:
     """From the maximum on the first `fitted` blocks to that on all, in little more than one pass."""
-    if len(blocks) > 8 * fitted:
+    if len(blocks) > _MOST_GROWTH * fitted:
         model = extend(blocks[: len(blocks) // 4], model, fitted).model
-    # A step that promises so little changes no rate by more than 6%, and then lands well within its error.
-    cycles = len(blocks) / model.cycle
-    near = maximise(blocks, model, tolerance=float(np.clip(cycles / 500, 0.05, 50)), max_steps=10)
+    small = _SMALL_A_CYCLE * len(blocks) / model.cycle
+    near = maximise(blocks, model, tolerance=float(np.clip(small, 0.05, 50)), max_steps=10)
     move, promise = _move(near, model.axes.bounds)
-    if promise > cycles / 500:
+    if promise > small:
         return near
     top = model.at(near.model.coordinates + move)
     return Optimum(top, near.log_likelihood + promise, near.free, near.scores - near.scores.mean(axis=0))
@@ -112,7 +114,7 @@ def _move(point: Optimum, bounds: np.ndarray) -> tuple[np.ndarray, float]:
     damping = np.zeros(len(slope))
     for _ in range(12):
         step = np.linalg.solve(information + np.diag(damping), slope)
-        over = (step < least - 1e-3) | (step > most + 1e-3)
+        over = (step < least - _SLACK) | (step > most + _SLACK)
         if not over.any():
             break
         room = np.maximum(np.where(step < 0, -least, most), 1e-6)

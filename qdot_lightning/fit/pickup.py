@@ -13,11 +13,13 @@ _WINDOW = 2**14  # blocks in each spectrum
 _SCALES = 32  # from one block length to the next
 _BAND = 16  # bins, the fewest that give a floor
 _MIN_PERIODS = 8  # anything slower is drift
-_CONTRAST = 40.0  # power over the median on either side, which chance gives one bin in a million
+LINE_CONTRAST = 40.0  # power over the median on either side, which chance gives one bin in a million
 _NEGLIGIBLE = 0.05  # amplitude over the rms of the rest
-_MAX_LINES = 16
+_MAX_LINES = 16  # enough for mains and its harmonics
 _PIECE = 2**11  # stretches that are smoothed together
 _NARROWEST = 3.0  # stretches, rms
+FEWEST_BANDS = 8  # times the band in a trace, for a line to have a floor on both sides
+_FEWEST_BINS = 4  # on a side, for its median to count
 
 
 def without_lines(signal: Signal) -> Signal:
@@ -33,7 +35,7 @@ def without_lines(signal: Signal) -> Signal:
 
 def _strongest(signal: Signal) -> float | None:
     """In cycles a sample. Short blocks show the fast lines, and long ones the slow."""
-    if len(signal) < 8 * _BAND:
+    if len(signal) < FEWEST_BANDS * _BAND:
         return None
     coarsest, average, lines = -(-len(signal) // _WINDOW), 1, []
     while True:
@@ -60,18 +62,14 @@ def _lines(blocks: np.ndarray, averaged: bool) -> list[tuple[float, float]]:
     least = _NEGLIGIBLE**2 * power[_MIN_PERIODS // 2 :].sum() / 3
     mirrored = np.append(power, power[-2])
     summits = (power > np.roll(power, 1)) & (power >= mirrored[1:])
-    places = np.flatnonzero(summits & (power > np.maximum(_CONTRAST / 2 * rough, least)))
+    places = np.flatnonzero(summits & (power > np.maximum(LINE_CONTRAST / 2 * rough, least)))
     places = places[(places >= _MIN_PERIODS) & (places < len(power) / (2 if averaged else 1))]
     for place in places[np.argsort(-power[places])][:_BAND]:
         width = max(2 * _BAND, place // 8)
         sides = power[max(place - width, 1) : place - 2], power[place + 3 : place + width]
-        if power[place] > _CONTRAST * max(np.median(side) for side in sides if len(side) > 3):
-            return [
-                (
-                    float(np.sqrt(power[place])),
-                    (place + _offset(mirrored[place - 1 : place + 2])) / len(blocks),
-                )
-            ]
+        if power[place] > LINE_CONTRAST * max(np.median(side) for side in sides if len(side) >= _FEWEST_BINS):
+            frequency = (place + _offset(mirrored[place - 1 : place + 2])) / len(blocks)
+            return [(float(np.sqrt(power[place])), frequency)]
     return []
 
 

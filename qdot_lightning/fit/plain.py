@@ -13,6 +13,8 @@ from qdot_lightning.physics.jit import kernel
 _ROUNDS, _GAIN = 30, 0.2  # of expectation-maximisation, and the log-likelihood that makes one worth while
 _QUIETEST = 1e-4  # variance, for steps of about 1
 _BUSIEST = 0.9  # chance of leaving a level
+_NEGLIGIBLE = 30  # an exponent, beyond which only the outlier density is left
+_RANGE = 1e200  # of a product, before its logarithm is taken
 
 
 class Plain(NamedTuple):
@@ -91,7 +93,7 @@ def _densities(
             peak, steepness = (2 * np.pi * spread) ** -0.5, 0.5 / spread
             for t in range(len(values)):
                 exponent = steepness * (values[t] - mean) ** 2
-                density = OUTLIER_DENSITY + (peak * np.exp(-exponent) if exponent < 30 else 0.0)
+                density = OUTLIER_DENSITY + (peak * np.exp(-exponent) if exponent < _NEGLIGIBLE else 0.0)
                 if blurred:
                     out[t, i, j] = out[t, j, i] = density
                 else:
@@ -114,6 +116,6 @@ def _forward(densities: np.ndarray, chances: np.ndarray, before: np.ndarray) -> 
         scale, product = 1 / total, product * total
         for j in range(k):
             before[t + 1, j] *= scale
-        if not 1e-200 < product < 1e200:
+        if not 1 / _RANGE < product < _RANGE:
             height, product = height + np.log(product), 1.0
     return height + np.log(product)

@@ -4,9 +4,11 @@ import numpy as np
 
 from qdot_lightning.fit.pilot import Pilot
 
-_PEAKS = 12
-_MAX_EDGES = 4000
+_PEAKS = 12  # that are tried as starts
+_MAX_EDGES = 4000  # jumps, which are enough for a clear peak
 _MAX_PHASE = 0.8  # rad a block, beyond which the blocks are made finer
+_FEWEST_DWELLS = 3  # any two fit some frequency
+_BEYOND_CHANCE = 3  # in z², over the highest that so many peaks reach by chance
 
 
 def resolving(pilot: Pilot, frequency: float) -> Pilot:
@@ -22,7 +24,7 @@ def rabi_peaks(pilot: Pilot, level: int) -> tuple[np.ndarray, bool]:
     Under a fast drive the density of the level's dwells goes as 1 − cos Ωt, so Ω is a peak of −Σ cos Ωt.
     """
     dwells = _dwells(pilot, level)
-    if len(dwells) < 3:
+    if len(dwells) < _FEWEST_DWELLS:
         return np.empty(0), False
     resolution = max(1.0, dwells.mean() / 2048)
     size = 2 ** int(np.log2(64 * dwells.mean() / resolution + 64))
@@ -30,7 +32,7 @@ def rabi_peaks(pilot: Pilot, level: int) -> tuple[np.ndarray, bool]:
     z = -np.fft.rfft(counts).real / np.sqrt(len(dwells) / 2)
     peaks = np.flatnonzero((z[1:-1] > z[:-2]) & (z[1:-1] >= z[2:])) + 1
     best = peaks[np.argsort(np.log(peaks) - np.maximum(z[peaks], 0) ** 2 / 2)[:_PEAKS]]
-    clear = len(best) > 0 and z[best[0]] > np.sqrt(2 * np.log(len(peaks)) + 3)
+    clear = len(best) > 0 and z[best[0]] > np.sqrt(2 * np.log(len(peaks)) + _BEYOND_CHANCE)
     return 2 * np.pi * best / (size * resolution), bool(clear)
 
 

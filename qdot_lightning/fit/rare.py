@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from qdot_lightning.fit.decoding import APART, SIGMA_PER_MEDIAN
 from qdot_lightning.fit.pilot import Pilot
 from qdot_lightning.fit.readings import runs
 from qdot_lightning.fit.search import Guess
 
 _FINER = 4  # the fit's blocks over those that are looked at
-_MOST_BLOCKS = 2**18
+_MOST_BLOCKS = 2**18  # which bound the memory
 _FAR = 4.0  # standard deviations from every level
-_APART = 0.3  # and steps
-_FEWEST_VISITS, _ENOUGH_VISITS = 4, 30
+_NEAR = 3.0  # standard deviations, within which two blocks are at one height
+_FEWEST_VISITS, _ENOUGH_VISITS = 4, 30  # to believe in the level, and to fit it
 _CLUSTERED = 0.5  # share of the stray blocks that must lie at one height
 
 
@@ -25,16 +26,18 @@ def rare_level(pilot: Pilot) -> Guess | None:
     settled = decoding.settled[within] & fine.exact
     if settled.sum() < _ENOUGH_VISITS:
         return None
-    sigma = 1.48 * float(np.median(np.abs(values - model.heights[decoding.level[within]])[settled]))
-    reach = max(_FAR * sigma, _APART * model.step)
+    sigma = SIGMA_PER_MEDIAN * float(
+        np.median(np.abs(values - model.heights[decoding.level[within]])[settled])
+    )
+    reach = max(_FAR * sigma, APART * model.step)
     stray = np.all([np.abs(values - height) > reach for height in model.heights], axis=0)
     # Between the levels, a slow edge would look the same.
     stray &= settled | (values < model.heights.min()) | (values > model.heights.max())
-    resting = np.append(stray[1:] & stray[:-1] & (np.abs(np.diff(values)) < 3 * sigma), False)
+    resting = np.append(stray[1:] & stray[:-1] & (np.abs(np.diff(values)) < _NEAR * sigma), False)
     if len(runs(resting)) < _FEWEST_VISITS:
         return None
     height = float(np.median(values[resting]))
-    there = resting & (np.abs(values - height) < 3 * sigma)
+    there = resting & (np.abs(values - height) < _NEAR * sigma)
     visits = runs(there)
     if len(visits) < _FEWEST_VISITS or there.sum() < _CLUSTERED * resting.sum():
         return None

@@ -6,7 +6,7 @@ from qdot_lightning.fit.intervals import Z_95, filter_error
 from qdot_lightning.fit.model import Model
 from qdot_lightning.fit.optimise import Optimum
 
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 1e-4  # in a coordinate, for the slope of a rate
 _DOMINANT = 0.9  # share of a rate's variance that one parameter must cause, for its interval to carry over
 _WIDEST = 20.0  # in the logarithm
 

@@ -6,8 +6,11 @@ from functools import cached_property
 import numpy as np
 
 CHUNK = 2**18  # samples that are held in full precision at a time
-_PROBE_PIECES, _PROBE_PIECE = 16, 2**12
+_PROBE_PIECES, _PROBE_PIECE = 16, 2**12  # stretches that stand for a long trace, and their samples
 NO_SPANS = np.empty((0, 2), dtype=np.int64)
+_COMMON = 0.01  # of the commonest value's count; rarer codes leave gaps by chance
+_SAMPLES_A_CODE = 8  # on average; with fewer, the values need not be codes at all
+_SAME_GAP, _MOST_GAPS = 0.1, 0.7  # a digitiser's steps agree so well, and for such a share of the codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +75,13 @@ class Readings:
         """The spacing of the samples, if they fill three or more even steps, or 0."""
         some = self.probe[:: len(self.probe) // 2**14 + 1]
         values, counts = np.unique(some, return_counts=True)
-        gaps = np.diff(values[counts > counts.max() / 100])
-        if not 2 <= len(gaps) < len(some) / 8:
+        gaps = np.diff(values[counts > _COMMON * counts.max()])
+        if not 2 <= len(gaps) < len(some) / _SAMPLES_A_CODE:
             return 0.0
         gap = float(np.median(gaps))
         between = np.mean(np.diff(values) < gap / 2)  # as the edges of a noiseless trace would lie
-        return gap if np.mean(np.abs(gaps / gap - 1) < 0.1) > 0.7 and between < 0.5 else 0.0
+        is_even = np.mean(np.abs(gaps / gap - 1) < _SAME_GAP) > _MOST_GAPS
+        return gap if is_even and between < 1 / 2 else 0.0
 
 
 def runs(mask: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ _EVIDENCE_A_CYCLE = 0.15
 _PLAIN_EVIDENCE = 100.0  # so much in the quick search needs no second look
 _POISSON_SCATTER = 1.25  # variance over that of counts, beyond which they are something else
 _BRIGHT = 20.0  # counts in a block at every level, from which a Gaussian with its extras serves better
+_SCATTER_ERRORS = 5.0  # over the root of the blocks: what chance may add to that
+_NEIGHBOURS, _QUIET = 1.5, 0.4  # in codes: a step of just one, and noise that seldom reaches a third
 
 
 def separation(model: Model) -> float:
@@ -30,7 +32,7 @@ def separation(model: Model) -> float:
 def are_codes(signal: Signal, step: float, variance: float = 0.0) -> bool:
     """A quiet signal flickers between neighbouring codes of a digitiser, which are levels, but not the dot's."""
     code = signal.readings.digitiser_step / signal.unit
-    return not signal.readings.counting and step < 1.5 * code and variance < (0.4 * code) ** 2
+    return not signal.readings.counting and step < _NEIGHBOURS * code and variance < (_QUIET * code) ** 2
 
 
 def suits_counts(pilot: Pilot) -> bool:
@@ -40,13 +42,14 @@ def suits_counts(pilot: Pilot) -> bool:
         means[decoding.level[usable]].sum() + 1e-9
     )
     return bool(
-        scatter < _POISSON_SCATTER + 5 / np.sqrt(usable.sum() + 1) and means.min() * pilot.average < _BRIGHT
+        scatter < _POISSON_SCATTER + _SCATTER_ERRORS / np.sqrt(usable.sum() + 1)
+        and means.min() * pilot.average < _BRIGHT
     )
 
 
 def resolved(pilot: Pilot, guess: Guess) -> bool:
     model = pilot.model
-    if separation(model) < MIN_SEPARATION or min(model.mean_dwells) < (0.5 if model.instant else 1):
+    if separation(model) < MIN_SEPARATION or min(model.mean_dwells) < (1 / 2 if model.instant else 1):
         return False
     if model.counting:
         return _evidence(pilot) > _MIN_EVIDENCE

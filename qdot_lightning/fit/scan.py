@@ -16,12 +16,13 @@ from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.presets import is_built_in
 from qdot_lightning.physics.systems import System
 
-_CLIMBS = 8
-_SCANNED_BLOCKS = 2**15
+_CLIMBS = 8  # of the best starts
+_SCANNED_BLOCKS = 2**15  # on which the starts are scored and first climbed
 _GROWTH = 8  # of the stretch that is fitted, from one round to the next
 _RIVAL = 6.0  # log-likelihood below the best, within which a maximum may yet win on more of the trace
 _SAME = 2.0  # standard errors within which two maxima are one
 _OUTSIDE = 3.3  # log-likelihood to be gained beyond the prior's ranges, which chance gives once in a hundred
+_NEAR = 0.3  # in every coordinate; two such starts would climb the same maximum
 
 
 class Scan(NamedTuple):
@@ -92,7 +93,7 @@ def _spread(rows: np.ndarray) -> Iterator[np.ndarray]:
     """The rows in order, but for those that lie near an earlier one."""
     while len(rows):
         yield rows[0]
-        rows = rows[np.abs(rows - rows[0]).max(axis=1) > 0.3]
+        rows = rows[np.abs(rows - rows[0]).max(axis=1) > _NEAR]
 
 
 def _distinct(maxima: list[Optimum]) -> list[Optimum]:

@@ -12,13 +12,16 @@ import numpy as np
 from qdot_lightning.fit.plain import Plain, improved
 from qdot_lightning.fit.signal import Signal, as_plain, running_mean
 
-MIN_BLOCKS = 32
+MIN_BLOCKS = 32  # in which two levels can be told from noise
 _WINDOW = 4096  # blocks looked at on each scale
 _TREND = 128  # blocks in the running mean that stands in for a drifting baseline
-_SIGNIFICANT = 10.0
+_SIGNIFICANT = 10.0  # an advantage that noise does not reach on any scale
 _PRICE = 5.0  # in log-likelihood, of the rates between one more level and each of the others
 _FLEETING = 0.7  # chance of leaving a level in the next block
 _SPLIT = 2.0  # a level cut in two gives halves of less clarity
+_SPIKE = 4  # median differences from its neighbours, about 4σ
+_BLOCKS_A_LAG = 8  # at least, so that a long window has several independent values
+_MERGED = 1e-3  # steps between two levels that have become one
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +99,13 @@ def gaussian_log_likelihood(values: np.ndarray) -> float:
     The past enters as sums over windows that lengthen geometrically, so 1/f noise and drift are followed too.
     """
     n = len(values)
-    widths = [width for width in (1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 64, 256, 1024) if width <= n // 8]
+    widths = [
+        width for width in (1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 64, 256, 1024) if width <= n // _BLOCKS_A_LAG
+    ]
     centred = values - values.mean(dtype=float)
     total = np.concatenate([np.zeros(widths[-1] + 1), np.cumsum(centred)])
     past = [total[-n - 1 : -1] - total[-n - 1 - width : -1 - width] for width in widths]
-    rows = np.array([*past, centred])[:, min(8, n // 8) :]
+    rows = np.array([*past, centred])[:, min(8, n // _BLOCKS_A_LAG) :]
     moments = rows @ rows.T / rows.shape[1]
     factor = np.linalg.cholesky(moments + np.diag(1e-10 * np.diag(moments) + 1e-30))
     variances = np.cumsum(factor[-1, ::-1] ** 2)[::-1]  # left after each number of windows, from none
@@ -134,7 +139,7 @@ def _best_guess(
 def _without_spikes(blocks: np.ndarray) -> np.ndarray:
     padded = np.pad(blocks, 1, mode="reflect")
     median = np.clip(blocks, np.minimum(padded[:-2], padded[2:]), np.maximum(padded[:-2], padded[2:]))
-    return np.where(np.abs(blocks - median) > 4 * np.median(np.abs(np.diff(blocks))), median, blocks)
+    return np.where(np.abs(blocks - median) > _SPIKE * np.median(np.abs(np.diff(blocks))), median, blocks)
 
 
 def _levels(
@@ -151,7 +156,7 @@ def _levels(
             moves = np.full((n_levels, n_levels), 0.05 / (n_levels - 1))
             start = Plain(signals, np.var(scaled - signals[level]), moves)
             height, plain = improved(scaled, start, blurred)
-            if np.isfinite(height) and np.diff(plain.signals).min() > 1e-3:
+            if np.isfinite(height) and np.diff(plain.signals).min() > _MERGED:
                 found = Plain(means[0] + plain.signals * unit, plain.variance * unit**2, plain.moves)
                 fits.append((height - gaussian_log_likelihood(scaled), found))
     if not fits:

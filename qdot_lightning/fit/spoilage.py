@@ -8,26 +8,27 @@ import numpy as np
 from qdot_lightning.findings import Finding, note, warning
 from qdot_lightning.fit.layout import Layout
 from qdot_lightning.fit.readings import CHUNK, NO_SPANS, Readings, runs
+from qdot_lightning.fit.signal import BULK
 
 _BRIGHTEST = 50.0  # mean count, above which counts are as good as Gaussian
 _POISSON_SCATTER = (0.7, 2.5)  # of neighbours; Poisson's is 1, and jumps add to it
 _PILED = 2e-3  # share of the samples at an extreme value, from which it may be a rail
-_BULK = 0.02  # share of the samples at the far end that may be spikes
-_RETURNS = (
-    0.3  # share of the departures from a rail that come straight back, or of the stays that last a sample
-)
+_RETURNS = 0.3  # share of the departures from a rail that come straight back, or of one-sample stays
 _NOISELESS = 0.75  # share of the samples that repeat the last one, from which that is the signal's nature
-_SHORTEST_HELD = 4
+_SHORTEST_HELD = 4  # samples; shorter runs come from rounding
 _BY_CHANCE = 1e-3  # that noise makes a run as long as one that counts as held, anywhere in the trace
 _COARSE = 0.01  # chance of a repeat, from which it is judged for each value apart
 _APPROACHED = 0.9  # share of the range that the other samples fill, if they lead up to a rail
 _FULL_CIRCLE = 0.98  # share of a period that wrapped samples span
-_ARCS = 64
+_ARCS = 64  # into which the circle is cut, to find where it is emptiest
+_FEWEST_PILED, _PILE = 10, 1.5  # samples at a rail, and their number over that at the next value
+_SEVERAL = 3  # occurrences, which are no accident
+_ROUNDING = 1e-6  # by which a float32 phase may pass its period
 
-Reading = tuple[Readings, list[Finding]]
+Way = tuple[Readings, list[Finding]]
 
 
-def ways_to_read(layout: Layout) -> Iterator[Reading]:
+def ways_to_read(layout: Layout) -> Iterator[Way]:
     """The likeliest first. The next is for when one shows no levels."""
     n_missing, n_infinite = _not_finite(layout.samples)
     plain = Readings(layout.samples, layout.starts, layout.grain, finite=not n_missing + n_infinite)
@@ -56,7 +57,7 @@ def ways_to_read(layout: Layout) -> Iterator[Reading]:
     yield from _with_held_runs(readings, found)
 
 
-def _with_held_runs(readings: Readings, found: list[Finding]) -> Iterator[Reading]:
+def _with_held_runs(readings: Readings, found: list[Finding]) -> Iterator[Way]:
     """Long runs of one value were lost, unless they are a level that lies wholly beyond a rail."""
     gaps, probe = _held(readings), readings.probe
     if not len(gaps):
@@ -141,11 +142,12 @@ def _is_rail(values: np.ndarray) -> bool:
     """Whether the samples pile up at their greatest value, and noise keeps taking them off it and back."""
     at = values == values.max()
     count = int(at.sum())
-    if count < max(10, _PILED * len(values)) or count < 1.5 * np.sum(values == values[~at].max()):
+    next_count = np.sum(values == values[~at].max())
+    if count < max(_FEWEST_PILED, _PILED * len(values), _PILE * next_count):
         return False
     if np.mean(np.diff(values[~at]) == 0) > _NOISELESS:
         return False
-    far = values < (values.max() + np.quantile(values, _BULK)) / 2
+    far = values < (values.max() + np.quantile(values, BULK)) / 2
     departures = runs(~at)
     reached = np.diff(np.append(0, np.cumsum(far))[departures])
     return bool(np.mean(reached == 0) > _RETURNS or np.mean(np.diff(runs(at)) == 1) > _RETURNS)
@@ -155,7 +157,7 @@ def _wrap(probe: np.ndarray) -> tuple[float, float] | None:
     """Where to cut the circle, and its period, if the samples are phases or integers that have overflowed."""
     low, span = probe.min(), np.ptp(probe)
     periods = [2 * np.pi, 360.0, 2.0**8, 2.0**12, 2.0**14, 2.0**16, 2.0**24, 2.0**32]
-    period = next((each for each in periods if _FULL_CIRCLE * each < span < (1 + 1e-6) * each), None)
+    period = next((each for each in periods if _FULL_CIRCLE * each < span < (1 + _ROUNDING) * each), None)
     if period is None:
         return None
     counts = np.histogram(probe, _ARCS, (low, low + period))[0]
@@ -165,7 +167,7 @@ def _wrap(probe: np.ndarray) -> tuple[float, float] | None:
     cut = low + (emptiest[len(emptiest) // 2] + 0.5) / _ARCS * period
     steps, unwrapped = np.diff(probe), np.diff(np.where(probe < cut, probe + period, probe))
     # Clean levels near both ends of the range would do the same, but for meeting at the seam.
-    meet = min(counts[0], counts[-1]) >= 3 and np.sum(np.abs(steps) > _FULL_CIRCLE * period) >= 3
+    meet = min(counts[0], counts[-1], np.sum(np.abs(steps) > _FULL_CIRCLE * period)) >= _SEVERAL
     return (float(cut), period) if meet and unwrapped @ unwrapped < steps @ steps / 2 else None
 
 
@@ -179,10 +181,9 @@ def _held(readings: Readings) -> np.ndarray:
     lasting = np.diff(firsts, append=len(probe)) > 1
     usual = (lasting.sum() + 1) / (len(lasting) + 2)
 
-    def longest(
-        chance: float | np.ndarray,
-    ) -> float | np.ndarray:  # twice over, since noise may be correlated
-        return np.maximum(2 * np.log(_BY_CHANCE / len(readings)) / np.log(chance), _SHORTEST_HELD)
+    def longest(chance: float) -> float:
+        """Twice what independent noise would give, since it may be correlated."""
+        return max(2 * np.log(_BY_CHANCE / len(readings)) / np.log(chance), _SHORTEST_HELD)
 
     spans = []
     for start in range(0, len(readings), CHUNK):
@@ -196,6 +197,6 @@ def _held(readings: Readings) -> np.ndarray:
     if usual > _COARSE:  # a quiet level may rest on one code of the digitiser
         for value in np.unique(values[kept])[: 2**10]:
             own = lasting[probe[firsts] == value]
-            if np.sum(~own) >= 3:
+            if np.sum(~own) >= _SEVERAL:
                 kept &= (values != value) | (np.diff(gaps)[:, 0] > longest(max(own.mean(), usual)))
     return gaps[kept]

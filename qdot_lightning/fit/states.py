@@ -18,8 +18,9 @@ from qdot_lightning.likelihood.state_space import StateSpace
 
 _PIECE, _AHEAD = 2**15, 2**12  # blocks that are smoothed at a time, and those after them that are heeded
 _FINEST = 64  # the fit's blocks over the decoder's
-_TRIAL_BLOCKS = 2**15
+_TRIAL_BLOCKS = 2**15  # on which a block length is tried
 _MORE_JUMPS = 1.3  # that finer blocks may show before they are taken for noise
+_STRAY_JUMPS = 4  # and so many more, for a trace with few
 
 
 def finest_model(signal: Signal, model: Model, decoding: Decoding) -> Model:
@@ -36,7 +37,7 @@ def finest_model(signal: Signal, model: Model, decoding: Decoding) -> Model:
         seen = np.sum(decoding.jumps * model.average < len(blocks) * average)
         if (
             leftover_correlation(blocks, finer) < MISFIT / 2
-            and len(decode(blocks, finer).jumps) <= _MORE_JUMPS * seen + 4
+            and len(decode(blocks, finer).jumps) <= _MORE_JUMPS * seen + _STRAY_JUMPS
         ):
             return finer
         average *= 4

@@ -33,9 +33,8 @@ def summarise(
     model, system = solution.model, solution.model.system
     block_s, ends = step_s * model.average, intervals(choice.blocks, choice.maxima, choice.known)
     own = dict(zip(system.parameters, _parameters(np.c_[model.rates, ends] / block_s), strict=True))
-    own |= {
-        name: Parameter(mhz * 1e6, mhz * 1e6, mhz * 1e6) for name, mhz in system.fixed.items()
-    }  # to the last digit
+    # A fixed value comes back to the last digit.
+    own |= {name: Parameter(mhz * 1e6, mhz * 1e6, mhz * 1e6) for name, mhz in system.fixed.items()}
     between, across = level_rates(solution.optimum, ends)
     rates = [
         [None if i == j else rate for j, rate in enumerate(_parameters(row))]

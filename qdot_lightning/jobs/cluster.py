@@ -11,6 +11,7 @@ from qdot_lightning.errors import QdotError
 
 # Lightning would act on these itself: it would requeue, load any hpc_ckpt_N.ckpt, or wait for ranks in vain.
 _HIDDEN = ("SLURM_NTASKS", "SLURM_PROCID", "RANK", "LOCAL_RANK", "GROUP_RANK", "NODE_RANK", "WORLD_SIZE")
+_OWN_STEPS = 2**32 - 16  # the ids from here on are those of SLURM's own steps
 
 
 def _number(*names: str) -> int | None:
@@ -31,7 +32,7 @@ def _under_srun() -> bool:
     if "SLURM_PROCID" not in env or "SLURM_PTY_PORT" in env:
         return False
     if (step := _number("SLURM_STEP_ID")) is not None:
-        return step < 2**32 - 16  # the highest ids are of SLURM's own steps
+        return step < _OWN_STEPS
     return "SLURM_NTASKS_PER_NODE" in env and env.get("ENVIRONMENT") != "BATCH"
 
 

@@ -37,11 +37,23 @@ class CurveTables(pl.Callback):
 
 
 class Curves(CurveTables):
-    """Fidelity, average distance and loss against the step, and the distribution of distances.
+    """The callback that keeps fidelity, average distance in MHz and loss against the step.
 
-    `history` has a row for each validation, as a run's has. With each, curves.csv, distances.csv and history.json
-    are written to `directory`, and at the end curves.png and distances.png. The default is the logger's
-    directory; with no logger either, nothing is written.
+    Args:
+        directory: Where curves.csv, distances.csv and history.json are written with each validation, and
+            curves.png and distances.png at the end. The default is the logger's; with no logger, nothing is written.
+
+    Attributes:
+        history (list): A row for each validation, as a run's.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> import qdot_lightning as qdot
+        >>> config, curves = qdot.compose("experiment=smoke"), qdot.Curves("curves")
+        >>> trainer = pl.Trainer(max_steps=2, callbacks=[curves], enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer.fit(qdot.EstimatorModule(config), qdot.TraceDataModule(config))
+        >>> curves.history[-1]["step"]
+        2
     """
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:

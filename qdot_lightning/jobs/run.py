@@ -20,12 +20,13 @@ from qdot_lightning.jobs.dashboard import Dashboard
 from qdot_lightning.jobs.trainer import build_trainer, refusals_in_one_line
 from qdot_lightning.training import rundir
 from qdot_lightning.training.checkpoint import load_checkpoint, require_same_code
+from qdot_lightning.training.comparison import beside, comparison
 from qdot_lightning.training.devices import describe_hardware
 from qdot_lightning.training.evaluation import network_scores
 from qdot_lightning.training.memory import require_memory
 from qdot_lightning.training.module import EstimatorModule
 from qdot_lightning.training.record import read_record
-from qdot_lightning.training.references import beside, comparison, reference_scores
+from qdot_lightning.training.references import reference_scores
 from qdot_lightning.training.scores import Scores
 
 _LOCK_S = 6  # the loader workers of a killed run take up to 5 s to notice

@@ -43,9 +43,8 @@ def _build(key: str, entry: dict[str, Any], kind: type) -> Any:
 
 def _callback(name: str, entry: dict[str, Any], folder: Path) -> pl.Callback:
     callback = _build(f"callbacks.{name}", entry, pl.Callback)
-    if (
-        isinstance(callback, ModelCheckpoint) and callback.dirpath is None
-    ):  # apart from best.ckpt and last.ckpt
+    if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
+        # A folder of its own keeps it away from best.ckpt and last.ckpt.
         callback.dirpath = str((folder / "checkpoints" / name).resolve())
     return callback
 

@@ -25,13 +25,15 @@ _SLOWEST_IN_FLOAT32 = 2e-3  # a sample; float32 runs twice as fast, but rounds a
 _AGES, _AGEING = 3, 0.8  # beliefs a level behind a slow response, and the share of its delay that each spans
 _HOPELESS = 12.0  # log-likelihood below the best, from which the truth comes back about once in e^12 times
 _PRUNE_EVERY = 700  # samples
+_SLOW = 0.5  # samples of delay; a quicker response has settled by the next sample
 
 
 class BayesFilter:
     """The posterior over a grid of candidates, updated as samples arrive, in constant memory.
 
-    `prior` gives the candidates (MHz), equally likely, and samples are in nA. `left_out` lists what the filter
-    cannot model of the detector.
+    Attributes:
+        log_likelihood: Of all samples so far for each candidate, with the last parameter changing fastest.
+        left_out: What it cannot model of the detector, in words.
     """
 
     def __init__(
@@ -59,7 +61,7 @@ class BayesFilter:
         dtype = np.float32 if rough else np.float64
         self._start: Recursion | WhiteRecursion
         if len(seen) or form.spikes[0, 0]:
-            ages = _AGES if delay > 0.5 else 1
+            ages = _AGES if delay > _SLOW else 1
             self._start = Recursion(dot, form, ages, max(1, round(_AGEING * delay)), dtype)
             self._cost_ns = ages * len(dot.branches.source) * (2 + len(seen) ** 2 / 2) * (1 if rough else 2)
         else:
@@ -97,7 +99,12 @@ class BayesFilter:
         self.log_likelihood = np.zeros(self._start.n)
 
     def update(self, samples: np.ndarray, threads: int | None = 1) -> None:
-        """Take in the next samples of the trace. Through one that is NaN or infinite, the dot evolves unseen."""
+        """Take in the next samples of the trace.
+
+        Args:
+            samples: (samples,), in nA. Through one that is NaN or infinite, the dot evolves unseen.
+            threads: How many to use; None is all cores.
+        """
         for piece in _pieces(samples):
             self.log_likelihood += self._advance(self._running, piece, threads or available_cores())
 

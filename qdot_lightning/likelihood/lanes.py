@@ -55,7 +55,7 @@ class Lanes(types.Type):
 
 
 @register_model(Lanes)
-class _Model(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         super().__init__(
             manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count)

@@ -1,7 +1,7 @@
 """The posterior under a prior that is too large to list, by adaptive importance sampling (Cornuet et al., 2012).
 
 The prior is a standard normal in coordinates g, which map to shares of each range by the normal's distribution
-function. The first round draws from it. Each later one draws from a widened Gaussian fitted to all that is known so far,
+function. The first round draws from it. Each later one draws from a widened Gaussian fitted to all that is known,
 and every draw is weighed against the mixture of all rounds.
 """
 

@@ -24,7 +24,7 @@ _N_STATISTICS = 2 * _OCTAVES + _OCTAVES + 1
 _BASELINES = (17, 129)  # frames in two moving averages
 
 
-class Reading(NamedTuple):
+class Counts(NamedTuple):
     """What the U-Net makes of n traces. The `totals` of a long trace are the mean of its windows'."""
 
     occupied: Tensor  # (n, frames), logits
@@ -94,14 +94,15 @@ class UniversalCNN(Network):
             dim=1,
         )
 
-    def read(self, traces: Tensor) -> Reading:
+    def read(self, traces: Tensor) -> Counts:
         """Samples after the last whole frame are left out."""
         n_frames = traces.shape[1] // self.frame
         with torch.no_grad(), full_precision(traces.device):
             z = standardised(without_hum(standardised(traces[:, : n_frames * self.frame])))
             statistics, frames = _statistics(z), _frames(z.unflatten(1, (n_frames, self.frame)))
         log_gain, *biases = self.leveller(statistics).split([1, *self._widths], dim=1)
-        frames, skips = frames * log_gain.clamp(-3, 3).exp()[:, None], []
+        frames = frames * log_gain.clamp(-3, 3).exp()[:, None]
+        skips: list[Tensor] = []
         for entry, stage, bias in zip(self.entries, self.down, biases, strict=True):
             spare = -frames.shape[1] % _COARSER if skips else 0
             frames = _residual(
@@ -111,9 +112,10 @@ class UniversalCNN(Network):
         context = self.context(
             torch.cat([statistics, *(_squashed(each.mean(dim=1)) for each in skips)], dim=1)
         )
-        settings, means = context.split([2 * width for width in self._widths], dim=1), []
+        modulations = context.split([2 * width for width in self._widths], dim=1)
+        means: list[Tensor] = []
         for depth in reversed(range(len(skips))):
-            gain, bias = settings[depth][:, None].chunk(2, dim=2)
+            gain, bias = modulations[depth][:, None].chunk(2, dim=2)
             own = torch.addcmul(bias, skips[depth], 1 + gain.tanh())
             if means:
                 own = own + self.finer[depth](frames).view(len(z), -1, own.shape[2])[:, : own.shape[1]]
@@ -127,7 +129,7 @@ class UniversalCNN(Network):
             weights = torch.stack([log_jumps.clamp_min(-20).exp(), share, 1 - share], dim=1)
             weighted = (weights @ frames).flatten(1) / n_frames
             totals = torch.cat([weights.mean(dim=2), weighted, statistics, *means], dim=1)
-        return Reading(occupied, log_jumps, totals)
+        return Counts(occupied, log_jumps, totals)
 
     def judge(self, totals: Tensor, n_samples: int) -> Verdict:
         """For windows of `n_samples`."""
@@ -178,7 +180,7 @@ def _frames(samples: Tensor) -> Tensor:
 
 
 def _statistics(z: Tensor) -> Tensor:
-    """The size and the tails of the changes in each octave, the shape of the histogram in every other, and the length."""
+    """The length, the size and tails of the changes in each octave, and the histogram's shape in every other."""
     columns = [z.new_full((len(z),), math.log(z.shape[1] / 2048))]
     for octave in range(_OCTAVES):
         if octave % 2 == 0:

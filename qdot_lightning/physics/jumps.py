@@ -17,8 +17,8 @@ from qdot_lightning.physics.randomness import Purpose, Streams
 
 # The lowest rung has ‖G‖h = 2^-10. Interpolating within it errs by 2^-23, below what float32 traces resolve.
 _LOWEST_RUNG = 2.0**-10
-_MAX_RUNGS = 60
-_MAX_JUMPS_PER_BIN = 50
+_MAX_RUNGS = 60  # which span every ratio of rates that float64 can hold
+_MAX_JUMPS_PER_BIN = 50  # beyond which the rates are surely in the wrong unit
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ def _sample(
         np.empty(n_levels, np.int64),
         np.empty(n_levels),
     )
-    blocks, traces = np.zeros((n_levels, d, d)), np.zeros((n_levels, d))
+    own, traces = np.zeros((n_levels, d, d)), np.zeros((n_levels, d))
     state, trial, arriving, weights = np.empty(d), np.empty(d), np.empty(len(trace)), np.empty(n_levels)
     for row in range(len(waits)):
         generator = generators[row]
@@ -172,10 +172,8 @@ def _sample(
             for i in range(size):
                 traces[level, i] = trace[first + i]
                 for j in range(size):
-                    blocks[level, i, j] = generator[first + i, first + j]
-            tops[level], tops_us[level] = _build_ladder(
-                blocks[level], d, dwells_us[row, level], ladders[level]
-            )
+                    own[level, i, j] = generator[first + i, first + j]
+            tops[level], tops_us[level] = _build_ladder(own[level], d, dwells_us[row, level], ladders[level])
         for i in range(len(trace)):
             arriving[i] = starts[row, i]
         now_us, level, way = 0.0, -1, waits[row, 0]
@@ -186,9 +184,8 @@ def _sample(
             for i in range(d):
                 state[i] = arriving[first + i] / weights[level] if i < size else 0.0
             goal, way = waits[row, jump + 1], ways[row, jump + 1]
-            if (
-                level == 0 and size == 1
-            ):  # any single state has this closed form, but seeds are fixed without it
+            # Any single state has this closed form, but released seeds give their traces without it.
+            if level == 0 and size == 1:
                 now_us -= np.log(goal) / abs(generator[0, 0])
             else:
                 ladder, its_trace, survival = ladders[level], traces[level], 1.0

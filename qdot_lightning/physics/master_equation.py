@@ -15,6 +15,7 @@ import numpy as np
 from qdot_lightning.physics.jit import kernel
 
 _TAYLOR_TERMS = 9  # exact to rounding for a norm of 1/8
+_ROUNDING = 1e-12  # an entry of a generator for unit rates that stands for zero
 
 
 class Term(NamedTuple):
@@ -48,7 +49,7 @@ class MasterEquation:
         rho, (level_of, state_of) = np.array(basis, dtype=complex), np.array(owners).T
         images = np.array([sum(_act(term, kets, rho) for term in tied) for tied in terms])
         generators = (rho.reshape(len(rho), -1).conj() @ images.reshape(len(terms), len(rho), -1).mT).real
-        arises, feeds = state_of >= 0, np.abs(generators).sum(axis=0) > 1e-12
+        arises, feeds = state_of >= 0, np.abs(generators).sum(axis=0) > _ROUNDING
         for _ in basis:
             arises |= feeds @ arises
 
@@ -56,23 +57,21 @@ class MasterEquation:
         self.level = level_of[arises]  # of each coordinate
         self.n_levels = max(levels) + 1
         self.edges = np.searchsorted(self.level, np.arange(self.n_levels + 1))
-        self.blocks = [slice(*self.edges[k : k + 2]) for k in range(self.n_levels)]
-        self.populations = (state_of[arises] == np.arange(len(levels))[:, None]).astype(
-            float
-        )  # · x, by state
+        self.slices = [slice(*self.edges[k : k + 2]) for k in range(self.n_levels)]
+        # `populations @ x` is each state's probability.
+        self.populations = (state_of[arises] == np.arange(len(levels))[:, None]).astype(float)
         self.trace = self.populations.sum(axis=0)
         self.level_traces = self.trace * (self.level == np.arange(self.n_levels)[:, None])
         self.is_steady = start is None
         self._start = (np.full(len(levels), 1 / len(levels)) if start is None else start) @ self.populations
         reach = self.level_traces @ np.abs(self._generators).sum(axis=0) @ self.level_traces.T
-        self.joins = (reach.T > 1e-12) & ~np.eye(
-            self.n_levels, dtype=bool
-        )  # [i, j]: a jump leads from i to j
+        # `joins[i, j]` says whether a jump leads from level i to level j.
+        self.joins = (reach.T > _ROUNDING) & ~np.eye(self.n_levels, dtype=bool)
 
     @cached_property
     def recurs(self) -> bool:
         """Whether the dot can come back to a state by way of another level, and so keep jumping."""
-        leads = (np.abs(self._generators).sum(axis=0) > 1e-12) | np.eye(len(self.level), dtype=bool)
+        leads = (np.abs(self._generators).sum(axis=0) > _ROUNDING) | np.eye(len(self.level), dtype=bool)
         leads = np.linalg.matrix_power(leads, len(self.level))
         return bool((leads & leads.T & (self.level[:, None] != self.level)).any())
 
@@ -121,13 +120,13 @@ class MasterEquation:
 
     def survival(self, theta: np.ndarray, level: int, times: np.ndarray) -> np.ndarray:
         """For one θ, the probability that a dwell at `level` outlasts each of `times`."""
-        generator, block = self.generator(theta), self.blocks[level]
-        entry = generator[0, block] @ (self.long_run(generator)[0] * (self.level != level))
-        if not entry @ self.trace[block] > 0:  # only the start lies there
-            entry = self.trace[block]
+        generator, own = self.generator(theta), self.slices[level]
+        entry = generator[0, own] @ (self.long_run(generator)[0] * (self.level != level))
+        if not entry @ self.trace[own] > 0:  # only the start lies there
+            entry = self.trace[own]
         # Not by eigenvectors, which a critical drive or two equal rates in a row do not have.
-        later = exponential(generator[0, block, block] * np.asarray(times, dtype=float)[:, None, None])
-        return later @ entry @ self.trace[block] / (entry @ self.trace[block])
+        later = exponential(generator[0, own, own] * np.asarray(times, dtype=float)[:, None, None])
+        return later @ entry @ self.trace[own] / (entry @ self.trace[own])
 
 
 def exponential(matrices: np.ndarray) -> np.ndarray:

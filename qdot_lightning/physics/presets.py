@@ -18,7 +18,7 @@ CALIBRATION_VERSION = 1  # of the file that `qdot calibrate` writes
 SYSTEM_VERSION = 1
 _SYSTEMS = Path(__file__).parents[1] / "systems"
 SYSTEM_NAMES = tuple(sorted(path.stem for path in _SYSTEMS.glob("*.yaml")))
-_STEP_TOLERANCE = 0.02
+STEP_TOLERANCE = 0.02  # a time step so near to the known one changes the noise by 1% at most
 
 SystemLike = str | Path | Mapping[str, Any] | System
 DetectorLike = str | Path | Mapping[str, Any]
@@ -56,17 +56,15 @@ def _built_in(name: str) -> System:
 
 def is_built_in(system: System) -> bool:
     """Whether it is one of ours, and does not merely have the same name."""
-    return system.name in SYSTEM_NAMES and repr(system) == repr(
-        _built_in(system.name)
-    )  # in the same order too
+    # Equal mappings may differ in their order, and equal texts may not.
+    return system.name in SYSTEM_NAMES and repr(system) == repr(_built_in(system.name))
 
 
 def _read_system(path: Path) -> System:
     contents = read_mapping(path, names_as_text=True)
     with _naming(path):
-        if "detector" in contents and isinstance(
-            contents.get("system"), dict
-        ):  # a calibration or a run's config
+        # A calibration, or a run's config, holds a system too.
+        if "detector" in contents and isinstance(contents.get("system"), dict):
             return system_from_config(contents["system"])
         return _system_of({"name": path.stem} | contents)
 
@@ -135,5 +133,5 @@ def load_detector(detector: DetectorLike, dt_us: float | None = None) -> Detecto
 def require_own_step(path: Path, contents: Mapping[str, Any], dt_us: float | None) -> None:
     """Noise is given for each sample, so a calibration holds at its own time step only."""
     own_us = contents.get("data", {}).get("dt_us")
-    if own_us and dt_us and not math.isclose(own_us, dt_us, rel_tol=_STEP_TOLERANCE):
+    if own_us and dt_us and not math.isclose(own_us, dt_us, rel_tol=STEP_TOLERANCE):
         raise QdotError(f"{path} describes samples {own_us:g} µs apart, not {dt_us:g} µs; use that time step")

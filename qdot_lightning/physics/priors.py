@@ -11,6 +11,8 @@ from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.systems import System
 
+_ROUNDING = 1e-5  # by which a label that was stored in float32 may miss its class
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -23,9 +25,7 @@ class Prior:
 
     values: Mapping[str, Sequence[float]]
     bins: int | None = None
-    constants: frozenset[str] = (
-        frozenset()
-    )  # fixed by the system itself, so no estimator gets credit for them
+    constants: frozenset[str] = frozenset()  # fixed by the system, so no estimator gets credit for them
 
     @classmethod
     def of(cls, system: System, changes: Any = None, key: str = "prior", bins: int | None = None) -> "Prior":
@@ -97,7 +97,7 @@ class Prior:
                 nearest = candidates[found]
             else:
                 found, nearest = np.searchsorted(bounds[1:-1], values), values.clip(bounds[0], bounds[-1])
-            stray = ~(np.abs(values - nearest) <= 1e-5 * np.abs(nearest))
+            stray = ~(np.abs(values - nearest) <= _ROUNDING * np.abs(nearest))
             if stray.any():
                 mend = "list it there or use prior=continuous" if self.is_grid else "widen that range"
                 raise QdotError(

@@ -2,7 +2,7 @@
 
 The generator is Philox-4x32-10 (Salmon et al., SC 2011), keyed by the seed. Its counter holds the split, the
 trace index, the purpose and the position. Philox is a bijection of the counter, so no two traces or splits
-ever draw the same block. NumPy's and torch's generators cannot be addressed this way from vectorised code.
+ever draw from the same value of it. NumPy's and torch's generators cannot be addressed this way from vectorised code.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from numba import float32, int32, uint32, uint64
 from qdot_lightning.physics.jit import inlined, kernel
 
 SPLITS = ("train", "validation", "test", "export", "check")
-_BLOCKS = 128  # Philox blocks drawn at a time; part of the definition of the stream
+_COUNTS = 128  # values of the counter that are drawn at a time; part of the definition of the stream
 
 
 class Purpose(IntEnum):
@@ -112,17 +112,17 @@ def _gaussian_pair(radial: int, angular: int) -> tuple[float, float]:
 def _add_noise(
     seed: int, stream: int, indices: np.ndarray, traces: np.ndarray, variance: np.ndarray, slope: np.float32
 ) -> None:
-    words = np.empty(4 * _BLOCKS, dtype=np.uint32)
-    normal = np.empty(4 * _BLOCKS, dtype=np.float32)
+    words = np.empty(4 * _COUNTS, dtype=np.uint32)
+    normal = np.empty(4 * _COUNTS, dtype=np.float32)
     for row in range(traces.shape[0]):
         index, floor = indices[row], variance[row]
-        for start in range(0, traces.shape[1], 4 * _BLOCKS):
+        for start in range(0, traces.shape[1], 4 * _COUNTS):
             first = start // 4
-            for i in range(_BLOCKS):
+            for i in range(_COUNTS):
                 a, b, c, d = philox(seed, first + i, stream, index)
-                words[i], words[_BLOCKS + i], words[2 * _BLOCKS + i], words[3 * _BLOCKS + i] = a, b, c, d
-            for i in range(2 * _BLOCKS):
-                normal[i], normal[2 * _BLOCKS + i] = _gaussian_pair(words[i], words[2 * _BLOCKS + i])
-            piece = traces[row, start : start + 4 * _BLOCKS]
+                words[i], words[_COUNTS + i], words[2 * _COUNTS + i], words[3 * _COUNTS + i] = a, b, c, d
+            for i in range(2 * _COUNTS):
+                normal[i], normal[2 * _COUNTS + i] = _gaussian_pair(words[i], words[2 * _COUNTS + i])
+            piece = traces[row, start : start + 4 * _COUNTS]
             for i in range(len(piece)):
                 piece[i] += np.sqrt(abs(floor + slope * piece[i])) * normal[i]

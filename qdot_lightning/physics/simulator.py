@@ -18,23 +18,30 @@ from qdot_lightning.physics.systems import MAX_LEVELS, System
 from qdot_lightning.physics.threads import thread_map
 
 MAX_SAMPLES = 10**9
-_BLOCK_SAMPLES = 2**21  # enough to hide the Python around the kernels
+_PART_SAMPLES = 2**21  # enough to hide the Python around the kernels
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated traces with their truth."""
+    """Simulated traces with their truth.
 
-    traces: np.ndarray  # (n, samples), float32, nA
-    parameters: np.ndarray  # (n, p), MHz
+    Attributes:
+        traces: The current in nA, (traces, samples), as float32.
+        parameters: In MHz, (traces, parameters).
+        parameter_names: One for each column of `parameters`.
+        dt_us: The time step in µs.
+    """
+
+    traces: np.ndarray
+    parameters: np.ndarray
     parameter_names: tuple[str, ...]
     dt_us: float
-    _blocks: list[Paths]
+    _parts: list[Paths]
 
     @cached_property
     def paths(self) -> Paths:
         """The true jump times. They are joined on demand, since that cannot be shared among threads."""
-        return Paths.stack(self._blocks)
+        return Paths.stack(self._parts)
 
     @property
     def occupancy(self) -> np.ndarray:
@@ -96,9 +103,8 @@ class Simulator:
         else:
             theta = np.broadcast_to(np.asarray(parameters, dtype=float), shape).copy()
         equation, warm_up = self.system.equation, self.detector.warm_up_samples(self.dt_us)
-        lead = (
-            warm_up if equation.is_steady else 0
-        )  # a dot with a given start waits in it for the first sample
+        # A dot with a given start waits in it for the first sample.
+        lead = warm_up if equation.is_steady else 0
         traces = np.empty((len(numbers), n_samples), dtype=np.float32)
 
         def run(rows: slice) -> Paths:
@@ -108,6 +114,6 @@ class Simulator:
             self.detector.record(early, equation.n_levels, streams, self.dt_us, traces[rows])
             return paths.since(lead * self.dt_us)
 
-        size = max(1, _BLOCK_SAMPLES // (n_samples + warm_up))
+        size = max(1, _PART_SAMPLES // (n_samples + warm_up))
         parts = thread_map(run, [slice(row, row + size) for row in range(0, len(numbers), size)], threads)
         return Simulation(traces, theta, self.system.parameters, self.dt_us, parts)

@@ -14,37 +14,35 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.master_equation import MasterEquation, Term
 from qdot_lightning.units import format_si, parse_rate_mhz
 
-MAX_LEVELS, MAX_STATES = 8, 12
+MAX_LEVELS, MAX_STATES = 8, 12  # the likelihood's cost grows as the fourth power of the states
 _PARAMETER_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
-_RESERVED = (
-    "kind",
-    "bins",
-    "error",
-)  # they stand beside the parameters' names in a config's prior and in metrics
+_RESERVED = ("kind", "bins", "error")  # they stand beside the parameters' names in a prior and in metrics
+_ROUNDED_START = 0.011  # so that three times 0.33 adds up to 1
+_LONGEST_NAME = 100  # which still fits in a table or a title
 
 
 @dataclass(frozen=True, kw_only=True)
 class System:
     """A dot as a master equation, dρ/dt = −i[H, ρ] + Σ γ·D[|to⟩⟨from|]ρ. With no H it is a rate matrix.
 
-    The arguments are the keys of a system file:
+    The arguments are the keys of a system file.
 
-    - `name`: what results call it.
-    - `states`: each state's level, counted from 0. States that share a level look alike to the sensor.
-    - `hamiltonian`: for each parameter θ, `{"couples": [a, b]}` for (θ/2)(|a⟩⟨b| + |b⟩⟨a|) or
-      `{"shifts": a}` for θ|a⟩⟨a|.
-    - `jumps`: for each rate, `{"from": a, "to": b}`; with a = b it is dephasing. A list of terms shares one
-      parameter, here and in `hamiltonian`, and a term's optional `factor` multiplies it.
-    - `start`: "steady", "free" (fitted), or the probability of each state.
-    - `prior`: for each parameter, its candidates or the ends of its range; one value fixes it. Values are in
-      MHz, meaning 1/µs with no 2π, or have a unit, as "3 kHz".
+    Args:
+        name: What results call it.
+        states: Each state's level, counted from 0. States that share a level look alike to the sensor.
+        hamiltonian: For each parameter θ, `{"couples": [a, b]}` for (θ/2)(|a⟩⟨b| + |b⟩⟨a|), or `{"shifts": a}` for
+            θ|a⟩⟨a|.
+        jumps: For each rate, `{"from": a, "to": b}`; with a = b it is dephasing. A list of terms shares one
+            parameter, here and in `hamiltonian`, and a term's optional `factor` multiplies it.
+        start: "steady", "free" (fitted), or the probability of each state.
+        prior: For each parameter, its candidates or the ends of its range; one value fixes it. Values are in MHz,
+            meaning 1/µs with no 2π, or have a unit, as "3 kHz".
 
-    >>> System(
-    ...     name="symmetric",
-    ...     states={"empty": 0, "full": 1},
-    ...     jumps={"gamma": [{"from": "empty", "to": "full"}, {"from": "full", "to": "empty"}]},
-    ... ).parameters
-    ('gamma',)
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> both_ways = [{"from": "empty", "to": "full"}, {"from": "full", "to": "empty"}]
+        >>> qdot.System(states={"empty": 0, "full": 1}, jumps={"gamma": both_ways}).parameters
+        ('gamma',)
     """
 
     name: str = "custom"
@@ -188,7 +186,7 @@ class System:
         start = {
             self._state("start", s): checks.number(f"start.{s}", p, at_least=0) for s, p in given.items()
         }
-        if abs(sum(start.values()) - 1) > 0.011:  # three times 0.33 will do
+        if abs(sum(start.values()) - 1) > _ROUNDED_START:
             raise QdotError(f"start has probabilities that add up to {sum(start.values()):g}; make it 1")
         return start
 
@@ -235,8 +233,10 @@ def _mapping(key: str, given: Any, example: str) -> dict[str, Any]:
 
 def _name(key: str, given: Any) -> str:
     name = str(given) if type(given) is int else given
-    if not (isinstance(name, str) and name.strip() and name.isprintable() and len(name) <= 100):
-        raise QdotError(f"{key} must be one line of text, of at most 100 characters; got {given!r:.80}")
+    if not (isinstance(name, str) and name.strip() and name.isprintable() and len(name) <= _LONGEST_NAME):
+        raise QdotError(
+            f"{key} must be one line of text, of at most {_LONGEST_NAME} characters; got {given!r:.80}"
+        )
     if "${" in name or name == "???":
         raise QdotError(f"{key} is {name!r}, which Hydra would expand; rename it")
     return name

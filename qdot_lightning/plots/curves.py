@@ -28,7 +28,20 @@ def _label(run: Run, group: Sequence[Run]) -> str:
 
 
 def plot_curves(runs: Sequence[Run]) -> Figure:
-    """Fig. 4: distance, fidelity and loss against the step, a row for each detector, with the limit dashed."""
+    """The paper's Fig. 4: distance in MHz, fidelity and loss against the learning step, with the limit dashed.
+
+    Args:
+        runs: From `load_runs` or `train`.
+
+    Returns:
+        A row of three panels for each detector.
+
+    Examples:
+        After `qdot train experiment=smoke out=runs/smoke`:
+
+        >>> import qdot_lightning as qdot
+        >>> qdot.plot_curves(qdot.load_runs("runs/smoke")).savefig("curves.png")
+    """
     groups = _by_detector(runs)
     figure, axes = panels(len(groups), 3, 3.7, 2.8, sharey="col")
     for row, (detector, group) in zip(axes, groups.items(), strict=True):
@@ -62,7 +75,20 @@ def _plain_log_ticks(ax: Axes) -> None:
 
 
 def plot_distance_density(runs: Sequence[Run]) -> Figure:
-    """Fig. 3: the probability density of a trace's average distance, against the step."""
+    """The paper's Fig. 3: the probability density of a trace's average distance, in 1/MHz, against the step.
+
+    Args:
+        runs: From `load_runs` or `train`.
+
+    Returns:
+        A panel for each run, in a row for each detector.
+
+    Examples:
+        After `qdot train experiment=smoke out=runs/smoke`:
+
+        >>> import qdot_lightning as qdot
+        >>> qdot.plot_distance_density(qdot.load_runs("runs/smoke")).savefig("density.png")
+    """
     groups = _by_detector(runs)
     figure, axes = panels(len(groups), max(map(len, groups.values())), 3.9, 2.8)
     for row, (detector, group) in zip(axes, groups.items(), strict=True):

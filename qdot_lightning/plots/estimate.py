@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators import answers
 from qdot_lightning.estimators.method import FitMethod
-from qdot_lightning.estimators.sources import Reading, Traces, paths_of, recordings
+from qdot_lightning.estimators.sources import TraceInput, paths_of, recordings
 from qdot_lightning.fit import fit_trace
 from qdot_lightning.fit.hidden import is_scheme
 from qdot_lightning.plots.trace import plot_trace
@@ -13,7 +13,7 @@ from qdot_lightning.results import Estimate
 
 
 def plot_estimate(
-    source: Traces,
+    source: TraceInput,
     estimate: Estimate,
     *,
     channel: str | None = None,
@@ -23,13 +23,30 @@ def plot_estimate(
     time_unit: str | None = None,
     run: int | str | None = None,
 ) -> Figure:
-    """The trace with its decoded level, the levels, the dwells and the posteriors.
+    """What `qdot estimate --plot` draws, for an estimate of any method. A fit does the decoding.
 
-    Give the `source` that the estimate was made from, and how to read it; the estimate knows its own system and
-    `occupied`. A fit does the decoding.
+    Args:
+        source: The one that the estimate was made from.
+        estimate: One of those that `estimate` gave. It knows its own trace, time step and system.
+        channel: The channel to read; "A,B" takes two as I and Q.
+        occupied: "low" or "high"; the estimate's own unless given.
+        dtype: For raw binary, the NumPy type of a sample, such as "int16" or ">f4".
+        time_column: The column or array that holds the times, by name or by its number from 1.
+        time_unit: The unit of those times, such as "ms".
+        run: The run of a QCoDeS database, by its id, GUID or name.
+
+    Returns:
+        The trace with its decoded level, the histograms of its levels and dwells, and each parameter's interval.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> traces = qdot.simulate(system="telegraph").traces
+        >>> [found] = qdot.estimate(traces, dt_s=1e-8)
+        >>> qdot.plot_estimate(traces, found).savefig("trace.png")
     """
     pooled, (system, its_own) = estimate.traces is not None, estimate.assumed
-    opened = recordings(source, Reading(estimate.dt_s, channel, dtype, time_column, time_unit, run, pooled))
+    options = {"dtype": dtype, "time_column": time_column, "time_unit": time_unit, "run": run}
+    opened = recordings(source, dt_s=estimate.dt_s, channel=channel, shots=pooled, **options)
     dot, side = system or estimate.system, occupied or its_own
     levels = None
     if system and len(system.states) > 2 and is_scheme(system):  # which is found sooner than it is fitted
@@ -40,9 +57,8 @@ def plot_estimate(
         if isinstance(each, answers.Answer):
             assert each.fit
             return plot_trace(estimate, each.fit)
-        if (each.source == estimate.source or len(paths_of(source)) < 2) and estimate.index < len(
-            each.traces
-        ):
+        is_its_file = each.source == estimate.source or len(paths_of(source)) < 2
+        if is_its_file and estimate.index < len(each.traces):
             samples, times = each.traces[estimate.index], each.times(estimate.index)
             fit = fit_trace(samples, estimate.dt_s, system=dot, occupied=side, levels=levels, times=times)
             return plot_trace(estimate, fit)

@@ -16,7 +16,19 @@ _MAX_PAIRS = 10
 
 
 def plot_traces(simulations: Mapping[str, Simulation]) -> Figure:
-    """The first trace of each simulation, shaded up to its true level. The keys are the titles."""
+    """The paper's Fig. 2: simulated currents in nA against time in µs, shaded up to the true level.
+
+    Args:
+        simulations: What `simulate` gave, by title. The first trace of each is drawn.
+
+    Returns:
+        A panel for each.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> made = {name: qdot.simulate(duration_us=10, detector=name) for name in ("markovian", "faint")}
+        >>> qdot.plot_traces(made).savefig("traces.png")
+    """
     figure, axes = panels(len(simulations), 1, 9, 1.8)
     for ax, (title, made) in zip(axes[:, 0], simulations.items(), strict=True):
         time_us = np.arange(made.traces.shape[1]) * made.dt_us
@@ -33,7 +45,20 @@ def plot_traces(simulations: Mapping[str, Simulation]) -> Figure:
 
 
 def plot_bayes(bayes: BayesFilter, simulation: Simulation, times_us: Sequence[float]) -> Figure:
-    """The filter's pairwise marginals at the given times along the first trace; a cross marks the truth."""
+    """The paper's Bayes figure: the filter's pairwise marginals along a trace, with a cross at the truth.
+
+    Args:
+        bayes: From `bayes_filter`. It is reset, and left at the last time.
+        simulation: From `simulate`. Its first trace is used.
+        times_us: The times to show, in µs.
+
+    Returns:
+        A column for each time, and a row for each of up to ten pairs of parameters.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> qdot.plot_bayes(qdot.bayes_filter(), qdot.simulate(), [5, 50]).savefig("bayes.png")
+    """
     names, values, truth = bayes.prior.names, bayes.prior.candidates, simulation.parameters[0]
     varied = [i for i, size in enumerate(bayes.prior.shape) if size > 1]
     pairs = list(combinations(varied if len(varied) > 1 else range(len(names)), 2))[:_MAX_PAIRS]

@@ -19,7 +19,7 @@ from qdot_lightning.physics.simulator import Simulator
 from qdot_lightning.plots.curves import plot_curves, plot_distance_density
 from qdot_lightning.plots.physics import plot_bayes, plot_traces
 from qdot_lightning.plots.style import save_figure
-from qdot_lightning.training.references import filters
+from qdot_lightning.training.comparison import filters
 from qdot_lightning.training.rundir import Run, load_runs
 
 # The paper's Table I, in MHz. It holds for the paper's system and grid alone.
@@ -112,7 +112,22 @@ def _physics_figures(runs: list[Run]) -> dict[str, Figure]:
 
 
 def report(directory: str | Path, out: str | Path | None = None) -> Path:
-    """Write the figures, table.csv and index.html to `out` (default: `directory`/report); return the page."""
+    """Draw a run or a sweep as the paper's figures and table.
+
+    Args:
+        directory: A run's or a sweep's.
+        out: The folder for the images, table.csv and index.html; `directory`/report unless given.
+
+    Returns:
+        The path of index.html, which needs no other file.
+
+    Examples:
+        After `qdot train experiment=smoke out=runs/smoke`:
+
+        >>> import qdot_lightning as qdot
+        >>> qdot.report("runs/smoke").as_posix()
+        'runs/smoke/report/index.html'
+    """
     runs = load_runs(directory)
     folder = Path(directory) / "report" if out is None else Path(out)
     page = folder / "index.html"

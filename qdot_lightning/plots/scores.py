@@ -10,7 +10,19 @@ from qdot_lightning.training.scores import Scores
 
 
 def plot_confusion(scores: Scores) -> Figure:
-    """For each parameter, how the best guesses fall for each true value."""
+    """How an estimator's best guesses fall for each true value, in MHz.
+
+    Args:
+        scores: One of an evaluation's `scores`.
+
+    Returns:
+        A matrix for each parameter, whose rows add up to 1.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> found = qdot.evaluate("markovian", n_traces=50, duration_us=50)
+        >>> qdot.plot_confusion(found.scores["network"]).savefig("confusion.png")
+    """
     figure, axes = panels(1, len(scores.prior.names), 3.3, 3.1)
     matrices = scores.confusion().items()
     for ax, (name, counts), values in zip(axes[0], matrices, scores.prior.candidates, strict=True):
@@ -30,7 +42,19 @@ def plot_confusion(scores: Scores) -> Figure:
 
 
 def plot_calibration(scores: Mapping[str, Scores]) -> Figure:
-    """The share of best guesses that are right, against the probability stated for them."""
+    """The share of best guesses that are right, against their stated probability. It is unrelated to `calibrate`.
+
+    Args:
+        scores: An evaluation's `scores`, or some of them.
+
+    Returns:
+        A curve for each, which lies on the diagonal if its probabilities can be trusted.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> found = qdot.evaluate("markovian", n_traces=50, duration_us=50)
+        >>> qdot.plot_calibration(found.scores).savefig("calibration.png")
+    """
     figure, axes = panels(1, 1, 4.6, 3.8)
     ax = axes[0, 0]
     ax.plot([0, 1], [0, 1], color="lightgrey")

@@ -13,13 +13,12 @@ _ACROSS, _MOST_PANELS = 3, 30
 _DECADES = 30  # the ratio of the values from which the axis is logarithmic
 
 
-class Sweep:
+class SweptPlot:
     """It keeps five numbers for each parameter of an estimate, and is true once it has any."""
 
     def __init__(self) -> None:
-        self._points: dict[
-            tuple[str, str], dict[str, array[float]]
-        ] = {}  # by the axes' labels, and by source
+        # By the axes' labels, and by source.
+        self._points: dict[tuple[str, str], dict[str, array[float]]] = {}
 
     def __bool__(self) -> bool:
         return bool(self._points)

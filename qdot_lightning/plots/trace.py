@@ -19,9 +19,7 @@ _SIGNAL, _FIT, _ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
 _COLUMNS = 1500  # a longer stretch is drawn as the band between each column's extremes
 _CYCLES_SHOWN = 12
 _STYLES = ("--", "-", "-.", ":")  # of the levels, in turn
-_DECADES = (
-    15.0  # the longest dwell over the median one, from which dwells get a logarithmic axis; chance gives 10
-)
+_DECADES = 15.0  # the longest dwell over the median, from which their axis is logarithmic; chance gives 10
 _ACROSS = 4  # panels in a row
 
 

@@ -20,13 +20,20 @@ from qdot_lightning.networks.custom import CustomNetwork
 from qdot_lightning.physics.threads import thread_map
 from qdot_lightning.training.record import Record, damaged, read_record
 
-MAX_FINE_WINDOWS = 4
+MAX_FINE_WINDOWS = 4  # whose evidence adds up on a continuous prior; the network's bias then rules
 _CPU_SAMPLES, _GPU_SAMPLES = 2**18, 2**22  # in one forward pass
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Checkpoint(Record):
-    """A trained network on the CPU, with its `config`, its `step` and its validation `history`."""
+    """A trained network.
+
+    Attributes:
+        network: The torch module, from traces (batch, samples) to logits.
+        config (dict): That of its training.
+        step (int): The learning step at which it was saved.
+        history (list): Its validations up to then, as a run's.
+    """
 
     network: Network
 
@@ -125,10 +132,22 @@ def require_same_code(record: Record, network: Network) -> None:
 def load_checkpoint(
     source: "str | Path | Checkpoint", *, allow: targets.Allow = None, network: nn.Module | None = None
 ) -> Checkpoint:
-    """Open a checkpoint file, a run directory's best checkpoint, or "markovian" or "non_markovian".
+    """Open a trained network. The file is read as plain data, and never runs code.
 
-    A custom network's class is imported only if `allow` names it, as in allow=["my_nets.Net"]. Or give the
-    module itself as `network`: it gets the weights, and is frozen.
+    Args:
+        source: A checkpoint's file; a run directory, for its best one; or "universal", "markovian" or
+            "non_markovian".
+        allow: The classes that it may import, such as `["my_nets.Net"]`.
+        network: A custom module in place of importing one. It gets the weights, and is frozen.
+
+    Returns:
+        The network on the CPU, with what it was trained on. `estimate` and `evaluate` take it.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> loaded = qdot.load_checkpoint("non_markovian")
+        >>> loaded.config["detector"]["response"], loaded.filters.ndim
+        ('one_pole', 2)
     """
     if isinstance(source, Checkpoint):
         return source

@@ -12,13 +12,8 @@ from qdot_lightning.data.sources import Source, has_joint_classes
 from qdot_lightning.errors import QdotError
 from qdot_lightning.targets import Allow
 from qdot_lightning.training.checkpoint import Checkpoint, load_checkpoint
-from qdot_lightning.training.references import (
-    comparison,
-    comparison_table,
-    pieces,
-    reference_scores,
-    sampled_reference,
-)
+from qdot_lightning.training.comparison import comparison, comparison_table
+from qdot_lightning.training.references import pieces, reference_scores, sampled_reference
 from qdot_lightning.training.scores import Scores
 
 _BUDGET_S = 1200.0  # of one core, for the limit behind a detector with memory
@@ -26,7 +21,12 @@ _BUDGET_S = 1200.0  # of one core, for the limit behind a detector with memory
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """`metrics` has the keys of a run's metrics.json; printing it gives the table."""
+    """What `evaluate` found. Printing it gives the table.
+
+    Attributes:
+        metrics: With the keys of a run's metrics.json.
+        scores: The answers of "network" and of each reference.
+    """
 
     metrics: dict[str, Any]
     scores: dict[str, Scores]
@@ -54,11 +54,25 @@ def evaluate(
     seed: int | None = None,
     allow: Allow = None,
 ) -> Evaluation:
-    """Fidelity, distance, loss and calibration with standard errors, and the Bayes filter on the same traces.
+    """Score a network on test traces, beside the exact posterior on the same ones.
 
-    The traces are simulated as in training, from the test split, at the trained length and seed unless given
-    others. A network trained on a lab's own data set is tested on that data set's test rows.
-    `allow` names a custom network's class, which may then be imported.
+    The traces are simulated as in training. A network trained on a lab's own data set gets that set's test rows.
+
+    Args:
+        checkpoint: As in `load_checkpoint`, or what that gave.
+        n_traces: How many. A costly reference takes only the first of them.
+        duration_us: Their length in µs; the trained one unless given.
+        seed: Their seed; the training's unless given.
+        allow: The classes that the checkpoint may import.
+
+    Returns:
+        Fidelity, distance in MHz and loss with their standard errors, and each parameter's coverage and ranks.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> found = qdot.evaluate("markovian", n_traces=200, duration_us=50)
+        >>> found.metrics["limit"], abs(found.metrics["bayes_filter"]["network_minus_this"]["fidelity"]) < 0.03
+        ('bayes_filter', True)
     """
     loaded = load_checkpoint(checkpoint, allow=allow)
     config: dict[str, Any] = loaded.config | ({} if seed is None else {"seed": seed})

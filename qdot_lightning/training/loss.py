@@ -57,16 +57,16 @@ def _taught_loss(logits: Tensor, batch: dict[str, Any]) -> Tensor:
 
 def _counting_losses(network: UniversalCNN, batch: dict[str, Any]) -> tuple[Tensor, Tensor]:
     """The objective, and the rates' part of it. Each frame has a label too, which teaches far faster than two rates."""
-    reading, n_samples = network.read(batch["traces"]), batch["traces"].shape[1]
-    verdict = network.judge(reading.totals, n_samples)
+    counts, n_samples = network.read(batch["traces"]), batch["traces"].shape[1]
+    verdict = network.judge(counts.totals, n_samples)
     occupancy, jumps = (
-        batch[key][:, : reading.occupied.shape[1] * network.frame].unflatten(1, (-1, network.frame))
+        batch[key][:, : counts.occupied.shape[1] * network.frame].unflatten(1, (-1, network.frame))
         for key in ("occupancy", "jumps")
     )
     occupancy, jumps = occupancy.mean(dim=2), jumps.sum(dim=2)
     share = batch["occupancy"].mean(dim=1).clamp(1 / n_samples, 1 - 1 / n_samples)
-    of_levels = functional.binary_cross_entropy_with_logits(reading.occupied, occupancy, reduction="none")
-    of_jumps = reading.log_jumps.exp() - jumps * reading.log_jumps
+    of_levels = functional.binary_cross_entropy_with_logits(counts.occupied, occupancy, reduction="none")
+    of_jumps = counts.log_jumps.exp() - jumps * counts.log_jumps
     # A trace with rare jumps, or a rare level, weighs as much as any other.
     of_frames = of_levels.mean(dim=1) / (share * (1 - share) + 0.02) + of_jumps.sum(dim=1) / (
         jumps.sum(dim=1) + 10

@@ -34,13 +34,22 @@ _FINGERPRINTS = 256
 
 
 class EstimatorModule(pl.LightningModule):
-    """The network, loss and optimiser of a `config` from `compose`, for any Trainer.
-
-    `network` takes the place of the config's model: an `nn.Module` from (batch, samples) to (batch, n_outputs)
-    logits. Otherwise the first weights follow from the config's `seed`, or its `init`.
+    """The LightningModule: a network with its loss and optimiser, for any Trainer.
 
     It logs `train/loss`, `validation/loss`, `validation/fidelity`, `validation/distance_mhz`, the same under
     `test/`, and each parameter's figures under `detail/`. Its checkpoints open with `load_checkpoint`.
+
+    Args:
+        config: From `compose`. Its `model._target_`, if any, is imported. The first weights follow from its `seed`
+            or its `init`.
+        network: In place of the config's model: a module from (batch, samples) to (batch, n_outputs) logits.
+
+    Examples:
+        >>> import torch
+        >>> import qdot_lightning as qdot
+        >>> module = qdot.EstimatorModule(qdot.compose("experiment=smoke"))
+        >>> [tuple(log_p.shape) for log_p in module(torch.from_numpy(qdot.simulate(2).traces))]
+        [(2, 6), (2, 6), (2, 6)]
     """
 
     def __init__(self, config: Mapping[str, Any], network: nn.Module | None = None) -> None:
@@ -98,9 +107,14 @@ class EstimatorModule(pl.LightningModule):
         network: nn.Module | None = None,
         weights_only: bool | None = True,
     ) -> Self:
-        """With `allow` and `network` as in `load_checkpoint`. The file is always read as plain data.
+        """The module as it was saved. Lightning's own method would import whatever the file names.
 
-        Lightning's own method would import whatever the file names.
+        Args:
+            checkpoint_path: As in `load_checkpoint`.
+            map_location: The device; the CPU unless given.
+            allow: The classes that it may import.
+            network: A custom module in place of importing one.
+            weights_only: Ignored, since the file is always read as plain data.
         """
         record = read_record(checkpoint_path)
         checked = restore_network(record, allow, network)

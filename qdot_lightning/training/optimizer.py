@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+_FEWEST_OUTPUTS = 16  # a layer with a handful, each of its own scale, is better left to Adam
+
 
 class MuonAdam(torch.optim.Adam):
     """Muon (Jordan et al., 2024) for groups marked `orthogonal`, and Adam for the rest.
@@ -65,8 +67,9 @@ def build_optimizer(network: nn.Module, config: Mapping[str, Any], clipped: bool
         )
     groups: dict[bool, list[Tensor]] = {True: [], False: []}
     for name, weight in network.named_parameters():
-        # Layers with a handful of outputs, each of its own scale, are better left to Adam.
-        groups[weight.ndim == 2 and len(weight) >= 16 and not name.startswith("leveller")].append(weight)
+        groups[
+            weight.ndim == 2 and len(weight) >= _FEWEST_OUTPUTS and not name.startswith("leveller")
+        ].append(weight)
     matrices = {
         "orthogonal": True,
         "lr": config["lr"],

@@ -26,11 +26,19 @@ FREE_ON_RESUME = (
     *("trainer.deterministic", "trainer.benchmark", "trainer.detect_anomaly", "trainer.num_sanity_val_steps"),
 )
 _UNLESS_STORED = {"data.teacher": False}  # keys that release 1 lacked
+_LONGEST_SHOWN = 100  # values of a list; a longer one is a recording
 
 
 @dataclass(frozen=True, repr=False)
 class Run:
-    """One training: its `config`, its validation `history`, and its test `metrics` once it has finished."""
+    """One training.
+
+    Attributes:
+        path: Its directory.
+        config: As in its config.yaml.
+        history: For each validation, its `step`, its `figures`, and the `counts` of distances between `edges_mhz`.
+        metrics: The test figures, as in its metrics.json; None until it has finished.
+    """
 
     path: Path
     config: dict[str, Any]
@@ -42,14 +50,19 @@ class Run:
 
     @property
     def detector(self) -> str:
+        """The detector's name."""
+        if self.config["model"]["name"] == "universal":
+            return "any detector"
         return str((self.config["detector"] or {}).get("name", "measured"))
 
     @property
     def model(self) -> str:
+        """The name of one of our networks, or a custom one's class."""
         return str(self.config["model"].get("_target_", self.config["model"]["name"]))
 
     @property
     def duration_us(self) -> float:
+        """The length of the longest training traces."""
         return float(self.config["data"]["duration_us"])
 
 
@@ -99,7 +112,22 @@ def read_run(folder: Path) -> Run:
 
 
 def load_runs(directory: str | Path) -> list[Run]:
-    """The run in a run directory, or the runs of a sweep, ordered by detector and trace length."""
+    """Read back what `qdot train` made, finished or not.
+
+    Args:
+        directory: A run's or a sweep's.
+
+    Returns:
+        The one run, or a sweep's runs by detector and trace length.
+
+    Examples:
+        After `qdot train experiment=smoke out=runs/smoke`:
+
+        >>> import qdot_lightning as qdot
+        >>> [run] = qdot.load_runs("runs/smoke")
+        >>> run.detector, run.model, run.history[-1]["step"] == run.config["trainer"]["max_steps"]
+        ('markovian', 'pooled', True)
+    """
     folder = Path(directory)
     found = [folder / CONFIG] if (folder / CONFIG).is_file() else sorted(folder.glob(f"*/{CONFIG}"))
     if not found:
@@ -169,7 +197,7 @@ def without_recordings(value: Any) -> Any:
     """A config for a logger to show: long lists give way to their length."""
     if isinstance(value, dict):
         return {key: without_recordings(item) for key, item in value.items()}
-    return f"{len(value)} values" if isinstance(value, list) and len(value) > 100 else value
+    return f"{len(value)} values" if isinstance(value, list) and len(value) > _LONGEST_SHOWN else value
 
 
 def first_conflict(

@@ -12,11 +12,17 @@ from qdot_lightning.physics.priors import Prior
 FIGURES = ("fidelity", "distance_mhz", "loss")
 _CALIBRATION_BINS = 10
 _DISTANCE_BINS = 40
+_TAIL = 0.025  # on either side of a 95% interval
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """An estimator's probabilities, (n, classes) for each parameter, beside the truth (n, p) in MHz."""
+    """One estimator's answers beside the truth.
+
+    Attributes:
+        probabilities: For each parameter, (traces, classes).
+        truth: In MHz, (traces, parameters).
+    """
 
     prior: Prior
     probabilities: Sequence[np.ndarray]
@@ -72,9 +78,8 @@ class Scores:
     def _means(self, per_trace: dict[str, np.ndarray]) -> dict[str, float]:
         out = {}
         for figure, values in per_trace.items():
-            by_trace = values[:, self._counted].mean(
-                axis=1
-            )  # the parameters of one trace are not independent
+            # The parameters of one trace are not independent, so a trace counts as one draw.
+            by_trace = values[:, self._counted].mean(axis=1)
             out[figure] = float(by_trace.mean())
             out[f"{figure}_error"] = float(by_trace.std(ddof=1) / np.sqrt(len(by_trace)))
         return out
@@ -123,7 +128,7 @@ class Scores:
             errors = np.log(means / truth) if ends.min() * ends.max() > 0 else (means - truth) / np.ptp(ends)
             out[name] = {
                 "rms_error": float(np.sqrt(np.mean(errors**2))),
-                "coverage": float(np.mean(np.abs(ranks - 0.5) < 0.475)),
+                "coverage": float(np.mean(np.minimum(ranks, 1 - ranks) > _TAIL)),
                 "rank_counts": np.histogram(ranks, _CALIBRATION_BINS, (0, 1))[0].tolist(),
                 "rank_p_value": float(stats.kstest(ranks, "uniform").pvalue),
             }

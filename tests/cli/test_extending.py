@@ -2,8 +2,6 @@
 
 import json
 import re
-import runpy
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -254,22 +252,3 @@ def test_compose_gives_what_a_run_stores_and_leaves_the_callers_hydra_alone(qdot
     assert qdot_lightning.load_runs("a")[0].config == config
     with pytest.raises(QdotError, match="did you mean seed"):
         qdot_lightning.compose("sead=1")
-
-
-@pytest.mark.slow
-def test_the_page_on_your_own_network_runs(qdot, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/your-own-network.md").read_text(encoding="utf-8")
-    module, script = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    Path("my_nets.py").write_text(module)
-    for line in re.findall(r"^qdot (.*)", page, re.MULTILINE):
-        shorter = ["trainer.max_steps=8", "data.n_validation=20", "data.n_test=20"] * line.startswith("train")
-        status, stdout, stderr = qdot(*shlex.split(line.replace("trainer.max_steps=1000", "")), *shorter)
-        assert status == 0, stderr
-    assert [(row["model"], bool(row["Bayes filter"])) for row in rows("runs/versus/report/table.csv")] == [
-        ("my_nets.Net", True), ("pooled", True)
-    ]  # fmt: skip
-    assert "my_nets.Net" in stdout
-    Path("script.py").write_text(script)
-    monkeypatch.syspath_prepend(".")
-    assert runpy.run_path("script.py")["curves"].history[-1]["step"] == 50
-    assert torch.load("mine.ckpt", weights_only=True)["global_step"] == 50

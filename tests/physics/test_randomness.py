@@ -42,7 +42,7 @@ def test_no_two_splits_seeds_indices_or_purposes_share_a_random_number():
 def test_a_trace_does_not_depend_on_its_batch_or_on_threads(response, monkeypatch):
     model = simulator(response=response, time_constant_us=[0.02, 0.1], pink_noise_na=0.1, drift_na=[0, 1])
     together = model.simulate(range(9), 700)
-    monkeypatch.setattr(simulator_module, "_BLOCK_SAMPLES", 2000)
+    monkeypatch.setattr(simulator_module, "_PART_SAMPLES", 2000)
     threaded = model.simulate(range(9), 700, threads=3)
     assert np.array_equal(together.traces, threaded.traces)
     assert np.array_equal(together.occupancy, threaded.occupancy)

@@ -1,4 +1,3 @@
-import doctest
 import hashlib
 import json
 from dataclasses import asdict
@@ -13,7 +12,6 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from qdot_lightning import QdotError, simulate
-from qdot_lightning.physics import systems
 from qdot_lightning.physics.master_equation import exponential
 from qdot_lightning.physics.presets import SYSTEM_NAMES, load_system, system_from_config, system_to_config
 from qdot_lightning.physics.priors import Prior
@@ -162,10 +160,6 @@ def test_the_built_in_systems_never_change():
         "spin_readout": "4808cc26",
         "telegraph": "cb9a4e8b",
     }
-
-
-def test_the_example_in_the_docstring_runs():
-    assert doctest.testmod(systems) == (0, 1)
 
 
 def test_a_prior_has_fixed_values_and_ranges_through_zero():

@@ -7,7 +7,7 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.axes import is_row_number
-from qdot_lightning.io.readers.channel import Axis, Channel
+from qdot_lightning.io.readers.channel import Channel, SampleAxis
 from qdot_lightning.io.readers.columns import MAX_BARE_COLUMNS, as_numbers, column_label, table_channels
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
@@ -68,23 +68,25 @@ def _of_xarray(array: Any, options: Options) -> list[Channel]:
 
 
 def _of_pandas(table: Any, options: Options) -> list[Channel]:
-    settings, index = list(table.attrs.items()), table.index
+    metadata, index = list(table.attrs.items()), table.index
     times = _pandas_values(index)
     axis = None
     if times.dtype.kind in "iufmM" and (index.name or not is_row_number(times)):
         unnamed = Label("the index") if times.dtype.kind in "fmM" else Label("index", text="index")
-        axis = Axis(*as_numbers(Label.parse(str(index.name)) if index.name else unnamed, Matrix.of(times)))
+        axis = SampleAxis(
+            *as_numbers(Label.parse(str(index.name)) if index.name else unnamed, Matrix.of(times))
+        )
     if table.ndim == 1 and table.dtype == object:  # a trace in each cell
         return _of_numpy(table.to_numpy(), options)
     if table.ndim == 1:
         label = Label.parse(table.name) if isinstance(table.name, str) and table.name else Label("signal")
-        return [Channel(label, Matrix.of(_pandas_values(table)), axis, settings)]
+        return [Channel(label, Matrix.of(_pandas_values(table)), axis, metadata)]
     labels = [column_label(name, position) for position, name in enumerate(table.columns)]
     is_bare = not any(label.text for label in labels) and len(labels) > 1
     if is_bare or not len(table) > len(labels) <= MAX_BARE_COLUMNS:
         return _of_numpy(table.to_numpy(), options)
     columns = [(label, Matrix.of(_pandas_values(table.iloc[:, i]))) for i, label in enumerate(labels)]
-    channels = table_channels(columns, settings, options)
+    channels = table_channels(columns, metadata, options)
     return with_sweeps([replace(channel, axis=channel.axis or axis) for channel in channels])
 
 

@@ -9,29 +9,26 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channel import Channel
 from qdot_lightning.io.readers.clocks import with_one_clock
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
+from qdot_lightning.io.readers.metadata import SAME_STEP, vertical_unit
 from qdot_lightning.io.readers.missing import Census, take_census, unmarked
 from qdot_lightning.io.readers.options import Options
 from qdot_lightning.io.readers.projection import best_axis, probe, project, unit_vector
 from qdot_lightning.io.readers.recording import Recording, Swept
-from qdot_lightning.io.readers.settings import vertical_unit
 from qdot_lightning.io.readers.timing import Timing, find_timing
 from qdot_lightning.io.readers.traces import Traces
 from qdot_lightning.units import format_si
 
+# Which refuse a hostile header quickly.
 MAX_TRACE_SAMPLES, MAX_FILE_SAMPLES, MAX_TRACES = 10**9, 10**10, 10**7
 # Anything smaller is copied, so that its file is closed and free to change.
 EAGER_BYTES = 2**26
 
 
 def assemble(
-    source: str,
-    channel: Channel,
-    names: list[str],
-    options: Options,
-    dt_s: float | None = None,
-    axis: Sequence[float] | None = None,
+    source: str, channel: Channel, names: list[str], options: Options, axis: Sequence[float] | None = None
 ) -> Recording:
     """Check the channel and cut it into traces. A given `dt_s` wins over the file's."""
+    dt_s = options.dt_s
     if dt_s is not None and not 0 < dt_s < math.inf:
         raise QdotError(f"cannot have a time step of {dt_s} s; give a positive one, for example --dt 10ns")
     require_usable(channel.values)
@@ -76,7 +73,7 @@ def assemble(
         dt_s=timing.dt_s if dt_s is None else float(dt_s),
         channel=channel.label.name,
         channels=names,
-        unit=channel.label.unit or vertical_unit(channel.settings),
+        unit=channel.label.unit or vertical_unit(channel.metadata),
         notes=notes,
         why_no_dt=timing.why_no_dt,
         axis=direction,
@@ -112,7 +109,7 @@ def _at_hand(matrix: Matrix) -> Matrix:
 def _timing_notes(timing: Timing, dt_s: float | None) -> list[str]:
     if dt_s is None and timing.assumption:
         return [*timing.notes, timing.assumption]
-    if dt_s and timing.dt_s and not math.isclose(dt_s, timing.dt_s, rel_tol=1e-3):
+    if dt_s and timing.dt_s and not math.isclose(dt_s, timing.dt_s, rel_tol=SAME_STEP):
         given, found = format_si(dt_s, "s", 6), format_si(timing.dt_s, "s", 6)
         return [*timing.notes, f"the given time step of {given} is used, though the file says {found}"]
     return timing.notes

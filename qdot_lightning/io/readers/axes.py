@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from qdot_lightning.io.readers.channel import Axis
+from qdot_lightning.io.readers.channel import SampleAxis
 from qdot_lightning.io.readers.matrix import Matrix
 
 MIN_RUN = 4
 """The fewest samples for which a setting stays the same."""
+MIN_RISES = 8  # steps upwards in a row, which noise takes once in 300,000 times
+_GLANCE, _STRAY_FALLS = 48, 3  # a first look, since the first column of a large array is dear to read
+_EVEN, _RESET = 0.01, 1.5  # a sawtooth's rises agree to this share, and each fall undoes more than one
+SURE_RISES = 32  # which no trace takes, however slow its detector
 
 
 def head_steps(values: Matrix, n_samples: int = 4096) -> np.ndarray:
@@ -24,16 +28,16 @@ def is_row_number(values: np.ndarray) -> bool:
 
 def rises(values: Matrix) -> bool:
     """Whether the first row starts like a clock or a sweep: nearly all steps upwards, or a sawtooth."""
-    glance = head_steps(values, 48)  # the first column of a large array is dear to read
-    if np.sum(glance < 0) > 3 + np.sum(glance > 0) / 2:
+    glance = head_steps(values, _GLANCE)
+    if np.sum(glance < 0) > _STRAY_FALLS + np.sum(glance > 0) / 2:
         return False
     steps = head_steps(values)
     ups, downs = steps[steps > 0], -steps[steps < 0]
-    if len(ups) < max(min(len(steps), 8), 1):
+    if len(ups) < max(min(len(steps), MIN_RISES), 1):
         return False
-    if len(downs) <= len(ups) / 8:
+    if len(downs) <= len(ups) / MIN_RISES:
         return True
-    return bool(steps.all() and np.ptp(ups) < 0.01 * ups.min() and downs.min() > 1.5 * ups.max())
+    return bool(steps.all() and np.ptp(ups) < _EVEN * ups.min() and downs.min() > _RESET * ups.max())
 
 
 def is_stepped(values: Matrix) -> bool:
@@ -42,7 +46,7 @@ def is_stepped(values: Matrix) -> bool:
     return len(steps) > 0 and int(np.count_nonzero(steps)) * MIN_RUN <= len(steps) + 1
 
 
-def rank(axis: Axis, rivals: list[Axis]) -> tuple[bool, ...]:
+def rank(axis: SampleAxis, rivals: list[SampleAxis]) -> tuple[bool, ...]:
     """Higher for an axis that says more about time."""
     steps = head_steps(axis.values)
     # A delay that is set anew whenever another clock starts again is a time, but not the trace's.

@@ -4,8 +4,8 @@ from collections import defaultdict
 from dataclasses import replace
 
 from qdot_lightning.io.readers.arrays import ragged_channel
-from qdot_lightning.io.readers.axes import rises
-from qdot_lightning.io.readers.channel import Axis, Channel
+from qdot_lightning.io.readers.axes import MIN_RISES, rises
+from qdot_lightning.io.readers.channel import Channel, SampleAxis
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.options import Options
 from qdot_lightning.io.readers.variables import Variable, variable_channels
@@ -19,9 +19,9 @@ def matlab_channels(variables: list[Variable], options: Options) -> list[Channel
             cells[variable.group].append(variable)
     joined = {path: _joined(path, items) for path, items in cells.items() if _are_vectors(items)}
     # A cell array such as {t, y} is neither times nor traces.
-    rising = {path: [rises(item.values) for item in cells[path] if item.size > 8] for path in joined}
+    rising = {path: [rises(item.values) for item in cells[path] if item.size > MIN_RISES] for path in joined}
     clocks = [
-        Axis(channel.label, channel.values, options.names_time(channel.label))
+        SampleAxis(channel.label, channel.values, options.names_time(channel.label))
         for path, channel in joined.items()
         if options.names_time(channel.label) or (channel.label.may_be_time and all(rising[path]))
     ]
@@ -42,7 +42,7 @@ def matlab_channels(variables: list[Variable], options: Options) -> list[Channel
             each = [times[: item.size] for item in cells[signal.label.name]]
             axis = replace(longest.axis, values=ragged_channel(signal.label, each).values)
         notes = [*longest.notes, f"each cell of {signal.label.name!r} is read as a trace"]
-        result.append(replace(signal, axis=axis, settings=longest.settings, notes=notes))
+        result.append(replace(signal, axis=axis, metadata=longest.metadata, notes=notes))
     return result
 
 

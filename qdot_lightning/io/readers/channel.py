@@ -8,12 +8,12 @@ import numpy as np
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix
 
-Settings = list[tuple[str, object]]
+Metadata = list[tuple[str, object]]
 """Names and values from a preamble, attributes or scalar variables. A name may come more than once."""
 
 
 @dataclass(frozen=True)
-class Axis:
+class SampleAxis:
     """What runs along the samples: time stamps, an index, or something that was swept."""
 
     label: Label
@@ -28,7 +28,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class SweptValues:
     """A quantity with one value for each row, or, given `starts`, for the samples from each start on."""
 
     label: Label
@@ -40,12 +40,12 @@ class Sweep:
 class Channel:
     label: Label
     values: Matrix
-    axis: Axis | None = None
-    settings: Settings = field(default_factory=list)
+    axis: SampleAxis | None = None
+    metadata: Metadata = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     starts: tuple[int, ...] = ()
     """Samples at which the file itself says that a new trace begins."""
-    sweeps: tuple[Sweep, ...] = ()
+    sweeps: tuple[SweptValues, ...] = ()
     role: Literal["signal", "spare", "part"] = "signal"
     """Only signals are offered, and the others can be named. A part is used in a signal; a spare is not."""
     why_no_dt: str = "has no time step"
@@ -53,7 +53,7 @@ class Channel:
     may_be_shots: bool = False
     """Whether it is a column of a bare array, whose rows could be short traces instead."""
 
-    def with_sweep(self, sweep: Sweep) -> "Channel":
+    def with_sweep(self, sweep: SweptValues) -> "Channel":
         starts = np.union1d(self.starts, sweep.starts[1:]).astype(int)
         return replace(self, sweeps=(*self.sweeps, sweep), starts=tuple(starts.tolist()))
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.axes import head_steps
+from qdot_lightning.io.readers.axes import SURE_RISES, head_steps
 from qdot_lightning.io.readers.channel import Channel
 from qdot_lightning.io.readers.labels import Label, find_label, listing
 
@@ -47,7 +47,7 @@ def _unless_times(channel: Channel) -> Channel:
     """What is left of a file whose signal was lost must not be fitted in its place."""
     if channel.axis is None and channel.values.shape[0] == 1 and channel.values.dtype.kind == "f":
         steps = head_steps(channel.values)
-        if len(steps) >= 32 and (steps > 0).all():
+        if len(steps) >= SURE_RISES and (steps > 0).all():
             raise QdotError(
                 f"has only {channel.label.name!r}, which rises at every sample as times do; export the signal too"
             )

@@ -32,8 +32,8 @@ def _keep_step(stamps: Matrix) -> bool:
     if not np.isfinite(first).all():
         return False
     tolerance = 0.05 * np.abs(np.diff(first)).mean()
-    for _, samples, block in stamps.blocks():
-        shifts = block - first[samples]
+    for _, samples, tile in stamps.tiles():
+        shifts = tile - first[samples]
         if (np.abs(shifts - shifts[:, :1]) > tolerance).any():
             return False
     return True

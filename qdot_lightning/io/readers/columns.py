@@ -6,20 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.axes import head_steps, is_stepped, rank, rises
-from qdot_lightning.io.readers.channel import Axis, Channel, Settings
-from qdot_lightning.io.readers.labels import Label
+from qdot_lightning.io.readers.axes import MIN_RISES, SURE_RISES, head_steps, is_stepped, rank, rises
+from qdot_lightning.io.readers.channel import Channel, Metadata, SampleAxis
+from qdot_lightning.io.readers.labels import Label, listing
 from qdot_lightning.io.readers.matrix import Matrix
 from qdot_lightning.io.readers.options import Options
 
-MAX_BARE_COLUMNS = 16
+MAX_BARE_COLUMNS = 16  # channels that an instrument may have; a wider array holds traces
+_SHORT_TRACE = 1000  # samples; in a taller array of shorter rows, the columns may be the traces
+_CURVED = 0.1  # the relative scatter of steps, which a clock stays under
 Column = tuple[Label, Matrix]
 
 
-def table_channels(columns: list[Column], settings: Settings, options: Options) -> list[Channel]:
+def table_channels(columns: list[Column], metadata: Metadata, options: Options) -> list[Channel]:
     """Give each signal column the time column to its left, or else whatever else runs along the table."""
     skipped = [label.name for label, values in columns if values.dtype.kind not in "biufcmM"]
-    axes: dict[int, Axis] = {}
+    axes: dict[int, SampleAxis] = {}
     signals: dict[int, Column] = {}
     spares: list[Column] = []
     starts: tuple[int, ...] = ()
@@ -30,7 +32,7 @@ def table_channels(columns: list[Column], settings: Settings, options: Options) 
         if values.dtype.kind not in "biufc":
             continue
         if options.names_time(label, position):
-            axes[position] = Axis(label, values, given=True)
+            axes[position] = SampleAxis(label, values, given=True)
         elif is_alone:
             if not (label.is_named_time and rises(values)):
                 signals[position] = label, values
@@ -42,7 +44,7 @@ def table_channels(columns: list[Column], settings: Settings, options: Options) 
         elif not _is_axis(label, values, is_first=position == 0):
             signals[position] = label, values
         elif label.may_be_time or not is_stepped(values):
-            axes[position] = Axis(label, values)
+            axes[position] = SampleAxis(label, values)
         else:
             spares.append((label, values))
     if not signals:
@@ -52,19 +54,19 @@ def table_channels(columns: list[Column], settings: Settings, options: Options) 
     ranks = {position: rank(axis, list(axes.values())) for position, axis in axes.items()}
     chosen = {s: max(axes, key=lambda i: (ranks[i], i < s, -abs(s - i)), default=-1) for s in signals}
     spares += [(axis.label, axis.values) for i, axis in axes.items() if i not in chosen.values()]
-    channels = [Channel(*signals[s], axes.get(chosen[s]), settings, notes, starts) for s in signals]
+    channels = [Channel(*signals[s], axes.get(chosen[s]), metadata, notes, starts) for s in signals]
     return distinct(channels) + [Channel(*column, role="spare") for column in spares]
 
 
-def array_channels(label: Label, values: Matrix, settings: Settings, options: Options) -> list[Channel]:
+def array_channels(label: Label, values: Matrix, metadata: Metadata, options: Options) -> list[Channel]:
     """One trace a row, unless the shape or a rising first row or column shows a table."""
     n_rows, n_samples = values.shape
     if n_rows < 2 or n_samples < 2:
-        return [Channel(label, values, None, settings)]
+        return [Channel(label, values, None, metadata)]
     by_column = values.transposed()
     is_narrow = n_samples < n_rows and n_samples <= MAX_BARE_COLUMNS
     # The first samples of a few traces can rise by chance.
-    has_times = (is_narrow or n_rows >= 32) and rises(by_column)
+    has_times = (is_narrow or n_rows >= SURE_RISES) and rises(by_column)
     if has_times or (is_narrow and not options.shots) or (options.time_column and n_samples < n_rows):
         prefix = f"{label.name}:" if label.text else ""
         columns = [(Label(f"{prefix}column {i + 1}", label.unit), by_column.row(i)) for i in range(n_samples)]
@@ -72,18 +74,18 @@ def array_channels(label: Label, values: Matrix, settings: Settings, options: Op
             (Label(name.name) if (i == 0 and has_times) or options.names_time(name, i) else name, column)
             for i, (name, column) in enumerate(columns)
         ]
-        channels = table_channels(columns, settings, options)
+        channels = table_channels(columns, metadata, options)
         return [replace(channel, may_be_shots=channel.axis is None) for channel in channels]
     # A short shot may well rise as its resonator rings up, but not in even steps.
-    if n_samples > 8 and rises(values) and not (options.shots and _is_curved(values)):
+    if n_samples > MIN_RISES and rises(values) and not (options.shots and _is_curved(values)):
         signal = values.part(slice(1, n_rows), slice(0, n_samples))
-        axis = Axis(Label("the first row"), values.row(0))
-        return [Channel(label, signal, axis, settings, ["the first row only rises, so it is no trace"])]
+        axis = SampleAxis(Label("the first row"), values.row(0))
+        return [Channel(label, signal, axis, metadata, ["the first row only rises, so it is no trace"])]
     note = (
         f"read as {n_rows} traces of {n_samples} samples, one a row; transpose it if each column is a trace"
     )
-    is_doubtful = n_rows > n_samples < 1000 and not options.shots
-    return [Channel(label, values, None, settings, [note] if is_doubtful else [])]
+    is_doubtful = n_rows > n_samples < _SHORT_TRACE and not options.shots
+    return [Channel(label, values, None, metadata, [note] if is_doubtful else [])]
 
 
 def column_label(name: object, position: int, unit: str | None = None, group: str = "") -> Label:
@@ -105,8 +107,7 @@ def as_numbers(label: Label, values: Matrix) -> Column:
 
 
 def skip_notes(names: list[str]) -> list[str]:
-    listing = ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")
-    return [f"skipped what holds no plain numbers: {listing}"] if names else []
+    return [f"skipped what holds no plain numbers: {listing(list(map(Label, names)))}"] if names else []
 
 
 def distinct(channels: list[Channel]) -> list[Channel]:
@@ -122,7 +123,7 @@ def distinct(channels: list[Channel]) -> list[Channel]:
 
 def _is_curved(values: Matrix) -> bool:
     steps = head_steps(values)
-    return bool(steps.std() > 0.1 * steps.mean())
+    return bool(steps.std() > _CURVED * steps.mean())
 
 
 def _is_axis(label: Label, values: Matrix, is_first: bool) -> bool:

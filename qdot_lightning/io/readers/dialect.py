@@ -19,6 +19,7 @@ _MISSING = {"", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"}  # but "nA" 
 _OVER_RANGE = re.compile(r"[+-]?(?:1[.,]#INF0*|OL|OVLD|over(?:load|flow|[ -]?range))", re.IGNORECASE)
 _NO_NUMBER = re.compile(r"[+-]?(?:1[.,]#(?:IND|QNAN|QNB)0*|nan\(ind\))", re.IGNORECASE)
 _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "∞": "inf"}
+_STRAY_COMMAS = 0.1  # for each number with a point; so few are damaged cells, and no decimal commas
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def find_dialect(lines: list[str]) -> Dialect:
         delimiter = "," if _comma_separates(lines, rows) else None
     numbers = [cell for row in rows for cell in Dialect(delimiter).split(row) if NUMBER.fullmatch(cell)]
     with_comma = [cell for cell in numbers if "," in cell]
-    if len(with_comma) <= sum("." in cell for cell in numbers) / 10:
+    if len(with_comma) <= _STRAY_COMMAS * sum("." in cell for cell in numbers):
         return Dialect(delimiter)
     if delimiter == ";" or not all(_GROUPED.fullmatch(cell) for cell in with_comma):
         return Dialect(delimiter, decimal_comma=True)

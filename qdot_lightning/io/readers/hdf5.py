@@ -10,14 +10,15 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError, import_extra
 from qdot_lightning.io.readers.cells import matlab_channels
-from qdot_lightning.io.readers.channel import Channel, Settings, with_notes
+from qdot_lightning.io.readers.channel import Channel, Metadata, with_notes
 from qdot_lightning.io.readers.labber import labber_channels
+from qdot_lightning.io.readers.metadata import plain
 from qdot_lightning.io.readers.options import Options
 from qdot_lightning.io.readers.pandas_tables import pandas_channels
-from qdot_lightning.io.readers.settings import plain
 from qdot_lightning.io.readers.variables import Variable, variable_channels
 
-_MAX_CELLS = 10**6
+_MAX_CELLS = 10**6  # so that references cannot multiply without end
+_LONGEST_TEXT = 256  # characters; a longer text is no unit or setting
 
 
 def read_hdf5(path: Path, options: Options) -> list[Channel]:
@@ -70,15 +71,15 @@ def _load_filters(h5py: Any, item: Any) -> None:
         import_extra("hdf5plugin", "hdf5", "is compressed with Blosc or the like, and reading it")
 
 
-def _attributes(item: Any) -> Settings:
+def _attributes(item: Any) -> Metadata:
     """Its own, then those of the groups around it."""
-    settings: Settings = []
+    metadata: Metadata = []
     while True:
         for name in item.attrs:
             with contextlib.suppress(OSError, TypeError):  # a type that h5py cannot read is no time step
-                settings.append((name, item.attrs[name]))
+                metadata.append((name, item.attrs[name]))
         if item.name in ("/", None):
-            return settings
+            return metadata
         item = item.parent
 
 
@@ -106,7 +107,9 @@ def _matlab_variables(h5py: Any, path: str, item: Any, cells: set[Any]) -> Itera
     elif item.is_virtual or item.external or item.attrs.get("MATLAB_empty"):
         yield Variable(path, np.zeros(0))
     elif plain(item.attrs.get("MATLAB_class")) == "char":
-        yield Variable(path, np.array("".join(map(chr, item[()].ravel())) if item.size < 256 else ""))
+        yield Variable(
+            path, np.array("".join(map(chr, item[()].ravel())) if item.size < _LONGEST_TEXT else "")
+        )
     elif "MATLAB_class" in item.attrs:
         yield Variable(path, _Reversed(item), _attributes(item.file if item.name.startswith("/#") else item))
     else:

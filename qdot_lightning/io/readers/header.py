@@ -8,7 +8,7 @@ from qdot_lightning.io.readers.labels import Label, is_unit
 
 _COLUMN = re.compile(r"\s*(?:col(?:umn)?|field)\.? ?#?(\d{1,3})\s*[:=.)-]\s*(.*)", re.IGNORECASE)
 _PROPERTY = re.compile(r"\s*(name|label|units?)\s*[:=]\s*(.*)", re.IGNORECASE)
-_MAX_LINES_BETWEEN = 100
+_MAX_LINES_BETWEEN = 100  # a header and its numbers
 
 
 def find_header(above: list[str], columns: tuple[int, ...], dialect: Dialect) -> tuple[list[str], list[str]]:

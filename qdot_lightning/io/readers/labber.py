@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from qdot_lightning.io.readers.channel import Channel, Settings, Sweep
+from qdot_lightning.io.readers.channel import Channel, Metadata, SweptValues
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix
-from qdot_lightning.io.readers.settings import plain
+from qdot_lightning.io.readers.metadata import plain
 from qdot_lightning.io.readers.variables import Variable
 
 
@@ -33,15 +33,15 @@ def _channel(variable: Variable, arrays: dict[str, Any]) -> Channel:
         return Matrix((n_traces, n_samples), np.result_type(item.dtype, 0.0), read, chunks=chunks)
 
     steps = arrays[f"{path}_t0dt"][()].reshape(-1, 2)[:, 1]
-    settings: Settings = [("dt", step) for step in np.unique(steps)]
-    settings += [("x unit", variable.attribute("x, unit") or "s"), *variable.attributes]
+    metadata: Metadata = [("dt", step) for step in np.unique(steps)]
+    metadata += [("x unit", variable.attribute("x, unit") or "s"), *variable.attributes]
     log = variable.group.removesuffix("Traces").rstrip("/")
     label = Label(path.rpartition("/")[2], text=path).within(log)
     values = part(0).with_imaginary(part(1)) if n_parts == 2 else part(0)
-    return Channel(label, values, None, settings, sweeps=_step_channels(arrays, log, n_traces))
+    return Channel(label, values, None, metadata, sweeps=_step_channels(arrays, log, n_traces))
 
 
-def _step_channels(arrays: dict[str, Any], log: str, n_traces: int) -> tuple[Sweep, ...]:
+def _step_channels(arrays: dict[str, Any], log: str, n_traces: int) -> tuple[SweptValues, ...]:
     """Data/Data has the shape (first step channel's points, channels, all further points)."""
 
     def find(name: str) -> Any:
@@ -58,7 +58,7 @@ def _step_channels(arrays: dict[str, Any], log: str, n_traces: int) -> tuple[Swe
     units = dict(zip(texts("Channels", "name"), texts("Channels", "unitPhys"), strict=False))
     stepped = texts("Step list", "channel_name") or names
     sweeps = (
-        Sweep(Label(name, units.get(name) or None, name), data[:, index, :].T.ravel()[:n_traces])
+        SweptValues(Label(name, units.get(name) or None, name), data[:, index, :].T.ravel()[:n_traces])
         for index, name in enumerate(names)
         if name in stepped and not name.startswith("Step index")
     )

@@ -15,6 +15,7 @@ _TIME = re.compile(
 _HORIZONTAL = {"x", "xaxis", "xvalue", "xvalues", "xdata"}
 _INDEX = {"index", "idx", "sequence", "sample", "samplenumber", "point", "row", "unnamed0"}
 _SHOT = {"shot", "segment", "repetition", "rep", "traceindex", "shotindex"}
+_LISTED = 20  # names in one message
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def find_label(labels: list[Label], wanted: str) -> int | None:
 
 
 def listing(labels: list[Label]) -> str:
-    return ", ".join(repr(label.name) for label in labels[:20]) + (", ..." if len(labels) > 20 else "")
+    return ", ".join(repr(label.name) for label in labels[:_LISTED]) + (", ..." if labels[_LISTED:] else "")
 
 
 def is_unit(text: str) -> bool:

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.channel import Settings
+from qdot_lightning.io.readers.channel import Metadata
 from qdot_lightning.io.readers.dialect import (
     COMPLEX,
     NUMBER,
@@ -22,23 +22,23 @@ from qdot_lightning.units import split_quantity
 _SETTING = re.compile(r"""["'\s]*([^\W\d][^=:,;|\t"]*?)(?:["'\s]*[=:,;|\t]["'\s=:,;|]*|\s+(?=[\d.]))(.+)""")
 _THOUSANDS = re.compile(r"[+-]?\d{1,3}([,. '’])\d{3}(\1\d{3})*([.,]\d+)?")
 _TIME_IN = re.compile(r"\b[Tt]imes? (?:is |are )?in ([pnuµμm]?s|\w*seconds)\b")
-_SAMPLE_ROWS = 100
+_SAMPLE_ROWS = 100  # from which the columns are judged
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     first_row: int
     """The index of the first line of numbers."""
     columns: tuple[int, ...]
     """The cells of a row that hold numbers."""
     labels: list[Label] | None
-    settings: Settings
+    metadata: Metadata
     skipped: dict[str, str]
     """The name and the first cell of each other column."""
     complex_columns: set[int]
 
 
-def find_layout(lines: list[str], dialect: Dialect) -> Layout:
+def find_layout(lines: list[str], dialect: Dialect) -> TableLayout:
     """Lay out a table from its first lines."""
     first_row, columns = _find_numbers(lines, dialect)
     above = [line for line in lines[:first_row] if any(dialect.split(uncommented(line)))]
@@ -61,10 +61,10 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     # Some oscilloscopes put their settings beside the numbers, or under spare names in the header.
     beside = [dialect.split(line)[: columns[0]] for line in lines[first_row : first_row + 40]]
     preamble = above + [(dialect.delimiter or " ").join(cells) for cells in beside if any(cells)]
-    settings = [setting for line in preamble for setting in _settings(line, dialect)]
+    metadata = [setting for line in preamble for setting in _stated(line, dialect)]
     spare = zip(names[columns[-1] + 1 :], units[columns[-1] + 1 :], strict=False)
-    settings += [(name, _with_point(value, dialect)) for name, value in spare]
-    settings += [("x unit", match[1]) for line in above if (match := _TIME_IN.search(line))]
+    metadata += [(name, _with_point(value, dialect)) for name, value in spare]
+    metadata += [("x unit", match[1]) for line in above if (match := _TIME_IN.search(line))]
     others = {
         i: cells
         for i, cells in others.items()
@@ -73,9 +73,9 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
         and (cell_at(names, i) or sum(map(bool, cells)) > len(rows) / 2)
     }
     # A unit that fits no column must still keep milliseconds from being read as seconds.
-    settings += [("text", text) for text in (*preamble, *(cells[0] for cells in others.values() if cells))]
+    metadata += [("text", text) for text in (*preamble, *(cells[0] for cells in others.values() if cells))]
     if not names:  # "Time (ms),2.5" may be a header and no setting
-        settings += [("text", cell) for line in above[-3:] for cell in dialect.split(line)[:1]]
+        metadata += [("text", cell) for line in above[-3:] for cell in dialect.split(line)[:1]]
     units = units or next(
         (["", *row[1:]] for row in map(dialect.split, above) if row[:1] == ["Y_Unit_Label"]), []
     )
@@ -83,11 +83,11 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
         Label.parse(name, cell_at(units, i)) if (name := cell_at(names, i)) else Label(f"column {i + 1}")
         for i in columns
     ]
-    return Layout(
+    return TableLayout(
         first_row,
         columns,
         _told_apart(labels, columns, above, dialect) if names else None,
-        settings,
+        metadata,
         skipped={cell_at(names, i) or f"column {i + 1}": cell_at(cells, 0) for i, cells in others.items()},
         complex_columns={i for i in columns if any(COMPLEX.fullmatch(cell_at(row, i)) for row in rows)},
     )
@@ -187,7 +187,7 @@ def _told_apart(
     return labels
 
 
-def _settings(line: str, dialect: Dialect) -> Settings:
+def _stated(line: str, dialect: Dialect) -> Metadata:
     """Read "name, value", "name: value unit" and the like. A value may be repeated for each channel."""
     match = _SETTING.match(uncommented(line).rstrip())
     if not match:

@@ -4,9 +4,15 @@ import itertools
 
 import numpy as np
 
-_MAX_LEVELS, _MAX_POINTS, _ITERATIONS = 6, 2**14, 25
-_MIN_POINTS, _MIN_JUMPS = 20, 4
+_MAX_LEVELS, _MAX_POINTS, _ITERATIONS = 6, 2**14, 25  # which bound the work
+_MIN_POINTS, _MIN_JUMPS = 20, 4  # at a level and to it, below which it may be spikes
 _APART = 3.0  # in standard deviations of the noise
+_FEWEST_LEVELS = 3  # two have an axis of their own
+_AS_GOOD = 0.95  # of the best separation, for which the axis of two levels is kept
+_SETTLED = 0.002  # share of the points that may still change their cluster
+_CALM = 12  # squared standard deviations, within which noise stays 99.7% of the time
+_VALLEY = 0.7  # of the lower peak; chance does not dip so far
+SINGULAR = 1e12  # the condition number of points on a line
 
 
 def separating_axis(files: list[np.ndarray], axis: np.ndarray) -> np.ndarray:
@@ -30,23 +36,23 @@ def separating_axis(files: list[np.ndarray], axis: np.ndarray) -> np.ndarray:
     noise = np.sqrt(np.einsum("ai,ij,aj->a", candidates, covariance, candidates))
     closest = np.diff(np.sort(candidates @ centres.T, axis=1), axis=1).min(axis=1) / noise
     best = np.argmax(closest)
-    return axis if closest[0] > 0.95 * closest[best] else candidates[best]
+    return axis if closest[0] > _AS_GOOD * closest[best] else candidates[best]
 
 
 def _clear_levels(files: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
     """The centres and the noise's covariance of the most clusters, over two, that are levels beyond doubt."""
     points = np.concatenate(files)
-    if len(points) < 3 * _MIN_POINTS:
+    if len(points) < _FEWEST_LEVELS * _MIN_POINTS:
         return None
     file_of = np.repeat(np.arange(len(files)), [len(part) for part in files])
     sample = points[:: 1 + len(points) // _MAX_POINTS]
     # Successive points mostly share a level, so their differences show the shape of the noise.
     differences = np.diff(points, axis=0)
     noise = _calm_covariance(differences[:: 1 + len(points) // _MAX_POINTS]) / 2
-    if np.linalg.cond(noise) > 1e12:
+    if np.linalg.cond(noise) > SINGULAR:
         return None
     seeds, found = _seeds(sample, noise), None
-    for n_levels in range(3, len(seeds) + 1):
+    for n_levels in range(_FEWEST_LEVELS, len(seeds) + 1):
         centres, covariance = _fit_clusters(sample, seeds[:n_levels], noise)
         if _are_apart(sample, centres, covariance) and _are_linked(points, file_of, centres, covariance):
             found = centres, covariance
@@ -64,9 +70,9 @@ def _calm_covariance(offsets: np.ndarray) -> np.ndarray:
     """About zero, without spikes and jumps."""
     covariance = offsets.T @ offsets / len(offsets)
     for _ in range(4):
-        if np.linalg.cond(covariance) > 1e12:
+        if np.linalg.cond(covariance) > SINGULAR:
             break
-        calm = offsets[_distances(offsets, np.zeros((1, 2)), covariance)[0] < 12]
+        calm = offsets[_distances(offsets, np.zeros((1, 2)), covariance)[0] < _CALM]
         covariance = calm.T @ calm / len(calm)
     return covariance
 
@@ -90,12 +96,12 @@ def _fit_clusters(
     labels = np.full(len(points), -1)
     for _ in range(_ITERATIONS):
         previous, labels = labels, _distances(points, centres, covariance).argmin(axis=0)
-        if np.mean(labels != previous) < 0.002:
+        if np.mean(labels != previous) < _SETTLED:
             break
         counts = np.maximum(np.bincount(labels, minlength=len(centres)), 1)
         centres = np.column_stack([np.bincount(labels, part, len(centres)) / counts for part in points.T])
         fitted = _calm_covariance(points - centres[labels])
-        covariance = fitted if np.linalg.cond(fitted) < 1e12 else covariance
+        covariance = fitted if np.linalg.cond(fitted) < SINGULAR else covariance
     return centres, covariance
 
 
@@ -110,7 +116,7 @@ def _are_apart(points: np.ndarray, centres: np.ndarray, covariance: np.ndarray) 
         along = (points[(labels == a) | (labels == b)] - centres[a]) @ normal / between[a, b]
         counts, _ = np.histogram(along, 5, (-0.125, 1.125))
         peak = min(counts[0], counts[-1])
-        if peak < _MIN_POINTS or counts[1:-1].min() > 0.7 * peak:
+        if peak < _MIN_POINTS or counts[1:-1].min() > _VALLEY * peak:
             return False
     return True
 

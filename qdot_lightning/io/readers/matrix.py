@@ -11,8 +11,9 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 
-BLOCK_SAMPLES = 2**21
-MAX_LOADED_BYTES = 2**31
+TILE_SAMPLES = 2**21  # read at a time
+MAX_LOADED_BYTES = 2**31  # which a laptop can spare
+_ROOM = 4  # times a temporary file's size, so that it never fills the disk
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Matrix:
         return self.part(slice(index, index + 1), slice(0, self.shape[1]))
 
     def map(self, convert: Callable[[np.ndarray], np.ndarray], dtype: Any) -> "Matrix":
-        """Convert each block as it is read."""
+        """Convert each tile as it is read."""
         return replace(self, dtype=np.dtype(dtype), read=lambda r, s: convert(self.read(r, s)), mapped=False)
 
     def field(self, name: str) -> "Matrix":
@@ -115,12 +116,12 @@ class Matrix:
     def whole(self) -> np.ndarray:
         return self.read(slice(0, self.shape[0]), slice(0, self.shape[1]))
 
-    def blocks(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    def tiles(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Every value once, in reading order, a few megabytes or one chunk at a time."""
         n_rows, n_samples = self.shape
         chunk_rows, chunk_samples = self.chunks or (1, 1)
-        width = chunk_samples * max(1, BLOCK_SAMPLES // (min(chunk_rows, n_rows) * chunk_samples))
-        height = chunk_rows * max(1, BLOCK_SAMPLES // (chunk_rows * max(n_samples, 1)))
+        width = chunk_samples * max(1, TILE_SAMPLES // (min(chunk_rows, n_rows) * chunk_samples))
+        height = chunk_rows * max(1, TILE_SAMPLES // (chunk_rows * max(n_samples, 1)))
         for row in range(0, n_rows, height):
             for start in range(0, n_samples, width):
                 rows = slice(row, min(row + height, n_rows))
@@ -132,8 +133,8 @@ class Matrix:
         """A copy in native byte order, which compiled code needs."""
         require_loadable(self.n_bytes)
         values = np.empty(self.shape, self.dtype.newbyteorder("="))
-        for rows, samples, block in self.blocks():
-            values[rows, samples] = block
+        for rows, samples, tile in self.tiles():
+            values[rows, samples] = tile
         return values
 
     def in_memory(self) -> "Matrix":
@@ -164,12 +165,12 @@ class Matrix:
 
     def spooled(self) -> "Matrix":
         """Decoded into a temporary file that has no name, and mapped. As it was, if there is no room."""
-        if shutil.disk_usage(tempfile.gettempdir()).free < 4 * self.n_bytes:
+        if shutil.disk_usage(tempfile.gettempdir()).free < _ROOM * self.n_bytes:
             return self
         dtype = self.dtype.newbyteorder("=")
         with tempfile.TemporaryFile() as file:
-            for rows, samples, block in self.blocks():
-                values = np.ascontiguousarray(block, dtype)
+            for rows, samples, tile in self.tiles():
+                values = np.ascontiguousarray(tile, dtype)
                 runs = [values] if values.shape[1] == self.shape[1] else values
                 for row, run in enumerate(runs, start=rows.start):
                     file.seek((row * self.shape[1] + samples.start) * dtype.itemsize)

@@ -27,14 +27,14 @@ def take_census(matrix: Matrix) -> Census:
     if matrix.finite or (matrix.mapped and matrix.dtype.kind in "biu"):
         return Census(np.full(n_rows, n_samples))
     census = Census(np.zeros(n_rows, int))
-    for rows, samples, block in matrix.blocks():
+    for rows, samples, tile in matrix.tiles():
         if all(
-            float(part.min()) > -_MARKERS_FROM and float(part.max()) < _MARKERS_FROM for part in _parts(block)
+            float(part.min()) > -_MARKERS_FROM and float(part.max()) < _MARKERS_FROM for part in _parts(tile)
         ):
             census.lengths[rows] = samples.stop
             continue
-        values = unmarked(block)
-        census.has_markers |= values is not block
+        values = unmarked(tile)
+        census.has_markers |= values is not tile
         is_nan = np.isnan(values)
         census.n_nan += int(is_nan.sum())
         census.n_over_range += int((np.isinf(values) & ~is_nan).sum())

@@ -9,17 +9,22 @@ from qdot_lightning.units import seconds_per
 
 @dataclass(frozen=True)
 class Options:
-    """See `read_traces`."""
+    """The first six are as in `estimate`."""
 
+    dt_s: float | None = None
+    channel: str | None = None
     dtype: str | None = None
     time_column: str | None = None
     time_unit: str | None = None
     run: int | str | None = None
     shots: bool = False
+    """Whether a bare 2-D array holds one trace a row, however short the rows are."""
     preview: bool = False
     """Whether the start will do, in a format that has to be parsed from end to end."""
 
     def __post_init__(self) -> None:
+        if "column" in (self.channel or "").lower():  # whoever asks for "column 2" has a table
+            vars(self)["shots"] = False
         if self.time_unit is not None and (seconds_per(self.time_unit) is None or self.time_unit[0] == "M"):
             raise QdotError(f"cannot have times in {self.time_unit!r}; give --time-unit as ns, us, ms or s")
 

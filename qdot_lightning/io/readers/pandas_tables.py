@@ -13,8 +13,8 @@ from qdot_lightning.io.readers.channel import Channel, with_notes
 from qdot_lightning.io.readers.columns import column_label, table_channels
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
+from qdot_lightning.io.readers.metadata import plain
 from qdot_lightning.io.readers.options import Options
-from qdot_lightning.io.readers.settings import plain
 from qdot_lightning.io.readers.variables import Variable
 
 _Named = tuple[object, np.ndarray]

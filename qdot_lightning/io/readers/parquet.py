@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from qdot_lightning.errors import QdotError, import_extra
-from qdot_lightning.io.readers.channel import Channel, Settings
+from qdot_lightning.io.readers.channel import Channel, Metadata
 from qdot_lightning.io.readers.columns import column_label, table_channels
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
+from qdot_lightning.io.readers.metadata import vertical_unit
 from qdot_lightning.io.readers.options import Options
-from qdot_lightning.io.readers.settings import vertical_unit
 
 
 def read_parquet(path: Path, options: Options) -> list[Channel]:
@@ -41,8 +41,8 @@ def read_parquet(path: Path, options: Options) -> list[Channel]:
             columns.append(
                 (Label.parse(index["name"]), index["start"] + index["step"] * np.arange(len(table)))
             )
-    settings: Settings = [*json.loads(facts.pop("PANDAS_ATTRS", "{}")).items(), *facts.items()]
-    channels = table_channels([(label, Matrix.of(values)) for label, values in columns], settings, options)
+    metadata: Metadata = [*json.loads(facts.pop("PANDAS_ATTRS", "{}")).items(), *facts.items()]
+    channels = table_channels([(label, Matrix.of(values)) for label, values in columns], metadata, options)
     if lengths is None:
         return channels
     return [replace(channel, starts=tuple(np.cumsum(lengths[:-1]).tolist())) for channel in channels]

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.levels import separating_axis
+from qdot_lightning.io.readers.levels import SINGULAR, separating_axis
 from qdot_lightning.io.readers.matrix import Matrix
 from qdot_lightning.io.readers.missing import unmarked
 
-PROBE_SAMPLES, _PROBE_PIECES = 2**19, 8
-_MIN_MEANS = 100
+PROBE_SAMPLES, _PROBE_PIECES = 2**19, 8  # that an axis is found from, and in how many stretches
+_MIN_MEANS = 100  # with fewer, longer means are not tried
 _ANGLES = np.linspace(0, np.pi, 720, endpoint=False)
+_MIN_POINTS = 16  # with fewer, only the variance can be judged
+_SURE = 6  # standard deviations that chance never reaches
+_NEARLY_GAUSSIAN = 2.8  # kurtosis − skewness², which is 3 for noise alone
+_ROUNDING = 1e-12  # a vector so near to unit length is kept to the last digit
 
 
 def project(signal: Matrix, axis: tuple[float, float]) -> Matrix:
@@ -30,7 +34,7 @@ def unit_vector(axis: Sequence[float]) -> tuple[float, float]:
     if vector.shape != (2,) or vector.dtype.kind not in "iuf" or not 0 < np.hypot(*vector) < np.inf:
         raise QdotError(f"cannot be projected on {axis!r}; give the axis as two numbers, not both zero")
     length = np.hypot(*vector)
-    i, q = vector if abs(length - 1) < 1e-12 else vector / length
+    i, q = vector if abs(length - 1) < _ROUNDING else vector / length
     return float(i), float(q)
 
 
@@ -44,7 +48,7 @@ def best_axis(files: list[np.ndarray]) -> tuple[float, float]:
         centred = np.concatenate([points - points.mean(axis=0) for points in files])
         within = _two_level_axis(centred)
         error = len(centred) ** -0.5
-        if _persistence(centred @ within) > max(_persistence(centred @ axis) + error, 6 * error):
+        if _persistence(centred @ within) > max(_persistence(centred @ axis) + error, _SURE * error):
             axis = within
     axis = separating_axis(files, axis)
     return unit_vector((axis * np.sign(axis[np.argmax(np.abs(axis))])).tolist())
@@ -64,14 +68,14 @@ def _two_level_axis(points: np.ndarray) -> np.ndarray:
     """
     points = points - np.median(points, axis=0)
     variances, principal = np.linalg.eigh(points.T @ points)
-    if len(points) < 16 or variances[0] <= 1e-12 * variances[1]:
+    if len(points) < _MIN_POINTS or SINGULAR * variances[0] <= variances[1]:
         return principal[:, 1] if variances[1] > 0 else np.array([1.0, 0.0])
     two_valued: list[tuple[float, np.ndarray]] = []
     slow: list[tuple[float, np.ndarray]] = []
     while not slow or len(points) >= _MIN_MEANS:
         white, _ = _whiten(points)
         # A few spikes would rule the fourth moments.
-        calm, stretch = _whiten(points[(white**2).sum(axis=1) < 36])
+        calm, stretch = _whiten(points[(white**2).sum(axis=1) < _SURE**2])
         score, direction = _most_two_valued(calm)
         two_valued.append((score + 4 * np.sqrt(24 / len(calm)), stretch @ direction))
         white, stretch = _whiten(points)
@@ -80,7 +84,7 @@ def _two_level_axis(points: np.ndarray) -> np.ndarray:
         slow.append((-np.ptp(correlations) * np.sqrt(len(white)), stretch @ directions[:, 1]))
         points = points[: len(points) // 4 * 4].reshape(-1, 4, 2).mean(axis=1)
     score, axis = min(two_valued, key=lambda entry: entry[0])
-    if score > 2.8:
+    if score > _NEARLY_GAUSSIAN:
         _, axis = min(slow, key=lambda entry: entry[0])
     return axis / np.linalg.norm(axis)
 
@@ -105,7 +109,7 @@ def _most_two_valued(white: np.ndarray) -> tuple[float, np.ndarray]:
     variance = np.maximum(moment([x @ x, 2 * x @ y, y @ y]), 1e-6)
     third = moment([xx @ x, 3 * xx @ y, 3 * yy @ x, yy @ y])
     fourth = moment([xx @ xx, 4 * xx @ xy, 6 * xx @ yy, 4 * xy @ yy, yy @ yy])
-    scores = np.where(variance > 0.5, fourth / variance**2 - third**2 / variance**3, np.inf)
+    scores = np.where(variance > 1 / 2, fourth / variance**2 - third**2 / variance**3, np.inf)
     best = np.argmin(scores)
     return float(scores[best]), np.array([cos[best], sin[best]])
 

@@ -16,13 +16,15 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.axes import MIN_RUN, is_stepped, rank
-from qdot_lightning.io.readers.channel import Axis, Channel, Sweep, with_notes
+from qdot_lightning.io.readers.channel import Channel, SampleAxis, SweptValues, with_notes
 from qdot_lightning.io.readers.columns import skip_notes
 from qdot_lightning.io.readers.formats import is_database_in_use
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
 from qdot_lightning.io.readers.options import Options
 from qdot_lightning.io.readers.variables import Variable, variable_channels
+
+_LISTED = 5  # runs in one message
 
 
 class _Connection(sqlite3.Connection):
@@ -59,11 +61,11 @@ class _Results:
         dtype = np.result_type(example.dtype, np.float32)
 
         def read(rows: slice, samples: slice) -> np.ndarray:
-            block = np.full((rows.stop - rows.start, example.size), np.nan, dtype)
-            for row, cell in zip(block, self.cells(name, rows), strict=True):
+            tile = np.full((rows.stop - rows.start, example.size), np.nan, dtype)
+            for row, cell in zip(tile, self.cells(name, rows), strict=True):
                 values = _decoded(cell).ravel()
                 np.copyto(row[: len(values)], values)
-            return block[:, samples]
+            return tile[:, samples]
 
         return Matrix((len(self.ids), example.size), dtype, read, chunks=(1, example.size))
 
@@ -174,10 +176,9 @@ def _find_run(runs: list[dict[str, Any]], wanted: int | str | None) -> dict[str,
         return found[0]
     cause = f"{len(found) or 'no'} runs" + ("" if wanted is None else f" called {str(wanted)!r}")
     choices = found or runs
-    latest = ", ".join(f"{run['id']} ({run['name']})" for run in choices[-5:])
-    raise QdotError(
-        f"has {cause}; give --run one of {'..., ' if len(choices) > 5 else ''}{latest}, as qdot inspect lists them"
-    )
+    latest = ", ".join(f"{run['id']} ({run['name']})" for run in choices[-_LISTED:])
+    earlier = "..., " if len(choices) > _LISTED else ""
+    raise QdotError(f"has {cause}; give --run one of {earlier}{latest}, as qdot inspect lists them")
 
 
 def _table_of(database: sqlite3.Connection, run_id: int) -> str | None:
@@ -193,16 +194,16 @@ def _array_channel(results: _Results, label: Label, setpoints: list[Label], opti
         if example.dtype.kind not in "biuf":
             continue
         if example.size == 1:
-            sweeps.append(Sweep(setpoint, results.joined(setpoint.name)))
+            sweeps.append(SweptValues(setpoint, results.joined(setpoint.name)))
         elif (example == example.flat[0]).all():  # older versions repeat a lone value along the array
             sweeps.append(
-                Sweep(
+                SweptValues(
                     setpoint,
                     results.vectors(setpoint.name).part(slice(0, len(results.ids)), slice(0, 1)).load()[:, 0],
                 )
             )
         else:
-            axes.append(Axis(setpoint, results.vectors(setpoint.name), options.names_time(setpoint)))
+            axes.append(SampleAxis(setpoint, results.vectors(setpoint.name), options.names_time(setpoint)))
     if len(axes) > 1:
         return _long_channel(results, label, setpoints, options)
     return Channel(label, results.vectors(label.name), axes[0] if axes else None, sweeps=tuple(sweeps))
@@ -217,7 +218,11 @@ def _long_channel(results: _Results, label: Label, setpoints: list[Label], optio
         else np.array([_decoded(c).size for c in results.cells(label.name)])
     )
     columns = {setpoint: results.joined(setpoint.name, sizes) for setpoint in setpoints}
-    axes = [Axis(s, Matrix.of(c), options.names_time(s)) for s, c in columns.items() if c.dtype.kind in "iuf"]
+    axes = [
+        SampleAxis(s, Matrix.of(c), options.names_time(s))
+        for s, c in columns.items()
+        if c.dtype.kind in "iuf"
+    ]
     if not axes:
         return Channel(label, Matrix.of(values))
     # Where none is named as a time, it is the one that changes with each sample.
@@ -231,7 +236,7 @@ def _long_channel(results: _Results, label: Label, setpoints: list[Label], optio
         values, stamps, columns = values[order], stamps[order], {s: c[order] for s, c in columns.items()}
         changes = (np.diff(settings[order], axis=0) != 0).any(axis=1)
     starts = np.flatnonzero(np.append(True, changes))
-    sweeps = tuple(Sweep(s, c[starts], starts) for s, c in columns.items() if c.dtype.kind in "iuf")
+    sweeps = tuple(SweptValues(s, c[starts], starts) for s, c in columns.items() if c.dtype.kind in "iuf")
     axis = replace(axis, values=Matrix.of(stamps))
     return Channel(label, Matrix.of(values), axis, starts=tuple(starts[1:].tolist()), sweeps=sweeps)
 

@@ -19,38 +19,16 @@ from qdot_lightning.io.readers.options import Options
 from qdot_lightning.io.readers.projection import PROBE_SAMPLES, best_axis, probe
 from qdot_lightning.io.readers.recording import Recording
 
-_AXIS_FILES, _AXIS_FULL_FILES = 1024, 16
-_RUNS_TRIED = 5
+_AXIS_FILES, _AXIS_FULL_FILES = 1024, 16  # that are tried, and that share the samples
+_RUNS_TRIED = 5  # from the last, for one with a trace
 
 
-def read_traces(
-    path: str | Path,
-    *,
-    dt_s: float | None = None,
-    channel: str | None = None,
-    dtype: str | None = None,
-    time_column: str | None = None,
-    time_unit: str | None = None,
-    run: int | str | None = None,
-    axis: Sequence[float] | None = None,
-    shots: bool = False,
-) -> Recording:
-    """Read one channel of a file.
-
-    Args:
-        dt_s: The time step in seconds, which wins over the file's.
-        channel: A channel's name, or "A,B" for two as I and Q.
-        dtype: For raw binary, the NumPy type of a sample, such as "int16" or ">f4".
-        time_column: The column or array that holds the times, by name or by its number from 1.
-        time_unit: The unit of those times, such as "ms".
-        run: The run of a QCoDeS database, by its id, GUID or name.
-        axis: The direction (I, Q) on which to project, in place of the best one for this file.
-        shots: Whether a bare 2-D array holds one trace a row, however short the rows are.
-    """
+def read_traces(path: str | Path, *, axis: Sequence[float] | None = None, **given: Any) -> Recording:
+    """One channel of a file, by the `Options` given. `axis` is a direction (I, Q) in place of the file's best."""
     with _naming(str(path)):
-        options = Options(dtype, time_column, time_unit, run, _has_shots(shots, channel))
+        options = Options(**given)
         channels = list_channels(Path(path), options)
-        return assemble(str(path), choose(channels, channel), _names(channels), options, dt_s, axis)
+        return assemble(str(path), choose(channels, options.channel), _names(channels), options, axis)
 
 
 def from_array(
@@ -66,22 +44,12 @@ def from_array(
     Masked samples count as missing. A pandas Series or an xarray DataArray brings its own times.
     """
     with _naming(source):
-        options = Options(shots=shots)
+        options = Options(dt_s, shots=shots)
         channel = array_in_memory(array, options)
-        return assemble(source, channel, _names([channel]), options, dt_s, axis)
+        return assemble(source, channel, _names([channel]), options, axis)
 
 
-def common_axis(
-    paths: Sequence[str | Path],
-    *,
-    dt_s: float | None = None,
-    channel: str | None = None,
-    dtype: str | None = None,
-    time_column: str | None = None,
-    time_unit: str | None = None,
-    run: int | str | None = None,
-    shots: bool = False,
-) -> tuple[float, float] | None:
+def common_axis(paths: Sequence[str | Path], **given: Any) -> tuple[float, float] | None:
     """The best I/Q axis for all the files together, to give to `read_traces`; None if they hold no I and Q.
 
     It takes about half a million samples, from files all over the list. Unreadable files are skipped.
@@ -94,8 +62,8 @@ def common_axis(
     n_real = 0
     for index in order.tolist():
         with contextlib.suppress(QdotError), _naming(str(paths[index])):
-            options = Options(dtype, time_column, time_unit, run, _has_shots(shots, channel), preview=True)
-            values = choose(list_channels(Path(paths[index]), options), channel).values
+            options = Options(**given, preview=True)
+            values = choose(list_channels(Path(paths[index]), options), options.channel).values
             require_usable(values)
             if values.dtype.kind != "c":
                 n_real += 1
@@ -106,26 +74,14 @@ def common_axis(
     return best_axis([probes[index] for index in sorted(probes)]) if probes else None
 
 
-def _has_shots(shots: bool, channel: str | None) -> bool:
-    """Whoever asks for "column 2" has a table."""
-    return shots and "column" not in (channel or "").lower()
-
-
-def describe_file(
-    path: str | Path,
-    *,
-    dtype: str | None = None,
-    time_column: str | None = None,
-    time_unit: str | None = None,
-    run: int | str | None = None,
-) -> dict[str, Any]:
+def describe_file(path: str | Path, **given: Any) -> dict[str, Any]:
     """What a file holds, as plain JSON data.
 
     Of several channels, the figures are the first one's. A QCoDeS database also gives its `runs`, and unless
     `run` is given the figures are those of the last one that holds a trace.
     """
     with _naming(str(path)):
-        options = Options(dtype, time_column, time_unit, run)
+        options = Options(**given)
         if find_format(Path(path), options) == "qcodes":
             return _describe_database(Path(path), options)
         return _describe(path, options) | _data_set_facts(Path(path))

@@ -52,8 +52,8 @@ class Recording:
         return self.traces.times(index)
 
     def batches(self, most_samples: int) -> Iterator[tuple[int, np.ndarray]]:
-        """All traces in order, as the first index and a block (traces, samples) of one length.
+        """All traces in order, as the first index and a tile (traces, samples) of one length.
 
-        A block holds at most `most_samples` samples, or else one trace. It may be read-only.
+        A tile holds at most `most_samples` samples, or else one trace. It may be read-only.
         """
         return self.traces.batches(most_samples)

@@ -14,6 +14,7 @@ from qdot_lightning.io.readers.variables import MIN_SAMPLES
 
 MAX_UNPACKED_BYTES, _MAX_CELLS = 2**28, 2**25
 _LAST_CELL = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
+_EXACT = 1e15  # below it, a float holds every whole number
 
 
 def read_xlsx(path: Path, options: Options) -> list[Channel]:
@@ -46,7 +47,7 @@ def read_xlsx(path: Path, options: Options) -> list[Channel]:
 
 
 def _text(cell: object) -> str:
-    if isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15):
+    if isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer() and abs(cell) < _EXACT):
         return str(int(cell))
     return " ".join(cell.split()) if isinstance(cell, str) else str(cell)
 

@@ -4,14 +4,29 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qdot_lightning.io.readers.matrix import BLOCK_SAMPLES, Matrix, require_loadable
+from qdot_lightning.io.readers.matrix import TILE_SAMPLES, Matrix, require_loadable
 from qdot_lightning.io.readers.missing import unmarked
 
 _EVEN = 0.05  # steps that differ by less than this share are the same
 # Stamps from a software loop wander by a factor of three with nothing lost.
-_GAP_STEPS = 5.0
+GAP_STEPS = 5.0
 _LONG_GAP = 0.1  # of the pieces around it
-_MIN_MEAN_PIECE = 8
+_MIN_MEAN_PIECE = 8  # samples; stamps that break more often are no clock
+_NO_CLOCK = 0.4  # share of the steps that go backwards; for noise it is a half
+_RARE, _OFTEN, _FEW = (
+    1e-3,
+    0.1,
+    3,
+)  # shares and a number of odd steps: accidents, the clock's nature, a pattern
+_TICKS_A_PIECE = 100  # which give the mean step to 1%
+_ONE_TICK, _ON_A_TICK, _LONGER = (
+    0.45,
+    0.25,
+    1.5,
+)  # in steps: short of two, near a whole number, plainly over one
+_LEAST_BUFFER = 50  # samples; rounding repeats itself sooner
+_ROUNDED_VALUES, _REPEATS = 64, 4  # rounding leaves few different steps, and each of them often
+_ROUNDED_WANDER = 1.01  # nor do its errors add up to more than their spread
 
 
 def _no_samples() -> np.ndarray:
@@ -45,9 +60,9 @@ def measure_spacing(stamps: Matrix, n_samples: int, known_starts: np.ndarray) ->
     steps = np.diff(times)
     known = np.isin(np.arange(1, n_samples), known_starts)
     inner = (steps >= 0) & ~known
-    if not steps[inner].any() or np.mean(steps[~known] < 0) > 0.4 or len(mended) > n_samples / 2:
+    if not steps[inner].any() or np.mean(steps[~known] < 0) > _NO_CLOCK or len(mended) > n_samples / 2:
         return None
-    repeats = np.mean(steps[inner] == 0) > 0.001 and np.sum(steps[inner] == 0) > 3
+    repeats = np.mean(steps[inner] == 0) > _RARE and np.sum(steps[inner] == 0) > _FEW
     inner &= ~(_gaps_among_ticks(steps) if repeats else _long_gaps(steps, inner))
     spacing = _coarse_spacing(steps, inner) if repeats else _fine_spacing(steps, inner)
     if spacing is None or (
@@ -69,9 +84,9 @@ def _unbroken_spacing(stamps: Matrix) -> Spacing | None:
     """The common case of one even clock, which takes no memory."""
     n_samples = stamps.shape[1]
     total, shortest, longest = 0.0, np.inf, 0.0
-    for start in range(0, n_samples - 1, BLOCK_SAMPLES):
-        block = stamps.read(slice(0, 1), slice(start, min(start + BLOCK_SAMPLES + 1, n_samples)))[0]
-        steps = np.diff(_from_first(block))
+    for start in range(0, n_samples - 1, TILE_SAMPLES):
+        tile = stamps.read(slice(0, 1), slice(start, min(start + TILE_SAMPLES + 1, n_samples)))[0]
+        steps = np.diff(_from_first(tile))
         stamps.release()
         total, shortest, longest = (
             total + steps.sum(),
@@ -98,10 +113,10 @@ def _mended(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not (steps > 0).any():
         return np.zeros_like(times), _no_samples()
     typical, bad = np.median(steps[steps > 0]), np.isnan(times)
-    if np.mean(steps == 0) < 0.1 and len(times) > _MIN_MEAN_PIECE:
+    if np.mean(steps == 0) < _OFTEN and len(times) > _MIN_MEAN_PIECE:
         before, after = steps[:-1], steps[1:]
         bad[1:-1] |= (
-            (np.minimum(before, after) < 0) & (before + after > 0) & (before + after < _GAP_STEPS * typical)
+            (np.minimum(before, after) < 0) & (before + after > 0) & (before + after < GAP_STEPS * typical)
         )
         bad[[0, -1]] |= steps[[0, -1]] < 0
     good, mended = np.flatnonzero(~bad), np.flatnonzero(bad)
@@ -116,7 +131,7 @@ def _long_gaps(steps: np.ndarray, inner: np.ndarray) -> np.ndarray:
     # Long steps that follow one another are slow readings, and no gaps.
     in_pairs = np.minimum(steps[1:], steps[:-1])[inner[1:] & inner[:-1]]
     slowest = np.quantile(in_pairs, 0.99, method="lower") if len(in_pairs) else typical
-    gaps = inner & (steps > _GAP_STEPS * max(typical, slowest))
+    gaps = inner & (steps > GAP_STEPS * max(typical, slowest))
     cuts = np.flatnonzero(gaps | ~inner)
     pieces = np.diff([-1, *cuts, len(steps)])
     around = np.maximum(np.maximum(pieces[:-1], pieces[1:]), np.median(pieces))
@@ -127,13 +142,16 @@ def _long_gaps(steps: np.ndarray, inner: np.ndarray) -> np.ndarray:
 def _gaps_among_ticks(steps: np.ndarray) -> np.ndarray:
     """Stamps with too few digits repeat. Their ticks grow tenfold at each power of ten, which is no gap."""
     ticks = steps[steps > 0]
-    lone = ticks[1:-1] > _GAP_STEPS * np.maximum(ticks[:-2], ticks[2:])
-    return steps >= 0.999 * ticks[1:-1][lone].min(initial=np.inf)
+    lone = ticks[1:-1] > GAP_STEPS * np.maximum(ticks[:-2], ticks[2:])
+    return steps >= (1 - _RARE) * ticks[1:-1][lone].min(initial=np.inf)
 
 
 def _coarse_spacing(steps: np.ndarray, inner: np.ndarray) -> Spacing | None:
     # Each piece's length is uncertain by a tick, so the mean step needs many ticks in each.
-    if np.sum(steps[inner] > 0) < 100 * (1 + np.sum(~inner)) and np.mean(steps[inner] == 0) > 0.1:
+    if (
+        np.sum(steps[inner] > 0) < _TICKS_A_PIECE * (1 + np.sum(~inner))
+        and np.mean(steps[inner] == 0) > _OFTEN
+    ):
         return None
     return Spacing(float(steps[inner].mean()), 0.0, float(steps[inner].max()))
 
@@ -143,15 +161,15 @@ def _fine_spacing(steps: np.ndarray, inner: np.ndarray) -> Spacing:
     own = steps[inner]
     piece_length = (1 + len(steps)) / (1 + np.sum(~inner))
     typical = np.median(own[own > 0])
-    typical = own[np.abs(own - typical) < 0.45 * typical].mean() if (own == typical).any() else typical
+    typical = own[np.abs(own - typical) < _ONE_TICK * typical].mean() if (own == typical).any() else typical
     ticks = np.maximum(np.rint(own / typical), 1)
-    if _come_like_leap_days(own > 1.5 * own.min()) and _are_even(own):
+    if _come_like_leap_days(own > _LONGER * own.min()) and _are_even(own):
         ticks[:] = 1
     skips = ticks > 1
     single = own[~skips]
     # A steady clock loses rows here and there. Long steps in runs are readings that took longer.
     in_runs = np.sum(skips[1:] & skips[:-1]) > skips.sum() / 2
-    on_grid = skips.mean() < 0.1 or np.abs(own / typical - ticks).max() < 0.25
+    on_grid = skips.mean() < _OFTEN or np.abs(own / typical - ticks).max() < _ON_A_TICK
     if len(single) and on_grid and not in_runs and _are_even(single, n_breaks=len(steps) - len(single)):
         spacing = _even_spacing(single.mean(), single.min(), single.max(), piece_length / (1 + skips.sum()))
         if not skips.any():
@@ -168,10 +186,12 @@ def _fine_spacing(steps: np.ndarray, inner: np.ndarray) -> Spacing:
 def _come_like_leap_days(is_long: np.ndarray) -> bool:
     """As the long steps do when a step of 1.024 ms is stamped in whole ms."""
     periods = np.diff(np.flatnonzero(is_long))
-    if len(periods) and periods.min() == periods.max() > 50:  # rather one row lost from each buffer
+    if (
+        len(periods) and periods.min() == periods.max() > _LEAST_BUFFER
+    ):  # rather one row lost from each buffer
         return False
     return bool(
-        len(periods) >= 3 and np.ptp(periods) <= 1 and periods.max() * (len(periods) + 3) > len(is_long)
+        len(periods) >= _FEW and np.ptp(periods) <= 1 and periods.max() * (len(periods) + _FEW) > len(is_long)
     )
 
 
@@ -182,4 +202,5 @@ def _are_even(steps: np.ndarray, n_breaks: int = 0) -> bool:
         return True
     n_values = len(np.unique(np.rint(1000 * steps / mean)))
     wander = np.abs(np.cumsum(steps - mean)).max()
-    return bool(n_values <= min(64, 2 + len(steps) / 4) and wander <= 1.01 * spread * np.sqrt(1 + n_breaks))
+    has_few_values = n_values <= min(_ROUNDED_VALUES, 2 + len(steps) / _REPEATS)
+    return bool(has_few_values and wander <= _ROUNDED_WANDER * spread * np.sqrt(1 + n_breaks))

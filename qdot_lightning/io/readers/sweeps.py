@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.io.readers.axes import MIN_RUN, is_stepped
-from qdot_lightning.io.readers.channel import Channel, Sweep, with_notes
+from qdot_lightning.io.readers.channel import Channel, SweptValues, with_notes
 from qdot_lightning.io.readers.labels import listing
 from qdot_lightning.io.readers.matrix import Matrix
+from qdot_lightning.io.readers.stamps import GAP_STEPS
 
 _MAX_CHANNELS = 64  # each pair is compared
-_MAX_BYTES = 2**28
+_MAX_BYTES = 2**28  # of a column that is loaded to look for its steps
 
 
 def with_sweeps(channels: list[Channel]) -> list[Channel]:
@@ -51,26 +52,26 @@ def _filled(values: Matrix, starts: np.ndarray) -> np.ndarray:
     return row
 
 
-def _as_sweep(other: Channel, is_steady: bool, signal: Channel) -> Sweep | None:
+def _as_sweep(other: Channel, is_steady: bool, signal: Channel) -> SweptValues | None:
     n_rows, n_samples = signal.values.shape
     if other.values.dtype.kind not in "iuf" or other.label.group != signal.label.group:
         return None
     if 1 < n_rows != n_samples and other.values.shape == (1, n_rows):
-        return Sweep(other.label, other.values.load()[0])
+        return SweptValues(other.label, other.values.load()[0])
     if not is_steady or other.values.shape != signal.values.shape or other.values.row(0).n_bytes > _MAX_BYTES:
         return None
     if n_rows > 1:
-        blocks = (block for _, _, block in other.values.blocks())
-        if any(((block != block[:, :1]) & ~np.isnan(block)).any() for block in blocks):
+        tiles = (tile for _, _, tile in other.values.tiles())
+        if any(((tile != tile[:, :1]) & ~np.isnan(tile)).any() for tile in tiles):
             return None
-        return Sweep(other.label, other.values.part(slice(0, n_rows), slice(0, 1)).load()[:, 0])
+        return SweptValues(other.label, other.values.part(slice(0, n_rows), slice(0, 1)).load()[:, 0])
     known = _known_starts(signal)
     steps = _changes(row := _filled(other.values, known))
     starts = np.append(0, steps)
     values = row[starts]
     is_constant_in_each = len(known) > 0 and len(steps) > 0 and np.isin(steps, known).all()
     if is_constant_in_each or (other.label.text and _is_staircase(starts, values, n_samples)):
-        return Sweep(other.label, values, starts)
+        return SweptValues(other.label, values, starts)
     return None
 
 
@@ -80,12 +81,12 @@ def _known_starts(signal: Channel) -> np.ndarray:
         return np.array(signal.starts)
     steps = np.diff(signal.axis.values.load()[0].astype(float))
     usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
-    return np.union1d(signal.starts, 1 + np.flatnonzero((steps < 0) | (steps > 5 * usual)))
+    return np.union1d(signal.starts, 1 + np.flatnonzero((steps < 0) | (steps > GAP_STEPS * usual)))
 
 
 def _is_staircase(starts: np.ndarray, values: np.ndarray, n_samples: int) -> bool:
     """A new value after every so many samples, as no signal has. The last trace may be unfinished."""
     runs = np.diff(starts, append=n_samples)
-    whole = runs if len(runs) < 3 else runs[:-1]
+    whole = runs[:-1] if len(runs) > 2 else runs
     is_regular = np.ptp(whole) == 0 and runs[0] >= max(runs[-1], MIN_RUN)
     return is_regular and len(np.unique(values)) == len(values) > 1

@@ -24,15 +24,15 @@ from qdot_lightning.io.readers.dialect import (
     tidy,
 )
 from qdot_lightning.io.readers.labels import Label
-from qdot_lightning.io.readers.layout import Layout, find_layout
+from qdot_lightning.io.readers.layout import TableLayout, find_layout
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
 from qdot_lightning.io.readers.options import Options
 
 MAX_TEXT_BYTES = 2**30
 _HEAD_CHARACTERS, _BATCH_CHARACTERS = 2**17, 2**19
 _PREVIEW_BYTES = 2**20
-_MAX_GZIP_RATIO = 1040
-_FEW_LINES, _MAX_REMARKS = 200, 100
+_MAX_GZIP_RATIO = 1040  # the most that deflate can pack; a larger stated size is damage
+_FEW_LINES, _MAX_REMARKS = 200, 100  # that are parsed one by one, and that are kept
 
 
 def read_text(path: Path, options: Options) -> list[Channel]:
@@ -78,8 +78,8 @@ def text_channels(file: TextIO, options: Options) -> list[Channel]:
     body.add("\n".join(head[layout.first_row :]))
     while not (options.preview and body.n_bytes > _PREVIEW_BYTES) and (text := file.read(_BATCH_CHARACTERS)):
         body.add(tidy(text + file.readline()).removesuffix("\n"))
-    values = np.concatenate(body.blocks)
-    settings = layout.settings + [("text", remark) for remark in body.remarks]
+    values = np.concatenate(body.tiles)
+    metadata = layout.metadata + [("text", remark) for remark in body.remarks]
     is_mixed = 0 < len(layout.complex_columns) < len(layout.columns)
     if layout.labels or body.dates or is_mixed or layout.columns[0] > 0:
         labels = layout.labels or [Label(f"column {i + 1}") for i in layout.columns]
@@ -90,16 +90,16 @@ def text_channels(file: TextIO, options: Options) -> list[Channel]:
             )
             for i, label, column in zip(layout.columns, labels, values.T, strict=True)
         ]
-        channels = table_channels(columns, settings, _by_position(options, layout))
+        channels = table_channels(columns, metadata, _by_position(options, layout))
     else:
-        channels = array_channels(Label("signal"), Matrix.of(values), settings, _by_position(options, layout))
+        channels = array_channels(Label("signal"), Matrix.of(values), metadata, _by_position(options, layout))
     if clock := next((cell for cell in layout.skipped.values() if re.search(r"\d:\d\d", cell)), None):
         why = f"has no time step, since times such as {clock!r} are not read (2024-06-04T12:00:00 is)"
         channels = [replace(channel, why_no_dt=why) for channel in channels]
     return with_notes(channels, skip_notes(list(layout.skipped)) + body.notes())
 
 
-def _by_position(options: Options, layout: Layout) -> Options:
+def _by_position(options: Options, layout: TableLayout) -> Options:
     """The user counts all columns, and the table has only those of numbers."""
     wanted = str(options.time_column).strip()
     if not wanted.isdigit():
@@ -111,7 +111,7 @@ def _by_position(options: Options, layout: Layout) -> Options:
 class _Body:
     """The rows of numbers. NumPy parses regular batches, and odd ones are gone through line by line."""
 
-    def __init__(self, dialect: Dialect, layout: Layout, first_lines: list[str]) -> None:
+    def __init__(self, dialect: Dialect, layout: TableLayout, first_lines: list[str]) -> None:
         self.dialect, self.columns = dialect, layout.columns
         first_rows = map(dialect.split, reversed(first_lines[:10]))
         self.dates = {i: _date(c) for row in first_rows for i, c in enumerate(row) if DATE.fullmatch(c)}
@@ -119,7 +119,7 @@ class _Body:
         """The first lines of text among the numbers and after them."""
         self._complex_columns = layout.complex_columns
         self._dtype = complex if layout.complex_columns else float
-        self.blocks: list[np.ndarray] = []
+        self.tiles: list[np.ndarray] = []
         self._n_lines, self.n_bytes = layout.first_row, 0
         self._footer: tuple[int, str] | None = None
         self._blank_line: int | None = None
@@ -127,19 +127,19 @@ class _Body:
 
     def add(self, text: str) -> None:
         lines = text.split("\n")
-        block = self._parse_regular(text)
-        if block is None and len(lines) > _FEW_LINES and not self.dates:
+        tile = self._parse_regular(text)
+        if tile is None and len(lines) > _FEW_LINES and not self.dates:
             size = len(lines) // 16  # a few odd lines need not slow all the others
             for first in range(0, len(lines), size):
                 self.add("\n".join(lines[first : first + size]))
             return
-        if block is None:
+        if tile is None:
             rows = [self._parse_line(line, self._n_lines + i) for i, line in enumerate(lines, start=1)]
-            block = np.array([row for row in rows if row], self._dtype).reshape(-1, len(self.columns))
+            tile = np.array([row for row in rows if row], self._dtype).reshape(-1, len(self.columns))
         self._n_lines += len(lines)
-        self.n_bytes += block.nbytes
+        self.n_bytes += tile.nbytes
         require_loadable(self.n_bytes)
-        self.blocks.append(block)
+        self.tiles.append(tile)
 
     def notes(self) -> list[str]:
         notes = [self.dialect.note] if self.dialect.note else []
@@ -170,12 +170,12 @@ class _Body:
         ):
             return None
         try:
-            block = np.loadtxt(
+            tile = np.loadtxt(
                 lines, self._dtype, delimiter=delimiter, usecols=used, comments=None, quotechar='"', ndmin=2
             )
         except ValueError:
             return None
-        return block if block.shape == (n_lines, len(self.columns)) else None
+        return tile if tile.shape == (n_lines, len(self.columns)) else None
 
     def _parse_line(self, line: str, number: int) -> list[complex] | None:
         if len(self.remarks) < _MAX_REMARKS and not line.lstrip(" +-.")[:1].isdigit() and line.strip():

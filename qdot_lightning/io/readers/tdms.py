@@ -11,8 +11,10 @@ from qdot_lightning.io.readers.matrix import require_loadable
 from qdot_lightning.io.readers.options import Options
 from qdot_lightning.io.readers.variables import Variable, variable_channels
 
+_HEAD = 2**16  # samples that may be looked at without loading the channel
 
-class _Stream:
+
+class _OnDemand:
     """A channel that is read on demand. It keeps its file open."""
 
     gives_views = True
@@ -23,8 +25,8 @@ class _Stream:
         self._whole: np.ndarray | None = None
 
     def __getitem__(self, index: tuple[slice]) -> np.ndarray:
-        if self._whole is None and index[0].indices(self.shape[0])[1] > 2**16:
-            # npTDMS decodes a whole segment for any part of it, so reading in blocks takes quadratic time.
+        if self._whole is None and index[0].indices(self.shape[0])[1] > _HEAD:
+            # npTDMS decodes a whole segment for any part of it, so reading in tiles takes quadratic time.
             require_loadable(self.shape[0] * self.dtype.itemsize)
             self._whole = self._channel[:]
         return (self._channel if self._whole is None else self._whole)[index[0]]
@@ -36,11 +38,11 @@ def read_tdms(path: Path, options: Options) -> list[Channel]:
     variables = []
     for group in file.groups():
         for channel in group.channels():
-            settings = [*channel.properties.items(), *group.properties.items(), *file.properties.items()]
+            metadata = [*channel.properties.items(), *group.properties.items(), *file.properties.items()]
             # A waveform's increment is in seconds unless it says otherwise, and is 1 when nobody set it.
             if channel.properties.get("wf_increment", 1) != 1:
-                settings.append(("x unit", "s"))
-            variables.append(Variable(f"{group.name}/{channel.name}", _Stream(file, channel), settings))
+                metadata.append(("x unit", "s"))
+            variables.append(Variable(f"{group.name}/{channel.name}", _OnDemand(file, channel), metadata))
     is_cut = file.file_status.incomplete_final_segment
     notes = ["the file was cut short, and its last segment is incomplete"] if is_cut else []
     return with_notes(variable_channels(variables, options), notes)

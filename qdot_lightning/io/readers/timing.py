@@ -6,7 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qdot_lightning.io.readers.channel import Channel
-from qdot_lightning.io.readers.settings import StatedStep, horizontal_unit, mentioned_unit, stated_step
+from qdot_lightning.io.readers.metadata import (
+    SAME_STEP,
+    StatedStep,
+    horizontal_unit,
+    mentioned_unit,
+    stated_step,
+)
 from qdot_lightning.io.readers.stamps import Spacing, measure_spacing
 from qdot_lightning.units import format_si, seconds_per
 
@@ -26,7 +32,7 @@ class Timing:
 
 def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timing:
     """The time step of the channel's first `n_samples` samples, and where gaps split them."""
-    stated, mentioned = stated_step(channel.settings, time_unit), mentioned_unit(channel.settings)
+    stated, mentioned = stated_step(channel.metadata, time_unit), mentioned_unit(channel.metadata)
     if stated.assumes_seconds and mentioned:
         stated = StatedStep(
             None, f"states a step with no unit, which is perhaps {mentioned} (see --time-unit)"
@@ -55,7 +61,7 @@ def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timi
         timing.notes.append(f"the values of {subject} do not rise in even steps and are ignored")
         return timing
     timing.starts, timing.slots, timing.times = spacing.starts.tolist(), spacing.slots, spacing.times
-    unit = label.unit or horizontal_unit(channel.settings)
+    unit = label.unit or horizontal_unit(channel.metadata)
     unit_s = label.unit_s or seconds_per(unit or "")
     is_count = not is_time or (spacing.shortest == spacing.longest == 1 and not (label.unit_s or time_unit))
     if time_unit and not is_count:
@@ -78,7 +84,7 @@ def _use_stamps(timing: Timing, stated: StatedStep, dt_s: float) -> None:
     timing.assumption = None
     if stated.dt_s is None:
         timing.dt_s = dt_s
-    elif not math.isclose(dt_s, stated.dt_s, rel_tol=1e-3):
+    elif not math.isclose(dt_s, stated.dt_s, rel_tol=SAME_STEP):
         timing.dt_s = dt_s
         timing.assumption = (
             f"the file states a step of {format_si(stated.dt_s, 's', 6)}, "
@@ -91,9 +97,9 @@ def _check_stated(timing: Timing, dt_s: float, step: float | None, subject: str)
     if step is None:
         return
     thousands = math.log(step / dt_s, 1000)
-    if math.isclose(step, dt_s, rel_tol=1e-3):
+    if math.isclose(step, dt_s, rel_tol=SAME_STEP):
         timing.assumption = None
-    elif abs(thousands - round(thousands)) > 1e-3 and step % 1:
+    elif abs(thousands - round(thousands)) > SAME_STEP and step % 1:
         timing.dt_s = None
         timing.why_no_dt = f"states a step of {dt_s:g} s, but {subject} rises by {step:g}"
 

@@ -1,4 +1,4 @@
-"""Traces as pieces of a matrix, read one at a time or in blocks."""
+"""Traces as pieces of a matrix, read one at a time or in tiles."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -45,10 +45,10 @@ class Traces(Sequence[np.ndarray]):
             while first < end:
                 length = int(lengths[first])
                 last = min(first + max(1, most_samples // length), end) - 1
-                block = self._read(slice(rows[first], rows[last] + 1), slice(starts[first], stops[last]))
-                if block.size > (last + 1 - first) * length:
-                    block = block[0, starts[first : last + 1, None] - starts[first] + np.arange(length)]
-                yield first, np.ascontiguousarray(block).reshape(-1, length)
+                tile = self._read(slice(rows[first], rows[last] + 1), slice(starts[first], stops[last]))
+                if tile.size > (last + 1 - first) * length:
+                    tile = tile[0, starts[first : last + 1, None] - starts[first] + np.arange(length)]
+                yield first, np.ascontiguousarray(tile).reshape(-1, length)
                 first = last + 1
 
     def _read(self, rows: slice, samples: slice) -> np.ndarray:

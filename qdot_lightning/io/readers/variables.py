@@ -11,12 +11,12 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.axes import rank, rises
-from qdot_lightning.io.readers.channel import Axis, Channel, Settings, Sweep, with_notes
+from qdot_lightning.io.readers.channel import Channel, Metadata, SampleAxis, SweptValues, with_notes
 from qdot_lightning.io.readers.columns import array_channels, as_numbers, distinct, skip_notes, table_channels
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix
+from qdot_lightning.io.readers.metadata import plain, vertical_unit
 from qdot_lightning.io.readers.options import Options
-from qdot_lightning.io.readers.settings import plain, vertical_unit
 
 MIN_SAMPLES = 16  # beside a longer array, anything shorter is a setting and not a channel
 _SHARED = re.compile(r"setting|meta|param|config|info|header", re.IGNORECASE)  # groups of settings
@@ -27,7 +27,7 @@ class Variable:
     path: str
     array: Any
     """Anything with `shape`, `dtype` and slicing by a tuple of slices."""
-    attributes: Settings = field(default_factory=list)
+    attributes: Metadata = field(default_factory=list)
     """Its own, then those of the groups around it."""
     dimensions: tuple[str | None, ...] = ()
     """For each axis, the path of the variable that runs along it, where the format records that."""
@@ -116,8 +116,8 @@ def variable_channels(variables: list[Variable], options: Options) -> list[Chann
         groups = _groups_around(variable.path)
         declared = [axes[path] for path in variable.dimensions if path in axes]
         near = dict.fromkeys([*(axis for group in groups for axis in axes_in[group]), *declared, *given])
-        settings = variable.attributes + [setting for group in groups for setting in scalars_in[group]]
-        found = _channels(variable, list(near), settings, options)
+        metadata = variable.attributes + [setting for group in groups for setting in scalars_in[group]]
+        found = _channels(variable, list(near), metadata, options)
         channels += [replace(c, sweeps=_sweeps(variable, c, besides_in[variable.group])) for c in found]
     too_deep = [f"{v.path or 'an array'} of shape {v.array.shape}" for v in numeric if v.n_axes > 2]
     if not channels and too_deep:
@@ -130,7 +130,7 @@ def variable_channels(variables: list[Variable], options: Options) -> list[Chann
 
 
 def _channels(
-    variable: Variable, axes: list[Variable], settings: Settings, options: Options
+    variable: Variable, axes: list[Variable], metadata: Metadata, options: Options
 ) -> list[Channel]:
     label, values = as_numbers(variable.label, variable.values)
     if values.dtype.names:
@@ -139,14 +139,14 @@ def _channels(
         if not any(column.dtype.kind in "biufcmM" for _, column in columns):
             return []
         notes = skip_notes([name for name in values.dtype.names if name not in fields])
-        return with_notes(table_channels(columns, settings, options), notes)
+        return with_notes(table_channels(columns, metadata, options), notes)
     fitting = _fitting_axes(variable, axes, options)
     if len(fitting) != 1:
         names = " and ".join(repr(axis.path) for axis in fitting[:2])
         notes = (
             [f"{names} could each be its time axis, so neither is used; see --time-column"] if fitting else []
         )
-        return with_notes(array_channels(label, values, settings, options), notes)
+        return with_notes(array_channels(label, values, metadata, options), notes)
     along, axis = fitting[0], _axis(fitting[0], options)
     if along.n_axes == 2:
         is_turned = not rises(axis.values) and rises(axis.values.transposed())
@@ -154,7 +154,7 @@ def _channels(
     else:
         dimensions = _long_dimensions(variable)
         is_turned = along.size != values.shape[1] or (len(dimensions) == 2 and dimensions[0] == along.path)
-    return [Channel(label, values.transposed() if is_turned else values, axis, settings)]
+    return [Channel(label, values.transposed() if is_turned else values, axis, metadata)]
 
 
 def _fitting_axes(variable: Variable, axes: list[Variable], options: Options) -> list[Variable]:
@@ -185,12 +185,12 @@ def _fitting_axes(variable: Variable, axes: list[Variable], options: Options) ->
     return fitting
 
 
-def _sweeps(variable: Variable, channel: Channel, besides: list[Variable]) -> tuple[Sweep, ...]:
+def _sweeps(variable: Variable, channel: Channel, besides: list[Variable]) -> tuple[SweptValues, ...]:
     """The coordinates and short arrays that have a value for each of its traces."""
     n_rows = channel.values.shape[0]
     named = {*variable.dimensions, *str(variable.attribute("coordinates") or "").split()} - {None}
     return tuple(
-        Sweep(other.label, other.values.load()[0])
+        SweptValues(other.label, other.values.load()[0])
         for other in besides
         if other.size == n_rows
         and other.array.dtype.kind in "iuf"
@@ -199,8 +199,8 @@ def _sweeps(variable: Variable, channel: Channel, besides: list[Variable]) -> tu
     )
 
 
-def _axis(variable: Variable, options: Options) -> Axis:
-    return Axis(*as_numbers(variable.label, variable.values), given=options.names_time(variable.label))
+def _axis(variable: Variable, options: Options) -> SampleAxis:
+    return SampleAxis(*as_numbers(variable.label, variable.values), given=options.names_time(variable.label))
 
 
 def _long_dimensions(variable: Variable) -> list[str | None]:

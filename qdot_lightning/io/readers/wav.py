@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.io import wavfile
 
-from qdot_lightning.io.readers.channel import Channel, Settings
+from qdot_lightning.io.readers.channel import Channel, Metadata
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
 from qdot_lightning.io.readers.options import Options
@@ -22,8 +22,8 @@ def read_wav(path: Path, options: Options) -> list[Channel]:
             rate, samples = wavfile.read(path)
     is_cut = any("EOF" in str(warning.message) for warning in caught)
     notes = ["the file is shorter than its header says"] if is_cut else []
-    settings: Settings = [("sample rate (Hz)", rate)]
+    metadata: Metadata = [("sample rate (Hz)", rate)]
     return [
-        Channel(Label(f"channel {number}", text=str(number)), Matrix.of(column), None, settings, notes)
+        Channel(Label(f"channel {number}", text=str(number)), Matrix.of(column), None, metadata, notes)
         for number, column in enumerate(np.atleast_2d(samples.T), start=1)
     ]

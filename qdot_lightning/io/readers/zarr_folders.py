@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.channel import Channel, Settings, with_notes
+from qdot_lightning.io.readers.channel import Channel, Metadata, with_notes
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix
 from qdot_lightning.io.readers.options import Options
@@ -49,7 +49,7 @@ def _read_group(path: Path, options: Options) -> list[Channel]:
     return with_notes(variable_channels(variables, options), notes)
 
 
-def _arrays(folder: Path, name: str, inherited: Settings) -> Iterator[tuple[Path, str, Settings]]:
+def _arrays(folder: Path, name: str, inherited: Metadata) -> Iterator[tuple[Path, str, Metadata]]:
     attributes = [*read_attributes(folder).items(), *inherited]
     if is_array(folder):
         yield folder, name, attributes

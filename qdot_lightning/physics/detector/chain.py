@@ -25,6 +25,7 @@ _FIGURES = (
 )
 _LISTS = ("levels_na", "impulse_response", "correlated_noise_ar", "recorded_noise")
 _MAX_AUTOREGRESSION = 1000  # finding the roots of a longer one would take minutes
+_NO_GAIN = 1e-6  # a response's sum over that of its sizes, which only rounding leaves
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ def _response(keys: dict[str, Any]) -> OnePole | Steep | None:
     if (shape == "measured") != (weights is not None):
         raise QdotError("detector.response=measured and detector.impulse_response go together; give both")
     if weights is not None:
-        if abs(sum(weights)) <= 1e-6 * np.abs(weights).sum():
+        if abs(sum(weights)) <= _NO_GAIN * np.abs(weights).sum():
             raise QdotError("detector.impulse_response sums to zero, so it cannot be scaled to unit gain")
         return Steep(shape, 0.0, order, weights)
     if shape == "one_pole":

@@ -12,10 +12,9 @@ from qdot_lightning.physics.detector.linear import SETTLING, Linear, convolve, o
 from qdot_lightning.physics.detector.part import Figure, Part
 from qdot_lightning.physics.randomness import Purpose, Streams
 
-_PINK_TIMES = 20.0 ** np.arange(
-    4
-)  # in samples; one relaxing process for each is 1/f noise within a factor 1.5
+_PINK_TIMES = 20.0 ** np.arange(4)  # samples; a relaxing process for each is 1/f noise within a factor 1.5
 _RECORDING_ORDER = 8
+_SLOWEST_POLE = 1 - 1e-5  # its impulse response already lasts a million samples
 
 
 class Form(NamedTuple):
@@ -226,7 +225,7 @@ def _autoregressive_weights(coefficients: tuple[float, ...]) -> np.ndarray:
 
     denominator = np.r_[1.0, -np.array(coefficients)]
     radius = np.abs(np.roots(denominator)).max(initial=0.1)
-    if radius > 1 - 1e-5:
+    if radius > _SLOWEST_POLE:
         raise QdotError(
             "detector.correlated_noise_ar is not stationary; use detector.drift_na for slow drift"
         )

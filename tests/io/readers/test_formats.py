@@ -52,7 +52,7 @@ def test_an_array_reads_the_same_from_memory_and_from_npy(
 ):
     if is_large:
         monkeypatch.setattr(assemble, "EAGER_BYTES", 0)
-        monkeypatch.setattr(matrix, "BLOCK_SAMPLES", 7)
+        monkeypatch.setattr(matrix, "TILE_SAMPLES", 7)
     np.save(tmp_path / "a.npy", array)
     check(read_traces(tmp_path / "a.npy"), traces, dt_s)
     check(from_array(array), traces, dt_s)
@@ -82,7 +82,7 @@ def test_a_large_npy_file_is_read_in_place(tmp_path, monkeypatch):
     ],
 )
 def test_a_bad_array_is_refused_with_the_cause(monkeypatch, block_samples, array, message):
-    monkeypatch.setattr(matrix, "BLOCK_SAMPLES", block_samples)
+    monkeypatch.setattr(matrix, "TILE_SAMPLES", block_samples)
     with pytest.raises(QdotError, match=f"^shots .*{message}"):
         from_array(array, source="shots")
 

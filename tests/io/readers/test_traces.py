@@ -19,7 +19,7 @@ SIGNAL = TRACES[0]
 def either_size(request, monkeypatch):
     if request.param == "large":
         monkeypatch.setattr(assemble, "EAGER_BYTES", 0)
-        monkeypatch.setattr(matrix, "BLOCK_SAMPLES", 7)
+        monkeypatch.setattr(matrix, "TILE_SAMPLES", 7)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def test_batches_are_as_large_as_allowed():
 @pytest.mark.parametrize("chunks", [None, (7, 40), (60, 3), (9, 11)], ids=str)
 def test_each_zarr_chunk_is_decoded_once(tmp_path, monkeypatch, chunks):
     monkeypatch.setattr(assemble, "EAGER_BYTES", 0)
-    monkeypatch.setattr(matrix, "BLOCK_SAMPLES", 100)
+    monkeypatch.setattr(matrix, "TILE_SAMPLES", 100)
     path, traces = tmp_path / "a.zarr", TRACES.astype(np.float32)
     if chunks:
         traces[50:, 30:] = np.nan
@@ -139,7 +139,7 @@ def test_each_zarr_chunk_is_decoded_once(tmp_path, monkeypatch, chunks):
 @pytest.mark.parametrize("suffix", ["npy", "zarr"])
 def test_batches_take_little_memory(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(assemble, "EAGER_BYTES", 0)
-    monkeypatch.setattr(matrix, "BLOCK_SAMPLES", 2**14)
+    monkeypatch.setattr(matrix, "TILE_SAMPLES", 2**14)
     traces, path = np.tile(TRACES, (5, 100)), tmp_path / f"a.{suffix}"
     np.save(path, traces) if suffix == "npy" else zarr.create_array(path, data=traces, chunks=(4, 4000))
     tracemalloc.start()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qdot_lightning.io.readers.channel import Settings
+from qdot_lightning.io.readers.channel import Metadata
 from qdot_lightning.io.readers.labels import Label, squash
 from qdot_lightning.units import seconds_per, split_quantity
 
@@ -29,6 +29,7 @@ _MENTION = re.compile(
     re.VERBOSE,
 )
 _MAX_TEXT = 2000  # an instrument's whole snapshot speaks of every unit
+SAME_STEP = 1e-3  # the share by which two statements of one time step may differ, from rounding
 
 
 @dataclass(frozen=True)
@@ -39,34 +40,34 @@ class StatedStep:
     assumes_seconds: bool = False
 
 
-def stated_step(settings: Settings, time_unit: str | None = None) -> StatedStep:
+def stated_step(metadata: Metadata, time_unit: str | None = None) -> StatedStep:
     """The one time step on which the settings agree. `time_unit` is the user's word for a step with none."""
-    axis_unit = time_unit or horizontal_unit(settings)
+    axis_unit = time_unit or horizontal_unit(metadata)
     if axis_unit and seconds_per(axis_unit) is None:
         return StatedStep(None, f"has a horizontal axis in no certain unit of time ({axis_unit})")
     found = [
-        step for name, value in settings if (step := _step_from(name, value, axis_unit, bool(time_unit)))
+        step for name, value in metadata if (step := _step_from(name, value, axis_unit, bool(time_unit)))
     ]
     steps = [step.dt_s for step in found if step.dt_s]
-    if steps and max(steps) > 1.001 * min(steps):
+    if steps and max(steps) > (1 + SAME_STEP) * min(steps):
         return StatedStep(None, f"states two time steps, {min(steps):g} s and {max(steps):g} s")
     return min(found, key=lambda step: (step.dt_s is None, step.remark is not None), default=StatedStep(None))
 
 
-def horizontal_unit(settings: Settings) -> str | None:
+def horizontal_unit(metadata: Metadata) -> str | None:
     # LabVIEW names the quantity, and its times are always in seconds.
-    quantity = _text(settings, re.compile("xdimension"))
-    return _text(settings, _HORIZONTAL_UNIT) or ("s" if quantity == "Time" else quantity)
+    quantity = _text(metadata, re.compile("xdimension"))
+    return _text(metadata, _HORIZONTAL_UNIT) or ("s" if quantity == "Time" else quantity)
 
 
-def mentioned_unit(settings: Settings) -> str | None:
+def mentioned_unit(metadata: Metadata) -> str | None:
     """A unit of time other than seconds that some text speaks of, with no number that it belongs to."""
-    texts = (value for _, stored in settings if isinstance(value := plain(stored), str))
+    texts = (value for _, stored in metadata if isinstance(value := plain(stored), str))
     return next((match[1] for text in texts if (match := _MENTION.search(text[:_MAX_TEXT]))), None)
 
 
-def vertical_unit(settings: Settings) -> str | None:
-    return _text(settings, _VERTICAL_UNIT)
+def vertical_unit(metadata: Metadata) -> str | None:
+    return _text(metadata, _VERTICAL_UNIT)
 
 
 def plain(value: object) -> object:
@@ -80,8 +81,8 @@ def plain(value: object) -> object:
     return value
 
 
-def _text(settings: Settings, names: re.Pattern[str]) -> str | None:
-    values = (plain(value) for name, value in settings if names.fullmatch(squash(name)))
+def _text(metadata: Metadata, names: re.Pattern[str]) -> str | None:
+    values = (plain(value) for name, value in metadata if names.fullmatch(squash(name)))
     return next((value.strip() for value in values if isinstance(value, str) and value.strip()), None)
 
 
