@@ -47,9 +47,9 @@ def train_task(allow: list[str], composed: DictConfig) -> float:
 
 
 def _train(crew: Crew, composed: DictConfig, allow: list[str], folder: Path, sweep: Path | None) -> float:
-    if (folder / rundir.CONFIG).exists() and "teacher" not in rundir.read_config(folder).get("data", {}):
-        # A run from release 1 has no teacher, and so keeps the schedule that it began with.
-        OmegaConf.update(composed, "data.teacher", False, force_add=True)
+    for key, value in (rundir.implied(folder) if (folder / rundir.CONFIG).exists() else {}).items():
+        if OmegaConf.select(composed, key) is not None:
+            OmegaConf.update(composed, key, value)
     hydra, values = HydraConfig.get(), plain(composed)
     overrides = list(hydra.overrides.task)
     config = new_config(values, overrides)

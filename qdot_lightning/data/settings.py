@@ -24,7 +24,7 @@ TRAINER_KEYS = (
     *("accelerator", "devices", "num_nodes", "precision"),
 )
 MODEL_KEYS = {
-    "pooled": ("name", "frame", "widths", "dilations", "hidden"),
+    "pooled": ("name", "frame", "widths", "dilations", "hidden", "by_length"),
     "paper": ("name",),
     "universal": ("name", "frame", "widths", "dilations", "hidden"),
 }
@@ -122,6 +122,7 @@ class Settings:
             return
         if self.is_universal:
             self._check_universal()
+        checks.flag("model.by_length", model.get("by_length", False))
         widths, stages = model["widths"], model["dilations"]
         nested = isinstance(stages, list) and all(isinstance(stage, list) for stage in stages)
         if not (nested and isinstance(widths, list) and 1 <= len(widths) == len(stages) <= _MOST_STAGES):

@@ -7,6 +7,7 @@ each moment, their mean over time gives the evidence per sample, and the length 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,7 @@ from qdot_lightning.networks.leveller import Leveller
 
 _UNIT_SAMPLES = 1000  # the length at which the head's output is the log-likelihood itself
 _FREE_LOGITS = 0.02  # their weight beside the parabolas
+_TRENDS = 0.3  # so that over the usual lengths they weigh about as much as the peaks
 
 
 class Convolution(nn.Module):
@@ -45,7 +47,8 @@ class Convolution(nn.Module):
 class PooledCNN(Network):
     """Frames of `frame` samples pass through one stage for each width; each stage halves the frame rate.
 
-    A stage has one residual convolution for each of its `dilations`.
+    A stage has one residual convolution for each of its `dilations`. With `by_length`, the peak of a parameter's own
+    output may move and widen with the length: a marginal stops narrowing where only a mix of parameters is determined.
     """
 
     def __init__(
@@ -56,6 +59,7 @@ class PooledCNN(Network):
         widths: Sequence[int],
         dilations: Sequence[Sequence[int]],
         hidden: int,
+        by_length: bool = False,
     ) -> None:
         super().__init__(shape, joint)
         self.frame, self.stride = frame, frame * 2 ** (len(widths) - 1)
@@ -73,6 +77,17 @@ class PooledCNN(Network):
         with torch.no_grad():
             self.evidence.weight *= 0.1
         self.peaks = None if joint else nn.Linear(hidden, 2 * len(shape))
+        self.trends = nn.Linear(hidden, 2 * len(shape)) if by_length and not joint else None
+        if self.trends is not None:
+            nn.init.zeros_(self.trends.weight)
+            nn.init.zeros_(self.trends.bias)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Weights without trends mean trends of zero, so that `init=` takes them."""
+        if self.trends is not None:
+            for name, weight in self.trends.named_parameters(f"{prefix}trends"):
+                state_dict.setdefault(name, torch.zeros_like(weight))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def first_filters(self) -> Tensor:
         return self.get_parameter("entries.0.weight")
@@ -89,15 +104,18 @@ class PooledCNN(Network):
                 frames = frames + convolution(frames)
         pooled = self.exit(frames).sum(dim=1, dtype=torch.float32) * (self.stride / n_samples)
         with full_precision(traces.device):
-            return self._head(pooled) * (n_samples / _UNIT_SAMPLES)
+            return self._head(pooled, n_samples / _UNIT_SAMPLES) * (n_samples / _UNIT_SAMPLES)
 
-    def _head(self, pooled: Tensor) -> Tensor:
+    def _head(self, pooled: Tensor, length: float) -> Tensor:
         features = self.linear(pooled) + functional.silu(self.curved(pooled))
         if self.peaks is None:
             return self.evidence(features)
         # Neighbouring bins have nearly the same likelihood, so each parameter gets a parabola with a learnt
         # centre and width. The free logits only correct its shape.
-        centres, sharpness = self.peaks(features).chunk(2, dim=1)
+        peaks = self.peaks(features)
+        if self.trends is not None:
+            peaks = peaks + _TRENDS * math.log(length) * self.trends(features)
+        centres, sharpness = peaks.chunk(2, dim=1)
         parabolas = [
             -4
             * sharpness[:, i, None].exp()

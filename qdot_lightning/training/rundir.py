@@ -25,7 +25,7 @@ FREE_ON_RESUME = (
     ),
     *("trainer.deterministic", "trainer.benchmark", "trainer.detect_anomaly", "trainer.num_sanity_val_steps"),
 )
-_UNLESS_STORED = {"data.teacher": False}  # keys that release 1 lacked
+_UNLESS_STORED = {"data.teacher": False, "model.by_length": False}  # keys that release 1 lacked
 _LONGEST_SHOWN = 100  # values of a list; a longer one is a recording
 
 
@@ -198,6 +198,12 @@ def without_recordings(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: without_recordings(item) for key, item in value.items()}
     return f"{len(value)} values" if isinstance(value, list) and len(value) > _LONGEST_SHOWN else value
+
+
+def implied(folder: Path) -> dict[str, Any]:
+    """The keys that an older run's config lacks, with the values that it began under."""
+    stored = flatten(read_config(folder))
+    return {key: value for key, value in _UNLESS_STORED.items() if key not in stored}
 
 
 def first_conflict(

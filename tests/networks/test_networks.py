@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support import config
+from support import FIXTURES, config
 
 from qdot_lightning import load_checkpoint, simulate
 from qdot_lightning.data.settings import Settings
@@ -54,3 +54,14 @@ def test_marginals_are_float32_probabilities_even_for_a_constant_trace(overrides
         marginals = network.log_marginals(network(torch.stack([torch.ones(100), torch.arange(100.0)])))
     assert [(p.dtype, p.shape[1]) for p in marginals] == [(torch.float32, size) for size in network.shape]
     assert torch.allclose(torch.cat(marginals).exp().sum(dim=1), torch.ones(6))
+
+
+def test_weights_without_trends_load_and_give_what_they_gave():
+    old = load_checkpoint(FIXTURES / "v1/continuous.ckpt")
+    new = build_network(Settings(old.config | {"model": old.config["model"] | {"by_length": True}}))
+    torch.nn.init.ones_(new.trends.weight)
+    traces = torch.from_numpy(simulate(2).traces)
+    new.load_state_dict(old.network.state_dict())
+    assert torch.allclose(new(traces), old.network(traces))
+    torch.nn.init.ones_(new.trends.bias)
+    assert not torch.allclose(new(traces), old.network(traces))
