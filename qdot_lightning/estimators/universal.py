@@ -131,7 +131,8 @@ def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
     if not seeing:
         text = "the network finds no jumps between two levels at any averaging; check --channel, or try --method fit"
         return blank.with_findings([warning("no_levels", text)])
-    best = min(seeing, key=lambda view: view.variances.sum())
+    # Not by the whole variance, which would favour a view that takes noise for jumps.
+    best = min(seeing, key=lambda view: view.doubts.sum())
     rates, factors = np.exp(best.log_rates) / blank.dt_s, np.exp(Z_95 * np.sqrt(best.variances))
     into, out = (
         Parameter(*row) for row in np.column_stack([rates, rates / factors, rates * factors]).tolist()
@@ -150,7 +151,7 @@ def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
 
 
 def _about_the_dot(best: View, seeing: list[View]) -> Iterator[Finding]:
-    if 1 - best.kinds[Kind.TELEGRAPH] - best.kinds[Kind.NOTHING] > _SURE:
+    if 1 - best.kinds[Kind.TELEGRAPH] - best.kinds[Kind.NOTHING] > _LIKELY:
         kind = max((Kind.MORE_LEVELS, Kind.BUNCHED, Kind.REGULAR), key=lambda each: best.kinds[each])
         code, text = {
             Kind.MORE_LEVELS: ("further_level", "the network sees a further level or a second dot"),
