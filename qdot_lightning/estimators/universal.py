@@ -25,7 +25,8 @@ from qdot_lightning.results import Estimate, Parameter
 _COARSER = 4  # samples of one view in a sample of the next
 _MOST_WINDOWS = 128  # in a view; they hold so many cycles that only the bias is left
 _BIAS = 0.015  # in a log rate, of the network on the clearest traces: measured by benchmarks/universal.py
-_SURE, _LIKELY = 0.9, 0.5  # probabilities of a kind of trace
+_NOISE = 0.1  # a probability of no jumps, which simulated coloured noise rarely gets under
+_LIKELY = 0.5  # a probability of no plain telegraph, which simulated telegraphs do not reach
 _FAINT = 0.2  # in a log rate, the error of the count itself
 _APART = 4.5  # standard deviations between two views, or among the parts of a trace
 _MATTERS = 0.2  # in a log rate, a difference that is worth a warning however certain it is
@@ -127,7 +128,7 @@ def _nearest(times: np.ndarray | None) -> np.ndarray:
 
 
 def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
-    seeing = [view for view in views if view.kinds[Kind.NOTHING] < _LIKELY]
+    seeing = [view for view in views if view.kinds[Kind.NOTHING] < _NOISE]
     if not seeing:
         text = "the network finds no jumps between two levels at any averaging; check --channel, or try --method fit"
         return blank.with_findings([warning("no_levels", text)])
@@ -167,8 +168,7 @@ def _about_the_dot(best: View, seeing: list[View]) -> Iterator[Finding]:
         yield warning(code, f"{text}; use --method fit")
     for other in seeing:
         gap = np.abs(other.log_rates - best.log_rates)
-        apart = (gap > _MATTERS) & (gap > _APART * np.sqrt(other.doubts + best.doubts))
-        if apart.any() and other.kinds[Kind.NOTHING] < 1 - _SURE:
+        if (gap > np.maximum(_MATTERS, _APART * np.sqrt(other.doubts + best.doubts))).any():
             text = (
                 f"in blocks of {other.average} and of {best.average} samples the rates differ "
                 f"{np.exp(gap.max()):.1f}-fold, so something switches on a second time scale; use --method fit"
@@ -192,7 +192,7 @@ def _about_the_count(best: View) -> Iterator[Finding]:
             "bandwidth",
             f"a mean dwell lasts only {brief:.1f} samples, so many jumps go unseen; measure faster",
         )
-    elif best.doubts.max() > _FAINT**2 or best.kinds[Kind.NOTHING] > 1 - _SURE:
+    elif best.doubts.max() > _FAINT**2:
         yield warning(
             "faint",
             "the jumps barely stand out of the noise; read the intervals, or compare with --method fit",

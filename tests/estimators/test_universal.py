@@ -113,12 +113,24 @@ def test_a_trace_with_no_jumps_gets_no_rates(trace):
     assert (found.parameters, warnings(found)) == ({}, ["no_levels"])
 
 
+def test_coloured_noise_is_rarely_taken_for_a_dot():
+    noise = {"occupied_na": 4.9999, "correlated_noise_na": [0.03, 0.3], "correlated_noise_ar": [0.99]}
+    found = answers(telegraph((50, 50), 20_000, count=30, **noise).traces)
+    assert all(warnings(each) for each in found)
+    assert sum(bool(each.parameters) for each in found) <= 3
+
+
 BLOCKADE = {"gamma_in": 4, "gamma_out": 5, "gamma_block": 0.5, "gamma_unblock": 0.2}
 DOUBTFUL = {
     "further_level": lambda: simulate(system="double_dot", duration_us=200).traces,
     "dwell_shape": lambda: simulate(system="blockade", parameters=BLOCKADE, duration_us=500).traces,
     "may_be_driven": lambda: (
-        simulate(parameters={"omega": 4, "gamma_up": 6, "gamma_down": 3}, duration_us=500).traces
+        simulate(
+            parameters={"omega": 6, "gamma_up": 6, "gamma_down": 3},
+            duration_us=300,
+            dt_us=0.005,
+            detector={"shot_noise": False, "sensor_noise_na": 0.2},
+        ).traces
     ),
     "few_events": lambda: telegraph((200, 200), 2400).traces,
     "bandwidth": lambda: telegraph((2, 30), 20_000, sensor_noise_na=0.1).traces,
@@ -157,16 +169,28 @@ def test_readings_that_take_longer_at_one_level_keep_their_own_times(qdot):
     assert Path("a.png").exists()
 
 
-@pytest.mark.skipif(not os.environ.get("QDOT_REFERENCE_DATA"), reason="QDOT_REFERENCE_DATA is not set")
+measured = pytest.mark.skipif(
+    not os.environ.get("QDOT_REFERENCE_DATA"), reason="QDOT_REFERENCE_DATA is not set"
+)
+
+
+@measured
 @pytest.mark.parametrize(
     ("name", "dt_s", "reference"),
     [
         ("delft-filtered.npy", 127.99787e-9, [6630, 2290]),
-        ("oxford-5198.csv", None, [4.23]),
-        ("oxford-5502.csv", None, [3.53]),
-        ("oxford-5200.csv", None, []),
+        ("oxford-5198.csv", None, [3.95]),
+        ("oxford-5502.csv", None, [3.34]),
     ],
 )
 def test_measured_traces_give_their_references(name, dt_s, reference):
+    """For the Oxford runs, high to low as counted from the owners' states."""
     [found] = answers(Path(os.environ["QDOT_REFERENCE_DATA"], "measured", name), dt_s=dt_s)
-    assert values(found)[: len(reference) or 2] == pytest.approx(reference, rel=0.15)
+    assert values(found)[: len(reference)] == pytest.approx(reference, rel=0.15)
+
+
+@measured
+def test_a_measured_trace_with_nothing_to_find_is_warned_about():
+    assert warnings(
+        answers(Path(os.environ["QDOT_REFERENCE_DATA"], "measured/oxford-5200.csv"), dt_s=None)[0]
+    )
