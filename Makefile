@@ -26,7 +26,7 @@ train: install ## Train the default estimator; ARGS="detector=non_markovian" pas
 test: $(VENV)/.installed-dev ## Run the tests
 	$(PYTEST) -m "not slow" $(ARGS)
 
-test-slow: $(VENV)/.installed-dev ## Test the wheel, the notebooks, the launchers, clusters and W&B online
+test-slow: $(VENV)/.installed-dev ## Test what starts processes: signals, ranks, launchers, the wheel, the notebooks and the manual
 	$(PYTEST) -m slow $(ARGS)
 
 # torch stays at its tested version, because the lowest comes only as a download of several GB. KEEP= lowers it too.

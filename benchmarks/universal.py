@@ -53,13 +53,14 @@ def telegraphs(
 
 
 def beside_the_fit(name: str, made: Simulation, options: argparse.Namespace) -> None:
+    """The fit runs only for its own benchmark detectors; on the other cases it takes seconds for each trace."""
     network = answers(made, checkpoint=options.checkpoint)
     wrong = (np.abs(network.errors) > np.maximum(np.log(1.25), 1.5 * network.half_widths)).any(axis=1)
     print(
         f"{name}: {len(wrong)} traces; off by 25% and 3σ with no warning: {np.mean(wrong & ~network.warned):.1%}"
     )
     print(network.line("network"), flush=True)
-    if not options.no_fit:
+    if name in DETECTORS and not options.no_fit:
         fit = answers(made)
         ratios = root_mean_square(network.errors) / root_mean_square(fit.errors)
         print(f"{fit.line('fit')}\n  rms over the fit's: {ratios.round(2)}", flush=True)

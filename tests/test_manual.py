@@ -53,6 +53,7 @@ def test_the_extras_that_the_manual_names_exist():
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     assert set(re.findall(r"^::: qdot_lightning\.(\w+)$", text, re.MULTILINE)) == set(PUBLIC)
+    assert all(each.__doc__ for each in PUBLIC.values())
 
 
 @pytest.mark.parametrize("name", CALLED)

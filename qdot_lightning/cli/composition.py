@@ -93,13 +93,12 @@ def plain(config: DictConfig) -> dict[str, Any]:
     resolvers.register()  # a launcher's job starts in a new process
     ours = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     OmegaConf.copy_cache(config, ours)  # so that ${now:} is the same throughout
-    values = cast(dict[str, Any], OmegaConf.to_container(ours, resolve=True, throw_on_missing=True))
-    for section in SECTIONS if "n_traces" not in values else SECTIONS[:4]:
-        if not isinstance(values.get(section, {} if section == "callbacks" else None), dict):
+    for section in SECTIONS if "n_traces" not in ours else SECTIONS[:4]:
+        if not isinstance(ours.get(section, {} if section == "callbacks" else None), dict | DictConfig):
             raise QdotError(
                 f"{section} is a section of the config; set a key within it, as {section}.KEY=VALUE"
             )
-    return values
+    return cast(dict[str, Any], OmegaConf.to_container(ours, resolve=True, throw_on_missing=True))
 
 
 def run_hydra(command: Command, task: Callable[[DictConfig], Any]) -> None:

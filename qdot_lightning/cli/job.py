@@ -47,11 +47,10 @@ def train_task(allow: list[str], composed: DictConfig) -> float:
 
 
 def _train(crew: Crew, composed: DictConfig, allow: list[str], folder: Path, sweep: Path | None) -> float:
-    for key, value in (rundir.implied(folder) if (folder / rundir.CONFIG).exists() else {}).items():
-        if OmegaConf.select(composed, key) is not None:
-            OmegaConf.update(composed, key, value)
-    hydra, values = HydraConfig.get(), plain(composed)
+    hydra = HydraConfig.get()
     overrides = list(hydra.overrides.task)
+    _keep_the_recipe(composed, overrides, [folder, *(sorted(sweep.glob("*/")) if sweep else [])])
+    values = plain(composed)
     config = new_config(values, overrides)
     if sweep:
         if values["out"] is not None and Path(str(values["out"])) != sweep:
@@ -78,6 +77,14 @@ def _train(crew: Crew, composed: DictConfig, allow: list[str], folder: Path, swe
         flush=True,
     )
     return rundir.best_loss(run.history)
+
+
+def _keep_the_recipe(composed: DictConfig, overrides: list[str], runs: list[Path]) -> None:
+    """Defaults that are newer than a run do not apply to it, nor to the other jobs of its sweep."""
+    begun = next((run for run in runs if (run / rundir.CONFIG).exists()), None)
+    for key, value in (rundir.implied(begun) if begun else {}).items():
+        if key not in map(key_of, overrides) and OmegaConf.select(composed, key) is not None:
+            OmegaConf.update(composed, key, value)
 
 
 def _fit_into_sweep(config: dict[str, Any], sweep: Path, swept: str) -> None:

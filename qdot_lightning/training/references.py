@@ -53,9 +53,8 @@ def reference_scores(
         )
     truth, marginals = [], dict[str, list[list[np.ndarray]]]()
 
-    def record(name: str, log_likelihood: np.ndarray | None) -> None:
-        if log_likelihood is not None:
-            marginals.setdefault(name, []).append(prior.marginals(log_likelihood))
+    def record(name: str, log_likelihood: np.ndarray) -> None:
+        marginals.setdefault(name, []).append(prior.marginals(log_likelihood))
 
     for piece in pieces(source, split, np.arange(n_traces), settings.n_samples, with_truth=True):
         truth.append(piece.parameters)
@@ -65,7 +64,8 @@ def reference_scores(
                 record("bayes_filter", np.array([heights for heights, _ in found]))
                 budget_s -= sum(seconds for _, seconds in found)
         record("bayes_filter" if markovian else "white_noise_filter", white.score(piece.traces))
-        record("exact_jumps", piece.truth["jump_log_likelihood"].astype(float))
+        if "jump_log_likelihood" in piece.truth:  # a stored data set has no jump times
+            record("exact_jumps", piece.truth["jump_log_likelihood"].astype(float))
     scores = {}
     for name, parts in marginals.items():
         probabilities = [np.concatenate(p) for p in zip(*parts, strict=True)]

@@ -201,9 +201,9 @@ def without_recordings(value: Any) -> Any:
 
 
 def implied(folder: Path) -> dict[str, Any]:
-    """The keys that an older run's config lacks, with the values that it began under."""
+    """For a run of release 1, the keys that its config lacks, with the values that it began under."""
     stored = flatten(read_config(folder))
-    return {key: value for key, value in _UNLESS_STORED.items() if key not in stored}
+    return {} if stored.keys() & _UNLESS_STORED.keys() else _UNLESS_STORED
 
 
 def first_conflict(

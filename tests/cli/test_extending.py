@@ -123,7 +123,7 @@ def test_a_callback_has_a_logger_by_default_and_a_wrong_key_is_one_line(qdot):
     status, _, stderr = qdot("train", *SMALL, rates, *stopping, "+trainer.log_every_n_steps=1", "out=a")
     assert status == 2
     assert re.match("error: .*`val/loss`.*`validation/fidelity`", stderr.splitlines()[-1])
-    assert float(rows("a/logs/version_0/metrics.csv")[0]["lr-MuonAdam/pg1"]) == 0.02
+    assert float(rows("a/logs/version_0/metrics.csv")[0]["lr-MuonAdam/pg1"]) == 0.012
     assert qdot_lightning.compose("callbacks=null", "experiment=null")["callbacks"] == {}
 
 
@@ -176,7 +176,7 @@ def test_a_sweep_puts_a_custom_network_beside_ours_and_resumes_by_its_directory(
     assert qdot("train", "resume=s", CUSTOM[1])[1].count("already finished") == 2
 
 
-def test_a_sweep_of_release_1_resumes_by_its_directory(qdot):
+def test_a_sweep_of_release_1_resumes_by_its_directory(qdot, inline):
     shutil.copytree(FIXTURES / "v1/sweep", "s")
     shutil.rmtree("s/detector-markovian")
     status, stdout, _ = qdot("train", "resume=s")

@@ -15,7 +15,7 @@ from support import metrics, rows, tiny, weights
 
 from qdot_lightning import load_checkpoint, train
 
-pytestmark = pytest.mark.posix
+pytestmark = [pytest.mark.posix, pytest.mark.slow]
 OVERRIDES = tiny("trainer.max_steps=90", "trainer.validate_every=10")
 
 
@@ -81,7 +81,6 @@ def test_a_resumed_run_ends_with_the_weights_and_curves_of_an_unbroken_one(case,
     assert rows("run/distances.csv") == rows(unbroken / "distances.csv")
 
 
-@pytest.mark.slow
 def test_one_command_survives_slurms_warning_and_its_requeue(unbroken, qdot, monkeypatch):
     Path("bin").mkdir()
     Path("bin/scontrol").write_text('#!/bin/sh\necho "$@" > asked.txt\n')
@@ -107,7 +106,6 @@ def test_one_command_survives_slurms_warning_and_its_requeue(unbroken, qdot, mon
     assert metrics("run")["loss"] == metrics(unbroken)["loss"]
 
 
-@pytest.mark.slow
 def test_two_killed_ranks_resume_exactly_and_keep_their_wandb_run(qdot):
     overrides = tiny(*OVERRIDES, "trainer=ddp_cpu")
     interrupt([*overrides, "logger=wandb"], saved, subprocess.Popen.kill)
@@ -119,7 +117,6 @@ def test_two_killed_ranks_resume_exactly_and_keep_their_wandb_run(qdot):
     ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("trainer", ["cpu", "ddp_cpu"])
 def test_a_write_that_the_system_refuses_is_one_clear_line(trainer):
     limited = ["bash", "-c", 'ulimit -f 100; exec "$@"', "-", sys.executable, "-m", "qdot_lightning", "train"]

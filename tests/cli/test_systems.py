@@ -50,6 +50,7 @@ def test_a_file_is_simulated_estimated_and_drawn(qdot, method):
     assert "level 2 dwell" in Path("a.svg").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["grid", "continuous"])
 def test_a_network_learns_a_files_system_and_then_needs_the_file_no_more(qdot, refuses, prior):
     larger = ["data.duration_us=10", "data.short_samples=null", "data.batch_size=32", "data.n_test=200"]

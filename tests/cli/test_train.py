@@ -45,6 +45,7 @@ def test_a_bad_config_is_one_line_and_leaves_nothing_behind(refuses, words, over
     assert not any(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_a_run_prints_its_figures_and_is_neither_overwritten_nor_resumed_differently(qdot, refuses):
     status, stdout, stderr = qdot("train", *tiny(), "out=my run (1)")
     metrics = json.loads(Path("my run (1)/metrics.json").read_text())
@@ -65,6 +66,7 @@ def test_a_run_prints_its_figures_and_is_neither_overwritten_nor_resumed_differe
     assert files == {path: path.read_bytes() for path in files}
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_a_failed_job_leaks_no_state_and_skips_what_is_done(qdot, refuses):
     sweep = ["train", "-m", *tiny("data.duration_us=3,-1,4")]
     status, stdout, stderr = qdot(*sweep, "out=sweep")
@@ -86,6 +88,7 @@ def test_a_sweep_survives_a_failed_job_leaks_no_state_and_skips_what_is_done(qdo
     assert {row["job"]: row for row in rows("sweep/summary.csv")} == summary
 
 
+@pytest.mark.slow
 @pytest.mark.posix
 def test_a_sweep_of_two_rank_jobs_runs_each_once_and_matches_one_process(qdot):
     status, stdout, stderr = qdot("train", "-m", *tiny("trainer=ddp_cpu", "seed=0,1"), "out=sweep")

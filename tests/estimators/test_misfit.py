@@ -54,11 +54,13 @@ def test_the_trigger_counts_the_whole_dwells_of_each_level():
     assert np.argwhere(counts[0]).tolist() == [[0, 14], [1, 10], [2, 5], [2, BINS - 1]]
 
 
-@pytest.mark.parametrize(("folder", "page"), [("estimators", "estimating.md"), ("fit", "fit.md")])
-def test_every_code_in_the_source_is_in_the_manual(folder, page):
+@pytest.mark.parametrize(("folder", "pages"), [("estimators", ["estimating", "universal"]), ("fit", ["fit"])])
+def test_every_code_in_the_source_is_in_the_manual(folder, pages):
     paths = Path(qdot_lightning.__file__).with_name(folder).glob("*.py")
     source = "".join(path.read_text(encoding="utf-8") for path in paths)
     codes = set(re.findall(r"\b(?:warning|note)\(\s*\"([^\"]+)\"", source))
-    manual = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
+    manual = "".join(
+        (Path(__file__).parents[2] / f"docs/{page}.md").read_text(encoding="utf-8") for page in pages
+    )
     assert len(codes) > 10 and all(re.fullmatch("[a-z]+(_[a-z]+)*", code) for code in codes)
     assert [code for code in sorted(codes) if f"`{code}`" not in manual] == []

@@ -96,7 +96,7 @@ def test_counts_have_their_own_probabilities_also_while_the_level_changes(binary
 def test_a_detour_has_the_weight_and_the_moments_of_two_jumps_in_one_sample():
     rates = np.array([0.03, 0.02, 0.01, 0.04, 0.001, 0.02])
     dot = chain(load_system("double_dot").equation, rates, detours=True)
-    [branch] = np.flatnonzero((np.transpose(dot.branches) == (1, 2, 0)).all(axis=1))
+    [branch] = np.flatnonzero((np.transpose(dot.branches.levels) == (1, 2, 0)).all(axis=1))
     assert dot.transfers[0, branch, 0, 0] == pytest.approx(0.02 * 0.01 / 2, rel=0.06)
     space = form((0, 1, 3), dot.branches, instant=False)
     means = RNG.dirichlet(np.ones(3), 10**5) @ (0, 1, 3)

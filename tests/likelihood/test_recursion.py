@@ -76,7 +76,9 @@ def test_the_backward_pass_is_the_sum_over_all_paths_of_a_system_with_hidden_sta
     samples, n_branches = np.array([4.2, 4.9, 4.4, 3.8]), len(dot.branches.source)
     densities = stats.norm.pdf(samples[:, None], form.mean[0, :, 0], np.sqrt(form.covariance[0, :, 0, 0]))
     matrices = np.zeros((n_branches, 3, 3))
-    for matrix, transfer, source, target in zip(matrices, dot.transfers[0], *dot.branches[:2], strict=True):
+    for matrix, transfer, source, target in zip(
+        matrices, dot.transfers[0], *dot.branches.levels[:2], strict=True
+    ):
         matrix[target : 1 + 2 * target, source : 1 + 2 * source] = transfer[: 1 + target, : 1 + source]
     weights = np.zeros((n_branches,) * len(samples))
     for path in product(range(n_branches), repeat=len(samples)):

@@ -36,6 +36,7 @@ def test_a_version_1_data_set_opens_and_its_seed_still_gives_its_traces():
     assert np.array_equal(stored["parameters"][:], made.parameters)
 
 
+@pytest.mark.slow
 def test_a_version_1_run_directory_resumes_and_reports():
     shutil.copytree(RUN, "run")
     assert [row["step"] for row in qdot.load_runs("run")[0].history] == [100]

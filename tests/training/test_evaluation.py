@@ -31,6 +31,7 @@ def test_a_detector_with_no_likelihood_gets_the_exact_jump_times_as_its_referenc
     ]
 
 
+@pytest.mark.slow
 def test_eight_parameters_on_four_levels_are_learnt_and_set_beside_the_limit(qdot, inline):
     pairs = [(i, j) for i in range(4) for j in range(4) if abs(i - j) in (1, 3)]
     jumps = {f"r{i}{j}": {"from": f"s{i}", "to": f"s{j}"} for i, j in pairs}

@@ -107,7 +107,7 @@ def test_training_on_in_any_way_meets_new_traces(config):
     trainer, module, first = fit(config, max_steps=6)
     trainer.save_checkpoint("a.ckpt")
     longer = fit(config, max_steps=12, ckpt_path="a.ckpt")[2]
-    assert longer.rates[0] == pytest.approx(0.02 * (1 - 6 / 12) / 0.8)
+    assert longer.rates[0] == pytest.approx(0.012 * (1 - 6 / 12) / 0.8)
     for later in (
         longer,
         fit(config, module=module, max_steps=6)[2],
