@@ -10,6 +10,7 @@ import numpy as np
 import qdot_lightning as qdot
 
 METHODS = {"network": {"checkpoint": "markovian"}, "bayes": {"method": "bayes"}}
+TABLED = METHODS | {"network": {"checkpoint": "markovian_v1"}}  # weights that never change
 # How each kind is simulated, and the code of its cause. What is not given is drawn from the grid.
 KINDS = {
     "on the grid": ({}, None),
@@ -23,11 +24,11 @@ KINDS = {
 }
 
 
-def survey(kind, method, n_traces, duration_us, seed):
+def survey(kind, method, n_traces, duration_us, seed, methods=METHODS):
     """The shares of the traces that get a warning, and that get the one for their cause."""
     options, cause = KINDS[kind]
     traces = qdot.simulate(n_traces, duration_us=duration_us, seed=seed, **options).traces
-    found = qdot.estimate(traces, dt_s=1e-8, **METHODS[method])
+    found = qdot.estimate(traces, dt_s=1e-8, **methods[method])
     named = [any(finding.code == cause for finding in each.findings) for each in found]
     return np.mean([bool(each.warnings) for each in found]), np.mean(named)
 
@@ -37,7 +38,9 @@ def main(n_traces=25, seed=2026):
         cells = []
         for duration_us in (50, 200, 1000):
             for method in METHODS:
-                warned, named = survey(kind, method, n_traces * (1 if cause else 16), duration_us, seed)
+                warned, named = survey(
+                    kind, method, n_traces * (1 if cause else 16), duration_us, seed, TABLED
+                )
                 cells.append(f"{100 * warned:.0f} ({100 * named:.0f})" if cause else f"{100 * warned:.1f}")
         print(f"| {kind} | {' | '.join(cells)} |", flush=True)
 
