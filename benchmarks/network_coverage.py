@@ -63,9 +63,9 @@ def answers(made: Simulation, **options: Any) -> Answers:
     """What `qdot.estimate` makes of the traces with these options. No answer counts as not covered."""
     options |= {"dt_s": made.dt_us * 1e-6, "jobs": 1}
     qdot.estimate(made.traces[0], **options)  # to warm up
-    started = time.process_time()
+    started = time.perf_counter()
     estimates = qdot.estimate(made.traces, **options)
-    seconds = (time.process_time() - started) / len(estimates)
+    seconds = (time.perf_counter() - started) / len(estimates)
     nothing = qdot.Parameter(np.nan, np.nan, np.nan)
     found = [[each.parameters.get(name, nothing) for name in made.parameter_names] for each in estimates]
     ratios = np.array([[(p.value, p.low, p.high) for p in row] for row in found]) / (
