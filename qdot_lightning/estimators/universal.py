@@ -19,6 +19,7 @@ from qdot_lightning.estimators.network import TorchMethod
 from qdot_lightning.findings import Finding, note, warning
 from qdot_lightning.fit.diagnostics import FEW_CYCLES, MIN_DWELL_BLOCKS
 from qdot_lightning.fit.intervals import Z_95
+from qdot_lightning.fit.layout import grid_step
 from qdot_lightning.networks.universal import UniversalCNN
 from qdot_lightning.results import Estimate, Parameter
 
@@ -28,6 +29,7 @@ _BIAS = 0.015  # in a log rate, of the network on the clearest traces: measured 
 _NOISE = 0.1  # a probability of no jumps, which simulated coloured noise rarely gets under
 _LIKELY = 0.5  # a probability of no plain telegraph, which simulated telegraphs do not reach
 _FAINT = 0.2  # in a log rate, the error of the count itself
+_UNCOUNTABLE = 0.3  # the same, from which one answer in six is to simulated noise with no dot in it
 _APART = 4.5  # standard deviations between two views, or among the parts of a trace
 _MATTERS = 0.2  # in a log rate, a difference that is worth a warning however certain it is
 
@@ -48,6 +50,10 @@ class View:
         return float(self.blocks * self.average / np.exp(-self.log_rates).sum())
 
     @property
+    def shows_jumps(self) -> bool:
+        return bool(self.kinds[Kind.NOTHING] < _NOISE and self.doubts.max() < _UNCOUNTABLE**2)
+
+    @property
     def variances(self) -> np.ndarray:
         """Of the log rates. The true jumps themselves leave 1/cycles."""
         return self.doubts + 1 / self.cycles
@@ -65,7 +71,8 @@ class UniversalMethod(TorchMethod):
         return self._checkpoint.lengths[0]
 
     def __call__(self, batch: Batch) -> list[Outcome]:
-        uneven = [row for row, times in enumerate(batch.times) if times is not None]
+        # Mere jitter is left alone, as in the fit: to repeat samples would colour the noise.
+        uneven = [row for row in range(len(batch)) if grid_step([batch.traces[row]], [batch.times[row]])]
         traces = batch.traces.copy() if uneven else batch.traces
         for row in uneven:
             traces[row] = traces[row][_nearest(batch.times[row])]
@@ -128,9 +135,9 @@ def _nearest(times: np.ndarray | None) -> np.ndarray:
 
 
 def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
-    seeing = [view for view in views if view.kinds[Kind.NOTHING] < _NOISE]
+    seeing = [view for view in views if view.shows_jumps]
     if not seeing:
-        text = "the network finds no jumps between two levels at any averaging; check --channel, or try --method fit"
+        text = "the network finds no jumps that it can count, at any averaging; check --channel, or try --method fit"
         return blank.with_findings([warning("no_levels", text)])
     # Not by the whole variance, which would favour a view that takes noise for jumps.
     best = min(seeing, key=lambda view: view.doubts.sum())

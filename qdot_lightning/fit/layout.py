@@ -25,7 +25,7 @@ class Layout:
     @classmethod
     def of(cls, traces: Sequence[np.ndarray], times: Sequence[np.ndarray | None], pooled: bool) -> "Layout":
         """`times` has each sample's time in mean steps, or None for a trace with even steps."""
-        step = _grid_step(traces, times)
+        step = grid_step(traces, times)
         if not pooled and step is None:
             return cls(traces[0], [range(len(traces[0]))])
         places: list[range | np.ndarray] = [range(len(trace)) for trace in traces]
@@ -52,7 +52,7 @@ class Layout:
         return sum(map(len, self.places))
 
 
-def _grid_step(traces: Sequence[np.ndarray], times: Sequence[np.ndarray | None]) -> float | None:
+def grid_step(traces: Sequence[np.ndarray], times: Sequence[np.ndarray | None]) -> float | None:
     """About the shortest step, or None if the steps may as well be taken for even."""
     uneven = [(trace, own) for trace, own in zip(traces, times, strict=True) if own is not None]
     steps = np.concatenate([np.empty(0), *(np.diff(own) for _, own in uneven)])

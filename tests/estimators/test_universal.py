@@ -169,6 +169,14 @@ def test_readings_that_take_longer_at_one_level_keep_their_own_times(qdot):
     assert Path("a.png").exists()
 
 
+def test_time_stamps_that_only_jitter_change_nothing():
+    [trace] = telegraph((30, 60), 20_000, sensor_noise_na=0.8).traces
+    times_s = np.cumsum(np.random.default_rng(0).uniform(0.7e-6, 1.3e-6, len(trace)))
+    np.savetxt("a.csv", np.c_[times_s, trace], delimiter=",", header="time (s),I", comments="")
+    [found] = answers("a.csv", dt_s=None)
+    assert values(found) == pytest.approx(values(answers(trace, dt_s=found.dt_s)[0]), rel=1e-4)
+
+
 measured = pytest.mark.skipif(
     not os.environ.get("QDOT_REFERENCE_DATA"), reason="QDOT_REFERENCE_DATA is not set"
 )
