@@ -127,7 +127,12 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
         cells = dialect.split(line)
         return all(is_value(cell_at(cells, i)) for i in columns) and not is_comment(line)
 
-    def is_damaged(line: str) -> bool:
+    def is_header(line: str) -> bool:
+        cells = dialect.split(uncommented(line))
+        is_whole = len(cells) == columns[-1] + 1 and all(cells) and not any(map(is_value, cells))
+        return is_whole and any(Label.parse(cell).is_surely_time for cell in cells)
+
+    def is_damaged(line: str, above: list[str]) -> bool:
         """A row with a bad first cell must be reported, and not be taken for the header."""
         cells = dialect.split(line)
         if is_comment(line) or len(cells) <= columns[-1] or any(cells[: columns[0]]):
@@ -138,12 +143,16 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
         if any(cells) and all(dialect.number(cells[i]) is not None for i in columns) and cells[columns[0]]:
             return True  # it starts with a mark such as NA
         is_setting = re.fullmatch(r"[^\W\d][\w ()/=:]{1,}", cells[columns[0]])
-        return all(map(is_value, rest)) and not all(map(str.isdigit, rest)) and not is_setting
+        # Channels may be called 1 and 2, unless the line above has named them.
+        are_names = all(map(str.isdigit, rest)) and (
+            Label.parse(cells[columns[0]]).unit_s is not None or not any(map(is_header, above))
+        )
+        return all(map(is_value, rest)) and not are_names and not is_setting
 
     first = next((i for i, line in enumerate(lines) if starts_table(line)), None)
     if first is None:
         first = next(i for i, line in enumerate(lines) if is_full(line))
-    while first > 0 and (is_full(lines[first - 1]) or is_damaged(lines[first - 1])):
+    while first > 0 and (is_full(lines[first - 1]) or is_damaged(lines[first - 1], lines[: first - 1][-1:])):
         first -= 1
     top = [[cell_at(cells, i) for i in columns] for cells in map(dialect.split, lines[first : first + 200])]
     return first + _is_numbered_header(top, dialect), columns

@@ -92,9 +92,11 @@ def _describe(path: str | Path, options: Options) -> dict[str, Any]:
     recording = _first_readable(str(path), channels, options)
     lengths, notes, swept = recording.traces.lengths, list(recording.notes), recording.swept
     if len(channels) > 1:
-        notes.append(f"these figures are for the channel {recording.channel!r}; choose one with --channel")
+        notes.append(
+            f"these figures are for the channel {recording.channel!r}; to estimate, choose one with --channel"
+        )
     if recording.dt_s is None:
-        notes.append(f"it {recording.why_no_dt}; give it with --dt")
+        notes.append(f"it {recording.why_no_dt}; to estimate, give it with --dt")
     facts = {
         "kind": "traces",
         "n_traces": len(lengths),

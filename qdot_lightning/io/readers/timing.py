@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qdot_lightning.io.readers.channel import Channel
+from qdot_lightning.io.readers.matrix import Matrix
 from qdot_lightning.io.readers.metadata import (
     SAME_STEP,
     StatedStep,
@@ -15,6 +16,10 @@ from qdot_lightning.io.readers.metadata import (
 )
 from qdot_lightning.io.readers.stamps import Spacing, measure_spacing
 from qdot_lightning.units import format_si, seconds_per
+
+# The years 2000 to 2050, as spreadsheets and MATLAB count them in days.
+_DAY_NUMBERS = ((36526, 55154), (730486, 749114))
+_SLOWEST_LOG_DAYS = 1e-3  # 86 s; a clock that has run for hours seldom ticks faster than this many seconds
 
 
 @dataclass
@@ -75,9 +80,15 @@ def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timi
     elif stated.dt_s:
         _check_stated(timing, stated.dt_s, None if is_count else spacing.step, subject)
     elif not stated.remark:
+        mentioned = mentioned or ("days" if _are_dates(channel.axis.values, spacing.step) else None)
         _assume_seconds(timing, None if is_count else spacing.step, subject, unit, mentioned)
     timing.notes += _spacing_notes(spacing, subject, timing.dt_s)
     return timing
+
+
+def _are_dates(stamps: Matrix, step: float) -> bool:
+    first = np.fmin.reduce(stamps.head())
+    return step < _SLOWEST_LOG_DAYS and any(low <= first < high for low, high in _DAY_NUMBERS)
 
 
 def _use_stamps(timing: Timing, stated: StatedStep, dt_s: float) -> None:

@@ -304,3 +304,24 @@ def test_gzipped_text_is_read_up_to_the_limit_on_text(tmp_path, monkeypatch):
 def test_dates_in_another_form_are_named_as_the_cause(save):
     with pytest.raises(QdotError, match=r"'04/06/2024 12:00:00\.000' are not read"):
         read_traces(save("when,V\n" + rows("04/06/2024 12:00:00.{i:03d},{y}"))).require_dt_s()
+
+
+@pytest.mark.parametrize("day", [45355.5, 739315.5], ids=["spreadsheet", "MATLAB"])
+def test_dates_that_count_days_are_not_taken_for_seconds(save, day):
+    path = save("timestamp,I\n" + "".join(f"{day + 2 * i / 86400!r},{y}\n" for i, y in enumerate(SIGNAL)))
+    with pytest.raises(QdotError, match="perhaps days"):
+        read_traces(path).require_dt_s()
+    assert read_traces(path, time_unit="days").dt_s == pytest.approx(2, rel=1e-5)
+
+
+def test_seconds_since_midnight_are_not_taken_for_days(save):
+    path = save("time,I\n" + "".join(f"{45355.5 + i / 50:.2f},{y}\n" for i, y in enumerate(SIGNAL)))
+    assert read_traces(path).dt_s == pytest.approx(0.02)
+
+
+def test_a_spoilt_first_row_of_whole_numbers_does_not_replace_the_header(save):
+    body = "".join(f"{25 * i},{int(1000 * y)}\n" for i, y in enumerate(SIGNAL[1:], start=1))
+    recording = read_traces(save("time (us),counts\n,4000\n" + body))
+    assert (recording.channel, recording.dt_s, recording.traces[0][0]) == ("counts", 25e-6, 4000)
+    with pytest.raises(QdotError, match="'#DIV/0!' in place of a number at line 2"):
+        read_traces(save("time (us),counts\n#DIV/0!,4000\n" + body))
