@@ -56,6 +56,8 @@ def known_keys(section: str, mapping: Mapping[str, Any], known: Collection[str])
     prefix = f"{section}." if section else ""
     for key in mapping:
         if key not in known:
-            close = difflib.get_close_matches(str(key), list(known), n=1)
+            # In another case, or with its section left out.
+            same = [name for name in known if f".{name}".lower().endswith(f".{key}".lower())]
+            close = same or difflib.get_close_matches(str(key), list(known), n=1)
             mend = f"did you mean {prefix}{close[0]}?" if close else f"the keys are {', '.join(known)}"
             raise QdotError(f"{prefix}{key} is not a config key; {mend}")

@@ -153,6 +153,12 @@ def read_mapping(path: Path, names_as_text: bool = False) -> dict[str, Any]:
         raise QdotError(f"{path} cannot be read ({error.strerror}); check the path") from error
     except QdotError as error:
         raise QdotError(f"{path}: {error}") from error
+    except yaml.MarkedYAMLError as error:
+        place = f" at line {mark.line + 1}, column {mark.column + 1}" if (mark := error.problem_mark) else ""
+        raise QdotError(
+            f"{path} is mistyped or damaged{place} ({error.problem}); "
+            "check its brackets and quotes, and indent with spaces"
+        ) from error
     except (ValueError, RecursionError, yaml.YAMLError) as error:
         raise QdotError(f"{path} is damaged ({' '.join(str(error).split())}); restore it") from error
     if not isinstance(data, dict):

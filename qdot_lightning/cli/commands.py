@@ -11,7 +11,7 @@ from typing import Any
 
 from qdot_lightning.cli import tables
 from qdot_lightning.errors import QdotError
-from qdot_lightning.units import parse_seconds
+from qdot_lightning.units import parse_rate_mhz, parse_seconds
 
 # A thread that comes back from a kernel waits so long for the GIL. Python's 5 ms is longer than most kernels take.
 _SWITCH_S = 1e-4
@@ -26,12 +26,19 @@ def _seconds(flag: str, text: str | None) -> float | None:
         raise QdotError(f"{flag} {error}") from error
 
 
+def _rate_mhz(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return parse_rate_mhz(text)
+
+
 def _grid(items: Sequence[str] | None) -> dict[str, list[float]] | None:
     if items is None:
         return None
     try:
         return {
-            name: [float(v) for v in values.split(",")]
+            name: [_rate_mhz(value) for value in values.split(",")]
             for name, values in (item.split("=") for item in items)
         }
     except ValueError as error:
@@ -132,8 +139,10 @@ def inspect(options: Namespace) -> int:
     if options.json:
         print(json.dumps(facts, indent=2))
         return 0
-    runs = facts.pop("runs", None)
+    runs, notes = facts.pop("runs", None), facts.pop("notes", ())
     print(tables.mapping_text(facts))
+    for text in notes:
+        print(f"note: {text}")
     if runs:
         print(tables.rows_text(runs, ["id", "name", "experiment", "sample", "started", "rows", "parameters"]))
     return 0

@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -18,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from qdot_lightning import checks
 from qdot_lightning.cli import resolvers
-from qdot_lightning.cli.overrides import GROUPS, Command, key_of, quoted
+from qdot_lightning.cli.overrides import GROUPS, Command, key_of, quoted, value_of
 from qdot_lightning.data.settings import SECTIONS
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF
@@ -26,21 +27,23 @@ from qdot_lightning.training import rundir
 
 
 @contextmanager
-def explained(name: str) -> Iterator[None]:
+def explained(command: Command) -> Iterator[None]:
     try:
         yield
     except (HydraException, OmegaConfBaseException) as error:
-        raise QdotError(_explain(error, name)) from error
+        raise QdotError(_explain(error, command)) from error
 
 
-def _explain(error: Exception, name: str) -> str:
-    first = str(error).strip().splitlines()[0]
+def _explain(error: Exception, command: Command) -> str:
+    first, name = str(error).strip().splitlines()[0], command.name
     if isinstance(error, MissingConfigException) and error.options:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         return f"{group}={choice} does not exist; choose from {', '.join(error.options)}, or add --config-dir"
     if match := re.match(r"Could not override '(.+?)'", first):
         key = match[1]
-        with composed(Command(name, [])) as config:
+        # A system or a model brings keys of its own.
+        groups = [word for word in command.overrides if key_of(word) in {*GROUPS} - {key} and "," not in word]
+        with composed(replace(command, overrides=groups)) as config:
             known = [*rundir.flatten(plain(config)), *GROUPS]
         try:
             checks.known_keys("", {key: None}, known)
@@ -50,13 +53,20 @@ def _explain(error: Exception, name: str) -> str:
                 return str(unknown)
             return f"{str(unknown).partition('; the keys')[0]} (to add it, write +{key}=...)"
         return f"{key} is not a key of the chosen groups; see qdot {name} --cfg job"
+    if match := re.search(r"An item is already at '(.+?)'", first):
+        if match[1].startswith("model.") and value_of(command.overrides, "model._target_"):
+            return (
+                f"{match[1]} is a key of the chosen model already; drop the + to set it, or if a sweep "
+                "holds your network beside ours, train the two apart"
+            )
+        return f"{match[1]} is a key already; drop the + to set it"
     if "Ambiguous value" in first:
         return f"{first}; add -m to sweep over the values, or write a list as [a,b]"
     return f"{first}; overrides have the form key=value, see qdot {name} --help"
 
 
 def swept_keys(command: Command) -> set[str]:
-    with explained(command.name):
+    with explained(command):
         parsed = OverridesParser.create().parse_overrides(command.overrides)
     return {key_of(str(item.input_line)) for item in parsed if item.is_sweep_override()}
 
@@ -82,7 +92,7 @@ def composed(command: Command) -> Iterator[DictConfig]:
             raise QdotError(f"--config-dir {extra} is no directory; check the path")
         words.insert(0, f"hydra.searchpath=[{quoted(f'file://{Path(extra).absolute()}')}]")
     primary = str(Path(flags.get("--config-path") or CONF).absolute())
-    with explained(command.name), _own_hydra(), hydra.initialize_config_dir(primary, version_base="1.3"):
+    with explained(command), _own_hydra(), hydra.initialize_config_dir(primary, version_base="1.3"):
         config = hydra.compose(flags.get("--config-name") or command.name, words, return_hydra_config=True)
         HydraConfig.instance().set_config(config)
         yield config
@@ -118,7 +128,7 @@ def run_hydra(command: Command, task: Callable[[DictConfig], Any]) -> None:
             failures.append(error)
 
     try:
-        with explained(command.name), _own_hydra():
+        with explained(command), _own_hydra():
             hydra.main(config_path=str(CONF), config_name=command.name, version_base="1.3")(guarded)()
             if failures:
                 raise failures[0]

@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from qdot_lightning import targets
 from qdot_lightning.cli.composition import explained, plain
 from qdot_lightning.cli.job_config import new_config, resumed_config
-from qdot_lightning.cli.overrides import key_of
+from qdot_lightning.cli.overrides import Command, key_of
 from qdot_lightning.data.settings import MODEL_KEYS, Settings
 from qdot_lightning.errors import QdotError, print_error
 from qdot_lightning.files import write_text
@@ -35,7 +35,7 @@ def train_task(allow: list[str], composed: DictConfig) -> float:
             return _train(crew, composed, allow, Path(hydra.run.dir), None)
         folder = Path(hydra.sweep.dir, hydra.sweep.subdir)
         try:
-            with explained("train"):
+            with explained(Command("train", [])):
                 loss = _train(crew, composed, allow, folder, Path(hydra.sweep.dir))
         except QdotError as error:
             print_error(f"{folder.name}: {error}")

@@ -161,6 +161,16 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _refuse_overrides(words: Sequence[str], options: argparse.Namespace) -> None:
+    """system=mine.yaml would pass for a missing file, and the others be estimated with no such system."""
+    flags = vars(options).keys() - {"command", "file", "files", "directory"}
+    for word in words:
+        key, equals, value = word.partition("=")
+        if equals and key.replace("-", "_") in flags and not os.path.exists(word):  # noqa: PTH110
+            flag = f"--{key.replace('_', '-')} {value}"
+            raise QdotError(f"qdot {options.command} takes flags, and no {word}; write {flag}")
+
+
 def _run(arguments: list[str]) -> int:
     if arguments and arguments[0] in _HYDRA_HELP:
         if {"-h", "--help"} & set(arguments):
@@ -178,8 +188,11 @@ def _run(arguments: list[str]) -> int:
     options, rest = parser.parse_known_args(arguments)
     # argparse stops collecting positionals at the first flag.
     listed = getattr(options, "files", getattr(options, "overrides", None))
+    if options.command != "adapt":
+        _refuse_overrides([*(listed or ()), *rest], options)
     if rest and (listed is None or any(word.startswith("-") for word in rest)):
-        parser.error(f"unrecognised arguments: {' '.join(rest)}")
+        manual = " ".join(filter(None, ["qdot", options.command, "--help"]))
+        raise QdotError(f"unrecognised arguments: {' '.join(rest)}; see {manual}")
     if listed is not None:
         listed += rest
     if options.command is None:

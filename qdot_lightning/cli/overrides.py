@@ -74,7 +74,8 @@ def _split(name: str, arguments: Sequence[str]) -> tuple[list[str], dict[str, st
             added = "++" if flag.startswith(("--model.", "--trainer.", "--callbacks.")) else ""
             words.append(f"{added}{flag[2:]}={'null' if value == 'None' else value}")
         else:
-            raise QdotError(f"qdot {name} has no flag {word}; overrides have the form key=value")
+            example = f", as in {word[2:]}={rest[0]}" if word[2:] in GROUPS and rest else ""
+            raise QdotError(f"qdot {name} has no flag {word}; overrides have the form key=value{example}")
     return words, flags, allow
 
 

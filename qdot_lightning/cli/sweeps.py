@@ -119,6 +119,12 @@ def _is_inert(word: str, allow: Collection[str]) -> bool:
     return "." in key or key == "init" or not re.search(r"\.\.|(?<![\w-])[/\\]|:", value)
 
 
+def _permission(word: str) -> str:
+    """What the user must type for a stored override to be used."""
+    names_a_class = key_of(word).endswith("._target_") and "," not in word
+    return f"--allow {word.partition('=')[2]}" if names_a_class else word
+
+
 def resumed(folder: Path, command: Command, allow: Collection[str]) -> Command:
     """The sweep's own overrides under the user's. A command that names swept values is complete as it is."""
     flags = command.flags | {"--multirun": None}
@@ -126,14 +132,11 @@ def resumed(folder: Path, command: Command, allow: Collection[str]) -> Command:
         return replace(command, flags=flags)
     stored = {key_of(word): word for word in _stored(folder)}
     given = {key_of(word): word for word in command.overrides}
-    for key, word in stored.items():
-        if key not in given and not _is_inert(word, allow):
-            mend = (
-                f"--allow {word.partition('=')[2]}" if key.endswith("._target_") and "," not in word else word
-            )
-            raise QdotError(
-                f"{folder} was started with {word}, which can run code; if you trust it, add {mend}"
-            )
+    if risky := [word for key, word in stored.items() if key not in given and not _is_inert(word, allow)]:
+        raise QdotError(
+            f"{folder} was started with {' '.join(risky)}, which can run code; "
+            f"if you trust it, add {' '.join(map(_permission, risky))}"
+        )
     free = (*rundir.FREE_ON_RESUME, *(f"{key}." for key in COMMAND_KEYS), "trainer.max_steps", "hydra")
     swept = swept_keys(Command(command.name, list(stored.values())))
     for key, word in given.items():

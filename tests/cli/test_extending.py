@@ -252,3 +252,16 @@ def test_compose_gives_what_a_run_stores_and_leaves_the_callers_hydra_alone(qdot
     assert qdot_lightning.load_runs("a")[0].config == config
     with pytest.raises(QdotError, match="did you mean seed"):
         qdot_lightning.compose("sead=1")
+
+
+def test_a_plus_before_a_key_that_exists_is_explained(refuses):
+    refuses("trainer.max_steps is a key already; drop the +", "train", "+trainer.max_steps=5")
+    both = ["-m", "model=pooled,custom", "model._target_=mine.Net"]
+    refuses("train the two apart", "train", *both, "+model.hidden=8")
+
+
+def test_a_resumed_sweep_asks_for_all_its_classes_at_once(refuses):
+    Path("sweep").mkdir()
+    words = ["seed=1,2", "model=custom", "++model._target_=mine.Net", "++callbacks.a._target_=mine.Mine"]
+    Path("sweep/sweep.yaml").write_text(f"format_version: 2\noverrides: {words}")
+    refuses("add --allow mine.Net --allow mine.Mine", "train", "resume=sweep")

@@ -177,3 +177,30 @@ def test_warnings_give_omega_in_radians(qdot):
     about_omega = [w for w in estimate(made.traces, dt_s=1e-8, checkpoint="run")[0].warnings if "omega" in w]
     assert any("it finds 30" in warning or "it finds 29" in warning for warning in about_omega)
     assert not any("Hz" in warning for warning in about_omega)
+
+
+@pytest.mark.parametrize(
+    ("words", "arguments"),
+    [
+        ("did you mean prior.unload?", ["simulate", f"system={FILE}", "prior.unlaod=3"]),
+        ("did you mean prior.unload?", ["simulate", f"system={FILE}", "Unload=3"]),
+        ("as in system=mine.yaml", ["train", "--system", "mine.yaml"]),
+        ("write --system mine.yaml", ["estimate", "trace.csv", "system=mine.yaml"]),
+        ("write --n-traces 5", ["evaluate", "markovian", "n_traces=5"]),
+        ("see qdot inspect --help", ["inspect", "trace.csv", "--channel", "A"]),
+    ],
+)
+def test_a_mistaken_word_is_answered_with_the_right_one(refuses, words, arguments):
+    refuses(words, *arguments)
+
+
+def test_a_slip_in_the_yaml_is_named_by_its_line(refuses):
+    Path(FILE).write_text(LADDER.replace("  unload", "\tunload"))
+    refuses("at line 5, column 1", "simulate", f"system={FILE}")
+
+
+def test_candidates_of_the_filter_may_have_units(qdot):
+    np.save("trace.npy", simulate(system=FILE, parameters=TRUTH).traces[0])
+    flags = ["--dt", "10ns", "--system", FILE, "--method", "bayes", "--json"]
+    [record] = json.loads(qdot("estimate", "trace.npy", *flags, "--grid", "load=500kHz,1,2 MHz")[1])
+    assert record["parameters"]["load"]["candidates"] == [5e5, 1e6, 2e6]
