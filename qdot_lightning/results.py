@@ -32,6 +32,11 @@ class Parameter:
     probabilities: list[float] | None = None
 
 
+def is_fixed(parameter: Parameter) -> bool:
+    """Whether it was given. A grid that is sure of one candidate has an interval of no width too."""
+    return parameter.low == parameter.high and len(parameter.candidates or ()) < 2
+
+
 @dataclass(frozen=True)
 class Estimate:
     """What one trace says. Where nothing is resolved, `parameters` is empty and `warnings` says why.
@@ -98,6 +103,14 @@ class Estimate:
         """The record that `qdot estimate --json` prints."""
         record = {name: _plain(getattr(self, name)) for name in _KEYS}
         return {key: value for key, value in record.items() if value is not None or key not in _OPTIONAL}
+
+
+def where_swept(estimate: Estimate) -> str:
+    """What follows a trace's name, such as " at gate = -410 mV"; empty if nothing was swept."""
+    if not (swept := estimate.swept):
+        return ""
+    value = "-" if swept["value"] is None else f"{swept['value']:.6g}"
+    return f" at {swept['name']} = {value} {swept['unit'] or ''}".rstrip()
 
 
 _KEYS = list(dict.fromkeys(["source", "index", *(each.name for each in fields(Estimate))]))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qdot_lightning.results import Estimate, Parameter
+from qdot_lightning.results import Estimate, Parameter, is_fixed, where_swept
 from qdot_lightning.units import format_si
 
 _LONGEST_LIST = 12  # that fits on a line
@@ -11,17 +11,16 @@ _LONGEST_LIST = 12  # that fits on a line
 
 def estimate_text(estimate: Estimate, numbered: bool) -> str:
     name = f"{estimate.source}[{estimate.index}]" if numbered else estimate.source
-    if swept := estimate.swept:
-        name += f" at {swept['name']} = {_figure(swept['value'])} {swept['unit'] or ''}".rstrip()
+    name += where_swept(estimate)
     size = f"{estimate.n_samples} samples of {format_si(estimate.dt_s, 's')}"
     if estimate.traces:
         size = f"{len(estimate.traces)} traces pooled, {size}"
     rows = [
-        (key, _interval(parameter, "rad/s" if estimate.is_angular(key) else "Hz"))
+        (key, _interval(parameter, "rad/s" if estimate.is_angular(key) else "Hz", is_fixed(parameter)))
         for key, parameter in estimate.parameters.items()
     ]
     if estimate.levels:
-        rows.append(("levels", ", ".join(map(_figure, estimate.levels))))
+        rows.append(("levels", ", ".join(f"{level:.6g}" for level in estimate.levels)))
     if estimate.system != "telegraph" or len(estimate.parameters) > 2:  # whose two rates stand above
         rows += [(f"level {i} to {j}", _interval(rate, "Hz")) for i, j, rate in _rates(estimate) if rate.high]
     if starts := [each["start"] for each in estimate.traces or () if each["start"]]:
@@ -42,13 +41,9 @@ def estimate_text(estimate: Estimate, numbered: bool) -> str:
     return "\n".join(lines)
 
 
-def _figure(value: float | None) -> str:
-    return "-" if value is None else f"{value:.6g}"
-
-
-def _interval(parameter: Parameter, unit: str) -> str:
+def _interval(parameter: Parameter, unit: str, fixed: bool = False) -> str:
     value, low, high = (format_si(x, unit) for x in (parameter.value, parameter.low, parameter.high))
-    return f"{value:>13}   95%: {low} to {high}"
+    return f"{value:>13}   " + ("fixed" if fixed else f"95%: {low} to {high}")
 
 
 def _rates(estimate: Estimate) -> list[tuple[int, int, Parameter]]:

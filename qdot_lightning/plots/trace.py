@@ -13,14 +13,18 @@ from qdot_lightning.fit.intervals import Z_95
 from qdot_lightning.fit.readings import Readings
 from qdot_lightning.fit.result import Fit, Solution
 from qdot_lightning.plots.style import SYMBOLS, InlineFigure
-from qdot_lightning.results import Estimate, Parameter
+from qdot_lightning.results import Estimate, Parameter, is_fixed, where_swept
 
 _SIGNAL, _FIT, _ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
 _COLUMNS = 1500  # a longer stretch is drawn as the band between each column's extremes
 _CYCLES_SHOWN = 12
 _STYLES = ("--", "-", "-.", ":")  # of the levels, in turn
-_DECADES = 15.0  # the longest dwell over the median, from which their axis is logarithmic; chance gives 10
+_LOG_RATIO = 15.0  # the longest dwell over the median, from which their axis is logarithmic; chance gives 10
 _ACROSS = 4  # panels in a row
+_BULK = (0.0005, 0.9995)  # the quantiles that a histogram spans, which leave out spikes
+_HISTOGRAM_SAMPLES = 2**18  # more would not change its look
+_MANY_DWELLS = 300  # from which the tail has enough counts for a logarithmic axis
+_NIL = 0.1  # a rate whose interval reaches below this share of it is not told from none
 
 
 def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
@@ -46,7 +50,7 @@ def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
         )
     )
     which = f"{len(fit.layout.places)} traces end to end" if fit.layout.grain else f"trace {estimate.index}"
-    title = f"{estimate.source}, {which}: {estimate.system}, by {estimate.method}"
+    title = f"{estimate.source}, {which}{where_swept(estimate)}: {estimate.system}, by {estimate.method}"
     figure.suptitle(title, parse_math=False)
 
     whole, levels = panels["whole"].subplots(1, 2, sharey=True, width_ratios=(5, 1))
@@ -74,7 +78,7 @@ def _shown(estimate: Estimate) -> dict[str, Parameter]:
     if "more_levels" not in [found.code for found in estimate.findings] or not estimate.rates:
         return estimate.parameters
     rates = {f"{i} → {j}": rate for i, row in enumerate(estimate.rates) for j, rate in enumerate(row) if rate}
-    return {name: rate for name, rate in rates.items() if rate.low > rate.value / 10}
+    return {name: rate for name, rate in rates.items() if rate.low > _NIL * rate.value}
 
 
 def _grid(count: int) -> tuple[int, int]:
@@ -123,9 +127,9 @@ def _draw_baselines(axes: Axes, solution: Solution, dt_s: float) -> None:
 
 
 def _draw_levels(axes: Axes, readings: Readings, solution: Solution | None) -> None:
-    thinned = readings.take(np.arange(0, len(readings), len(readings) // 2**18 + 1))
+    thinned = readings.take(np.arange(0, len(readings), len(readings) // _HISTOGRAM_SAMPLES + 1))
     thinned = thinned[np.isfinite(thinned)]
-    low, high = np.quantile(thinned, (0.0005, 0.9995)) if len(thinned) else (0.0, 0.0)
+    low, high = np.quantile(thinned, _BULK) if len(thinned) else (0.0, 0.0)
     if high - low > 1e-12 * abs(high):
         # One tall spike would otherwise squeeze the levels into a line.
         span = (max(thinned.min(), low - (high - low) / 2), min(thinned.max(), high + (high - low) / 2))
@@ -136,7 +140,7 @@ def _draw_levels(axes: Axes, readings: Readings, solution: Solution | None) -> N
     if solution:
         present = np.flatnonzero(solution.decoding.blocks.present)
         blocks = _in_file_units(solution, solution.decoding.blocks.values[present], present)
-        edges = np.linspace(np.quantile(blocks, 0.0005), np.quantile(blocks, 0.9995), 61)
+        edges = np.linspace(np.quantile(blocks, _BULK[0]), np.quantile(blocks, _BULK[1]), 61)
         for level, style in zip(range(solution.model.system.n_levels), cycle(_STYLES), strict=False):
             density = np.histogram(blocks[solution.decoding.level[present] == level], edges)[0] / (
                 len(blocks) * np.diff(edges)
@@ -170,7 +174,7 @@ def _draw_detail(axes: Axes, solution: Solution, dt_s: float) -> None:
 def _draw_dwells(axes: Axes, solution: Solution, level: int, dt_s: float) -> None:
     dwells, model, block_s = solution.decoding.dwells[level], solution.model, solution.average * dt_s
     longest = max(dwells.max(initial=0), min(3 * model.mean_dwells[level], len(solution.decoding.blocks)))
-    logarithmic = len(dwells) > 0 and np.quantile(dwells, 0.995) > _DECADES * np.median(dwells)
+    logarithmic = len(dwells) > 0 and np.quantile(dwells, 0.995) > _LOG_RATIO * np.median(dwells)
     n_bins = int(np.clip(3 * np.sqrt(len(dwells)), 8, 40 if logarithmic else 80))
 
     def time(bins: np.ndarray) -> np.ndarray:  # in blocks, at so many bins along the axis
@@ -182,7 +186,7 @@ def _draw_dwells(axes: Axes, solution: Solution, level: int, dt_s: float) -> Non
     starts = np.linspace(0, n_bins - 1, 400)
     expected = len(dwells) * (model.survival(level, time(starts)) - model.survival(level, time(starts + 1)))
     axes.plot(time(starts + 0.5) * block_s, expected, color=_FIT, label="fit")
-    if len(dwells) > 300:
+    if len(dwells) > _MANY_DWELLS:
         axes.set(yscale="log", ylim=(0.5, None))
     name = level_names(model.system.n_levels)[level]
     axes.set(xlabel=f"{name} dwell", ylabel="count", xscale="log" if logarithmic else "linear")
@@ -216,10 +220,8 @@ def _draw_posterior(
         axes.axvline(fitted.value / scale, color=_FIT, label="fit")
         axes.legend(frameon=False, fontsize=9)
     symbol = SYMBOLS.get(name, name)
-    doubt = (
-        "fixed" if low == high and len(parameter.candidates or ()) < 2 else f"95% in [{low:.4g}, {high:.4g}]"
-    )
-    axes.set_title(f"{symbol} = {value:.4g}\n{doubt}", size=10, parse_math=False)
+    doubt = "fixed" if is_fixed(parameter) else f"95% in [{low:.4g}, {high:.4g}]"
+    axes.set_title(f"{symbol} = {value:.4g} {unit.removeprefix('1')}\n{doubt}", size=10, parse_math=False)
     axes.set_xlabel(f"{symbol} ({unit})", parse_math=False)
 
 

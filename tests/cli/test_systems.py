@@ -204,3 +204,10 @@ def test_candidates_of_the_filter_may_have_units(qdot):
     flags = ["--dt", "10ns", "--system", FILE, "--method", "bayes", "--json"]
     [record] = json.loads(qdot("estimate", "trace.npy", *flags, "--grid", "load=500kHz,1,2 MHz")[1])
     assert record["parameters"]["load"]["candidates"] == [5e5, 1e6, 2e6]
+
+
+def test_a_given_parameter_is_printed_as_fixed_and_a_sure_one_with_its_interval(qdot):
+    np.save("trace.npy", simulate(system=FILE, parameters=TRUTH, duration_us=200).traces[0])
+    _, stdout, _ = qdot("estimate", "trace.npy", "--dt", "10ns", "--system", FILE, "--method", "bayes")
+    lines = [" ".join(line.split()) for line in stdout.splitlines()]
+    assert {"dephasing 500 kHz fixed", "load 1 MHz 95%: 1 MHz to 1 MHz"} <= set(lines)

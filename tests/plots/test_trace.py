@@ -61,3 +61,12 @@ def test_a_hopeless_trace_is_drawn_with_its_warning_and_its_name_as_typed(sample
     figure = drawn(replace(fit.estimate, source=r"run$\bad^$.csv"), fit)
     assert figure.get_suptitle().startswith(r"run$\bad^$.csv")
     assert "no two levels" in figure.subfigs[-1].texts[0].get_text()
+
+
+def test_titles_give_the_swept_value_and_each_rate_with_its_own_unit(fit):
+    rates = {"gamma_in": Parameter(256.8, 215.7, 305.7), "gamma_out": Parameter(1867.0, 1568.0, 2222.0)}
+    swept = {"name": "gate", "unit": "mV", "value": -412.0}
+    figure = drawn(replace(fit.estimate, parameters=rates, swept=swept), fit)
+    assert "trace 0 at gate = -412 mV:" in figure.get_suptitle()
+    titles = [axes.get_title().splitlines()[0] for axes in figure.axes[-2:]]
+    assert titles == ["γ in = 256.8 /s", "γ out = 1.867 /ms"]
