@@ -132,9 +132,8 @@ def find_encoding(start: bytes) -> str:
         if start.startswith(mark):
             return encoding
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > _MOSTLY_ASCII * len(high_bytes) > 0 and start.count(0) < _MOST_ZEROS * len(
-            start
-        ):
+        is_mostly_ascii = high_bytes.count(0) > _MOSTLY_ASCII * len(high_bytes) > 0
+        if is_mostly_ascii and start.count(0) < _MOST_ZEROS * len(start):
             return encoding
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)

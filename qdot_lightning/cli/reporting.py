@@ -127,15 +127,15 @@ class Plots(Output):
 
     def __init__(self, path: str, overwrite: bool, inputs: Sequence[str]) -> None:
         from qdot_lightning.plots.style import image_format
-        from qdot_lightning.plots.sweep import SweptPlot
+        from qdot_lightning.plots.swept import SweptPlot
 
         super().__init__(path, overwrite)
-        self._format, self._inputs, self._sweep, self._count = image_format(self.path), inputs, SweptPlot(), 0
+        self._format, self._inputs, self._swept, self._count = image_format(self.path), inputs, SweptPlot(), 0
 
     def add(self, answer: Answer) -> None:
         from qdot_lightning.plots.trace import plot_trace
 
-        self._sweep.add(answer.estimate)
+        self._swept.add(answer.estimate)
         if self._count < _MAX_PLOTS and answer.fit:
             figure = plot_trace(answer.estimate, answer.fit)
             self._draw(figure, f"-{self._count}" if self._count else "")
@@ -147,8 +147,8 @@ class Plots(Output):
         self._gather(pickle.dumps((self.path.with_stem(self.path.stem + suffix), image.getvalue())))
 
     def save(self) -> None:
-        if self._sweep:
-            self._draw(self._sweep.figure(), "-sweep")
+        if self._swept:
+            self._draw(self._swept.figure(), "-sweep")
         super().save()
         if self._count > _MAX_PLOTS:
             print(f"note: only the first {_MAX_PLOTS} of {self._count} traces are drawn", file=sys.stderr)

@@ -110,12 +110,10 @@ class Store:
     dt_us: float | None
     parameter_names: tuple[str, ...] | None
     config: dict[str, Any]
-    """The settings that made the data set; empty for a lab's own."""
+    """The config that made the data set; empty for a lab's own."""
     format_version: int | None
     """None for a lab's own data set."""
     parameters: np.ndarray = field(repr=False)
-    chunk_rows: int
-    """Reads are fastest when they start and stop at multiples of this."""
     _traces: CheckedArray = field(repr=False)
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -165,7 +163,6 @@ def open_store(path: str | Path) -> Store:
         config=config if isinstance(config, dict) else {},
         format_version=None if version is None else int(float(version)),
         parameters=parameters,
-        chunk_rows=min(traces.chunks[0], traces.shape[0]),
         _traces=traces,
     )
 

@@ -41,7 +41,7 @@ def path(tmp_path):
 
 def test_a_data_set_reads_back_as_drawn_and_leaves_nothing_else(path):
     store = open_store(write(path))
-    assert (store.n_traces, store.n_samples, store.dt_us, store.chunk_rows) == (10, N_SAMPLES, 0.01, 4)
+    assert (store.n_traces, store.n_samples, store.dt_us) == (10, N_SAMPLES, 0.01)
     assert (store.parameter_names, store.format_version) == (("a", "b"), 1)
     assert store.config == {"seed": "${oc.env:HOME}"}
     np.testing.assert_array_equal(store.read(3, 9), draw(3, 9)[0].astype(np.float32), strict=True)

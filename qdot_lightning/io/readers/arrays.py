@@ -12,7 +12,7 @@ from qdot_lightning.io.readers.columns import MAX_BARE_COLUMNS, as_numbers, colu
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
 from qdot_lightning.io.readers.options import Options
-from qdot_lightning.io.readers.sweeps import with_sweeps
+from qdot_lightning.io.readers.swept import find_swept
 from qdot_lightning.io.readers.variables import Variable, variable_channels
 
 
@@ -52,7 +52,7 @@ def _of_numpy(array: Any, options: Options) -> list[Channel]:
         array = [_unmasked(row) for row in array]
         if len({row.shape for row in array}) > 1:
             return [ragged_channel(Label("signal"), array)]
-    return with_sweeps(variable_channels([Variable("", _unmasked(array))], options))
+    return find_swept(variable_channels([Variable("", _unmasked(array))], options))
 
 
 def _of_xarray(array: Any, options: Options) -> list[Channel]:
@@ -64,7 +64,7 @@ def _of_xarray(array: Any, options: Options) -> list[Channel]:
     coordinates = [variable(str(name), item) for name, item in array.coords.items()]
     channels = variable_channels([signal, *coordinates], options)
     names = {coordinate.label.name for coordinate in coordinates}
-    return with_sweeps([replace(c, role="spare") if c.label.name in names else c for c in channels])
+    return find_swept([replace(c, role="spare") if c.label.name in names else c for c in channels])
 
 
 def _of_pandas(table: Any, options: Options) -> list[Channel]:
@@ -87,7 +87,7 @@ def _of_pandas(table: Any, options: Options) -> list[Channel]:
         return _of_numpy(table.to_numpy(), options)
     columns = [(label, Matrix.of(_pandas_values(table.iloc[:, i]))) for i, label in enumerate(labels)]
     channels = table_channels(columns, metadata, options)
-    return with_sweeps([replace(channel, axis=channel.axis or axis) for channel in channels])
+    return find_swept([replace(channel, axis=channel.axis or axis) for channel in channels])
 
 
 def _pandas_values(column: Any) -> np.ndarray:

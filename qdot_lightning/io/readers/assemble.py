@@ -8,6 +8,7 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channel import Channel
 from qdot_lightning.io.readers.clocks import with_one_clock
+from qdot_lightning.io.readers.labels import Label, listing
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
 from qdot_lightning.io.readers.metadata import SAME_STEP, vertical_unit
 from qdot_lightning.io.readers.missing import Census, take_census, unmarked
@@ -18,7 +19,7 @@ from qdot_lightning.io.readers.timing import Timing, find_timing
 from qdot_lightning.io.readers.traces import Traces
 from qdot_lightning.units import format_si
 
-# Which refuse a hostile header quickly.
+# So that a damaged header is refused before anything is read.
 MAX_TRACE_SAMPLES, MAX_FILE_SAMPLES, MAX_TRACES = 10**9, 10**10, 10**7
 # Anything smaller is copied, so that its file is closed and free to change.
 EAGER_BYTES = 2**26
@@ -33,10 +34,10 @@ def assemble(
         raise QdotError(f"cannot have a time step of {dt_s} s; give a positive one, for example --dt 10ns")
     require_usable(channel.values)
     if options.time_column is not None and not (channel.axis and channel.axis.given):
-        known = [*([channel.axis.label.name] if channel.axis else []), *names[:20]]
+        known = [*([channel.axis.label] if channel.axis else []), *map(Label, names)]
         raise QdotError(
             f"has no {options.time_column!r} that runs along {channel.label.name!r}; "
-            f"give --time-column one of {', '.join(map(repr, known))}"
+            f"give --time-column one of {listing(known)}"
         )
     channel = with_one_clock(channel)
     matrix, notes = _at_hand(channel.values), list(channel.notes)
@@ -155,13 +156,17 @@ def _cut(
 def _swept(channel: Channel, pieces: np.ndarray, notes: list[str]) -> Swept | None:
     """Of the quantities that were set for each trace, the one that takes the most values."""
     found = []
-    for sweep in channel.sweeps:
-        if sweep.label.is_index or sweep.label.is_shot:
+    for quantity in channel.swept:
+        if quantity.label.is_index or quantity.label.is_shot:
             continue
         parts = (
-            np.searchsorted(sweep.starts, pieces[:, 1], "right") - 1 if len(sweep.starts) else pieces[:, 0]
+            np.searchsorted(quantity.starts, pieces[:, 1], "right") - 1
+            if len(quantity.starts)
+            else pieces[:, 0]
         )
-        found.append(Swept(sweep.label.short_name, sweep.label.unit, sweep.values[parts].astype(float)))
+        found.append(
+            Swept(quantity.label.short_name, quantity.label.unit, quantity.values[parts].astype(float))
+        )
     counts = [len(np.unique(swept.values)) for swept in found]
     if not found:
         return None

@@ -10,6 +10,7 @@ from qdot_lightning.io.readers.matrix import Matrix
 
 Metadata = list[tuple[str, object]]
 """Names and values from a preamble, attributes or scalar variables. A name may come more than once."""
+MAX_SKIP_NOTES = 5  # of one kind; more would bury the others
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Channel:
     notes: list[str] = field(default_factory=list)
     starts: tuple[int, ...] = ()
     """Samples at which the file itself says that a new trace begins."""
-    sweeps: tuple[SweptValues, ...] = ()
+    swept: tuple[SweptValues, ...] = ()
     role: Literal["signal", "spare", "part"] = "signal"
     """Only signals are offered, and the others can be named. A part is used in a signal; a spare is not."""
     why_no_dt: str = "has no time step"
@@ -53,9 +54,9 @@ class Channel:
     may_be_shots: bool = False
     """Whether it is a column of a bare array, whose rows could be short traces instead."""
 
-    def with_sweep(self, sweep: SweptValues) -> "Channel":
-        starts = np.union1d(self.starts, sweep.starts[1:]).astype(int)
-        return replace(self, sweeps=(*self.sweeps, sweep), starts=tuple(starts.tolist()))
+    def with_swept(self, quantity: SweptValues) -> "Channel":
+        starts = np.union1d(self.starts, quantity.starts[1:]).astype(int)
+        return replace(self, swept=(*self.swept, quantity), starts=tuple(starts.tolist()))
 
 
 def with_notes(channels: list[Channel], notes: list[str]) -> list[Channel]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from qdot_lightning.io.readers.channel import Channel
 from qdot_lightning.io.readers.matrix import Matrix
+from qdot_lightning.io.readers.stamps import EVEN
 
 
 def with_one_clock(channel: Channel) -> Channel:
@@ -23,7 +24,7 @@ def with_one_clock(channel: Channel) -> Channel:
         values=Matrix.of(values[~is_padding]),
         axis=replace(axis, values=Matrix.of(stamps[~is_padding])),
         starts=tuple(starts[1:].tolist()),
-        sweeps=tuple(replace(sweep, starts=starts) for sweep in channel.sweeps),
+        swept=tuple(replace(quantity, starts=starts) for quantity in channel.swept),
     )
 
 
@@ -31,7 +32,7 @@ def _keep_step(stamps: Matrix) -> bool:
     first = stamps.row(0).load()[0].astype(float)
     if not np.isfinite(first).all():
         return False
-    tolerance = 0.05 * np.abs(np.diff(first)).mean()
+    tolerance = EVEN * np.abs(np.diff(first)).mean()
     for _, samples, tile in stamps.tiles():
         shifts = tile - first[samples]
         if (np.abs(shifts - shifts[:, :1]) > tolerance).any():

@@ -39,7 +39,7 @@ def table_channels(columns: list[Column], metadata: Metadata, options: Options) 
         elif label.is_shot:
             starts = tuple(1 + np.flatnonzero(np.diff(values.load()[0]) != 0))
             notes += [f"a new trace starts wherever {label.name!r} changes"] if starts else []
-        elif label.key == "chunk":  # LabOne numbers the blocks that it saves
+        elif label.key == "chunk":  # LabOne numbers what it saves together
             spares.append((label, values))
         elif not _is_axis(label, values, is_first=position == 0):
             signals[position] = label, values

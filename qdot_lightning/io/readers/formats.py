@@ -8,7 +8,7 @@ from pathlib import Path
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channel import Channel
 from qdot_lightning.io.readers.options import Options
-from qdot_lightning.io.readers.sweeps import with_sweeps
+from qdot_lightning.io.readers.swept import find_swept
 
 # For each format: the module that has its `read_<format>`, and its signature. Modules are imported on need.
 _FORMATS = {
@@ -37,7 +37,7 @@ def list_channels(path: Path, options: Options) -> list[Channel]:
     if options.run is not None and name != "qcodes":
         raise QdotError("is no QCoDeS database, and so has no runs; leave out --run")
     module = importlib.import_module(f"{__package__}.{_FORMATS[name][0]}")
-    return with_sweeps(getattr(module, f"read_{name}")(path, options))
+    return find_swept(getattr(module, f"read_{name}")(path, options))
 
 
 def is_database_in_use(path: Path) -> bool:

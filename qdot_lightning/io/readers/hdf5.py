@@ -10,7 +10,7 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError, import_extra
 from qdot_lightning.io.readers.cells import matlab_channels
-from qdot_lightning.io.readers.channel import Channel, Metadata, with_notes
+from qdot_lightning.io.readers.channel import MAX_SKIP_NOTES, Channel, Metadata, with_notes
 from qdot_lightning.io.readers.labber import labber_channels
 from qdot_lightning.io.readers.metadata import plain
 from qdot_lightning.io.readers.options import Options
@@ -18,7 +18,7 @@ from qdot_lightning.io.readers.pandas_tables import pandas_channels
 from qdot_lightning.io.readers.variables import Variable, variable_channels
 
 _MAX_CELLS = 10**6  # so that references cannot multiply without end
-_LONGEST_TEXT = 256  # characters; a longer text is no unit or setting
+_LONGEST_TEXT = 256  # characters; a longer text is no unit or time step
 
 
 def read_hdf5(path: Path, options: Options) -> list[Channel]:
@@ -49,7 +49,7 @@ def read_hdf5(path: Path, options: Options) -> list[Channel]:
         variables = [_variable(name, item) for name, item in datasets.items()]
         channels = labber_channels(variables) or _other_channels(variables, options)
     return with_notes(
-        channels, [f"skipped '{name}', whose values lie in another file" for name in outside[:5]]
+        channels, [f"skipped '{name}', whose values lie in another file" for name in outside[:MAX_SKIP_NOTES]]
     )
 
 

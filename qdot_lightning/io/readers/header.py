@@ -21,8 +21,8 @@ def find_header(above: list[str], columns: tuple[int, ...], dialect: Dialect) ->
     # Remarks and marks such as [DATA] may follow the header. Only one that names a time is beyond doubt.
     for end in range(len(above) - 1, max(len(above) - _MAX_LINES_BETWEEN, 0), -1):
         names, units = _last_rows(above[:end], columns, dialect)
-        is_setting = any(re.search(r"^[\W\d]|[:=]", name) for name in names)
-        if len(columns) < 2 or is_setting or any(names[columns[-1] + 1 :]):
+        is_metadata = any(re.search(r"^[\W\d]|[:=]", name) for name in names)
+        if len(columns) < 2 or is_metadata or any(names[columns[-1] + 1 :]):
             continue
         times = _time_labels((names, units), columns)
         # With no unit, "Time constant" between spaces would pass for two names.
@@ -73,9 +73,9 @@ def _last_rows(above: list[str], columns: tuple[int, ...], dialect: Dialect) -> 
         starts_with_axis = len(cells) > 1 and (is_unit(cells[0]) or cells[0] == "Sequence")
         if units is rows[0] and starts_with_axis and not any(map(is_value, cells)):
             return names, ["" if cell == "Sequence" else cell for cell in units]
-    # Channels may be called 1 and 2, but "gain,2.5" is a setting.
-    is_setting = any(is_value(cell := cell_at(rows[0], i)) and not cell.isdigit() for i in columns[1:2])
-    return [] if is_setting and len(columns) == 2 else rows[0], []
+    # Channels may be called 1 and 2, but "gain,2.5" is metadata.
+    is_metadata = any(is_value(cell := cell_at(rows[0], i)) and not cell.isdigit() for i in columns[1:2])
+    return [] if is_metadata and len(columns) == 2 else rows[0], []
 
 
 def _header_cells(text: str, columns: tuple[int, ...], dialect: Dialect) -> list[str] | None:

@@ -38,7 +38,7 @@ def _channel(variable: Variable, arrays: dict[str, Any]) -> Channel:
     log = variable.group.removesuffix("Traces").rstrip("/")
     label = Label(path.rpartition("/")[2], text=path).within(log)
     values = part(0).with_imaginary(part(1)) if n_parts == 2 else part(0)
-    return Channel(label, values, None, metadata, sweeps=_step_channels(arrays, log, n_traces))
+    return Channel(label, values, None, metadata, swept=_step_channels(arrays, log, n_traces))
 
 
 def _step_channels(arrays: dict[str, Any], log: str, n_traces: int) -> tuple[SweptValues, ...]:
@@ -57,9 +57,9 @@ def _step_channels(arrays: dict[str, Any], log: str, n_traces: int) -> tuple[Swe
         return ()
     units = dict(zip(texts("Channels", "name"), texts("Channels", "unitPhys"), strict=False))
     stepped = texts("Step list", "channel_name") or names
-    sweeps = (
+    swept = (
         SweptValues(Label(name, units.get(name) or None, name), data[:, index, :].T.ravel()[:n_traces])
         for index, name in enumerate(names)
         if name in stepped and not name.startswith("Step index")
     )
-    return tuple(sweep for sweep in sweeps if (sweep.values != sweep.values[0]).any())
+    return tuple(quantity for quantity in swept if (quantity.values != quantity.values[0]).any())

@@ -19,7 +19,7 @@ from qdot_lightning.io.readers.header import find_header
 from qdot_lightning.io.readers.labels import Label, is_unit
 from qdot_lightning.units import split_quantity
 
-_SETTING = re.compile(r"""["'\s]*([^\W\d][^=:,;|\t"]*?)(?:["'\s]*[=:,;|\t]["'\s=:,;|]*|\s+(?=[\d.]))(.+)""")
+_STATEMENT = re.compile(r"""["'\s]*([^\W\d][^=:,;|\t"]*?)(?:["'\s]*[=:,;|\t]["'\s=:,;|]*|\s+(?=[\d.]))(.+)""")
 _THOUSANDS = re.compile(r"[+-]?\d{1,3}([,. '’])\d{3}(\1\d{3})*([.,]\d+)?")
 _TIME_IN = re.compile(r"\b[Tt]imes? (?:is |are )?in ([pnuµμm]?s|\w*seconds)\b")
 _SAMPLE_ROWS = 100  # from which the columns are judged
@@ -58,10 +58,10 @@ def find_layout(lines: list[str], dialect: Dialect) -> TableLayout:
         if i > columns[0] and cell_at(names, i) and _are_numbers(cells, dialect)
     ]
     columns = tuple(sorted({*columns, *sparse}))
-    # Some oscilloscopes put their settings beside the numbers, or under spare names in the header.
+    # Some oscilloscopes put their metadata beside the numbers, or under spare names in the header.
     beside = [dialect.split(line)[: columns[0]] for line in lines[first_row : first_row + 40]]
     preamble = above + [(dialect.delimiter or " ").join(cells) for cells in beside if any(cells)]
-    metadata = [setting for line in preamble for setting in _stated(line, dialect)]
+    metadata = [entry for line in preamble for entry in _stated(line, dialect)]
     spare = zip(names[columns[-1] + 1 :], units[columns[-1] + 1 :], strict=False)
     metadata += [(name, _with_point(value, dialect)) for name, value in spare]
     metadata += [("x unit", match[1]) for line in above if (match := _TIME_IN.search(line))]
@@ -74,7 +74,7 @@ def find_layout(lines: list[str], dialect: Dialect) -> TableLayout:
     }
     # A unit that fits no column must still keep milliseconds from being read as seconds.
     metadata += [("text", text) for text in (*preamble, *(cells[0] for cells in others.values() if cells))]
-    if not names:  # "Time (ms),2.5" may be a header and no setting
+    if not names:  # "Time (ms),2.5" may be a header and no metadata
         metadata += [("text", cell) for line in above[-3:] for cell in dialect.split(line)[:1]]
     units = units or next(
         (["", *row[1:]] for row in map(dialect.split, above) if row[:1] == ["Y_Unit_Label"]), []
@@ -142,12 +142,12 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
         rest = [cells[i] for i in columns[1:]]
         if any(cells) and all(dialect.number(cells[i]) is not None for i in columns) and cells[columns[0]]:
             return True  # it starts with a mark such as NA
-        is_setting = re.fullmatch(r"[^\W\d][\w ()/=:]{1,}", cells[columns[0]])
+        is_metadata = re.fullmatch(r"[^\W\d][\w ()/=:]{1,}", cells[columns[0]])
         # Channels may be called 1 and 2, unless the line above has named them.
         are_names = all(map(str.isdigit, rest)) and (
             Label.parse(cells[columns[0]]).unit_s is not None or not any(map(is_header, above))
         )
-        return all(map(is_value, rest)) and not are_names and not is_setting
+        return all(map(is_value, rest)) and not are_names and not is_metadata
 
     first = next((i for i, line in enumerate(lines) if starts_table(line)), None)
     if first is None:
@@ -198,7 +198,7 @@ def _told_apart(
 
 def _stated(line: str, dialect: Dialect) -> Metadata:
     """Read "name, value", "name: value unit" and the like. A value may be repeated for each channel."""
-    match = _SETTING.match(uncommented(line).rstrip())
+    match = _STATEMENT.match(uncommented(line).rstrip())
     if not match:
         return []
     name, rest = match[1].strip(), match[2]

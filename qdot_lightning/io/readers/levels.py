@@ -12,6 +12,7 @@ _AS_GOOD = 0.95  # of the best separation, for which the axis of two levels is k
 _SETTLED = 0.002  # share of the points that may still change their cluster
 _CALM = 12  # squared standard deviations, within which noise stays 99.7% of the time
 _VALLEY = 0.7  # of the lower peak; chance does not dip so far
+ANGLES = np.linspace(0, np.pi, 720, endpoint=False)  # the axes that are tried
 SINGULAR = 1e12  # the condition number of points on a line
 
 
@@ -30,9 +31,8 @@ def separating_axis(files: list[np.ndarray], axis: np.ndarray) -> np.ndarray:
         return axis
     centres, covariance = levels
     # Even angles in the plane where the noise is round, since the best one may be narrow elsewhere.
-    angles = np.linspace(0, np.pi, 720, endpoint=False)
     rounding = np.linalg.inv(np.linalg.cholesky(covariance))
-    candidates = np.vstack([axis, np.column_stack([np.cos(angles), np.sin(angles)]) @ rounding])
+    candidates = np.vstack([axis, np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]) @ rounding])
     noise = np.sqrt(np.einsum("ai,ij,aj->a", candidates, covariance, candidates))
     closest = np.diff(np.sort(candidates @ centres.T, axis=1), axis=1).min(axis=1) / noise
     best = np.argmax(closest)

@@ -12,6 +12,7 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 
 TILE_SAMPLES = 2**21  # read at a time
+HEAD_SAMPLES = 4096  # from which the kind of a column is judged
 MAX_LOADED_BYTES = 2**31  # which a laptop can spare
 _ROOM = 4  # times a temporary file's size, so that it never fills the disk
 
@@ -109,7 +110,7 @@ class Matrix:
 
         return Matrix(self.shape, np.dtype(np.complex128), read, False, release, self.chunks)
 
-    def head(self, n_samples: int = 4096) -> np.ndarray:
+    def head(self, n_samples: int = HEAD_SAMPLES) -> np.ndarray:
         """The start of the first row."""
         return self.read(slice(0, 1), slice(0, min(n_samples, self.shape[1])))[0]
 

@@ -41,7 +41,7 @@ class StatedStep:
 
 
 def stated_step(metadata: Metadata, time_unit: str | None = None) -> StatedStep:
-    """The one time step on which the settings agree. `time_unit` is the user's word for a step with none."""
+    """The one time step on which the metadata agree. `time_unit` is the user's word for a step with none."""
     axis_unit = time_unit or horizontal_unit(metadata)
     if axis_unit and seconds_per(axis_unit) is None:
         return StatedStep(None, f"has a horizontal axis in no certain unit of time ({axis_unit})")

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.levels import SINGULAR, separating_axis
+from qdot_lightning.io.readers.levels import ANGLES, SINGULAR, separating_axis
 from qdot_lightning.io.readers.matrix import Matrix
 from qdot_lightning.io.readers.missing import unmarked
 
 PROBE_SAMPLES, _PROBE_PIECES = 2**19, 8  # that an axis is found from, and in how many stretches
 _MIN_MEANS = 100  # with fewer, longer means are not tried
-_ANGLES = np.linspace(0, np.pi, 720, endpoint=False)
 _MIN_POINTS = 16  # with fewer, only the variance can be judged
 _SURE = 6  # standard deviations that chance never reaches
 _NEARLY_GAUSSIAN = 2.8  # kurtosis − skewness², which is 3 for noise alone
@@ -99,7 +98,7 @@ def _whiten(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _most_two_valued(white: np.ndarray) -> tuple[float, np.ndarray]:
     """Minimise kurtosis − skewness², which is 1 for any two-valued signal and 3 for Gaussian noise."""
     x, y = white.T
-    cos, sin = np.cos(_ANGLES), np.sin(_ANGLES)
+    cos, sin = np.cos(ANGLES), np.sin(ANGLES)
     xx, xy, yy = x * x, x * y, y * y
 
     def moment(sums: list[float]) -> np.ndarray:

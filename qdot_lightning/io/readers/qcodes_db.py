@@ -109,7 +109,7 @@ def read_qcodes(path: Path, options: Options) -> list[Channel]:
         channels += variable_channels(alone, options)
     if not channels:
         raise QdotError(f"has no trace in run {run['id']}; if it was kept in memory, read its netCDF export")
-    # Beside traces, a reading for each setting of a gate is no rival for being the signal.
+    # Beside traces, a reading for each value of a gate is no rival for being the signal.
     timed = [bool(channel.axis and channel.axis.label.may_be_time) for channel in channels]
     if any(timed):
         channels = [
@@ -188,15 +188,15 @@ def _table_of(database: sqlite3.Connection, run_id: int) -> str | None:
 
 def _array_channel(results: _Results, label: Label, setpoints: list[Label], options: Options) -> Channel:
     """A trace in each row. Its time is a setpoint that is an array too."""
-    axes, sweeps = [], []
+    axes, swept = [], []
     for setpoint in setpoints:
         example = results.first(setpoint.name)
         if example.dtype.kind not in "biuf":
             continue
         if example.size == 1:
-            sweeps.append(SweptValues(setpoint, results.joined(setpoint.name)))
+            swept.append(SweptValues(setpoint, results.joined(setpoint.name)))
         elif (example == example.flat[0]).all():  # older versions repeat a lone value along the array
-            sweeps.append(
+            swept.append(
                 SweptValues(
                     setpoint,
                     results.vectors(setpoint.name).part(slice(0, len(results.ids)), slice(0, 1)).load()[:, 0],
@@ -206,11 +206,11 @@ def _array_channel(results: _Results, label: Label, setpoints: list[Label], opti
             axes.append(SampleAxis(setpoint, results.vectors(setpoint.name), options.names_time(setpoint)))
     if len(axes) > 1:
         return _long_channel(results, label, setpoints, options)
-    return Channel(label, results.vectors(label.name), axes[0] if axes else None, sweeps=tuple(sweeps))
+    return Channel(label, results.vectors(label.name), axes[0] if axes else None, swept=tuple(swept))
 
 
 def _long_channel(results: _Results, label: Label, setpoints: list[Label], options: Options) -> Channel:
-    """Samples end to end, with a trace for each setting of the setpoints other than time."""
+    """Samples end to end, with a trace for each value of the setpoints other than time."""
     values = results.joined(label.name)
     sizes = (
         None
@@ -229,16 +229,16 @@ def _long_channel(results: _Results, label: Label, setpoints: list[Label], optio
     times = [axis for axis in axes if axis.given or axis.label.may_be_time]
     axis = max(reversed(times or axes), key=lambda a: (a.given, not is_stepped(a.values), rank(a, axes)))
     stamps = columns.pop(axis.label)
-    settings = np.column_stack([np.zeros(len(values)), *(_codes(column) for column in columns.values())])
-    changes = (np.diff(settings, axis=0) != 0).any(axis=1)
+    codes = np.column_stack([np.zeros(len(values)), *(_codes(column) for column in columns.values())])
+    changes = (np.diff(codes, axis=0) != 0).any(axis=1)
     if changes.sum() * MIN_RUN > len(values):  # time is the outer loop
-        order = np.lexsort(settings.T[::-1])
+        order = np.lexsort(codes.T[::-1])
         values, stamps, columns = values[order], stamps[order], {s: c[order] for s, c in columns.items()}
-        changes = (np.diff(settings[order], axis=0) != 0).any(axis=1)
+        changes = (np.diff(codes[order], axis=0) != 0).any(axis=1)
     starts = np.flatnonzero(np.append(True, changes))
-    sweeps = tuple(SweptValues(s, c[starts], starts) for s, c in columns.items() if c.dtype.kind in "iuf")
+    swept = tuple(SweptValues(s, c[starts], starts) for s, c in columns.items() if c.dtype.kind in "iuf")
     axis = replace(axis, values=Matrix.of(stamps))
-    return Channel(label, Matrix.of(values), axis, starts=tuple(starts[1:].tolist()), sweeps=sweeps)
+    return Channel(label, Matrix.of(values), axis, starts=tuple(starts[1:].tolist()), swept=swept)
 
 
 def _codes(column: np.ndarray) -> np.ndarray:

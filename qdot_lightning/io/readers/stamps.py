@@ -7,23 +7,17 @@ import numpy as np
 from qdot_lightning.io.readers.matrix import TILE_SAMPLES, Matrix, require_loadable
 from qdot_lightning.io.readers.missing import unmarked
 
-_EVEN = 0.05  # steps that differ by less than this share are the same
+EVEN = 0.05  # steps that differ by less than this share are the same
 # Stamps from a software loop wander by a factor of three with nothing lost.
 GAP_STEPS = 5.0
 _LONG_GAP = 0.1  # of the pieces around it
 _MIN_MEAN_PIECE = 8  # samples; stamps that break more often are no clock
 _NO_CLOCK = 0.4  # share of the steps that go backwards; for noise it is a half
-_RARE, _OFTEN, _FEW = (
-    1e-3,
-    0.1,
-    3,
-)  # shares and a number of odd steps: accidents, the clock's nature, a pattern
+_RARE, _OFTEN = 1e-3, 0.1  # shares of odd steps: accidents, and the clock's nature
+_FEW = 3  # odd steps, which make a pattern
 _TICKS_A_PIECE = 100  # which give the mean step to 1%
-_ONE_TICK, _ON_A_TICK, _LONGER = (
-    0.45,
-    0.25,
-    1.5,
-)  # in steps: short of two, near a whole number, plainly over one
+# In steps: short of two, near a whole number, and plainly over one.
+_ONE_TICK, _ON_A_TICK, _LONGER = 0.45, 0.25, 1.5
 _LEAST_BUFFER = 50  # samples; rounding repeats itself sooner
 _ROUNDED_VALUES, _REPEATS = 64, 4  # rounding leaves few different steps, and each of them often
 _ROUNDED_WANDER = 1.01  # nor do its errors add up to more than their spread
@@ -93,13 +87,13 @@ def _unbroken_spacing(stamps: Matrix) -> Spacing | None:
             steps.min(initial=shortest),
             steps.max(initial=longest),
         )
-        if not longest - shortest < _EVEN * shortest:
+        if not longest - shortest < EVEN * shortest:
             return None
     return _even_spacing(total / (n_samples - 1), shortest, longest, n_samples)
 
 
 def _even_spacing(step: float, shortest: float, longest: float, piece_length: float) -> Spacing:
-    if longest - shortest <= _EVEN * step:
+    if longest - shortest <= EVEN * step:
         # Drop the digits that come from the stamps' own rounding.
         slack = min((longest - shortest) / piece_length, 1e-6 * step) + 1e-14 * step
         roundings = (float(f"{step:.{digits}g}") for digits in range(1, 18))
@@ -198,7 +192,7 @@ def _come_like_leap_days(is_long: np.ndarray) -> bool:
 def _are_even(steps: np.ndarray, n_breaks: int = 0) -> bool:
     """Whether the steps are equal but for rounding, which gives few values and errors that do not add up."""
     mean, spread = steps.mean(), np.ptp(steps)
-    if spread <= _EVEN * mean:
+    if spread <= EVEN * mean:
         return True
     n_values = len(np.unique(np.rint(1000 * steps / mean)))
     wander = np.abs(np.cumsum(steps - mean)).max()

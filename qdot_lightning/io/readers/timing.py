@@ -57,7 +57,7 @@ def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timi
     if not is_time and not label.is_index:
         aside = f" (in {label.unit})" if label.unit else ""
         timing.why_no_dt = f"has no time step: {subject}{aside} is not known to be a time"
-        if timing.assumption:  # an increment with no unit may well be that of the sweep
+        if timing.assumption:  # an increment with no unit may well be that of the ramp
             timing.dt_s = timing.assumption = None
         return timing
     spacing = measure_spacing(channel.axis.values, n_samples, np.array(channel.starts))

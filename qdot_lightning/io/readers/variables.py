@@ -11,15 +11,22 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.axes import rank, rises
-from qdot_lightning.io.readers.channel import Channel, Metadata, SampleAxis, SweptValues, with_notes
+from qdot_lightning.io.readers.channel import (
+    MAX_SKIP_NOTES,
+    Channel,
+    Metadata,
+    SampleAxis,
+    SweptValues,
+    with_notes,
+)
 from qdot_lightning.io.readers.columns import array_channels, as_numbers, distinct, skip_notes, table_channels
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix
 from qdot_lightning.io.readers.metadata import plain, vertical_unit
 from qdot_lightning.io.readers.options import Options
 
-MIN_SAMPLES = 16  # beside a longer array, anything shorter is a setting and not a channel
-_SHARED = re.compile(r"setting|meta|param|config|info|header", re.IGNORECASE)  # groups of settings
+MIN_SAMPLES = 16  # beside a longer array, anything shorter is metadata and not a channel
+_SHARED = re.compile(r"setting|meta|param|config|info|header", re.IGNORECASE)  # groups of metadata
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +99,8 @@ class Variable:
 
 
 def variable_channels(variables: list[Variable], options: Options) -> list[Channel]:
-    """Take scalars as settings, rising times as axes, and every other numeric array as a channel."""
-    scalars = [(v.group, setting) for v in variables if v.size == 1 and (setting := _setting(v))]
+    """Take scalars as metadata, rising times as axes, and every other numeric array as a channel."""
+    scalars = [(v.group, entry) for v in variables if v.size == 1 and (entry := _entry(v))]
     numeric = [variable for variable in variables if variable.is_numeric]
     fewest = MIN_SAMPLES if any(variable.size >= MIN_SAMPLES for variable in numeric) else 2
     coordinates = {path for v in numeric for path in v.dimensions if path}
@@ -108,23 +115,23 @@ def variable_channels(variables: list[Variable], options: Options) -> list[Chann
         axes_in[axis.group].append(axis)
     for other in (v for v in flat if v.n_axes <= 1 and (v.size < fewest or v.path in axes)):
         besides_in[other.group].append(other)
-    for group, setting in scalars:
-        scalars_in["" if _SHARED.search(group) else group].append(setting)
+    for group, entry in scalars:
+        scalars_in["" if _SHARED.search(group) else group].append(entry)
     given = [axis for axis in axes.values() if options.names_time(axis.label)][:2]
     channels = []
     for variable in (variable for variable in arrays if variable.path not in axes):
         groups = _groups_around(variable.path)
         declared = [axes[path] for path in variable.dimensions if path in axes]
         near = dict.fromkeys([*(axis for group in groups for axis in axes_in[group]), *declared, *given])
-        metadata = variable.attributes + [setting for group in groups for setting in scalars_in[group]]
+        metadata = variable.attributes + [entry for group in groups for entry in scalars_in[group]]
         found = _channels(variable, list(near), metadata, options)
-        channels += [replace(c, sweeps=_sweeps(variable, c, besides_in[variable.group])) for c in found]
+        channels += [replace(c, swept=_swept(variable, c, besides_in[variable.group])) for c in found]
     too_deep = [f"{v.path or 'an array'} of shape {v.array.shape}" for v in numeric if v.n_axes > 2]
     if not channels and too_deep:
         raise QdotError(f"holds {too_deep[0]}; save one trace, or a 2-D array with one trace a row")
     if not channels:
         raise QdotError("holds no signal of two or more numbers; save the trace as a plain numeric array")
-    notes = [f"skipped {name}, which has more than two axes" for name in too_deep[:5]]
+    notes = [f"skipped {name}, which has more than two axes" for name in too_deep[:MAX_SKIP_NOTES]]
     notes += skip_notes([v.path for v in variables if v.size >= MIN_SAMPLES and not v.is_numeric])
     return distinct(with_notes(channels, notes))
 
@@ -185,7 +192,7 @@ def _fitting_axes(variable: Variable, axes: list[Variable], options: Options) ->
     return fitting
 
 
-def _sweeps(variable: Variable, channel: Channel, besides: list[Variable]) -> tuple[SweptValues, ...]:
+def _swept(variable: Variable, channel: Channel, besides: list[Variable]) -> tuple[SweptValues, ...]:
     """The coordinates and short arrays that have a value for each of its traces."""
     n_rows = channel.values.shape[0]
     named = {*variable.dimensions, *str(variable.attribute("coordinates") or "").split()} - {None}
@@ -229,7 +236,7 @@ def _groups_around(path: str) -> list[str]:
     return ["/".join(names[:depth]) for depth in range(len(names), -1, -1)]
 
 
-def _setting(scalar: Variable) -> tuple[str, object] | None:
+def _entry(scalar: Variable) -> tuple[str, object] | None:
     name, unit = scalar.path.rpartition("/")[2], vertical_unit(scalar.attributes)
     try:
         value = scalar.array[(slice(None),) * len(scalar.array.shape)]

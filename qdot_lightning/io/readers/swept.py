@@ -14,23 +14,23 @@ _MAX_CHANNELS = 64  # each pair is compared
 _MAX_BYTES = 2**28  # of a column that is loaded to look for its steps
 
 
-def with_sweeps(channels: list[Channel]) -> list[Channel]:
-    """Turn each channel that has one value for each trace of another into a sweep of that other."""
+def find_swept(channels: list[Channel]) -> list[Channel]:
+    """Turn each channel that has one value for each trace of another into a swept quantity of that other."""
     free = [i for i, channel in enumerate(channels) if channel.role != "part"]
     free = free if 2 <= len(free) <= _MAX_CHANNELS else []
     stepped = {i: is_stepped(channels[i].values) for i in free}
     found = [
-        (signal, other, sweep)
+        (signal, other, quantity)
         for signal in free
-        if channels[signal].role == "signal" and not channels[signal].sweeps
+        if channels[signal].role == "signal" and not channels[signal].swept
         for other in free
-        if other != signal and (sweep := _as_sweep(channels[other], stepped[other], channels[signal]))
+        if other != signal and (quantity := _as_swept(channels[other], stepped[other], channels[signal]))
     ]
-    settings = {other for _, other, _ in found}
+    taken = {other for _, other, _ in found}
     result = list(channels)
-    for signal, other, sweep in found:
-        if signal not in settings:
-            result[signal] = result[signal].with_sweep(sweep)
+    for signal, other, quantity in found:
+        if signal not in taken:
+            result[signal] = result[signal].with_swept(quantity)
             result[other] = replace(result[other], role="part")
     unused = [channel.label for channel in result if channel.role == "spare"]
     return with_notes(
@@ -52,7 +52,7 @@ def _filled(values: Matrix, starts: np.ndarray) -> np.ndarray:
     return row
 
 
-def _as_sweep(other: Channel, is_steady: bool, signal: Channel) -> SweptValues | None:
+def _as_swept(other: Channel, is_steady: bool, signal: Channel) -> SweptValues | None:
     n_rows, n_samples = signal.values.shape
     if other.values.dtype.kind not in "iuf" or other.label.group != signal.label.group:
         return None
