@@ -58,6 +58,6 @@ def known_keys(section: str, mapping: Mapping[str, Any], known: Collection[str])
         if key not in known:
             # In another case, or with its section left out.
             same = [name for name in known if f".{name}".lower().endswith(f".{key}".lower())]
-            close = same or difflib.get_close_matches(str(key), list(known), n=1)
+            close = sorted(same, key=len) or difflib.get_close_matches(str(key), list(known), n=1)
             mend = f"did you mean {prefix}{close[0]}?" if close else f"the keys are {', '.join(known)}"
             raise QdotError(f"{prefix}{key} is not a config key; {mend}")

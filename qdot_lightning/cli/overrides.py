@@ -46,6 +46,8 @@ def prepare(name: str, arguments: Sequence[str]) -> Command:
         removes = word.startswith("~") or (word == f"{key}=null" and key in GROUPS)
         if removes and key.partition(".")[0] not in _OPTIONAL_GROUPS:
             raise QdotError(f"{word} would remove a part of the config that is needed; choose a value for it")
+        if key.startswith("system.prior."):  # the file's own copy, from which nothing is drawn
+            raise QdotError(f"{word} would not change the traces; write {word.replace('system.', '', 1)}")
     if name == "train":
         words = [_respelt(word) for word in words]
     words = offer_systems(expand_detector_file(words, for_training=name == "train"))

@@ -184,6 +184,8 @@ def test_warnings_give_omega_in_radians(qdot):
     [
         ("did you mean prior.unload?", ["simulate", f"system={FILE}", "prior.unlaod=3"]),
         ("did you mean prior.unload?", ["simulate", f"system={FILE}", "Unload=3"]),
+        ("did you mean prior.unload?", ["simulate", f"system={FILE}", "prior.Unload=3"]),
+        ("write prior.load=3", ["simulate", f"system={FILE}", "system.prior.load=3"]),
         ("as in system=mine.yaml", ["train", "--system", "mine.yaml"]),
         ("write --system mine.yaml", ["estimate", "trace.csv", "system=mine.yaml"]),
         ("write --n-traces 5", ["evaluate", "markovian", "n_traces=5"]),
