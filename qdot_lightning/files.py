@@ -132,9 +132,8 @@ def find_encoding(start: bytes) -> str:
         if start.startswith(mark):
             return encoding
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > _MOSTLY_ASCII * len(high_bytes) > 0 and start.count(0) < _MOST_ZEROS * len(
-            start
-        ):
+        is_mostly_ascii = high_bytes.count(0) > _MOSTLY_ASCII * len(high_bytes) > 0
+        if is_mostly_ascii and start.count(0) < _MOST_ZEROS * len(start):
             return encoding
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
@@ -153,6 +152,12 @@ def read_mapping(path: Path, names_as_text: bool = False) -> dict[str, Any]:
         raise QdotError(f"{path} cannot be read ({error.strerror}); check the path") from error
     except QdotError as error:
         raise QdotError(f"{path}: {error}") from error
+    except yaml.MarkedYAMLError as error:
+        place = f" at line {mark.line + 1}, column {mark.column + 1}" if (mark := error.problem_mark) else ""
+        raise QdotError(
+            f"{path} is mistyped or damaged{place} ({error.problem}); "
+            "check its brackets and quotes, and indent with spaces"
+        ) from error
     except (ValueError, RecursionError, yaml.YAMLError) as error:
         raise QdotError(f"{path} is damaged ({' '.join(str(error).split())}); restore it") from error
     if not isinstance(data, dict):
