@@ -2,8 +2,10 @@
 
 import difflib
 import math
+import os
 from collections.abc import Collection, Mapping
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 from qdot_lightning.errors import QdotError
@@ -42,6 +44,12 @@ def flag(key: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise QdotError(f"{key} must be true or false, got {value!r}")
     return value
+
+
+def path(key: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise QdotError(f"{key} must be one path, such as a run's .path; got {value!r:.80}")
+    return Path(value)
 
 
 def one_of(key: str, value: Any, choices: Collection[str]) -> str:

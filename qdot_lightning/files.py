@@ -1,6 +1,5 @@
-"""Writing files whole or not at all, and reading YAML as plain data."""
+"""Where the package's own files lie, and writing files whole or not at all."""
 
-import codecs
 import csv
 import io
 import json
@@ -14,7 +13,6 @@ from typing import IO, Any
 
 import yaml
 
-from qdot_lightning import plain_yaml
 from qdot_lightning.errors import QdotError
 
 _PACKAGE = Path(__file__).parent
@@ -22,14 +20,6 @@ _PACKAGE = Path(__file__).parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 PRETRAINED = _PACKAGE / "pretrained"
 _PATIENCE_S = (0.05, 0.1, 0.2, 0.4)  # Windows replaces no file while a reader or a virus scanner has it
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_MOSTLY_ASCII, _MOST_ZEROS = 0.9, 0.6  # in UTF-16 nearly every other byte is zero, and few others are
 
 
 @contextmanager
@@ -124,45 +114,6 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], expendable: bool = 
     keys = list(dict.fromkeys(key for row in rows for key in row))
     with atomic_write(path, expendable) as file:
         file.write(csv_bytes([keys, *(map(row.get, keys) for row in rows)]))
-
-
-def find_encoding(start: bytes) -> str:
-    """The encoding of a text that starts with these bytes. All one-byte code pages share their ASCII."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        is_mostly_ascii = high_bytes.count(0) > _MOSTLY_ASCII * len(high_bytes) > 0
-        if is_mostly_ascii and start.count(0) < _MOST_ZEROS * len(start):
-            return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
-
-
-def read_mapping(path: Path, names_as_text: bool = False) -> dict[str, Any]:
-    """A YAML or JSON mapping, with no tags, targets or interpolations acted on. See `plain_yaml.load`."""
-    try:
-        raw = path.read_bytes()
-        text = raw.decode(find_encoding(raw), errors="replace").removesuffix("\x1a")
-        data = json.loads(text) if path.suffix.lower() == ".json" else plain_yaml.load(text, names_as_text)
-    except OSError as error:
-        raise QdotError(f"{path} cannot be read ({error.strerror}); check the path") from error
-    except QdotError as error:
-        raise QdotError(f"{path}: {error}") from error
-    except yaml.MarkedYAMLError as error:
-        place = f" at line {mark.line + 1}, column {mark.column + 1}" if (mark := error.problem_mark) else ""
-        raise QdotError(
-            f"{path} is mistyped or damaged{place} ({error.problem}); "
-            "check its brackets and quotes, and indent with spaces"
-        ) from error
-    except (ValueError, RecursionError, yaml.YAMLError) as error:
-        raise QdotError(f"{path} is damaged ({' '.join(str(error).split())}); restore it") from error
-    if not isinstance(data, dict):
-        raise QdotError(f"{path} holds no keys and values; give a file that qdot wrote, or one like it")
-    return data
 
 
 def require_new(path: Path, overwrite: bool) -> None:

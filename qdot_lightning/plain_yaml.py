@@ -1,11 +1,14 @@
 """YAML from users, as plain data of bounded size."""
 
+import json
 import re
+from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
 
 from qdot_lightning.errors import QdotError
+from qdot_lightning.text_encoding import find_encoding
 
 _MAX_DEPTH = 32
 _MAX_COPIED = 10**5  # values that aliases may add to those written out
@@ -43,10 +46,35 @@ _NameLoader.add_implicit_resolver(_TAG + "null", re.compile(r"^(~|null|)$"), ["~
 _NameLoader.add_implicit_resolver(_TAG + "merge", re.compile(r"^<<$"), ["<"])
 
 
-def load(text: str | bytes, names_as_text: bool = False) -> Any:
-    """The one document in `text`. With `names_as_text`, only decimal numbers and null are not text."""
-    if isinstance(text, str):  # no-break spaces come with text that was pasted from a web page
-        text = re.sub(r"(?m)^[ \xa0]+|:\xa0+", lambda spaces: spaces[0].replace("\xa0", " "), text)
+def read_mapping(path: Path, names_as_text: bool = False) -> dict[str, Any]:
+    """A YAML or JSON mapping, with no tags, targets or interpolations acted on.
+
+    With `names_as_text`, only decimal numbers and null are not text.
+    """
+    try:
+        raw = path.read_bytes()
+        text = raw.decode(find_encoding(raw), errors="replace").removesuffix("\x1a")
+        data = json.loads(text) if path.suffix.lower() == ".json" else _load(text, names_as_text)
+    except OSError as error:
+        raise QdotError(f"{path} cannot be read ({error.strerror}); check the path") from error
+    except QdotError as error:
+        raise QdotError(f"{path}: {error}") from error
+    except yaml.MarkedYAMLError as error:
+        place = f" at line {mark.line + 1}, column {mark.column + 1}" if (mark := error.problem_mark) else ""
+        raise QdotError(
+            f"{path} is mistyped or damaged{place} ({error.problem}); "
+            "check its brackets and quotes, and indent with spaces"
+        ) from error
+    except (ValueError, RecursionError, yaml.YAMLError) as error:
+        raise QdotError(f"{path} is damaged ({' '.join(str(error).split())}); restore it") from error
+    if not isinstance(data, dict):
+        raise QdotError(f"{path} holds no keys and values; give a file that qdot wrote, or one like it")
+    return data
+
+
+def _load(text: str, names_as_text: bool) -> Any:
+    # No-break spaces come with text that was pasted from a web page.
+    text = re.sub(r"(?m)^[ \xa0]+|:\xa0+", lambda spaces: spaces[0].replace("\xa0", " "), text)
     _require_bounded(text)
     try:
         return yaml.load(text, _NameLoader if names_as_text else _PlainLoader)
@@ -54,7 +82,7 @@ def load(text: str | bytes, names_as_text: bool = False) -> Any:
         raise yaml.YAMLError(f"a value does not suit its tag: {error}") from error
 
 
-def _require_bounded(text: str | bytes) -> None:
+def _require_bounded(text: str) -> None:
     """Count what the document would expand to from the parser's events, before anything is built."""
     sizes: dict[str | None, float] = {}  # of each anchor; an open one is infinite, since it would hold itself
     opened: list[tuple[str | None, float]] = []

@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from qdot_lightning import QdotError
-from qdot_lightning.files import read_mapping
 from qdot_lightning.physics.presets import load_detector
+from qdot_lightning.plain_yaml import read_mapping
 
 
 def read(text, **options):

@@ -12,8 +12,9 @@ from qdot_lightning import checks, targets
 from qdot_lightning.cli.overrides import key_of
 from qdot_lightning.data.settings import COMMAND_KEYS
 from qdot_lightning.errors import QdotError
-from qdot_lightning.files import CONF, read_mapping
+from qdot_lightning.files import CONF
 from qdot_lightning.physics.presets import STEP_TOLERANCE
+from qdot_lightning.plain_yaml import read_mapping
 from qdot_lightning.training import rundir
 
 _MAX_RECORDING = 2**20

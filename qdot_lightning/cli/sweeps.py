@@ -13,7 +13,8 @@ from qdot_lightning.cli.composition import swept_keys
 from qdot_lightning.cli.overrides import Command, key_of, prepare, quoted
 from qdot_lightning.data.settings import COMMAND_KEYS
 from qdot_lightning.errors import QdotError, import_extra
-from qdot_lightning.files import read_mapping, require_version, write_yaml
+from qdot_lightning.files import require_version, write_yaml
+from qdot_lightning.plain_yaml import read_mapping
 from qdot_lightning.training import rundir
 
 RECORD, _HYDRAS_RECORD = "sweep.yaml", "multirun.yaml"  # version 1 has only Hydra's

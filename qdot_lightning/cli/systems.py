@@ -1,5 +1,6 @@
 """Systems as options of Hydra's group `system`: the built-in ones, and any file that a command names."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote, unquote
@@ -20,7 +21,7 @@ def offer_systems(overrides: Sequence[str]) -> list[str]:
         key, _, value = word.partition("=")
         if key.lstrip("+") == "system":
             whole = value.strip("'\"")
-            names = [whole] if Path(whole).is_file() else [name.strip("'\"") for name in value.split(",")]
+            names = [whole] if os.path.isfile(whole) else [name.strip("'\"") for name in value.split(",")]  # noqa: PTH113
             options = [_option(name) for name in names]
             word = word if options == names else f"{key}={','.join(options)}"
         words.append(word)

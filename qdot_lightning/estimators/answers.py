@@ -119,8 +119,19 @@ def pooled(recordings: Iterable[Recording | QdotError], method: FitMethod) -> An
         note("reading", text if len(names) == len(steps_s) else f"{_and_others(names)}: {text}")
         for text, names in notes.items()
     ]
+    findings += _pooled_across(list(filter(None, swept)))
     estimate = replace(fit.estimate, source=_and_others(list(steps_s)), traces=listed)
     yield Answer(estimate.with_findings([*findings, *estimate.findings]), traces, fit, 1)
+
+
+def _pooled_across(swept: list[dict[str, Any]]) -> list[Finding]:
+    if (count := len({each["value"] for each in swept})) < 2:
+        return []
+    text = (
+        f"the traces are at {count} values of {swept[0]['name']!r} and were fitted as one dot; "
+        "if that changes the rates or the levels, drop --pool"
+    )
+    return [warning("pooled_swept", text)]
 
 
 def _require_one_step(steps_s: dict[str, float], latest: str) -> None:

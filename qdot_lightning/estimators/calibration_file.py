@@ -62,7 +62,7 @@ def calibrate(
     Returns:
         `measured` holds the figures at the trace's own time step, with amplitudes in its own unit and times in
             seconds. `detector`, `data`, `system` and `prior` (MHz) make a training config, at a time step coarse
-            enough for the network to see whole dwells. `warnings` are the fit's, and `notes` the reader's.
+            enough for the network to see whole dwells. `warnings` are the fit's, and `notes` say what was read.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -78,7 +78,13 @@ def calibrate(
     recording = open_recording(
         source, dt_s=dt_s, channel=channel, dtype=dtype, time_column=time_column, time_unit=time_unit, run=run
     )
-    dt_s, samples = recording.require_dt_s(), recording.traces[int(recording.traces.lengths.argmax())]
+    index, notes = int(recording.traces.lengths.argmax()), list(recording.notes)
+    dt_s, samples = recording.require_dt_s(), recording.traces[index]
+    if len(recording.traces) > 1:
+        notes.append(
+            f"of {len(recording.traces)} traces, only the one with index {index} was measured; "
+            "if the others have other rates, widen the prior before training"
+        )
     try:
         calibration = calibrate_trace(samples, dt_s, occupied=occupied, system=system)
     except QdotError as error:
@@ -91,7 +97,7 @@ def calibrate(
         "format_version": CALIBRATION_VERSION,
         "measured": calibration.summary() | {"unit": recording.unit, "dt_s": dt_s},
         "warnings": calibration.estimate.warnings,
-        "notes": recording.notes,
+        "notes": notes,
         "system": dot.name if is_built_in(dot) else system_to_config(dot),
         "prior": {name: _range_mhz(parameter) for name, parameter in fitted.items()},
         "data": {"dt_us": dt_us, "duration_us": min(len(samples) // average, _MAX_BINS) * dt_us},

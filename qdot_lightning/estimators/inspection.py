@@ -5,9 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from qdot_lightning import checks
+from qdot_lightning.errors import QdotError
 from qdot_lightning.files import PRETRAINED
 from qdot_lightning.io.readers import describe_file
 from qdot_lightning.io.readers.formats import is_database_in_use
+from qdot_lightning.physics.presets import is_yaml
 from qdot_lightning.targets import Allow
 from qdot_lightning.training import rundir
 
@@ -53,7 +56,9 @@ def inspect(
         >>> facts["kind"], facts["trained_durations_us"]
         ('checkpoint', [10.24, 500.0])
     """
-    path = Path(source)
+    path = checks.path("source", source)
+    if is_yaml(path) and path.is_file():
+        raise QdotError(f"{path} is a config and holds no traces; give it as --system or --detector")
     if (path / rundir.CONFIG).is_file():
         trained = rundir.read_run(path)
         step = trained.history[-1]["step"] if trained.history else 0

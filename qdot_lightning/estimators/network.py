@@ -11,7 +11,7 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators import gaps
 from qdot_lightning.estimators.method import Batch, Method, Outcome
 from qdot_lightning.estimators.misfit import SimulatedCheck, StoredCheck
-from qdot_lightning.estimators.posterior import Summary, unlearnt
+from qdot_lightning.estimators.posterior import Summary, central, unlearnt
 from qdot_lightning.estimators.referee import Referee
 from qdot_lightning.findings import Finding, note, warning
 from qdot_lightning.physics.presets import STEP_TOLERANCE, SystemLike, load_system
@@ -124,8 +124,7 @@ class NetworkMethod(TorchMethod):
             whole = traces[:, : traces.shape[1] - traces.shape[1] % average]
             traces = whole.reshape(len(traces), -1, average).mean(axis=2, dtype=float)
         marginals = self._checkpoint.probabilities(traces, self._sign, batch.threads)
-        best = [values[p.argmax(axis=1)] for values, p in zip(prior.candidates, marginals, strict=True)]
-        misfits = self._check(traces, np.column_stack(best), self._sign)
+        misfits = self._check(traces, central(prior, marginals), self._sign)
         estimates = self._summary(blank, marginals, 1e6 / stretch)
         shared = [*lost.findings(exact=False), *self._treatment(traces.shape[1], average)]
         for i, constant in enumerate(traces.min(axis=1) == traces.max(axis=1)):

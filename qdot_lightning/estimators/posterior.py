@@ -90,6 +90,17 @@ def summarise(
     return parameters
 
 
+def central(prior: Prior, marginals: Sequence[np.ndarray]) -> np.ndarray:
+    """One answer for each trace, (n, parameters) in MHz: the likeliest candidates, or off the grid the medians.
+
+    The peaks of broad marginals may lie anywhere, and together describe a dot that the trace rules out.
+    """
+    classes = [
+        p.argmax(axis=1) if prior.is_grid else np.sum(p.cumsum(axis=1) < 1 / 2, axis=1) for p in marginals
+    ]
+    return np.column_stack([values[own] for values, own in zip(prior.candidates, classes, strict=True)])
+
+
 def unlearnt(prior: Prior, probabilities: Sequence[np.ndarray]) -> list[str]:
     """The free parameters whose posterior is hardly other than their prior."""
     pairs = zip(prior.names, probabilities, strict=True)

@@ -53,6 +53,8 @@ def open_recording(source: TraceInput, **options: Any) -> Recording:
 
 
 def _of_array(array: Any, dt_s: float | None = None, shots: bool = False, **for_files: Any) -> Recording:
+    if hasattr(array, "traces") and hasattr(array, "dt_us"):
+        raise QdotError(f"this is a whole simulation; give its .traces, with dt_s={array.dt_us * 1e-6:g}")
     for name, value in for_files.items():
         if value is not None:
             raise QdotError(f"{name} is for files, and an array has none to choose; drop it")

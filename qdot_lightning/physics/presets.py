@@ -10,9 +10,10 @@ from typing import Any
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
-from qdot_lightning.files import CONF, read_mapping, require_version
+from qdot_lightning.files import CONF, require_version
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.systems import System
+from qdot_lightning.plain_yaml import read_mapping
 
 CALIBRATION_VERSION = 1  # of the file that `qdot calibrate` writes
 SYSTEM_VERSION = 1

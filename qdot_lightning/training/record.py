@@ -83,7 +83,7 @@ def pretrained_names() -> list[str]:
 
 def locate(source: str | Path) -> Path:
     """The file for a checkpoint's path, a run directory or a pretrained model's name."""
-    path = Path(source)
+    path = checks.path("a checkpoint", source)
     for candidate in (path, path / "checkpoints" / "best.ckpt"):
         if candidate.is_file():
             if str(source) in pretrained_names():

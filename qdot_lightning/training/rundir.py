@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
-from qdot_lightning.files import read_mapping, require_version, write_csv, write_json, write_yaml
+from qdot_lightning.files import require_version, write_csv, write_json, write_yaml
+from qdot_lightning.plain_yaml import read_mapping
 
 FORMAT_VERSION = 2  # version 1 is the same, without custom models, callbacks, loggers and Trainer flags
 CONFIG, METRICS, HISTORY, ERROR = "config.yaml", "metrics.json", "history.json", "error.txt"
@@ -128,7 +130,7 @@ def load_runs(directory: str | Path) -> list[Run]:
         >>> run.detector, run.model, run.history[-1]["step"] == run.config["trainer"]["max_steps"]
         ('markovian', 'pooled', True)
     """
-    folder = Path(directory)
+    folder = checks.path("directory", directory)
     found = [folder / CONFIG] if (folder / CONFIG).is_file() else sorted(folder.glob(f"*/{CONFIG}"))
     if not found:
         raise QdotError(f"{folder} holds no run (no {CONFIG}); give a directory that qdot train made")

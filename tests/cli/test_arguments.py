@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import FIXTURES
 
 import qdot_lightning as qdot
 from qdot_lightning.cli.arguments import as_arguments
@@ -45,3 +46,19 @@ def test_errors_and_findings_name_arguments_and_leave_a_files_name_alone():
     assert found.notes == [each.text for each in found.findings if each.severity == "note"]
     assert found.notes[-1].endswith('use method="fit"')
     assert qdot.inspect("run --dt 5.npy")["notes"][-1].endswith("dt_s=")
+
+
+SLIPS = {
+    "give its .traces, with dt_s=1e-08": lambda: qdot.estimate(qdot.simulate()),
+    "such as a run's .path; got Run": lambda: qdot.evaluate(qdot.load_runs(FIXTURES / "v2/custom")[0]),
+    "directory must be one path": lambda: qdot.report(qdot.load_runs(FIXTURES / "v2/custom")),
+    "a duration of 100 s is over": lambda: qdot.evaluate("markovian", duration_us=1e8),
+    "is a config and holds no traces": lambda: qdot.inspect(FIXTURES / "v2/system.yaml"),
+    "overrides have the form key=value": lambda: qdot.compose(f"system=System({'x' * 300})"),
+}
+
+
+@pytest.mark.parametrize("words", SLIPS)
+def test_a_result_in_the_place_of_a_path_and_other_slips_are_named(words):
+    with pytest.raises(qdot.QdotError, match=re.escape(words)):
+        SLIPS[words]()

@@ -102,6 +102,22 @@ def test_a_swept_quantity_reaches_every_output_as_text_and_the_plot_fits_nothing
     assert record["swept"] == {"name": "=$gate^$", "unit": "mV", "value": 0}
 
 
+@pytest.mark.parametrize(("gates_mv", "warned"), [([-1.5, 0, 1.5], True), ([2.0, 2.0, 2.0], False)])
+def test_pooling_says_so_if_a_swept_quantity_differs(gates_mv, warned):
+    np.savez("a.npz", signal=telegraph(3, 30), **{"gate (mV)": gates_mv})
+    [found] = qdot_lightning.estimate("a.npz", dt_s=1e-8, system="telegraph", pool=True, channel="signal")
+    assert any("at 3 values of 'gate'" in text for text in found.warnings) == warned
+
+
+def test_a_calibration_says_which_of_several_traces_it_measured():
+    traces = list(telegraph(3, 50))
+    traces[0] = traces[0][:3000]
+    assert (
+        "of 3 traces, only the one with index 1" in qdot_lightning.calibrate(traces, dt_s=1e-8)["notes"][-1]
+    )
+    assert qdot_lightning.calibrate(traces[1], dt_s=1e-8)["notes"] == []
+
+
 def test_the_options_of_a_file_reach_every_command_and_python(qdot):
     trace = telegraph(1, 30)[0]
     trace.tofile("a.bin")

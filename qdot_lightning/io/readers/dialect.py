@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.files import find_encoding
+from qdot_lightning.text_encoding import find_encoding
 
 NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE)
 _REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf)"

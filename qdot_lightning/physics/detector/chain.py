@@ -9,13 +9,14 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
-from qdot_lightning.files import CONF, read_mapping
+from qdot_lightning.files import CONF
 from qdot_lightning.physics.detector.noises import KINDS, Amplifier, Noise
 from qdot_lightning.physics.detector.part import Part, ends, read_figure, read_list
 from qdot_lightning.physics.detector.responses import SHAPES, OnePole, Steep
 from qdot_lightning.physics.detector.sensor import Sensor
 from qdot_lightning.physics.jumps import Paths
 from qdot_lightning.physics.randomness import Purpose, Streams
+from qdot_lightning.plain_yaml import read_mapping
 
 # The keys that may be ranges. A key's place here picks its random number, so new ones go at the end.
 _FIGURES = (
