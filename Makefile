@@ -58,12 +58,14 @@ paper: install ## Sweep the paper's lengths and detectors, and draw its figures 
 	$(BIN)/qdot train -m data.duration_us=50,200,500 detector=markovian,non_markovian data.teacher=false out=runs/paper $(ARGS)
 	$(BIN)/qdot report runs/paper
 
+POLISH := $(BIN)/qdot train experiment=polish
+
 pretrained: install ## Rebuild the packaged networks, in about two hours of one core
 	$(BIN)/qdot train -m experiment=best detector=markovian,non_markovian out=runs/pretrained/first $(ARGS)
-	for name in markovian non_markovian; do \
-		first=runs/pretrained/first/detector-$$name; \
-		$(BIN)/qdot train experiment=polish detector=$$name init=$$first out=runs/pretrained/$$name $(ARGS) || exit 1; \
-	done
+	$(POLISH) init=runs/pretrained/first/detector-markovian out=runs/pretrained/markovian $(ARGS)
+	$(POLISH) detector=non_markovian init=runs/pretrained/first/detector-non_markovian out=runs/pretrained/second $(ARGS)
+	$(POLISH) detector=non_markovian init=runs/pretrained/second out=runs/pretrained/non_markovian \
+		trainer.max_steps=8000 trainer.validate_every=4000 optimizer.lr=0.0015 $(ARGS)
 	$(BIN)/qdot train experiment=universal out=runs/pretrained/universal $(ARGS)
 	for name in markovian non_markovian universal; do \
 		cp runs/pretrained/$$name/checkpoints/best.ckpt qdot_lightning/pretrained/$$name.ckpt || exit 1; \
