@@ -60,6 +60,9 @@ def beside_the_fit(name: str, made: Simulation, options: argparse.Namespace) -> 
         f"{name}: {len(wrong)} traces; off by 25% and 3σ with no warning: {np.mean(wrong & ~network.warned):.1%}"
     )
     print(network.line("network"), flush=True)
+    if name in LEFT_OUT:
+        quiet = ~network.warned
+        print(f"  of those with no warning, the intervals cover {network.covered[quiet].mean():.1%}")
     if name in DETECTORS and not options.no_fit:
         fit = answers(made)
         ratios = root_mean_square(network.errors) / root_mean_square(fit.errors)

@@ -54,6 +54,10 @@ class View:
         return bool(self.kinds[Kind.NOTHING] < _NOISE and self.doubts.max() < _UNCOUNTABLE**2)
 
     @property
+    def is_faint(self) -> bool:
+        return bool(self.doubts.max() > _FAINT**2)
+
+    @property
     def variances(self) -> np.ndarray:
         """Of the log rates. The true jumps themselves leave 1/cycles."""
         return self.doubts + 1 / self.cycles
@@ -151,7 +155,7 @@ def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
     blocks = f", in blocks of {best.average} samples" if best.average > 1 else ""
     text = f"the network counted about {best.cycles:.0f} cycles{blocks}"
     findings = [*_about_the_dot(best, seeing), *_about_the_count(best), note("treatment", text)]
-    if (best.doubts > 1 / best.cycles).all() and best.doubts.max() < _FAINT**2:
+    if (best.doubts > 1 / best.cycles).all() and not best.is_faint:
         findings.append(
             note("interval_floor", "the intervals are set by the network's own error, not by the length")
         )
@@ -173,7 +177,8 @@ def _about_the_dot(best: View, seeing: list[View]) -> Iterator[Finding]:
             ),
         }[kind]
         yield warning(code, f"{text}; use --method fit")
-    for other in seeing:
+    # A view that is far too fine for the detector counts its noise, but knows that it is unsure.
+    for other in (view for view in seeing if not view.is_faint):
         gap = np.abs(other.log_rates - best.log_rates)
         if (gap > np.maximum(_MATTERS, _APART * np.sqrt(other.doubts + best.doubts))).any():
             text = (
@@ -199,7 +204,7 @@ def _about_the_count(best: View) -> Iterator[Finding]:
             "bandwidth",
             f"a mean dwell lasts only {brief:.1f} samples, so many jumps go unseen; measure faster",
         )
-    elif best.doubts.max() > _FAINT**2:
+    elif best.is_faint:
         yield warning(
             "faint",
             "the jumps barely stand out of the noise; read the intervals, or compare with --method fit",

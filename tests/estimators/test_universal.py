@@ -50,6 +50,11 @@ CASES = {
         60_000,
         {"response": "butterworth", "time_constant_us": 10, "sensor_noise_na": 1.0},
     ),
+    "a detector that is sampled far too fast": (
+        (1500, 1500),
+        200_000,
+        {"response": "bessel", "time_constant_us": 50, "sensor_noise_na": 2.0},
+    ),
     "drift and spikes": (
         (40, 80),
         20_000,
@@ -117,7 +122,7 @@ def test_coloured_noise_is_rarely_taken_for_a_dot():
     noise = {"occupied_na": 4.9999, "correlated_noise_na": [0.03, 0.3], "correlated_noise_ar": [0.99]}
     found = answers(telegraph((50, 50), 20_000, count=30, **noise).traces)
     assert all(warnings(each) for each in found)
-    assert sum(bool(each.parameters) for each in found) <= 3
+    assert sum(bool(each.parameters) for each in found) <= 1
 
 
 BLOCKADE = {"gamma_in": 4, "gamma_out": 5, "gamma_block": 0.5, "gamma_unblock": 0.2}
@@ -132,6 +137,7 @@ DOUBTFUL = {
             detector={"shot_noise": False, "sensor_noise_na": 0.2},
         ).traces
     ),
+    "scales_disagree": lambda: sum(telegraph((dwell, dwell), 200_000).traces for dwell in (18, 3000)),
     "few_events": lambda: telegraph((200, 200), 2400).traces,
     "bandwidth": lambda: telegraph((2, 30), 20_000, sensor_noise_na=0.1).traces,
     "rates_drift": lambda: np.hstack([telegraph((dwell, dwell), 50_000).traces for dwell in (25, 50)]),
