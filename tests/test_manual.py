@@ -44,6 +44,10 @@ def test_every_block_of_the_manual_says_whether_it_runs():
     assert {language for page in PAGES for language, _ in fenced(page)} == {"sh", "python", "yaml", "text"}
 
 
+def test_no_page_has_a_blank_left_to_fill():
+    assert [page.name for page in PAGES if re.search(r"@@|TODO", page.read_text(encoding="utf-8"))] == []
+
+
 def test_the_extras_that_the_manual_names_exist():
     extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)

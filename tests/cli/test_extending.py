@@ -163,6 +163,7 @@ def test_a_run_from_init_keeps_its_new_traces_when_resumed_without_that_file(qdo
     assert qdot_lightning.load_checkpoint("b/checkpoints/last.ckpt").first_trace in (2 * 9, 4 * 9)
 
 
+@pytest.mark.slow
 def test_a_sweep_puts_a_custom_network_beside_ours_and_resumes_by_its_directory(qdot, refuses, user_code):
     assert qdot("train", "-m", *SMALL, "model=pooled,custom", CUSTOM[1], "+model.width=4", "out=s")[0] == 0
     assert [row["model"] for row in rows("s/summary.csv")] == ["mine.Net", "pooled"]

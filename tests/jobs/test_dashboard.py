@@ -78,6 +78,7 @@ def service(monkeypatch, inline):
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_with_no_key_a_sweep_logs_one_whole_offline_run_for_each_job(qdot, service):
     status, _, stderr = qdot("train", "-m", *tiny("data.duration_us=3,4"), "logger=wandb", "out=sweep")
     assert status == 0
