@@ -31,6 +31,20 @@ def in_a_scratch_directory(tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path / ".home" / name))
 
 
+@pytest.fixture(autouse=True)
+def leaving_nothing_to_the_next_test(tmp_path, in_a_scratch_directory):
+    """Workers steal tests from each other, so any test may follow any other in one process."""
+    variables, modules = dict(os.environ), set(sys.modules)
+    yield
+    if "wandb" in sys.modules:  # it reads its settings once, and holds them until this call
+        sys.modules["wandb"].teardown()
+    for name in sys.modules.keys() - modules:
+        if str(getattr(sys.modules[name], "__dict__", {}).get("__file__")).startswith(str(tmp_path)):
+            del sys.modules[name]
+    os.environ.clear()
+    os.environ.update(variables)
+
+
 @pytest.fixture
 def qdot(capfd):
     """Run the command in this process; gives (status, stdout, stderr)."""
@@ -60,11 +74,7 @@ def user_code():
     """A user's mine.py in the working directory. Call it to forget the import; it says whether there was one."""
     shutil.copy(Path(__file__).with_name("user_code.py"), "mine.py")
 
-    def forget():
-        return sys.modules.pop("mine", None) is not None
-
-    yield forget
-    forget()
+    return lambda: sys.modules.pop("mine", None) is not None
 
 
 @pytest.fixture
