@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Sequence
+from typing import Any
 
 from qdot_lightning.errors import QdotError
 
@@ -55,6 +57,18 @@ def parse_rate_mhz(text: str) -> float:
     if per_second is None:
         raise QdotError(f"{text[:80]!r} is not a rate; write it as 3 kHz, 0.5 MHz or 40 /s")
     return float(f"{number * per_second / 1e6:.15g}")
+
+
+def parse_rates_mhz(values: Sequence[Any]) -> list[Any]:
+    """Each text as by `parse_rate_mhz`, and the rest as it is. "2, 12 kHz" could mean two things, so it is refused."""
+    rates, bare = [], None
+    for value in values:
+        number, unit = (isinstance(value, str) and split_quantity(value)) or (value, "")
+        rates.append(parse_rate_mhz(value) if isinstance(value, str) else value)
+        if bare is not None and unit and rates[-1] != number:
+            raise QdotError(f"{bare} has no unit and {value[:80]!r} after it has one; give each its own")
+        bare = value if not unit and number != 0 else bare
+    return rates
 
 
 def format_si(value: float, unit: str, digits: int = 3) -> str:

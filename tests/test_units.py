@@ -1,7 +1,7 @@
 import pytest
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.units import format_si, parse_seconds
+from qdot_lightning.units import format_si, parse_rates_mhz, parse_seconds
 
 
 @pytest.mark.parametrize(
@@ -41,3 +41,22 @@ def test_anything_but_a_positive_duration_is_refused_with_an_example(text):
 )
 def test_a_quantity_gets_three_figures_and_a_prefix(value, unit, text):
     assert format_si(value, unit) == text
+
+
+@pytest.mark.parametrize(
+    ("values", "rates_mhz"),
+    [
+        (["2 kHz", "12 kHz"], [0.002, 0.012]),
+        (["500 kHz", 1, "2"], [0.5, 1, 2]),
+        ([1, "2 MHz", "3 /us"], [1, 2, 3]),
+        ([0, "12 kHz"], [0, 0.012]),
+    ],
+)
+def test_each_rate_of_a_list_has_its_own_unit(values, rates_mhz):
+    assert parse_rates_mhz(values) == rates_mhz
+
+
+@pytest.mark.parametrize("values", [[2, "12 kHz"], ["2", "5", "12kHz"], [2, 0, "40 /s"]])
+def test_a_unit_that_may_be_meant_for_the_numbers_before_it_is_refused(values):
+    with pytest.raises(QdotError, match="give each its own"):
+        parse_rates_mhz(values)

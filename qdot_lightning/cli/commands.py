@@ -11,7 +11,7 @@ from typing import Any
 
 from qdot_lightning.cli import tables
 from qdot_lightning.errors import QdotError
-from qdot_lightning.units import parse_rate_mhz, parse_seconds
+from qdot_lightning.units import parse_rates_mhz, parse_seconds
 
 # A thread that comes back from a kernel waits so long for the GIL. Python's 5 ms is longer than most kernels take.
 _SWITCH_S = 1e-4
@@ -26,21 +26,15 @@ def _seconds(flag: str, text: str | None) -> float | None:
         raise QdotError(f"{flag} {error}") from error
 
 
-def _rate_mhz(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return parse_rate_mhz(text)
-
-
 def _grid(items: Sequence[str] | None) -> dict[str, list[float]] | None:
     if items is None:
         return None
     try:
         return {
-            name: [_rate_mhz(value) for value in values.split(",")]
-            for name, values in (item.split("=") for item in items)
+            name: parse_rates_mhz(values.split(",")) for name, values in (item.split("=") for item in items)
         }
+    except QdotError as error:
+        raise QdotError(f"--grid: {error}") from error
     except ValueError as error:
         raise QdotError(
             f"--grid takes a name and candidates in MHz, such as omega=4,5,6; got {items}"

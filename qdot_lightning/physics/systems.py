@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.master_equation import MasterEquation, Term
-from qdot_lightning.units import format_si, parse_rate_mhz
+from qdot_lightning.units import format_si, parse_rates_mhz
 
 MAX_LEVELS, MAX_STATES = 8, 12  # the likelihood's cost grows as the fourth power of the states
 _PARAMETER_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
@@ -116,7 +116,7 @@ class System:
         for name, entry in given.items():
             where, entry = f"{key}.{name}", entry.tolist() if hasattr(entry, "tolist") else entry
             listed = entry if isinstance(entry, list | tuple | range) else [entry]
-            values = sorted(_megahertz(where, value) for value in listed)
+            values = sorted(_megahertz(where, listed))
             if not values or len(set(values)) < len(values):
                 raise QdotError(f"{where} must list distinct values, got {entry!r:.80}")
             if values[0] < 0 and not self.is_shift(name):
@@ -260,9 +260,9 @@ def _states(given: Any) -> dict[str, int]:
     return states
 
 
-def _megahertz(key: str, value: Any) -> float:
+def _megahertz(key: str, values: Sequence[Any]) -> list[float]:
     try:
-        value = parse_rate_mhz(value) if isinstance(value, str) else value
+        values = parse_rates_mhz(values)
     except QdotError as error:
         raise QdotError(f"{key} must be a finite number of MHz, or have a unit: {error}") from error
-    return checks.number(key, value)
+    return [checks.number(key, value) for value in values]

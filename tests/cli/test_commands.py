@@ -76,6 +76,7 @@ def test_one_bad_file_does_not_stop_the_rest_and_names_stay_text_in_the_csv(qdot
         ("needs at least", ["good.npy", "--checkpoint", "markovian", "--dt", "1ns"]),
         ("driven system", ["good.npy", "--checkpoint", "markovian", "--system", "telegraph"]),
         ("add --method bayes", ["good.npy", "--grid", "omega=1,2"]),
+        ("--grid: 2 has no unit", ["good.npy", "--method", "bayes", "--grid", "omega=2,12kHz"]),
         ("grid.omga", ["good.npy", "--method", "bayes", "--grid", "omga=1,2"]),
         ("add --overwrite", ["good.npy", "--csv", "nan.npy"]),
         ("one of the files to read", ["good.npy", "--csv", "good.npy", "--overwrite"]),
