@@ -10,6 +10,7 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.sources import TraceInput, open_recording
 from qdot_lightning.files import require_new, write_yaml
 from qdot_lightning.fit import calibrate_trace
+from qdot_lightning.fit.layout import EVENED, evened
 from qdot_lightning.physics.presets import (
     CALIBRATION_VERSION,
     SystemLike,
@@ -85,6 +86,9 @@ def calibrate(
             f"of {len(recording.traces)} traces, only the one with index {index} was measured; "
             "if the others have other rates, widen the prior before training"
         )
+    if (even := evened(samples, recording.times(index))) is not None:
+        samples = even
+        notes.append(f"{EVENED}; the samples that this repeats count as correlated noise")
     try:
         calibration = calibrate_trace(samples, dt_s, occupied=occupied, system=system)
     except QdotError as error:

@@ -19,7 +19,7 @@ from qdot_lightning.estimators.network import TorchMethod
 from qdot_lightning.findings import Finding, note, warning
 from qdot_lightning.fit.diagnostics import FEW_CYCLES, MIN_DWELL_BLOCKS
 from qdot_lightning.fit.intervals import Z_95
-from qdot_lightning.fit.layout import grid_step
+from qdot_lightning.fit.layout import EVENED, evened
 from qdot_lightning.networks.universal import UniversalCNN
 from qdot_lightning.results import Estimate, Parameter
 
@@ -75,16 +75,17 @@ class UniversalMethod(TorchMethod):
         return self._checkpoint.lengths[0]
 
     def __call__(self, batch: Batch) -> list[Outcome]:
-        # Mere jitter is left alone, as in the fit: to repeat samples would colour the noise.
-        uneven = [row for row in range(len(batch)) if grid_step([batch.traces[row]], [batch.times[row]])]
+        rows = enumerate(map(evened, batch.traces, batch.times))
+        uneven = {row: samples for row, samples in rows if samples is not None}
         traces = batch.traces.copy() if uneven else batch.traces
-        for row in uneven:
-            traces[row] = traces[row][_nearest(batch.times[row])]
+        for row, samples in uneven.items():
+            traces[row] = samples
         outcomes = super().__call__(replace(batch, traces=traces))
-        text = "the steps are uneven, so each even step took the sample nearest to it"
         for row in uneven:
             estimate = outcomes[row].estimate
-            outcomes[row] = Outcome(estimate.with_findings([*estimate.findings, note("uneven_steps", text)]))
+            outcomes[row] = Outcome(
+                estimate.with_findings([*estimate.findings, note("uneven_steps", EVENED)])
+            )
         return outcomes
 
     def _answers(
@@ -131,11 +132,6 @@ class UniversalMethod(TorchMethod):
             jumps / jumps.sum(axis=1)[:, None],
         )
         return [View(average, count * length, *row) for row in zip(*columns, strict=True)]
-
-
-def _nearest(times: np.ndarray | None) -> np.ndarray:
-    assert times is not None
-    return np.searchsorted((times[1:] + times[:-1]) / 2, np.linspace(0, times[-1], len(times)))
 
 
 def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:

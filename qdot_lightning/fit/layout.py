@@ -11,6 +11,7 @@ _PARTS = 8  # into which the steps are sorted, by level and by time
 # Jitter averages out. Steps matter if they spread by this share of their mean, or if it differs by so much
 # between the levels, or between parts of the trace.
 _SPREAD, _BY_LEVEL, _BY_PART = 0.5, 0.02, 0.1
+EVENED = "the steps are uneven, so each even step took the sample nearest to it"
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Layout:
     @classmethod
     def of(cls, traces: Sequence[np.ndarray], times: Sequence[np.ndarray | None], pooled: bool) -> "Layout":
         """`times` has each sample's time in mean steps, or None for a trace with even steps."""
-        step = grid_step(traces, times)
+        step = _grid_step(traces, times)
         if not pooled and step is None:
             return cls(traces[0], [range(len(traces[0]))])
         places: list[range | np.ndarray] = [range(len(trace)) for trace in traces]
@@ -52,7 +53,17 @@ class Layout:
         return sum(map(len, self.places))
 
 
-def grid_step(traces: Sequence[np.ndarray], times: Sequence[np.ndarray | None]) -> float | None:
+def evened(samples: np.ndarray, times: np.ndarray | None) -> np.ndarray | None:
+    """For what knows only even steps: the sample nearest to each, or None if there is no need.
+
+    Mere jitter is left alone, since to repeat samples colours the noise.
+    """
+    if times is None or _grid_step([samples], [times]) is None:
+        return None
+    return samples[np.searchsorted((times[1:] + times[:-1]) / 2, np.linspace(0, times[-1], len(times)))]
+
+
+def _grid_step(traces: Sequence[np.ndarray], times: Sequence[np.ndarray | None]) -> float | None:
     """About the shortest step, or None if the steps may as well be taken for even."""
     uneven = [(trace, own) for trace, own in zip(traces, times, strict=True) if own is not None]
     steps = np.concatenate([np.empty(0), *(np.diff(own) for _, own in uneven)])

@@ -10,7 +10,7 @@ from qdot_lightning.plots.style import COLOURS, SYMBOLS, literal, panels
 from qdot_lightning.results import Estimate
 
 _ACROSS, _MOST_PANELS = 3, 30
-_LOG_RATIO = 30  # the ratio of the values from which the axis is logarithmic
+_WIDE_RANGE = 30  # the ratio of the values from which the axis is logarithmic
 
 
 class SweptPlot:
@@ -47,7 +47,7 @@ class SweptPlot:
             for source, own in points.items():
                 _draw(axes, own, COLOURS[sources.index(source) % len(COLOURS)], literal(source))
             values = np.concatenate(list(points.values()))[:, 1]
-            scale = "log" if values.max() > _LOG_RATIO * values.min() > 0 else "linear"
+            scale = "log" if values.max() > _WIDE_RANGE * values.min() > 0 else "linear"
             axes.set(xlabel=literal(across), ylabel=label, yscale=scale)
             if 1 < len(sources) <= len(COLOURS):
                 axes.legend(frameon=False, fontsize=8)

@@ -19,7 +19,7 @@ _SIGNAL, _FIT, _ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
 _COLUMNS = 1500  # a longer stretch is drawn as the band between each column's extremes
 _CYCLES_SHOWN = 12
 _STYLES = ("--", "-", "-.", ":")  # of the levels, in turn
-_LOG_RATIO = 15.0  # the longest dwell over the median, from which their axis is logarithmic; chance gives 10
+_LONG_TAIL = 15.0  # the longest dwell over the median, from which their axis is logarithmic; chance gives 10
 _ACROSS = 4  # panels in a row
 _BULK = (0.0005, 0.9995)  # the quantiles that a histogram spans, which leave out spikes
 _HISTOGRAM_SAMPLES = 2**18  # more would not change its look
@@ -174,7 +174,7 @@ def _draw_detail(axes: Axes, solution: Solution, dt_s: float) -> None:
 def _draw_dwells(axes: Axes, solution: Solution, level: int, dt_s: float) -> None:
     dwells, model, block_s = solution.decoding.dwells[level], solution.model, solution.average * dt_s
     longest = max(dwells.max(initial=0), min(3 * model.mean_dwells[level], len(solution.decoding.blocks)))
-    logarithmic = len(dwells) > 0 and np.quantile(dwells, 0.995) > _LOG_RATIO * np.median(dwells)
+    logarithmic = len(dwells) > 0 and np.quantile(dwells, 0.995) > _LONG_TAIL * np.median(dwells)
     n_bins = int(np.clip(3 * np.sqrt(len(dwells)), 8, 40 if logarithmic else 80))
 
     def time(bins: np.ndarray) -> np.ndarray:  # in blocks, at so many bins along the axis

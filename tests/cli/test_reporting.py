@@ -118,6 +118,24 @@ def test_a_calibration_says_which_of_several_traces_it_measured():
     assert qdot_lightning.calibrate(traces[1], dt_s=1e-8)["notes"] == []
 
 
+def test_a_calibration_keeps_the_times_of_readings_that_take_longer_at_one_level():
+    rates = {"gamma_in": 1, "gamma_out": 1}
+    made = simulate(duration_us=400, system="telegraph", parameters=rates)
+    kept = np.flatnonzero((made.occupancy[0] < 0.5) | (np.arange(40_000) % 3 == 0))
+    table = np.c_[kept * 1e-8, made.traces[0, kept]]
+    np.savetxt("a.csv", table, delimiter=",", header="time (s),I", comments="")
+    found = qdot_lightning.calibrate("a.csv", system="telegraph")
+    middles = {name: np.sqrt(np.prod(ends)) for name, ends in found["prior"].items()}
+    assert middles == pytest.approx(rates, rel=0.2)
+    assert "the steps are uneven" in found["notes"][-1]
+
+
+def test_arrays_that_are_skipped_beyond_the_first_few_are_counted():
+    np.savez("a.npz", signal=telegraph(1, 10)[0], **{f"cube{n}": np.ones((3, 4, 5)) for n in range(8)})
+    *named, rest = (text for text in qdot_lightning.inspect("a.npz")["notes"] if text.startswith("skipped"))
+    assert (len(named), rest) == (5, "skipped 3 more")
+
+
 def test_the_options_of_a_file_reach_every_command_and_python(qdot):
     trace = telegraph(1, 30)[0]
     trace.tofile("a.bin")

@@ -1,5 +1,6 @@
 """What a format's module finds in a file, before anything is chosen or checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -10,7 +11,7 @@ from qdot_lightning.io.readers.matrix import Matrix
 
 Metadata = list[tuple[str, object]]
 """Names and values from a preamble, attributes or scalar variables. A name may come more than once."""
-MAX_SKIP_NOTES = 5  # of one kind; more would bury the others
+_MAX_SKIP_NOTES = 5  # of one kind; more would bury the others
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,13 @@ class Channel:
     def with_swept(self, quantity: SweptValues) -> "Channel":
         starts = np.union1d(self.starts, quantity.starts[1:]).astype(int)
         return replace(self, swept=(*self.swept, quantity), starts=tuple(starts.tolist()))
+
+
+def skipped(things: Sequence[str]) -> list[str]:
+    """A note for each of the first few, and one that counts the rest."""
+    notes = [f"skipped {thing}" for thing in things[:_MAX_SKIP_NOTES]]
+    rest = len(things) - len(notes)
+    return [*notes, f"skipped {rest} more"] if rest else notes
 
 
 def with_notes(channels: list[Channel], notes: list[str]) -> list[Channel]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError, import_extra
 from qdot_lightning.io.readers.cells import matlab_channels
-from qdot_lightning.io.readers.channel import MAX_SKIP_NOTES, Channel, Metadata, with_notes
+from qdot_lightning.io.readers.channel import Channel, Metadata, skipped, with_notes
 from qdot_lightning.io.readers.labber import labber_channels
 from qdot_lightning.io.readers.metadata import plain
 from qdot_lightning.io.readers.options import Options
@@ -48,9 +48,7 @@ def read_hdf5(path: Path, options: Options) -> list[Channel]:
     else:
         variables = [_variable(name, item) for name, item in datasets.items()]
         channels = labber_channels(variables) or _other_channels(variables, options)
-    return with_notes(
-        channels, [f"skipped '{name}', whose values lie in another file" for name in outside[:MAX_SKIP_NOTES]]
-    )
+    return with_notes(channels, skipped([f"'{name}', whose values lie in another file" for name in outside]))
 
 
 def _other_channels(variables: list[Variable], options: Options) -> list[Channel]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.axes import is_row_number
-from qdot_lightning.io.readers.channel import MAX_SKIP_NOTES, Channel, with_notes
+from qdot_lightning.io.readers.channel import Channel, skipped, with_notes
 from qdot_lightning.io.readers.columns import column_label, table_channels
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
@@ -38,7 +38,7 @@ def pandas_channels(variables: list[Variable], options: Options) -> list[Channel
             refusals.append(f"{key!r} {refusal}")
     if not channels:
         raise QdotError(f"holds no pandas table with a signal ({'; '.join(refusals[:1])})")
-    return with_notes(channels, [f"skipped a table: {refusal}" for refusal in refusals[:MAX_SKIP_NOTES]])
+    return with_notes(channels, skipped([f"a table: {refusal}" for refusal in refusals]))
 
 
 def _index_label(name: object) -> Label:

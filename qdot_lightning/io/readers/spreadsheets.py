@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from qdot_lightning.errors import QdotError, import_extra
-from qdot_lightning.io.readers.channel import MAX_SKIP_NOTES, Channel, with_notes
+from qdot_lightning.io.readers.channel import Channel, skipped, with_notes
 from qdot_lightning.io.readers.options import Options
 from qdot_lightning.io.readers.table import text_channels
 from qdot_lightning.io.readers.variables import MIN_SAMPLES
@@ -43,7 +43,7 @@ def read_xlsx(path: Path, options: Options) -> list[Channel]:
         for name, found in sheets.items()
         for channel in found
     ]
-    return with_notes(channels, [f"skipped, since {refusal}" for refusal in refusals[:MAX_SKIP_NOTES]])
+    return with_notes(channels, skipped([f"a sheet, since {refusal}" for refusal in refusals]))
 
 
 def _text(cell: object) -> str:

@@ -12,11 +12,11 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.axes import rank, rises
 from qdot_lightning.io.readers.channel import (
-    MAX_SKIP_NOTES,
     Channel,
     Metadata,
     SampleAxis,
     SweptValues,
+    skipped,
     with_notes,
 )
 from qdot_lightning.io.readers.columns import array_channels, as_numbers, distinct, skip_notes, table_channels
@@ -131,7 +131,7 @@ def variable_channels(variables: list[Variable], options: Options) -> list[Chann
         raise QdotError(f"holds {too_deep[0]}; save one trace, or a 2-D array with one trace a row")
     if not channels:
         raise QdotError("holds no signal of two or more numbers; save the trace as a plain numeric array")
-    notes = [f"skipped {name}, which has more than two axes" for name in too_deep[:MAX_SKIP_NOTES]]
+    notes = skipped([f"{name}, which has more than two axes" for name in too_deep])
     notes += skip_notes([v.path for v in variables if v.size >= MIN_SAMPLES and not v.is_numeric])
     return distinct(with_notes(channels, notes))
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.channel import MAX_SKIP_NOTES, Channel, Metadata, with_notes
+from qdot_lightning.io.readers.channel import Channel, Metadata, skipped, with_notes
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix
 from qdot_lightning.io.readers.options import Options
@@ -45,7 +45,7 @@ def _read_group(path: Path, options: Options) -> list[Channel]:
             refusals.append(refusal)
     if refusals and not variables:
         raise refusals[0]
-    notes = [f"skipped an array: {refusal}" for refusal in refusals[:MAX_SKIP_NOTES]]
+    notes = skipped([f"an array: {refusal}" for refusal in refusals])
     return with_notes(variable_channels(variables, options), notes)
 
 
