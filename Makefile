@@ -60,7 +60,7 @@ paper: install ## Sweep the paper's lengths and detectors, and draw its figures 
 
 POLISH := $(BIN)/qdot train experiment=polish
 
-pretrained: install ## Rebuild the packaged networks, in about two hours of one core
+pretrained: install ## Rebuild the packaged networks, in about three hours of one core
 	$(BIN)/qdot train -m experiment=best detector=markovian,non_markovian out=runs/pretrained/first $(ARGS)
 	$(POLISH) init=runs/pretrained/first/detector-markovian out=runs/pretrained/markovian $(ARGS)
 	$(POLISH) detector=non_markovian init=runs/pretrained/first/detector-non_markovian out=runs/pretrained/second $(ARGS)

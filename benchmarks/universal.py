@@ -9,20 +9,22 @@ Use --split validation while tuning. The section `measured` needs QDOT_REFERENCE
 import argparse
 import os
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from fit_coverage import DETECTORS, N_SAMPLES, TELEGRAPH
 from network_coverage import answers, root_mean_square
+from scipy.signal import lfilter
 
 import qdot_lightning as qdot
 from qdot_lightning.physics.presets import load_detector, load_system
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.simulator import Simulation, Simulator
 
-# Left out of training: noise that rings, as from a vibrating cable, with a period of 40 samples.
-LEFT_OUT = {"ringing": {"correlated_noise_na": [0.1, 0.5], "correlated_noise_ar": [1.936, -0.9604]}}
+# Noise that rings, as from a vibrating cable, with a period of 40 samples.
+RINGING = {"ringing": {"correlated_noise_na": [0.1, 0.5], "correlated_noise_ar": [1.936, -0.9604]}}
 _USUAL = (25, 100)  # mean dwells in samples, as in fit_coverage.py
 _SLOW = {
     "response": "bessel",
@@ -39,6 +41,31 @@ RANGE = {  # the two mean dwells, the samples, and the detector
     "slow, oversampled": ((1000, 3000), (1000, 3000), 300_000, _SLOW),
     "dwells of 10^5": ((7e4, 1e5), (7e4, 1e5), 4_000_000, {"occupied_na": 4.86}),
 }
+
+
+def noise_in_bursts(traces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A tenth of the stretches of 200 samples have further noise of a whole step."""
+    loud = (rng.random((len(traces), traces.shape[1] // 200)) < 0.1).repeat(200, axis=1)
+    return traces + loud * rng.standard_normal(traces.shape)
+
+
+def echo(traces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A mismatched cable returns 30% of the signal, 15 samples later."""
+    return traces + 0.3 * np.roll(traces, 15, axis=1)
+
+
+def ac_coupling(traces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each level sags towards the mean, with a time constant of 200 samples."""
+    return lfilter([1, -1], [1, -np.exp(-1 / 200)], traces - traces.mean(axis=1, keepdims=True))
+
+
+def swept_tone(traces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Crosstalk of 0.3 steps from a source whose period sweeps from 200 samples to 20, every 5000 samples."""
+    frequencies = np.resize(np.geomspace(1 / 200, 1 / 20, 5000), traces.shape[1])
+    return traces + 0.3 * np.sin(2 * np.pi * (frequencies.cumsum() + rng.random((len(traces), 1))))
+
+
+SPOILERS = (noise_in_bursts, echo, ac_coupling, swept_tone)  # only the first kind is in the training's family
 
 
 def telegraphs(
@@ -60,8 +87,7 @@ def beside_the_fit(name: str, made: Simulation, options: argparse.Namespace) -> 
         f"{name}: {len(wrong)} traces; off by 25% and 3σ with no warning: {np.mean(wrong & ~network.warned):.1%}"
     )
     print(network.line("network"), flush=True)
-    if name in LEFT_OUT:
-        quiet = ~network.warned
+    if (quiet := ~network.warned).any() and network.warned.any():
         print(f"  of those with no warning, the intervals cover {network.covered[quiet].mean():.1%}")
     if name in DETECTORS and not options.no_fit:
         fit = answers(made)
@@ -70,8 +96,16 @@ def beside_the_fit(name: str, made: Simulation, options: argparse.Namespace) -> 
 
 
 def detectors(options: argparse.Namespace) -> None:
-    for name, keys in (DETECTORS | LEFT_OUT).items():
+    for name, keys in (DETECTORS | RINGING).items():
         beside_the_fit(name, telegraphs(options, options.traces, _USUAL, _USUAL, N_SAMPLES, keys), options)
+
+
+def spoilt(options: argparse.Namespace) -> None:
+    for spoil in SPOILERS:
+        for n_samples, count in ((N_SAMPLES, options.traces), (30 * N_SAMPLES, options.traces // 10)):
+            made = telegraphs(options, count, _USUAL, _USUAL, n_samples, {})
+            made = replace(made, traces=spoil(made.traces, np.random.default_rng(0)))
+            beside_the_fit(f"{spoil.__name__}, {n_samples} samples", made, options)
 
 
 def range_(options: argparse.Namespace) -> None:
@@ -80,7 +114,7 @@ def range_(options: argparse.Namespace) -> None:
 
 
 def lengths(options: argparse.Namespace) -> None:
-    for name, keys in DETECTORS.items():
+    for name, keys in (DETECTORS | RINGING).items():
         for n_samples, count in (
             (10**4, options.traces),
             (10**5, options.traces // 3),
@@ -101,7 +135,8 @@ def impostors(options: argparse.Namespace) -> None:
     """None of these is a telegraph, so each should get a warning."""
     cases = {name: (name, {}) for name in ("driven", "blockade", "double_dot")}
     cases |= {
-        f"no dot, {name}": ("telegraph", keys | {"occupied_na": 4.9999}) for name, keys in DETECTORS.items()
+        f"no dot, {name}": ("telegraph", keys | {"occupied_na": 4.9999})
+        for name, keys in (DETECTORS | RINGING).items()
     }
     for name, (system, keys) in cases.items():
         simulator = Simulator(load_system(system), Prior.of(load_system(system)), load_detector(keys))
@@ -127,7 +162,7 @@ def measured(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__.rstrip("_"): f for f in (detectors, range_, lengths, impostors, measured)}
+    sections = {f.__name__.rstrip("_"): f for f in (detectors, spoilt, range_, lengths, impostors, measured)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=[name for name in sections if name != "measured"])
     parser.add_argument("--checkpoint", default="universal", type=qdot.load_checkpoint)

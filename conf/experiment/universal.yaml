@@ -21,5 +21,5 @@ optimizer:
   lr: 0.01
   adam_lr: 0.002
 trainer:
-  max_steps: 30000
-  validate_every: 2500
+  max_steps: 48000
+  validate_every: 4000

@@ -27,7 +27,7 @@ class Kind(IntEnum):
     REGULAR = 4  # a drive: too few brief dwells
 
 
-_SHARES = (0.09, 0.67, 0.12, 0.06, 0.06)  # of each kind
+_SHARES = (0.11, 0.66, 0.11, 0.06, 0.06)  # of each kind
 _BRIEFEST = 1.5  # samples: a mean dwell below which a dot counts as unseen
 _FEWEST_JUMPS = 2  # each way, for a rate to be learnt from the trace
 _MARGIN = 256  # samples that are cut off, since filtering by FFT joins the two ends
@@ -136,9 +136,10 @@ def _occupancy(times: np.ndarray, first: int, size: int, integrating: bool) -> n
     return float(first) + np.cumsum(np.bincount(bins, signs, size)) - np.bincount(bins, signs * before, size)
 
 
-def _fluctuator(rng: np.random.Generator, cycle: float, size: int) -> np.ndarray:
-    share = rng.uniform(0.1, 0.9)
-    times, first, _ = _jump_times(rng, cycle * np.array([share, 1 - share]), Kind.TELEGRAPH, size)
+def _fluctuator(rng: np.random.Generator, cycle: float, size: int, share: float | None = None) -> np.ndarray:
+    """It is 1 for a `share` of the time, and 0 for the rest."""
+    share = rng.uniform(0.1, 0.9) if share is None else share
+    times, first, _ = _jump_times(rng, cycle * np.array([1 - share, share]), Kind.TELEGRAPH, size)
     return _occupancy(times, first, size, integrating=True)
 
 
@@ -147,16 +148,18 @@ def _detected(rng: np.random.Generator, signal: np.ndarray, brief: float, cycle:
     size = len(signal)
     noise = min(0.3 * np.exp(0.8 * rng.normal()), 3) if rng.random() < 0.8 else _between(rng, 0.005, 0.2)
     noise *= max(1, brief / 12) ** (rng.random() / 2)  # as in a trace that is sampled faster than it need be
+    if not signal.any():  # with no step to measure by, slow noise may be of any size beside the fast
+        noise *= _between(rng, 0.1, 1)
     filtered = rng.random() < 0.6
     before = 1.0 if not filtered else (0.0, 1.0, rng.random())[rng.integers(3)]  # share of the noise's power
-    contrast = np.exp(rng.normal(0, 0.3) * (signal - signal.mean())) if rng.random() < 0.4 else 1.0
+    loudness = _loudness(rng, signal)
     spikes = _spikes(rng, size) * max(1, 2 * noise) if rng.random() < 0.35 else 0.0
     early = rng.random() < 0.3  # whether they pass through the response
     trace = (
-        signal + noise * np.sqrt(before) * contrast * rng.standard_normal(size, np.float32) + early * spikes
+        signal + noise * np.sqrt(before) * loudness * rng.standard_normal(size, np.float32) + early * spikes
     )
 
-    spectrum, power = fft.rfft(trace.astype(np.float32)), _slow_noise(rng, size, cycle)
+    spectrum, power = fft.rfft(trace.astype(np.float32)), _coloured_noise(rng, size, brief, cycle)
     if filtered:
         slowest = min(max(brief / 1.5, 0.3), _MARGIN / 2)
         time_constant = _between(rng, max(0.15, slowest / 60), slowest)
@@ -177,14 +180,25 @@ def _detected(rng: np.random.Generator, signal: np.ndarray, brief: float, cycle:
     return trace
 
 
+def _loudness(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
+    """A factor on the noise of each sample. It may follow the level, and it may come in bursts."""
+    size = len(signal)
+    loudness = np.exp((rng.random() < 0.4) * rng.normal(0, 0.3) * (signal - signal.mean()))
+    if rng.random() < 0.2:
+        share = _between(rng, 0.02, 0.6)
+        loud = _fluctuator(rng, _between(rng, 10, 1000) / share, size, share)
+        loudness *= _between(rng, 1.5, 8) ** (loud - share)
+    return loudness
+
+
 def _spikes(rng: np.random.Generator, size: int) -> np.ndarray:
     places = rng.integers(size, size=rng.poisson(size * _between(rng, 1e-4, 1e-2)))
     heights = rng.normal(size=len(places)) * _between(rng, 0.5, 10)
     return np.bincount(places, np.abs(heights) * rng.choice([-1, 1]) if rng.random() < 0.3 else heights, size)
 
 
-def _slow_noise(rng: np.random.Generator, size: int, cycle: float) -> np.ndarray:
-    """A spectrum, in which white noise of unit variance is 1: up to two relaxing processes, and 1/f noise."""
+def _coloured_noise(rng: np.random.Generator, size: int, brief: float, cycle: float) -> np.ndarray:
+    """A spectrum, in which white noise of unit variance is 1: relaxing processes, 1/f noise and resonances."""
     frequencies = np.maximum(np.arange(size // 2 + 1, dtype=np.float32), 1) / size
     power = np.zeros_like(frequencies)
     for _ in range(rng.binomial(2, 0.35)):
@@ -194,6 +208,11 @@ def _slow_noise(rng: np.random.Generator, size: int, cycle: float) -> np.ndarray
     if rng.random() < 0.35:
         in_a_decade, slope = _between(rng, 0.01, 0.2), rng.uniform(0.7, 1.5)
         power += in_a_decade**2 * cycle / (2 * np.log(10)) * (frequencies * cycle) ** -slope
+    for _ in range(rng.binomial(2, 0.17)):
+        period = _between(rng, max(2, brief / 8), min(max(8, 30 * brief), 4 * size))
+        ratio, quality = frequencies * period, _between(rng, 0.7, 100)
+        shape = ratio ** rng.choice([0, 2]) / ((1 - ratio**2) ** 2 + (ratio / quality) ** 2)
+        power += (0.8 * rng.uniform(0.2, 1) ** 2) ** 2 * shape / shape.mean()
     return power
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.special import bdtr
 
 from qdot_lightning.data.universal import Kind
 from qdot_lightning.errors import QdotError
@@ -27,11 +28,30 @@ _COARSER = 4  # samples of one view in a sample of the next
 _MOST_WINDOWS = 128  # in a view; they hold so many cycles that only the bias is left
 _BIAS = 0.015  # in a log rate, of the network on the clearest traces: measured by benchmarks/universal.py
 _NOISE = 0.1  # a probability of no jumps, which simulated coloured noise rarely gets under
-_LIKELY = 0.5  # a probability of no plain telegraph, which simulated telegraphs do not reach
+_LIKELY = 0.5  # a probability of no plain telegraph, which simulated telegraphs seldom reach
 _FAINT = 0.2  # in a log rate, the error of the count itself
 _UNCOUNTABLE = 0.3  # the same, from which one answer in six is to simulated noise with no dot in it
 _APART = 4.5  # standard deviations between two views, or among the parts of a trace
 _MATTERS = 0.2  # in a log rate, a difference that is worth a warning however certain it is
+_BRIEF = (1 / 8, 1 / 4)  # of a mean dwell: the lengths under which dwells are counted
+_LACKING, _BY_CHANCE = (
+    0.5,
+    1e-4,
+)  # the share of brief dwells under which they are missing, and the odds of a fluke
+
+_IF_ODD = {
+    kind: warning(code, f"{text}; use --method fit")
+    for kind, code, text in [
+        (Kind.MORE_LEVELS, "further_level", "the network sees a further level or a second dot"),
+        (
+            Kind.BUNCHED,
+            "dwell_shape",
+            "the jumps come in bunches, so the rates are averages over hidden states",
+        ),
+        (Kind.REGULAR, "may_be_driven", "brief dwells are missing, as under a drive; the rates assume none"),
+    ]
+}
+_ODD = list(_IF_ODD)
 
 
 @dataclass(frozen=True)
@@ -44,6 +64,7 @@ class View:
     doubts: np.ndarray  # (2,), the variance of a count about that of the true jumps, with the bias
     kinds: np.ndarray  # the probability of each Kind
     shares_of_jumps: np.ndarray  # in each window
+    occupied: np.ndarray  # for each frame, whether it is more likely than not
 
     @property
     def cycles(self) -> float:
@@ -61,6 +82,19 @@ class View:
     def variances(self) -> np.ndarray:
         """Of the log rates. The true jumps themselves leave 1/cycles."""
         return self.doubts + 1 / self.cycles
+
+    @property
+    def lacks_brief_dwells(self) -> bool:
+        """In one level, as under a drive. A slow detector hides them in both alike, so each is the other's control."""
+        lengths = np.diff(np.flatnonzero(np.diff(self.occupied)))
+        if len(lengths) < 2 * FEW_CYCLES:
+            return False
+        levels = lengths[::2], lengths[1::2]
+        limits = np.floor(np.outer([each.mean() for each in levels], _BRIEF)).ravel() + 0.5
+        seen = np.array([(each[:, None] < limits).sum(axis=0) for each in levels])
+        due = np.array([-len(each) * np.expm1(-limits / each.mean()) for each in levels])
+        lacking = seen / due < _LACKING * np.minimum(seen / due, 1)[::-1]
+        return bool((lacking & (bdtr(seen, seen.sum(axis=0), due / due.sum(axis=0)) < _BY_CHANCE)).any())
 
 
 class UniversalMethod(TorchMethod):
@@ -113,12 +147,14 @@ class UniversalMethod(TorchMethod):
         windows = traces[:, : count * length].reshape(len(traces), count, length)
         if count > _MOST_WINDOWS:
             windows, count = windows[:, np.linspace(0, count - 1, _MOST_WINDOWS).astype(int)], _MOST_WINDOWS
-        totals = self._checkpoint.apply(
-            lambda z: network.read(z).totals,
-            windows.reshape(-1, length),
-            1 if self.occupied == "low" else -1,
-            threads,
-        ).unflatten(0, (-1, count))
+
+        def read(z: torch.Tensor) -> torch.Tensor:
+            counts = network.read(z)
+            return torch.cat([counts.occupied, counts.totals], dim=1)
+
+        sign = 1 if self.occupied == "low" else -1
+        rows = self._checkpoint.apply(read, windows.reshape(-1, length), sign, threads)
+        logits, totals = rows.unflatten(0, (-1, count)).tensor_split([length // network.frame], dim=2)
         with torch.inference_mode():
             verdict = network.judge(totals.mean(dim=1).to(self._checkpoint.device), length)
         log_rates, doubts, kinds = (each.cpu().double() for each in verdict)
@@ -130,6 +166,7 @@ class UniversalMethod(TorchMethod):
             doubts,
             kinds.softmax(dim=1).numpy(),
             jumps / jumps.sum(axis=1)[:, None],
+            (logits > 0).flatten(1).numpy(),
         )
         return [View(average, count * length, *row) for row in zip(*columns, strict=True)]
 
@@ -159,22 +196,14 @@ def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
 
 
 def _about_the_dot(best: View, seeing: list[View]) -> Iterator[Finding]:
-    if 1 - best.kinds[Kind.TELEGRAPH] - best.kinds[Kind.NOTHING] > _LIKELY:
-        kind = max((Kind.MORE_LEVELS, Kind.BUNCHED, Kind.REGULAR), key=lambda each: best.kinds[each])
-        code, text = {
-            Kind.MORE_LEVELS: ("further_level", "the network sees a further level or a second dot"),
-            Kind.BUNCHED: (
-                "dwell_shape",
-                "the jumps come in bunches, so the rates are averages over hidden states",
-            ),
-            Kind.REGULAR: (
-                "may_be_driven",
-                "brief dwells are missing, as under a drive; the rates assume none",
-            ),
-        }[kind]
-        yield warning(code, f"{text}; use --method fit")
     # A view that is far too fine for the detector counts its noise, but knows that it is unsure.
-    for other in (view for view in seeing if not view.is_faint):
+    trusted = [view for view in seeing if view is best or not view.is_faint]
+    kinds = max((view.kinds for view in trusted), key=lambda kinds: kinds[_ODD].sum())
+    if kinds[_ODD].sum() > _LIKELY:
+        yield _IF_ODD[max(_ODD, key=lambda each: kinds[each])]
+    elif any(view.lacks_brief_dwells for view in trusted):
+        yield _IF_ODD[Kind.REGULAR]
+    for other in trusted:
         gap = np.abs(other.log_rates - best.log_rates)
         if (gap > np.maximum(_MATTERS, _APART * np.sqrt(other.doubts + best.doubts))).any():
             text = (

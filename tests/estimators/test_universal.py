@@ -73,6 +73,21 @@ def test_the_rates_are_those_of_the_true_jumps(case):
     assert [found.rates[0][1], found.rates[1][0]] == list(found.parameters.values())
 
 
+def test_noise_that_rings_or_comes_in_bursts_is_not_counted():
+    ringing = telegraph((40, 80), 100_000, correlated_noise_na=0.3, correlated_noise_ar=[1.936, -0.9604])
+    plain, rng = telegraph((40, 80), 100_000), np.random.default_rng(0)
+    bursts = (rng.random(500) < 0.1).repeat(200) * rng.normal(size=100_000)
+    for made, traces in [(ringing, ringing.traces), (plain, plain.traces + bursts)]:
+        assert values(answers(traces)[0]) == pytest.approx(counted(made), rel=0.1)
+
+
+def test_a_drive_is_told_from_a_detector_that_hides_brief_dwells():
+    driven = simulate(10, parameters={"omega": 5, "gamma_up": 4, "gamma_down": 3}, duration_us=400)
+    slow = telegraph((40, 80), 100_000, count=5, response="butterworth", time_constant_us=8)
+    assert all("may_be_driven" in warnings(each) for each in answers(driven.traces))
+    assert not any("may_be_driven" in warnings(each) for each in answers(slow.traces))
+
+
 def test_the_intervals_cover_and_narrow_with_the_length():
     made = telegraph(
         (30, 60), 30_000, count=100, response="one_pole", time_constant_us=3, amplifier_noise_na=0.1
