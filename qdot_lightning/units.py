@@ -48,27 +48,37 @@ def parse_seconds(text: str) -> float:
     return float(f"{number * scale:.15g}")  # so that "10us" is exactly 1e-5
 
 
-def parse_rate_mhz(text: str) -> float:
-    """A rate such as "3 kHz", "40 /s" or "5 rad/us", in 1/µs. A hertz is one a second, with no 2π."""
-    number, unit = split_quantity(text.replace(" 1/", " /")) or (math.nan, "?")
-    per_second = {f"{prefix}Hz": 10.0**power for power, prefix in _PREFIXES.items()}.get(unit or "MHz")
-    if unit.startswith(("/", "rad/")) and (seconds := seconds_per(unit.partition("/")[2])):
-        per_second = 1 / seconds
-    if per_second is None:
-        raise QdotError(f"{text[:80]!r} is not a rate; write it as 3 kHz, 0.5 MHz or 40 /s")
-    return float(f"{number * per_second / 1e6:.15g}")
-
-
 def parse_rates_mhz(values: Sequence[Any]) -> list[Any]:
-    """Each text as by `parse_rate_mhz`, and the rest as it is. "2, 12 kHz" could mean two things, so it is refused."""
+    """Texts such as "3 kHz", "40 /s" or "5 rad/us" in 1/µs, which a bare number is in already. A hertz has no 2π.
+
+    What is no text stays as it is. "2, 12 kHz" could mean two things, so it is refused.
+    """
     rates, bare = [], None
     for value in values:
-        number, unit = (isinstance(value, str) and split_quantity(value)) or (value, "")
-        rates.append(parse_rate_mhz(value) if isinstance(value, str) else value)
-        if bare is not None and unit and rates[-1] != number:
-            raise QdotError(f"{bare} has no unit and {value[:80]!r} after it has one; give each its own")
-        bare = value if not unit and number != 0 else bare
+        try:
+            rate = float(value) if isinstance(value, str) else value
+        except ValueError:
+            number, per_second = _rate(value)
+            rate = float(f"{number * per_second / 1e6:.15g}")
+            if bare is not None and not math.isclose(rate, number):
+                raise QdotError(
+                    f"{bare} has no unit and {value[:80]!r} after it has one; give each its own"
+                ) from None
+        else:
+            bare = value if rate != 0 else bare
+        rates.append(rate)
     return rates
+
+
+def _rate(text: str) -> tuple[float, float]:
+    """Its number, and its unit in 1/s."""
+    number, unit = split_quantity(text.replace(" 1/", " /")) or (math.nan, "")
+    if unit.startswith(("/", "rad/")) and (seconds := seconds_per(unit.partition("/")[2])):
+        return number, 1 / seconds
+    for power, prefix in _PREFIXES.items():
+        if unit == f"{prefix}Hz":
+            return number, 10.0**power
+    raise QdotError(f"{text[:80]!r} is not a rate; write it as 3 kHz, 0.5 MHz or 40 /s") from None
 
 
 def format_si(value: float, unit: str, digits: int = 3) -> str:

@@ -50,6 +50,8 @@ def test_a_quantity_gets_three_figures_and_a_prefix(value, unit, text):
         (["500 kHz", 1, "2"], [0.5, 1, 2]),
         ([1, "2 MHz", "3 /us"], [1, 2, 3]),
         ([0, "12 kHz"], [0, 0.012]),
+        ([" 4", "+4", "4.", ".5", "1e1", "1_000"], [4, 4, 4, 0.5, 10, 1000]),
+        ([repr(13 / 3), repr(0.1 + 0.2)], [13 / 3, 0.1 + 0.2]),
     ],
 )
 def test_each_rate_of_a_list_has_its_own_unit(values, rates_mhz):
