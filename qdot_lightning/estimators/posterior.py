@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qdot_lightning.findings import warning
+from qdot_lightning.fit.diagnostics import more_levels_than_two
 from qdot_lightning.fit.rates import across_gap, widest_gap
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.systems import System
@@ -44,11 +44,8 @@ class Summary:
             parameters |= summarise(self._prior, [p[row] for p in marginals], per_mhz)
             estimates.append(replace(blank, parameters=parameters, rates=rates))
         if self._gap and size > 2:
-            text = (
-                f"the system has {size} levels, so read the rates between them; gamma_in and gamma_out only count "
-                f"the jumps across the widest gap, between levels {self._gap - 1} and {self._gap}"
-            )
-            return [each.with_findings([warning("more_levels", text)]) for each in estimates]
+            findings = [more_levels_than_two("system", size, self._gap)]
+            return [each.with_findings(findings) for each in estimates]
         return estimates
 
     def _rates(self, marginals: Sequence[np.ndarray]) -> np.ndarray:

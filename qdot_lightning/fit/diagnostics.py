@@ -42,6 +42,15 @@ def further_level(n_levels: int) -> str:
     return "a third level" if n_levels == 2 else "a further level"
 
 
+def more_levels_than_two(subject: str, n_levels: int, gap: int) -> Finding:
+    what = "a third level" if n_levels == 3 else f"{NUMBERS[n_levels]} levels"
+    return warning(
+        "more_levels",
+        f"the {subject} has {what}, so read the rates between the levels; gamma_in and gamma_out only count the "
+        f"jumps across the widest gap, between levels {gap - 1} and {gap}",
+    )
+
+
 def level_names(n_levels: int) -> list[str]:
     return ["empty", "occupied"] if n_levels == 2 else [f"level {level}" for level in range(n_levels)]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.findings import Finding, note
 from qdot_lightning.fit import determinacy, diagnostics, shots
 from qdot_lightning.fit.choice import Choice
 from qdot_lightning.fit.hidden import state_counts
@@ -82,12 +82,7 @@ def _structure(model: Model, across: np.ndarray) -> Iterator[Finding]:
     """What "auto" found beyond a telegraph."""
     n_levels, gap = model.system.n_levels, widest_gap(model.heights)
     if n_levels > 2:
-        what = "a third level" if n_levels == 3 else f"{NUMBERS[n_levels]} levels"
-        yield warning(
-            "more_levels",
-            f"the trace has {what}, so read the rates between the levels; gamma_in and gamma_out only count the "
-            f"jumps across the widest gap, between levels {gap - 1} and {gap}",
-        )
+        yield diagnostics.more_levels_than_two("trace", n_levels, gap)
     for name, count in zip(diagnostics.level_names(n_levels), state_counts(model.system), strict=True):
         if count > 1:
             yield note(

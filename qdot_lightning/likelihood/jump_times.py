@@ -13,7 +13,7 @@ from qdot_lightning.physics.master_equation import MasterEquation, exponential
 
 _WIDTH = 128
 _CELL, _TERMS = 1 / 16, 4  # ‖G‖h of the lowest rung, and of Taylor's series within it: exact to 1e-8
-_HOPELESS = 1e-200  # the least that a dwell can contribute
+_FLOOR = 1e-200  # the least that a dwell can contribute
 
 
 class JumpLikelihood:
@@ -28,7 +28,7 @@ class JumpLikelihood:
         start = equation.start(generator)
         single = np.diff(equation.edges) == 1
         rates = np.abs(generator[:, equation.edges[:-1], equation.edges[:-1]]) * single
-        opening = np.maximum(start @ equation.level_traces.T, _HOPELESS)
+        opening = np.maximum(start @ equation.level_traces.T, _FLOOR)
         divisors = np.where(rates > 0, rates, 1)
         self._factors = np.hstack([np.log(opening), np.log(divisors), -rates]).T
         generator = generator / divisors[:, None, equation.level]
@@ -131,8 +131,8 @@ def _forward(
                     value += generator[i, j] * x[old, j]
                 x[arrival, i] = value
                 total += trace[i] * value
-            scale, exponent = binade(max(total, _HOPELESS))
+            scale, exponent = binade(max(total, _FLOOR))
             exponents += exponent
             for i in range(first, last):
                 x[arrival, i] = max(x[arrival, i], 0) * scale
-        out[row, 0], out[row, 1] = exponents, max(total, _HOPELESS)
+        out[row, 0], out[row, 1] = exponents, max(total, _FLOOR)

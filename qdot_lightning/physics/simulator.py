@@ -16,6 +16,7 @@ from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.randomness import Purpose, Streams
 from qdot_lightning.physics.systems import MAX_LEVELS, System
 from qdot_lightning.physics.threads import thread_map
+from qdot_lightning.units import format_si
 
 MAX_SAMPLES = 10**9
 _PART_SAMPLES = 2**21  # enough to hide the Python around the kernels
@@ -79,8 +80,10 @@ class Simulator:
         if bins < 1 - 1e-9:
             raise QdotError(f"{key}={duration_us} is under one bin of {self.dt_us:g} µs; lengthen it")
         if bins > MAX_SAMPLES:
+            dt_s = self.dt_us * 1e-6
             raise QdotError(
-                f"{key}={duration_us} is over {MAX_SAMPLES:.0e} bins of {self.dt_us:g} µs; shorten it"
+                f"a duration of {format_si(bins * dt_s, 's')} is over {MAX_SAMPLES:.0e} bins of "
+                f"{format_si(dt_s, 's')} ({key}={duration_us}); check its unit"
             )
         return round(bins)
 

@@ -10,13 +10,11 @@ from qdot_lightning import checks
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import Source, has_joint_classes
 from qdot_lightning.errors import QdotError
-from qdot_lightning.physics.simulator import MAX_SAMPLES
 from qdot_lightning.targets import Allow
 from qdot_lightning.training.checkpoint import Checkpoint, load_checkpoint
 from qdot_lightning.training.comparison import comparison, comparison_table
 from qdot_lightning.training.references import pieces, reference_scores, sampled_reference
 from qdot_lightning.training.scores import Scores
-from qdot_lightning.units import format_si
 
 _BUDGET_S = 1200.0  # of one core, for the limit behind a detector with memory
 
@@ -46,15 +44,6 @@ def network_scores(
         parts.append(checkpoint.probabilities(piece.traces))
     probabilities = [np.concatenate(p) for p in zip(*parts, strict=True)]
     return Scores(checkpoint.settings.prior, probabilities, np.concatenate(truth))
-
-
-def _require_simulable(duration_us: float, settings: Settings) -> None:
-    duration_s = checks.number("duration_us", duration_us, above=0) * 1e-6
-    if duration_us > MAX_SAMPLES * settings.dt_us:
-        raise QdotError(
-            f"a duration of {format_si(duration_s, 's')} is over {MAX_SAMPLES:.0e} samples of "
-            f"{format_si(settings.dt_us * 1e-6, 's')}; check its unit"
-        )
 
 
 def evaluate(
@@ -91,8 +80,7 @@ def evaluate(
     if loaded.settings.simulator is not None:
         config["data"]["store"] = None
     if duration_us is not None:
-        _require_simulable(duration_us, loaded.settings)
-        config["data"]["duration_us"] = duration_us
+        config["data"]["duration_us"] = checks.number("duration_us", duration_us, above=0)
     settings = Settings(config)
     if config["data"]["store"] is not None and settings.n_samples > loaded.settings.n_samples:
         raise QdotError(f"the data set's traces last {loaded.settings.duration_us:g} µs; ask for no more")

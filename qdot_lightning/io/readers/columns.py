@@ -25,7 +25,7 @@ def table_channels(columns: list[Column], metadata: Metadata, options: Options) 
     signals: dict[int, Column] = {}
     spares: list[Column] = []
     starts: tuple[int, ...] = ()
-    notes = skip_notes(skipped)
+    notes = non_numeric_notes(skipped)
     is_alone = len(columns) - len(skipped) == 1
     for position, column in enumerate(columns):
         label, values = as_numbers(*column)
@@ -106,7 +106,7 @@ def as_numbers(label: Label, values: Matrix) -> Column:
     return Label(label.name, "ns", label.name), in_ns
 
 
-def skip_notes(names: list[str]) -> list[str]:
+def non_numeric_notes(names: list[str]) -> list[str]:
     return [f"skipped what holds no plain numbers: {listing(list(map(Label, names)))}"] if names else []
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.axes import MIN_RUN, is_stepped, rank
 from qdot_lightning.io.readers.channel import Channel, SampleAxis, SweptValues, with_notes
-from qdot_lightning.io.readers.columns import skip_notes
+from qdot_lightning.io.readers.columns import non_numeric_notes
 from qdot_lightning.io.readers.formats import is_database_in_use
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix, require_loadable
@@ -117,7 +117,7 @@ def read_qcodes(path: Path, options: Options) -> list[Channel]:
             for c, t in zip(channels, timed, strict=True)
         ]
     unfinished = [] if run["completed"] else [f"run {run['id']} is unfinished; this is what it holds so far"]
-    return with_notes(channels, unfinished + skip_notes(texts))
+    return with_notes(channels, unfinished + non_numeric_notes(texts))
 
 
 def list_runs(path: Path) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channel import Channel, with_notes
-from qdot_lightning.io.readers.columns import array_channels, skip_notes, table_channels
+from qdot_lightning.io.readers.columns import array_channels, non_numeric_notes, table_channels
 from qdot_lightning.io.readers.dialect import (
     COMPLEX,
     DATE,
@@ -96,7 +96,7 @@ def text_channels(file: TextIO, options: Options) -> list[Channel]:
     if clock := next((cell for cell in layout.skipped.values() if re.search(r"\d:\d\d", cell)), None):
         why = f"has no time step, since times such as {clock!r} are not read (2024-06-04T12:00:00 is)"
         channels = [replace(channel, why_no_dt=why) for channel in channels]
-    return with_notes(channels, skip_notes(list(layout.skipped)) + body.notes())
+    return with_notes(channels, non_numeric_notes(list(layout.skipped)) + body.notes())
 
 
 def _by_position(options: Options, layout: TableLayout) -> Options:

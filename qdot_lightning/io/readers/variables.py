@@ -19,7 +19,13 @@ from qdot_lightning.io.readers.channel import (
     skipped,
     with_notes,
 )
-from qdot_lightning.io.readers.columns import array_channels, as_numbers, distinct, skip_notes, table_channels
+from qdot_lightning.io.readers.columns import (
+    array_channels,
+    as_numbers,
+    distinct,
+    non_numeric_notes,
+    table_channels,
+)
 from qdot_lightning.io.readers.labels import Label
 from qdot_lightning.io.readers.matrix import Matrix
 from qdot_lightning.io.readers.metadata import plain, vertical_unit
@@ -132,7 +138,7 @@ def variable_channels(variables: list[Variable], options: Options) -> list[Chann
     if not channels:
         raise QdotError("holds no signal of two or more numbers; save the trace as a plain numeric array")
     notes = skipped([f"{name}, which has more than two axes" for name in too_deep])
-    notes += skip_notes([v.path for v in variables if v.size >= MIN_SAMPLES and not v.is_numeric])
+    notes += non_numeric_notes([v.path for v in variables if v.size >= MIN_SAMPLES and not v.is_numeric])
     return distinct(with_notes(channels, notes))
 
 
@@ -145,7 +151,7 @@ def _channels(
         columns = [(Label.parse(name).within(variable.path), values.field(name)) for name in fields]
         if not any(column.dtype.kind in "biufcmM" for _, column in columns):
             return []
-        notes = skip_notes([name for name in values.dtype.names if name not in fields])
+        notes = non_numeric_notes([name for name in values.dtype.names if name not in fields])
         return with_notes(table_channels(columns, metadata, options), notes)
     fitting = _fitting_axes(variable, axes, options)
     if len(fitting) != 1:
