@@ -5,9 +5,11 @@ import re
 
 from qdot_lightning.io.readers.dialect import NUMBER, Dialect, cell_at, is_comment, is_value, uncommented
 from qdot_lightning.io.readers.labels import Label, is_unit
+from qdot_lightning.units import seconds_per
 
 _COLUMN = re.compile(r"\s*(?:col(?:umn)?|field)\.? ?#?(\d{1,3})\s*[:=.)-]\s*(.*)", re.IGNORECASE)
 _PROPERTY = re.compile(r"\s*(name|label|units?)\s*[:=]\s*(.*)", re.IGNORECASE)
+_NO_UNIT = re.compile(r"-+|n/a", re.IGNORECASE)
 _MAX_LINES_BETWEEN = 100  # a header and its numbers
 
 
@@ -66,12 +68,16 @@ def _last_rows(above: list[str], columns: tuple[int, ...], dialect: Dialect) -> 
     if not rows or [cell_at(rows[0], i) for i in columns] == [str(i) for i in range(len(columns))]:
         return [], []
     # Origin puts a row of comments under the units.
-    for units, names in itertools.pairwise(rows[:3]):
+    for row, names in itertools.pairwise(rows[:3]):
+        units = ["" if _NO_UNIT.fullmatch(cell) else cell for cell in row]
         cells = [cell for i in columns if (cell := cell_at(units, i))]
         if cells and all(re.fullmatch(r"[(\[].*[)\]]", cell) or is_unit(cell) for cell in cells):
             return names, units
         starts_with_axis = len(cells) > 1 and (is_unit(cells[0]) or cells[0] == "Sequence")
-        if units is rows[0] and starts_with_axis and not any(map(is_value, cells)):
+        has_time = any(
+            seconds_per(cell_at(units, i)) and Label.parse(cell_at(names, i)).is_named_time for i in columns
+        )
+        if row is rows[0] and (starts_with_axis or has_time) and not any(map(is_value, cells)):
             return names, ["" if cell == "Sequence" else cell for cell in units]
     # Channels may be called 1 and 2, but "gain,2.5" is metadata.
     is_metadata = any(is_value(cell := cell_at(rows[0], i)) and not cell.isdigit() for i in columns[1:2])

@@ -24,12 +24,17 @@ class Label:
     unit: str | None = None
     text: str = ""
     """As the file spells it; empty where the file gives no name."""
+    rival_unit: str | None = None
+    """The unit in a time's name, if it contradicts the one that the file gives apart."""
 
     @classmethod
     def parse(cls, text: str, unit: str | None = None) -> "Label":
         """Split "Time (ms)", "t/µs" or "dt_ns" into name and unit. A `unit` given apart wins."""
         name = text = text.strip()
         unit = (unit or "").strip("()[]{} ") or None
+        own = cls.parse(text) if unit and seconds_per(unit) else None
+        if own and own.is_named_time and own.unit_s not in (None, seconds_per(unit or "")):
+            return cls(own.name, unit, text, rival_unit=own.unit)
         if (match := _BRACKETED.fullmatch(text)) and match[1] and unit in (None, match[2]):
             name, unit = match[1], match[2] or None
         # The last word of "Channel A" is no unit.

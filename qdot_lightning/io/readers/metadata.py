@@ -97,6 +97,8 @@ def _step_from(name: str, value: object, axis_unit: str | None, is_given: bool) 
     # Labber and LabVIEW write a step of 1, along an axis in seconds, where nobody set one.
     if number == 1 and not (unit or label.unit or is_rate or is_given) and seconds_per(axis_unit or "") == 1:
         return StatedStep(None, f"gives '{name}' as 1, which is what a step that was never set reads as")
+    if len({_seconds(number, each, is_rate) for each in (unit, label.unit or "")} - {None}) > 1:
+        return StatedStep(None, f"gives '{label.name}' both in {label.unit} and in {unit}")
     unit = unit or label.unit or ("" if is_rate else axis_unit) or ""
     if not unit:
         dt_s = 1 / number if is_rate else number
@@ -105,8 +107,12 @@ def _step_from(name: str, value: object, axis_unit: str | None, is_given: bool) 
         return StatedStep(
             dt_s, f"'{name}' has no unit and is read in {'Hz' if is_rate else 'seconds'}", not is_rate
         )
-    if is_rate and (match := _RATE_UNIT.fullmatch(unit)):
-        return StatedStep(1 / (number * _RATE_PREFIXES[match[1]]))
-    if not is_rate and (unit_s := seconds_per(unit)):
-        return StatedStep(float(f"{number * unit_s:.15g}"))
+    if step_s := _seconds(number, unit, is_rate):
+        return StatedStep(step_s)
     return StatedStep(None, f"gives '{name}' in the unknown unit {unit!r}")
+
+
+def _seconds(number: float, unit: str, is_rate: bool) -> float | None:
+    if is_rate:
+        return 1 / (number * _RATE_PREFIXES[match[1]]) if (match := _RATE_UNIT.fullmatch(unit)) else None
+    return float(f"{number * unit_s:.15g}") if (unit_s := seconds_per(unit)) else None

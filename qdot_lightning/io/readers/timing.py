@@ -66,7 +66,8 @@ def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timi
         timing.notes.append(f"the values of {subject} do not rise in even steps and are ignored")
         return timing
     timing.starts, timing.slots, timing.times = spacing.starts.tolist(), spacing.slots, spacing.times
-    unit = label.unit or horizontal_unit(channel.metadata)
+    file_unit = horizontal_unit(channel.metadata)
+    unit = label.unit or file_unit
     unit_s = label.unit_s or seconds_per(unit or "")
     is_count = not is_time or (spacing.shortest == spacing.longest == 1 and not (label.unit_s or time_unit))
     if time_unit and not is_count:
@@ -75,8 +76,15 @@ def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timi
                 f"{subject} is read in {time_unit}, though the file says {unit or label.name}"
             )
         unit, unit_s = time_unit, seconds_per(time_unit)
-    if unit_s and not is_count:
+    if label.rival_unit and not time_unit:
+        timing.dt_s = timing.assumption = None
+        timing.why_no_dt = f"gives {subject} both in {label.rival_unit} and in {unit} (see --time-unit)"
+    elif unit_s and not is_count:
         _use_stamps(timing, stated, float(f"{spacing.step * unit_s:.15g}"))
+        if not time_unit and seconds_per(file_unit or "") not in (None, unit_s):
+            timing.assumption = (
+                f"{subject} is read in its own unit, though the file gives times in {file_unit}"
+            )
     elif stated.dt_s:
         _check_stated(timing, stated.dt_s, None if is_count else spacing.step, subject)
     elif not stated.remark:

@@ -242,6 +242,15 @@ def test_the_user_can_name_the_time_column_and_its_unit(save, time_column):
         read_traces(path, time_unit="Hz")
 
 
+@pytest.mark.parametrize(
+    "header", ["n,time,I\n-,ms,nA", "n,time,I\ncounts,ms,nA", "n,time (ms),I (nA)\nV,--,n/a"]
+)
+def test_a_units_row_is_known_though_some_columns_have_no_unit(save, header):
+    recording = read_traces(save(header + "\n" + rows("{z},{t},{y}", 0.25)), channel="I")
+    assert (recording.dt_s, recording.unit, recording.channels) == (2.5e-4, "nA", ["n", "I"])
+    np.testing.assert_array_equal(recording.traces[0], SIGNAL)
+
+
 def test_a_given_unit_wins_with_a_note_and_times_a_count(save):
     recording = read_traces(save(PLAIN), time_unit="ms")
     assert (recording.dt_s, recording.notes) == (2.5e-4, ["'Time' is read in ms, though the file says µs"])

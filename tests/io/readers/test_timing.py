@@ -111,6 +111,21 @@ def test_stamps_with_no_unit_are_seconds_with_a_note(read):
     assert "read as time in seconds" in recording.notes[0]
 
 
+def test_the_users_unit_settles_a_time_that_has_two(read):
+    assert read(np.arange(50) * 0.1, header="time (ms),V\ns,V", time_unit="ms").dt_s == 1e-4
+
+
+def test_two_spellings_of_one_unit_agree(read):
+    assert read(np.arange(50) * 0.1, header="time (ms),V\nmsec,V").dt_s == 1e-4
+    assert read(np.arange(50), header="dt (µs),4 us\nindex,V").dt_s == 4e-6
+
+
+def test_a_columns_own_unit_wins_over_the_preambles_with_a_note(read):
+    recording = read(np.arange(50) * 0.1, header="Horizontal Units,s\ntime (ms),V")
+    assert recording.dt_s == 1e-4
+    assert recording.notes == ["'time' is read in its own unit, though the file gives times in s"]
+
+
 def test_stamps_with_a_unit_win_over_a_stated_rate_with_a_note(read):
     recording = read(np.arange(50) * 1e-6, header="Sample rate (Hz),1e7\ntime (s),V")
     assert recording.dt_s == 1e-6
@@ -129,6 +144,10 @@ def test_stamps_with_a_unit_win_over_a_stated_rate_with_a_note(read):
         (np.arange(50) * 0.1, "sensor voltage against delay/ms", "perhaps ms"),
         (np.arange(50) * 0.1, "dt,3e-3\ntime,V", "states a step of 0.003 s, but"),
         (np.arange(50), "dt,1 ms\nSample rate,5 kHz\nindex,V", "two time steps"),
+        (np.arange(50) * 0.1, "time (ms),V\ns,V", "'time' both in ms and in s"),
+        (np.arange(50) * 0.1, "t_us,V\nms,V", "'t_us' both in us and in ms"),
+        (np.arange(50), "dt (ns),4 us\nindex,V", "'dt' both in ns and in us"),
+        (np.arange(50), "Sample rate (kHz),5 MHz\nindex,V", "both in kHz and in MHz"),
         (np.random.default_rng(2).random(50), "time (s),V", "do not rise in even steps"),
     ],
 )
