@@ -82,9 +82,8 @@ def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timi
     elif unit_s and not is_count:
         _use_stamps(timing, stated, float(f"{spacing.step * unit_s:.15g}"))
         if not time_unit and seconds_per(file_unit or "") not in (None, unit_s):
-            timing.assumption = (
-                f"{subject} is read in its own unit, though the file gives times in {file_unit}"
-            )
+            remark = f"{subject} is read in its own unit, though the file gives times in {file_unit}"
+            timing.assumption = f"{timing.assumption}; {remark}" if timing.assumption else remark
     elif stated.dt_s:
         _check_stated(timing, stated.dt_s, None if is_count else spacing.step, subject)
     elif not stated.remark:

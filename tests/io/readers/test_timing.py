@@ -126,6 +126,12 @@ def test_a_columns_own_unit_wins_over_the_preambles_with_a_note(read):
     assert recording.notes == ["'time' is read in its own unit, though the file gives times in s"]
 
 
+def test_a_disputed_unit_does_not_hide_a_disputed_step(read):
+    [note] = read(np.arange(50) * 0.1, header="Horizontal Units,s\ndt,0.1\ntime (ms),V").notes
+    assert "states a step of 100 ms" in note
+    assert "gives times in s" in note
+
+
 def test_stamps_with_a_unit_win_over_a_stated_rate_with_a_note(read):
     recording = read(np.arange(50) * 1e-6, header="Sample rate (Hz),1e7\ntime (s),V")
     assert recording.dt_s == 1e-6
