@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from qdot_lightning.errors import QdotError
@@ -55,30 +56,27 @@ def parse_rates_mhz(values: Sequence[Any]) -> list[Any]:
     """
     rates, bare = [], None
     for value in values:
-        try:
-            rate = float(value) if isinstance(value, str) else value
-        except ValueError:
-            number, per_second = _rate(value)
-            rate = float(f"{number * per_second / 1e6:.15g}")
-            if bare is not None and not math.isclose(rate, number):
-                raise QdotError(
-                    f"{bare} has no unit and {value[:80]!r} after it has one; give each its own"
-                ) from None
-        else:
-            bare = value if rate != 0 else bare
+        number, per_second = _rate(value) if isinstance(value, str) else (value, None)
+        rate = number if per_second is None else float(f"{number * per_second / 1e6:.15g}")
+        if per_second is None:
+            bare = value if number != 0 else bare
+        elif bare is not None and not math.isclose(rate, number):
+            raise QdotError(f"{bare} has no unit and {value[:80]!r} after it has one; give each its own")
         rates.append(rate)
     return rates
 
 
-def _rate(text: str) -> tuple[float, float]:
-    """Its number, and its unit in 1/s."""
+def _rate(text: str) -> tuple[float, float | None]:
+    """Its number, and its unit in 1/s if it has one."""
+    with suppress(ValueError):
+        return float(text), None
     number, unit = split_quantity(text.replace(" 1/", " /")) or (math.nan, "")
     if unit.startswith(("/", "rad/")) and (seconds := seconds_per(unit.partition("/")[2])):
         return number, 1 / seconds
     for power, prefix in _PREFIXES.items():
         if unit == f"{prefix}Hz":
             return number, 10.0**power
-    raise QdotError(f"{text[:80]!r} is not a rate; write it as 3 kHz, 0.5 MHz or 40 /s") from None
+    raise QdotError(f"{text[:80]!r} is not a rate; write it as 3 kHz, 0.5 MHz or 40 /s")
 
 
 def format_si(value: float, unit: str, digits: int = 3) -> str:
