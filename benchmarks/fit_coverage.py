@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.fit import fit_trace
-from qdot_lightning.fit.model import Model
-from qdot_lightning.fit.optimise import score
+from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.optimise import score
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.presets import load_detector, load_system
 from qdot_lightning.physics.priors import Prior

@@ -161,7 +161,9 @@ def main() -> None:
     changed = {name: lines for name in results if (lines := list(differences(recorded[name], results[name])))}
     for name, lines in changed.items():
         print(f"{name}: {len(lines)} differences", *lines[:4], sep="\n")
-    print(f"{len(results) - len(changed)} of {len(results)} cases are unchanged in {Path(qdot.__file__).parent}")
+    print(
+        f"{len(results) - len(changed)} of {len(results)} cases are unchanged in {Path(qdot.__file__).parent}"
+    )
     sys.exit(bool(changed))
 
 

@@ -11,13 +11,13 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.version import __version__
 
 if TYPE_CHECKING:
-    from qdot_lightning.cli.python import compose, train
+    from qdot_lightning.cli.python_api import compose, train
     from qdot_lightning.data.datamodule import TraceDataModule
     from qdot_lightning.data.simulation import simulate
-    from qdot_lightning.estimators.bayes import bayes_filter
-    from qdot_lightning.estimators.calibration_file import calibrate
-    from qdot_lightning.estimators.estimation import decode, estimate
-    from qdot_lightning.estimators.inspection import inspect
+    from qdot_lightning.estimators.api import decode, estimate
+    from qdot_lightning.estimators.calibrate import calibrate
+    from qdot_lightning.estimators.inspect import inspect
+    from qdot_lightning.estimators.methods.bayes import bayes_filter
     from qdot_lightning.jobs.curves import Curves
     from qdot_lightning.physics.systems import System
     from qdot_lightning.plots.curves import plot_curves, plot_distance_density
@@ -32,13 +32,13 @@ if TYPE_CHECKING:
     from qdot_lightning.training.rundir import load_runs
 
 _HOMES = {
-    "cli.python": ["compose", "train"],
+    "cli.python_api": ["compose", "train"],
     "data.datamodule": ["TraceDataModule"],
     "data.simulation": ["simulate"],
-    "estimators.bayes": ["bayes_filter"],
-    "estimators.calibration_file": ["calibrate"],
-    "estimators.estimation": ["decode", "estimate"],
-    "estimators.inspection": ["inspect"],
+    "estimators.methods.bayes": ["bayes_filter"],
+    "estimators.calibrate": ["calibrate"],
+    "estimators.api": ["decode", "estimate"],
+    "estimators.inspect": ["inspect"],
     "jobs.curves": ["Curves"],
     "results": ["Estimate", "Parameter"],
     "physics.systems": ["System"],

@@ -177,10 +177,10 @@ def _run(arguments: list[str]) -> int:
             print(_HYDRA_HELP[arguments[0]])
             return 0
         if arguments[0] == "train":
-            from qdot_lightning.cli.training import train
+            from qdot_lightning.cli.commands.train import train
 
             return train(arguments[1:]).status
-        from qdot_lightning.cli.simulation import simulate
+        from qdot_lightning.cli.commands.simulate import simulate
 
         simulate(arguments[1:])
         return 0
@@ -198,7 +198,7 @@ def _run(arguments: list[str]) -> int:
     if options.command is None:
         parser.print_help()
         return 0
-    from qdot_lightning.cli import commands
+    from qdot_lightning.cli.commands import flags as commands
 
     return int(getattr(commands, options.command)(options))
 

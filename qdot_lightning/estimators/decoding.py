@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qdot_lightning.estimators.answers import Answer
+from qdot_lightning.estimators.batches.stream import Answer
 from qdot_lightning.results import Estimate
 
 NO_LEVEL = -1

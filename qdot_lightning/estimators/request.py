@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
-from qdot_lightning.estimators import answers, decoding
-from qdot_lightning.estimators.answers import Answer, Answers
-from qdot_lightning.estimators.bayes import BayesMethod, Grid
-from qdot_lightning.estimators.method import FitMethod, Method
-from qdot_lightning.estimators.outputs import require_apart
-from qdot_lightning.estimators.sources import TraceInput, paths_of, recordings
-from qdot_lightning.estimators.state_files import decoded_files
+from qdot_lightning.estimators import decoding
+from qdot_lightning.estimators.base import FitMethod, Method
+from qdot_lightning.estimators.batches import stream as answers
+from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
+from qdot_lightning.estimators.batches.stream import Answer, Answers
+from qdot_lightning.estimators.methods.bayes import BayesMethod, Grid
+from qdot_lightning.estimators.outputs.base import require_apart
+from qdot_lightning.estimators.outputs.state_files import decoded_files
 from qdot_lightning.physics.presets import DetectorLike, SystemLike
 from qdot_lightning.physics.threads import available_cores
 from qdot_lightning.targets import Allow
@@ -105,8 +106,8 @@ class Request:
             return BayesMethod(self.system, self.occupied, self.grid, detector)
         if self.checkpoint is None:
             raise QdotError("--method network needs --checkpoint, for example --checkpoint universal")
-        from qdot_lightning.estimators.network import NetworkMethod  # torch takes seconds to import
-        from qdot_lightning.estimators.universal import UniversalMethod
+        from qdot_lightning.estimators.methods.network import NetworkMethod  # torch takes seconds to import
+        from qdot_lightning.estimators.methods.universal import UniversalMethod
         from qdot_lightning.training.checkpoint import load_checkpoint
 
         loaded = load_checkpoint(self.checkpoint, allow=self.allow)

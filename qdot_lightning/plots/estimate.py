@@ -3,11 +3,11 @@
 from matplotlib.figure import Figure
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.estimators import answers
-from qdot_lightning.estimators.method import FitMethod
-from qdot_lightning.estimators.sources import TraceInput, paths_of, recordings
+from qdot_lightning.estimators.base import FitMethod
+from qdot_lightning.estimators.batches import stream as answers
+from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
 from qdot_lightning.fit import fit_trace
-from qdot_lightning.fit.hidden import is_scheme
+from qdot_lightning.fit.levels.hidden_states import is_scheme
 from qdot_lightning.plots.trace import plot_trace
 from qdot_lightning.results import Estimate
 

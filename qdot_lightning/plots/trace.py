@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from qdot_lightning.fit.diagnostics import level_names
-from qdot_lightning.fit.intervals import Z_95
-from qdot_lightning.fit.readings import Readings
-from qdot_lightning.fit.result import Fit, Solution
+from qdot_lightning.fit.checks.misfit import level_names
+from qdot_lightning.fit.output.result import Fit, Solution
+from qdot_lightning.fit.samples.raw import Readings
+from qdot_lightning.fit.uncertainty.intervals import Z_95
 from qdot_lightning.plots.style import SYMBOLS, InlineFigure
 from qdot_lightning.results import Estimate, Parameter, is_fixed, where_swept
 

@@ -195,13 +195,13 @@ def test_commands_import_only_what_they_need(code, absent):
 def test_no_module_of_the_commands_leads_back_to_itself():
     """By an import, even a late one, or by starting a process."""
     root, graph = Path(qdot_lightning.__file__).parent, {}
-    for path in [*root.glob("cli/*.py"), *root.glob("jobs/*.py"), *root.glob("__*.py")]:
+    for path in [*root.glob("cli/**/*.py"), *root.glob("jobs/*.py"), *root.glob("__*.py")]:
         text = path.read_text(encoding="utf-8").replace('"-m", "qdot_lightning",', "qdot_lightning.__main__")
         found = set(re.findall(r"qdot_lightning\.([\w.]*\w)", text))
-        for package, names in re.findall(r"from qdot_lightning\.(\w+) import (.*)", text):
-            found |= {f"{package}.{name}" for name in names.split(", ")}
+        for package, names in re.findall(r"from qdot_lightning\.([\w.]+) import (.*)", text):
+            found |= {f"{package}.{name.split()[0]}" for name in names.split(", ")}
         if re.search(r"^ *import qdot_lightning", text, re.MULTILINE):
             found.add("__init__")
         graph[".".join(path.relative_to(root).with_suffix("").parts)] = found
     order = list(graphlib.TopologicalSorter(graph).static_order())  # which raises on a circle
-    assert order.index("jobs.launch") < order.index("cli.python") < order.index("cli.main")
+    assert order.index("jobs.launch") < order.index("cli.python_api") < order.index("cli.main")

@@ -86,11 +86,11 @@ def test_all_files_share_one_axis_in_the_plane_of_i_and_q(qdot):
 
 
 def test_a_swept_quantity_reaches_every_output_as_text_and_the_plot_fits_nothing_again(qdot, monkeypatch):
-    from qdot_lightning.estimators import method
+    from qdot_lightning.estimators import base as method
 
     fits, fit_trace = [], method.fit_trace
     monkeypatch.setattr(method, "fit_trace", lambda *a, **k: fits.append(1) or fit_trace(*a, **k))
-    monkeypatch.setattr("qdot_lightning.cli.reporting._MAX_PLOTS", 1)
+    monkeypatch.setattr("qdot_lightning.cli.commands.estimate._MAX_PLOTS", 1)
     traces = np.concatenate([telegraph(1, 30, gamma_in=rate) for rate in (1, 2, 4)])
     np.savez("a.npz", signal=traces, **{"=$gate^$ (mV)": [-1.5, 0, 1.5]})
     status, stdout, _ = qdot("estimate", "a.npz", *TELEGRAPH, "--csv", "a.csv", "--plot", "a.svg")
@@ -149,7 +149,7 @@ def test_the_options_of_a_file_reach_every_command_and_python(qdot):
 
 
 def test_a_record_is_printed_before_the_last_file_is_read(qdot, monkeypatch, capfd):
-    from qdot_lightning.estimators import sources
+    from qdot_lightning.estimators.batches import sources
 
     np.save("a.npy", simulate(duration_us=11).traces)
     printed, read = [], sources.read_traces
@@ -163,7 +163,7 @@ def test_a_record_is_printed_before_the_last_file_is_read(qdot, monkeypatch, cap
 
 def test_only_a_terminal_shows_the_progress(qdot, monkeypatch):
     np.save("a.npy", simulate(3, duration_us=11).traces)
-    monkeypatch.setattr("qdot_lightning.cli.reporting._QUIET_S", 0)
+    monkeypatch.setattr("qdot_lightning.cli.commands.estimate._QUIET_S", 0)
     words = ["estimate", "a.npy", "--dt", "10ns", "--method", "bayes", "--json"]
     _, plain, stderr = qdot(*words)
     assert stderr == ""

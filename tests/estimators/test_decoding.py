@@ -58,7 +58,7 @@ def test_python_gives_the_true_levels_with_probabilities_and_marks_a_gap(made, r
 
 @pytest.mark.parametrize("block", [1000, 2**20])
 def test_every_format_holds_the_states_that_python_gives(ragged, monkeypatch, block):
-    monkeypatch.setattr("qdot_lightning.estimators.state_files._TILE", block)
+    monkeypatch.setattr("qdot_lightning.estimators.outputs.state_files._TILE", block)
     found = decode(ragged, states="out/a.npy", dwells="out/dwells.csv", **TELEGRAPH)
     padded = np.array(
         [np.pad(each.states, (0, 4000 - len(each.states)), constant_values=-1) for each in found]

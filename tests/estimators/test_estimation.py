@@ -3,7 +3,7 @@ import pytest
 from estimators.survey import METHODS
 
 from qdot_lightning import Estimate, QdotError, System, bayes_filter, estimate, load_checkpoint, simulate
-from qdot_lightning.estimators.posterior import Summary, summarise
+from qdot_lightning.estimators.methods.posterior import Summary, summarise
 from qdot_lightning.physics.priors import Prior
 
 TRUTH = {"omega": 6.4, "gamma_up": 2, "gamma_down": 4}

@@ -8,7 +8,7 @@ from estimators.survey import KINDS, METHODS, survey
 
 import qdot_lightning
 from qdot_lightning import estimate, simulate
-from qdot_lightning.estimators.trigger import BINS, Trigger
+from qdot_lightning.estimators.checks.trigger import BINS, Trigger
 
 FAULTS = {
     "off_grid": "beyond_grid",
@@ -38,9 +38,9 @@ def test_a_slight_lean_is_named_without_a_fit(monkeypatch):
     def unwanted(*_, **__):
         raise AssertionError
 
-    monkeypatch.setattr("qdot_lightning.estimators.referee.fit_trace", unwanted)
-    monkeypatch.setattr("qdot_lightning.estimators.misfit._RIVAL", np.inf)
-    monkeypatch.setattr("qdot_lightning.estimators.misfit._SHIFT", np.inf)
+    monkeypatch.setattr("qdot_lightning.estimators.checks.cross_check.fit_trace", unwanted)
+    monkeypatch.setattr("qdot_lightning.estimators.checks.simulated._RIVAL", np.inf)
+    monkeypatch.setattr("qdot_lightning.estimators.checks.simulated._SHIFT", np.inf)
     made = simulate(duration_us=400, parameters={"omega": 6.4, "gamma_up": 4, "gamma_down": 8})
     [found] = estimate(made.traces, dt_s=1e-8, method="bayes")
     assert found.findings[0].code == "beyond_grid"
@@ -56,7 +56,7 @@ def test_the_trigger_counts_the_whole_dwells_of_each_level():
 
 @pytest.mark.parametrize(("folder", "pages"), [("estimators", ["estimating", "universal"]), ("fit", ["fit"])])
 def test_every_code_in_the_source_is_in_the_manual(folder, pages):
-    paths = Path(qdot_lightning.__file__).with_name(folder).glob("*.py")
+    paths = Path(qdot_lightning.__file__).with_name(folder).rglob("*.py")
     source = "".join(path.read_text(encoding="utf-8") for path in paths)
     codes = set(re.findall(r"\b(?:warning|note)\(\s*\"([^\"]+)\"", source))
     manual = "".join(

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qdot_lightning.estimators.posterior import central
+from qdot_lightning.estimators.methods.posterior import central
 from qdot_lightning.physics.priors import Prior
 
 

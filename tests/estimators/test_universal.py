@@ -116,7 +116,7 @@ def test_gain_offset_polarity_and_time_step_change_only_what_they_should():
 
 
 def test_it_never_runs_the_fit_and_jobs_change_nothing(monkeypatch):
-    monkeypatch.setattr("qdot_lightning.fit.fitting._fit", None)
+    monkeypatch.setattr("qdot_lightning.fit.pipeline._fit", None)
     traces = np.vstack([telegraph((20, 50), 20_000, count=30).traces, simulate(2, duration_us=200).traces])
     assert answers(traces, jobs=1) == answers(traces, jobs=2)
 

@@ -10,12 +10,12 @@ import pytest
 from estimators.survey import METHODS
 
 from qdot_lightning import QdotError, estimate, simulate
-from qdot_lightning.estimators.workers import InProcesses, in_order
+from qdot_lightning.estimators.batches.workers import InProcesses, in_order
 
 UNGUARDED = """
 import json, psutil
 import qdot_lightning as qdot
-from qdot_lightning.estimators import answers
+from qdot_lightning.estimators.batches import stream as answers
 
 print("[", end="")
 answers._WORTH_PROCESSES = 0
@@ -49,7 +49,7 @@ def test_a_workers_failure_and_its_death_reach_the_caller():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_threads_change_no_digit(method, monkeypatch):
-    monkeypatch.setattr("qdot_lightning.estimators.method.Method.batch_samples", 10_000)
+    monkeypatch.setattr("qdot_lightning.estimators.base.Method.batch_samples", 10_000)
     traces = simulate(12, duration_us=30).traces
     one, three = (estimate(traces, dt_s=1e-8, jobs=jobs, **METHODS[method]) for jobs in (1, 3))
     assert one == three

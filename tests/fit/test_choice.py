@@ -6,8 +6,8 @@ from scipy.signal import bessel, sosfilt
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.fit import fit_trace
-from qdot_lightning.fit.hidden import _rebuilt, scheme
-from qdot_lightning.fit.model import Model
+from qdot_lightning.fit.levels.hidden_states import _rebuilt, scheme
+from qdot_lightning.fit.model.model import Model
 
 DT_S = 1e-8
 

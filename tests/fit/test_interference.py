@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from qdot_lightning.fit import calibrate_trace, fit_trace
-from qdot_lightning.fit.pickup import without_lines
-from qdot_lightning.fit.readings import Readings
-from qdot_lightning.fit.signal import Signal
+from qdot_lightning.fit.samples.blocks import Signal
+from qdot_lightning.fit.samples.hum import without_lines
+from qdot_lightning.fit.samples.raw import Readings
 
 DT_S, N_SAMPLES = 1e-8, 60_000
 TIMES = np.arange(N_SAMPLES)

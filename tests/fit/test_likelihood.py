@@ -5,9 +5,9 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal, norm
 
-from qdot_lightning.fit.decoding import decode
-from qdot_lightning.fit.likelihood import log_likelihood, log_likelihoods
-from qdot_lightning.fit.model import Model
+from qdot_lightning.fit.model.decode import decode
+from qdot_lightning.fit.model.likelihood import log_likelihood, log_likelihoods
+from qdot_lightning.fit.model.model import Model
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.presets import load_system
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hmmlearn.hmm import GaussianHMM
 
-from qdot_lightning.fit.plain import Plain, improved
+from qdot_lightning.fit.levels.quick_hmm import Plain, improved
 
 
 def test_the_search_finds_the_hidden_markov_model_that_hmmlearn_does():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from qdot_lightning import simulate
-from qdot_lightning.fit import fit_trace, optimise
+from qdot_lightning.fit import fit_trace
+from qdot_lightning.fit.model import optimise
 from qdot_lightning.physics.presets import load_system
 
 DRIVE = {"omega": 7, "detuning": 5, "gamma_up": 3, "gamma_down": 3, "gamma_phi": 0.5}
@@ -182,7 +183,7 @@ def test_a_fit_that_stops_short_says_so(monkeypatch):
     def stuck(blocks, model, **_):
         return optimise.score(blocks, model.changed(rates=np.array([0.5, 0.01])), model.free)
 
-    monkeypatch.setattr("qdot_lightning.fit.scan.maximise", stuck)
-    monkeypatch.setattr("qdot_lightning.fit.choice.maximise", stuck)
+    monkeypatch.setattr("qdot_lightning.fit.dynamics.given_system.maximise", stuck)
+    monkeypatch.setattr("qdot_lightning.fit.dynamics.choose.maximise", stuck)
     estimate = fitted(like("telegraph"), {"gamma_in": 2, "gamma_out": 3}, 50)
     assert any("did not converge" in warning for warning in estimate.warnings)

@@ -4,7 +4,7 @@ A format's module lists a file's channels (`formats` picks the module), and `ass
 a `Recording`. Heavy libraries are imported only for the formats that need them.
 """
 
-from qdot_lightning.io.readers.reading import common_axis, describe_file, from_array, read_traces
-from qdot_lightning.io.readers.recording import Recording, Swept
+from qdot_lightning.io.readers.core.recording import Recording, Swept
+from qdot_lightning.io.readers.read import common_axis, describe_file, from_array, read_traces
 
 __all__ = ["Recording", "Swept", "common_axis", "describe_file", "from_array", "read_traces"]

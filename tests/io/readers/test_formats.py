@@ -9,7 +9,9 @@ import scipy.io
 import zarr
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers import assemble, describe_file, from_array, matrix, read_traces
+from qdot_lightning.io.readers import describe_file, from_array, read_traces
+from qdot_lightning.io.readers.core import lazy_array as matrix
+from qdot_lightning.io.readers.recording import assemble
 from qdot_lightning.io.store import write_store
 
 TRACES = np.random.default_rng(0).normal(4.5, 0.5, (3, 40))

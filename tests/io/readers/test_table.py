@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers import describe_file, read_traces, table
+from qdot_lightning.io.readers import describe_file, read_traces
+from qdot_lightning.io.readers.text import read as table
 
 SIGNAL = np.random.default_rng(0).normal(4.5, 0.5, 200).round(4)
 

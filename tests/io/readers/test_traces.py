@@ -8,7 +8,9 @@ import pytest
 import zarr
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers import assemble, from_array, matrix, read_traces
+from qdot_lightning.io.readers import from_array, read_traces
+from qdot_lightning.io.readers.core import lazy_array as matrix
+from qdot_lightning.io.readers.recording import assemble
 from qdot_lightning.io.store import CheckedArray, write_store
 
 TRACES = np.random.default_rng(0).normal(4.5, 0.5, (60, 40))

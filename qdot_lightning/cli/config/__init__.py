@@ -1,0 +1,1 @@
+"""From Hydra's overrides to the plain config of each job."""

@@ -1,0 +1,131 @@
+"""From what Hydra has composed to the config of one job."""
+
+import math
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from omegaconf import OmegaConf
+
+from qdot_lightning import checks, targets
+from qdot_lightning.cli.config.overrides import key_of
+from qdot_lightning.data.settings import COMMAND_KEYS
+from qdot_lightning.errors import QdotError
+from qdot_lightning.files import CONF
+from qdot_lightning.physics.presets import STEP_TOLERANCE
+from qdot_lightning.plain_yaml import read_mapping
+from qdot_lightning.training import rundir
+
+_MAX_RECORDING = 2**20
+# Those that conf/ names. They run no code of the user's, so a stored config may name them too.
+_OUR_TARGETS = {"pytorch_lightning.callbacks.EarlyStopping", "pytorch_lightning.loggers.TensorBoardLogger"}
+
+
+def new_config(composed: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
+    """The config with all that it takes from other files."""
+    config = {key: value for key, value in composed.items() if key not in COMMAND_KEYS}
+    chosen = _chosen_keys(config, overrides)
+    if targets.KEY in config["model"]:  # a user's own file under model/ need not say so
+        config["model"].setdefault("name", "custom")
+    embed_recordings(config)
+    if config["data"]["store"] is not None:
+        _adopt_store(config, chosen)
+    return config
+
+
+def resumed_config(
+    folder: Path, wanted: dict[str, Any], overrides: Collection[str], allow: Iterable[str], whole: bool
+) -> dict[str, Any]:
+    """The stored config, with the changes that a resumed run may have. Any other override is refused.
+
+    With `whole`, the overrides are the complete command, so what they leave out counts too.
+    """
+    stored, named = rundir.read_config(folder), set(map(key_of, overrides))
+    chosen = _chosen_keys(wanted, overrides)
+    # trainer=gpu chooses devices. The schedule that comes along with it is only the default, and nobody's wish.
+    trainer = read_mapping(CONF / "train.yaml")["trainer"]
+    defaults = OmegaConf.create(
+        {"trainer": trainer, "data": {"teacher": wanted["data"].get("teacher")}}
+    ).trainer
+    for key in ("max_steps", "validate_every"):
+        if f"trainer.{key}" not in named and wanted["trainer"].get(key) == defaults[key]:
+            chosen.discard(f"trainer.{key}")
+    if conflict := rundir.first_conflict(stored, wanted, None if whole or "experiment" in named else chosen):
+        raise QdotError(
+            f"{folder} was started with another config ({conflict}); resume without that override, "
+            f"or start a new run from its weights with init={folder}"
+        )
+    if "logger" in named:
+        stored["logger"] = {}
+    if whole or "experiment" in named:
+        chosen.add("trainer.max_steps")
+    for key, value in rundir.flatten(wanted).items():
+        if key in chosen and key.startswith((*rundir.FREE_ON_RESUME, "trainer.max_steps")):
+            _assign(stored, key.split("."), value)
+    # Only what the user has named, now, is imported; and ours never as a model.
+    own = {*allow, *targets.named_in(wanted)}
+    targets.require_allowed(folder, stored.get("model"), own)
+    targets.require_allowed(folder, stored, own | _OUR_TARGETS)
+    return stored
+
+
+def _assign(section: dict[str, Any], path: list[str], value: Any) -> None:
+    for name in path[:-1]:
+        if not isinstance(section.get(name), dict):
+            section[name] = {}
+        section = section[name]
+    section[path[-1]] = value
+
+
+def _chosen_keys(config: dict[str, Any], overrides: Iterable[str]) -> set[str]:
+    """The dotted keys that the overrides set, one by one or by choosing their group."""
+    named = tuple(f"{key_of(override)}." for override in overrides)
+    return {key for key in rundir.flatten(config) if f"{key}.".startswith(named)}
+
+
+def embed_recordings(config: dict[str, Any]) -> None:
+    """Replace file names in the detector by their samples, so that a checkpoint needs no other file."""
+    from qdot_lightning.io.readers import read_traces
+
+    for key in ("impulse_response", "recorded_noise"):
+        if isinstance(name := config["detector"].get(key), str):
+            recording, dt_s = (
+                read_traces(name),
+                checks.number("data.dt_us", config["data"].get("dt_us")) * 1e-6,
+            )
+            if recording.dt_s is not None and not math.isclose(recording.dt_s, dt_s, rel_tol=STEP_TOLERANCE):
+                raise QdotError(
+                    f"{name} has samples {recording.dt_s * 1e6:g} µs apart; set data.dt_us to that"
+                )
+            if len(recording.traces) != 1 or len(recording.traces[0]) > _MAX_RECORDING:
+                raise QdotError(f"{name} must hold one trace of at most {_MAX_RECORDING} samples; cut it")
+            config["detector"][key] = np.asarray(recording.traces[0], dtype=float).tolist()
+
+
+def _adopt_store(config: dict[str, Any], chosen: Collection[str]) -> None:
+    """Take the time step, the length and the physics from the data set, where the user has not chosen them."""
+    from qdot_lightning.io.store import open_store
+
+    data = config["data"]
+    store = open_store(str(data["store"]))
+    data["store"] = str(store.path.resolve())
+    if store.dt_us is None and "data.dt_us" not in chosen:
+        raise QdotError(f"{store.path} has no dt_us attribute; give its time step with data.dt_us=, in µs")
+    if store.dt_us is not None:
+        if "data.dt_us" in chosen and data["dt_us"] != store.dt_us:
+            raise QdotError(f"{store.path} has samples {store.dt_us:g} µs apart; drop data.dt_us")
+        data["dt_us"] = store.dt_us
+    whole_us = store.n_samples * checks.number("data.dt_us", data["dt_us"], above=0)
+    if "data.duration_us" not in chosen:
+        data["duration_us"] = float(f"{whole_us:.12g}")
+    elif checks.number("data.duration_us", data["duration_us"]) > whole_us * (1 + 1e-9):
+        raise QdotError(f"{store.path} has traces of {whole_us:g} µs; shorten data.duration_us or drop it")
+    sections = {key.partition(".")[0] for key in chosen}
+    made_here = all(
+        isinstance(store.config.get(section), dict) for section in ("system", "prior", "detector")
+    )
+    if made_here and not {"system", "prior"} & sections:
+        config |= {"system": store.config["system"], "prior": store.config["prior"]}
+    if made_here or "detector" not in sections:
+        config["detector"] = store.config["detector"] if made_here else None

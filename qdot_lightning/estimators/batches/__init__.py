@@ -1,0 +1,1 @@
+"""From files to batches of traces, and from those to a stream of answers."""

@@ -1,0 +1,1 @@
+"""The methods of estimating: the fit, the Bayes filter and the networks."""

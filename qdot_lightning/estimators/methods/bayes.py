@@ -1,0 +1,145 @@
+"""Estimating with the Bayes filter on a grid."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from qdot_lightning import checks
+from qdot_lightning.estimators.base import Batch, Method, Outcome
+from qdot_lightning.estimators.checks.cross_check import Referee
+from qdot_lightning.estimators.checks.simulated import SimulatedCheck
+from qdot_lightning.estimators.methods import missing_samples as gaps
+from qdot_lightning.estimators.methods.posterior import Summary, unlearnt
+from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.likelihood.grid import BayesFilter
+from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system
+from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.physics.systems import System
+
+Grid = Mapping[str, Sequence[float]]
+_MOST_OUTLIERS = 0.05  # share of the samples, beyond which the trace is in other units
+_HOPELESS = 16.0  # log-likelihood below the best, from which the truth comes back about once in e^16 times
+
+
+def bayes_filter(
+    *,
+    system: SystemLike = "driven",
+    grid: Grid | None = None,
+    detector: DetectorLike = "markovian",
+    dt_us: float = 0.01,
+) -> BayesFilter:
+    """A Bayes filter to feed by hand, as the samples arrive.
+
+    Args:
+        system: A built-in one's name, a YAML file, its keys or a `System`. Its prior gives the candidates.
+        grid: Other candidates, in MHz, for the parameters that it names.
+        detector: A preset's name, a YAML file, or keys that change the Markovian detector.
+        dt_us: The time step in µs.
+
+    Returns:
+        The filter at the start of a trace, with all candidates equally likely.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> bayes = qdot.bayes_filter(grid={"omega": [4, 7, 10]})
+        >>> bayes.update(qdot.simulate(duration_us=200, parameters={"omega": 7}).traces[0])
+        >>> bayes.posterior.shape, bayes.posterior.sum(axis=(1, 2)).round(2).tolist()
+        ((3, 6, 6), [0.0, 1.0, 0.0])
+    """
+    system, dt_us = load_system(system), checks.number("dt_us", dt_us, above=0)
+    return BayesFilter(system, Prior.of(system, grid, "grid"), load_detector(detector, dt_us), dt_us)
+
+
+class BayesMethod(Method):
+    """With `occupied` unset, the detector's own levels say which way the signal goes."""
+
+    name = "bayes"
+    system: System
+
+    def __init__(
+        self, system: SystemLike, occupied: str | None, grid: Grid | None, detector: DetectorLike
+    ) -> None:
+        self.system = load_system("driven" if system == "auto" else system)
+        self.prior, given = Prior.of(self.system, grid, "grid"), load_detector(detector)
+        own = "low" if given.occupied_is_low else "high"
+        self.occupied, self._detector = occupied or own, detector
+        text = "the filter chooses among its grid's candidates; for rates off the grid use --method fit"
+        self._notes = [note("grid_answer", text)]
+        if self.occupied != own:
+            text = f"the levels of detector '{given.name}' were reversed, to make the occupied one {occupied}"
+            self._notes.append(note("detector_reversed", text))
+        self._referee = Referee(self.system, self.prior, self.occupied, "what the filter assumes")
+        self._summary = Summary(self.system, self.prior, None)
+        self._model = lru_cache(maxsize=4)(self._build)
+
+    def _build(self, dt_us: float) -> tuple[BayesFilter, SimulatedCheck] | Finding:
+        detector = load_detector(self._detector, dt_us)
+        if (jumps := max(np.abs(values).max() for values in self.prior.candidates) * dt_us) > 1:
+            text = (
+                f"the grid's fastest rate is {jumps:.3g} a sample, too fast to resolve; give another --grid"
+            )
+            return warning("grid_too_fast", text)
+        if detector.occupied_is_low != (self.occupied == "low"):
+            detector = detector.reversed(self.system.n_levels)
+        bayes = BayesFilter(self.system, self.prior, detector, dt_us)
+        return bayes, SimulatedCheck(Simulator(self.system, self.prior, detector, dt_us), absolute=True)
+
+    def require_usable(self, n_samples: int, dt_s: float) -> None:
+        self._model(dt_s * 1e6)  # a calibration holds at its own time step only
+
+    def __call__(self, batch: Batch) -> list[Outcome]:
+        blank, model = self.blank(batch), self._model(batch.dt_s * 1e6)
+        if isinstance(model, Finding):
+            return [Outcome(blank.with_findings([model]))] * len(batch)
+        bayes, check = model
+        outcomes = {}
+        for rows, mended, lost in gaps.groups(batch.traces):
+            usable = [i for i, samples in enumerate(mended) if _is_in_range(bayes, samples)]
+            for i in set(range(len(rows))) - set(usable):
+                outcomes[rows[i]] = Outcome(blank.with_findings([_out_of_range(bayes, mended[i])]))
+            if not usable:
+                continue
+            heights = np.array([bayes.score_own(batch.traces[rows[i]], _HOPELESS)[0] for i in usable])
+            checked = mended if len(usable) == len(rows) else mended[usable]
+            misfits = check(checked, self.prior.joint_candidates[heights.argmax(axis=1)])
+            misfits = list(map(lost.spoil, misfits))
+            # No candidate may have made a suspect trace, so none may be given up.
+            if again := [place for place, misfit in enumerate(misfits) if misfit.suspect]:
+                whole = [batch.traces[rows[usable[place]]] for place in again]
+                heights[again] = bayes.score(whole, batch.threads)
+            marginals = self.prior.marginals(heights)
+            estimates = self._summary(replace(blank, levels=bayes.signals.tolist()), marginals)
+            for place, i in enumerate(usable):
+                findings = [*lost.findings(exact=True), *self._findings(bayes, [p[place] for p in marginals])]
+                outcomes[rows[i]] = self._referee(estimates[place], findings, misfits[place], batch, rows[i])
+        return [outcomes[row] for row in range(len(batch))]
+
+    def _findings(self, bayes: BayesFilter, probabilities: list[np.ndarray]) -> Iterator[Finding]:
+        if bayes.left_out:
+            text = f"the posterior is not exact: of the detector, the filter leaves out {'; '.join(bayes.left_out)}"
+            yield warning("inexact_detector", text)
+        for name in unlearnt(self.prior, probabilities):
+            text = (
+                f"the data cannot determine {name}: its posterior is about as flat as its prior, so read its "
+                "interval and not its value; record for longer, or fix it or another parameter"
+            )
+            yield warning("undetermined", text)
+        yield from self._notes
+
+
+def _is_in_range(bayes: BayesFilter, samples: np.ndarray) -> bool:
+    head = samples[: 10**6]
+    return len(head) > 1 and bayes.outlier_share(head) <= _MOST_OUTLIERS and head.min() < head.max()
+
+
+def _out_of_range(bayes: BayesFilter, samples: np.ndarray) -> Finding:
+    head = np.asarray(samples[: 10**6], dtype=float)
+    figures = f"{head.mean():.3g} ± {head.std():.2g}" if len(head) else "none is finite"
+    return warning(
+        "other_units",
+        f"the samples ({figures}) do not fit the detector's levels, "
+        f"{' and '.join(f'{signal:g}' for signal in bayes.signals)} nA; give --detector, or use the fit",
+    )

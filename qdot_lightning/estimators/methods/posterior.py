@@ -1,0 +1,104 @@
+"""From probabilities over classes to the parameters and the rates of an `Estimate`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qdot_lightning.fit.checks.misfit import more_levels_than_two
+from qdot_lightning.fit.uncertainty.level_rates import across_gap, widest_gap
+from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.systems import System
+from qdot_lightning.results import Estimate, Parameter
+
+_TAILS = (0.025, 0.975)
+_DRAWS = 200
+_FOUND_BY_AUTO = re.compile(r"rate_\d[a-c]?_\d[a-c]?")
+_FLAT = 0.1  # total variation between a posterior and its prior
+
+
+class Summary:
+    """Fills estimates in from marginal posteriors. `signals` are the detector's for each level, if it is known.
+
+    The rates between levels come from a Latin hypercube of draws, which takes the parameters as independent.
+    """
+
+    def __init__(self, system: System, prior: Prior, signals: np.ndarray | None) -> None:
+        self._system, self._prior, rng = system, prior, np.random.default_rng(0)
+        self._shares = [(rng.permutation(_DRAWS) + 0.5) / _DRAWS for _ in prior.names]
+        self._keys = rng.integers(2**56, size=len(prior.names))
+        # A network for the levels or hidden states that the fit found must give the fit's two overall rates too.
+        found = all(map(_FOUND_BY_AUTO.fullmatch, system.parameters))
+        self._gap = widest_gap(signals) if signals is not None and found else None
+
+    def __call__(
+        self, blank: Estimate, marginals: Sequence[np.ndarray], per_mhz: float = 1e6
+    ) -> list[Estimate]:
+        """For each parameter's `marginals`, (n, classes). `per_mhz` turns the prior's MHz into 1/s."""
+        size, estimates = self._system.n_levels, []
+        for row, figures in enumerate((self._rates(marginals) * per_mhz).tolist()):
+            found = [Parameter(*each) for each in figures]
+            rates = [[None if i == j else found[i * size + j] for j in range(size)] for i in range(size)]
+            parameters = dict(zip(("gamma_in", "gamma_out"), found[size * size :], strict=False))
+            parameters |= summarise(self._prior, [p[row] for p in marginals], per_mhz)
+            estimates.append(replace(blank, parameters=parameters, rates=rates))
+        if self._gap and size > 2:
+            findings = [more_levels_than_two("system", size, self._gap)]
+            return [each.with_findings(findings) for each in estimates]
+        return estimates
+
+    def _rates(self, marginals: Sequence[np.ndarray]) -> np.ndarray:
+        """(n, rates, 3): the mean and the interval of each rate between two levels, and of the two across the gap."""
+        classes = [
+            np.sum(np.cumsum(p[:, None, :-1], axis=2) < shares[:, None], axis=2).ravel()
+            for p, shares in zip(marginals, self._shares, strict=True)
+        ]
+        _, distinct, back = np.unique(self._keys @ classes, return_index=True, return_inverse=True)
+        theta = [values[own[distinct]] for values, own in zip(self._prior.candidates, classes, strict=True)]
+        equation = self._system.equation
+        generator = equation.generator(np.column_stack(theta))
+        shares, rates = equation.traffic(generator, equation.long_run(generator))
+        columns = [rates.reshape(len(rates), -1)]
+        if self._gap:
+            columns.append(across_gap(shares, rates, self._gap))
+        draws = np.sort(np.column_stack(columns)[back].reshape(len(marginals[0]), _DRAWS, -1), axis=1)
+        mean, tail = draws.mean(axis=1), round(_TAILS[0] * _DRAWS)
+        return np.stack(
+            [mean, np.minimum(draws[:, tail], mean), np.maximum(draws[:, -1 - tail], mean)], axis=2
+        )
+
+
+def summarise(
+    prior: Prior, probabilities: Sequence[np.ndarray], per_mhz: float = 1e6
+) -> dict[str, Parameter]:
+    """The mean and a 95% interval of each marginal; `per_mhz` turns the prior's MHz into 1/s."""
+    parameters = {}
+    for name, values, p in zip(prior.names, prior.candidates, probabilities, strict=True):
+        mean, cumulative = float(p @ values), np.cumsum(p) / p.sum()
+        if prior.is_grid:
+            low, high = values[np.searchsorted(cumulative, _TAILS)]
+        else:
+            low, high = prior.between(
+                name, np.interp(_TAILS, np.r_[0, cumulative], np.linspace(0, 1, len(p) + 1))
+            )
+        value, low, high = (float(x * per_mhz) for x in (mean, min(low, mean), max(high, mean)))
+        parameters[name] = Parameter(value, low, high, (values * per_mhz).tolist(), p.tolist())
+    return parameters
+
+
+def central(prior: Prior, marginals: Sequence[np.ndarray]) -> np.ndarray:
+    """One answer for each trace, (n, parameters) in MHz: the likeliest candidates, or off the grid the medians.
+
+    The peaks of broad marginals may lie anywhere, and together describe a dot that the trace rules out.
+    """
+    classes = [
+        p.argmax(axis=1) if prior.is_grid else np.sum(p.cumsum(axis=1) < 1 / 2, axis=1) for p in marginals
+    ]
+    return np.column_stack([values[own] for values, own in zip(prior.candidates, classes, strict=True)])
+
+
+def unlearnt(prior: Prior, probabilities: Sequence[np.ndarray]) -> list[str]:
+    """The free parameters whose posterior is hardly other than their prior."""
+    pairs = zip(prior.names, probabilities, strict=True)
+    return [name for name, p in pairs if len(p) > 1 and np.abs(p - 1 / len(p)).sum() / 2 < _FLAT]

@@ -1,0 +1,1 @@
+"""The detector, as the fit of one trace measures it."""

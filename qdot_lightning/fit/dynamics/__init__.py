@@ -1,0 +1,1 @@
+"""Stage 3 of the fit: which master equation moves the dot between its levels."""

@@ -1,0 +1,1 @@
+"""Stage 2 of the fit: how many levels the trace has, and through which detector they are seen."""

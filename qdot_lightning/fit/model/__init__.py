@@ -1,0 +1,1 @@
+"""The tools that every stage of the fit uses: the model, its likelihood, the optimiser and the decoder."""

@@ -1,0 +1,54 @@
+"""Which of a file's channels the user means."""
+
+from dataclasses import replace
+
+from qdot_lightning.errors import QdotError
+from qdot_lightning.io.readers.channels.is_time import SURE_RISES, head_steps
+from qdot_lightning.io.readers.core.channel import Channel
+from qdot_lightning.io.readers.core.labels import Label, find_label, listing
+
+
+def choose(channels: list[Channel], wanted: str | None) -> Channel:
+    """The channel called `wanted`, the I/Q pair "A,B", or the only one there is."""
+    offered = [channel for channel in channels if channel.role == "signal"]
+    names = listing([channel.label for channel in offered])
+    if wanted is None:
+        if len(offered) == 1:
+            return _unless_times(offered[0])
+        shots = "; if each row is a shot, add --pool" if offered[0].may_be_shots else ""
+        raise QdotError(
+            f"has {len(offered)} channels ({names}); "
+            f"choose one with --channel, or two as I and Q with --channel A,B{shots}"
+        )
+    if single := _named(channels, wanted):
+        return single
+    first, _, second = wanted.partition(",")
+    real, imaginary = _named(channels, first), _named(channels, second)
+    if real is None or imaginary is None:
+        raise QdotError(f"has no single channel called {wanted!r}; give --channel one of {names}")
+    kinds = (real.values.dtype.kind, imaginary.values.dtype.kind)
+    if real is imaginary or real.values.shape != imaginary.values.shape or "c" in kinds:
+        raise QdotError(
+            f"has no I/Q pair {wanted!r}; give --channel two different real channels of one shape"
+        )
+    unit = real.label.unit if real.label.unit == imaginary.label.unit else None
+    label = Label(f"{real.label.name},{imaginary.label.name}", unit)
+    return replace(real, label=label, values=real.values.with_imaginary(imaginary.values))
+
+
+def _named(channels: list[Channel], wanted: str) -> Channel | None:
+    for among in ([channel for channel in channels if channel.role == "signal"], channels):
+        if (position := find_label([channel.label for channel in among], wanted)) is not None:
+            return among[position]
+    return None
+
+
+def _unless_times(channel: Channel) -> Channel:
+    """What is left of a file whose signal was lost must not be fitted in its place."""
+    if channel.axis is None and channel.values.shape[0] == 1 and channel.values.dtype.kind == "f":
+        steps = head_steps(channel.values)
+        if len(steps) >= SURE_RISES and (steps > 0).all():
+            raise QdotError(
+                f"has only {channel.label.name!r}, which rises at every sample as times do; export the signal too"
+            )
+    return channel

@@ -1,0 +1,200 @@
+"""From time stamps to their step, the rows that were lost, and the breaks between traces."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from qdot_lightning.io.readers.core.lazy_array import TILE_SAMPLES, Matrix, require_loadable
+from qdot_lightning.io.readers.core.missing import unmarked
+
+EVEN = 0.05  # steps that differ by less than this share are the same
+# Stamps from a software loop wander by a factor of three with nothing lost.
+GAP_STEPS = 5.0
+_LONG_GAP = 0.1  # of the pieces around it
+_MIN_MEAN_PIECE = 8  # samples; stamps that break more often are no clock
+_NO_CLOCK = 0.4  # share of the steps that go backwards; for noise it is a half
+_RARE, _OFTEN = 1e-3, 0.1  # shares of odd steps: accidents, and the clock's nature
+_FEW = 3  # odd steps, which make a pattern
+_TICKS_A_PIECE = 100  # which give the mean step to 1%
+# In steps: short of two, near a whole number, and plainly over one.
+_ONE_TICK, _ON_A_TICK, _LONGER = 0.45, 0.25, 1.5
+_LEAST_BUFFER = 50  # samples; rounding repeats itself sooner
+_ROUNDED_VALUES, _REPEATS = 64, 4  # rounding leaves few different steps, and each of them often
+_ROUNDED_WANDER = 1.01  # nor do its errors add up to more than their spread
+
+
+def _no_samples() -> np.ndarray:
+    return np.zeros(0, int)
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """Steps are in the stamps' own unit."""
+
+    step: float
+    shortest: float
+    longest: float
+    starts: np.ndarray = field(default_factory=_no_samples)
+    """The first sample after each long gap or step backwards."""
+    slots: np.ndarray | None = None
+    """Each sample's place once lost rows are put back, if a steady clock lost any."""
+    times: np.ndarray | None = None
+    """Each sample's time in mean steps, if the steps are uneven."""
+    mended: np.ndarray = field(default_factory=_no_samples)
+    """Samples whose stamps were missing or out of order, and were taken from their neighbours."""
+
+
+def measure_spacing(stamps: Matrix, n_samples: int, known_starts: np.ndarray) -> Spacing | None:
+    """The spacing of the first `n_samples` stamps, or None if they are no usable clock."""
+    stamps = stamps.part(slice(0, 1), slice(0, n_samples))
+    if even := _unbroken_spacing(stamps):
+        return even
+    require_loadable(8 * n_samples)
+    times, mended = _mended(_from_first(stamps.load()[0]))
+    steps = np.diff(times)
+    known = np.isin(np.arange(1, n_samples), known_starts)
+    inner = (steps >= 0) & ~known
+    if not steps[inner].any() or np.mean(steps[~known] < 0) > _NO_CLOCK or len(mended) > n_samples / 2:
+        return None
+    repeats = np.mean(steps[inner] == 0) > _RARE and np.sum(steps[inner] == 0) > _FEW
+    inner &= ~(_gaps_among_ticks(steps) if repeats else _long_gaps(steps, inner))
+    spacing = _coarse_spacing(steps, inner) if repeats else _fine_spacing(steps, inner)
+    if spacing is None or (
+        spacing.times is not None and np.sum(~inner & ~known) * _MIN_MEAN_PIECE > n_samples
+    ):
+        return None
+    return replace(spacing, starts=1 + np.flatnonzero(~inner & ~known), mended=mended)
+
+
+def _from_first(stamps: np.ndarray) -> np.ndarray:
+    """As float64, with NaN for what is no time."""
+    if stamps.dtype.kind != "f":  # clock ticks can pass 2**53, and unsigned ones would wrap
+        return (stamps.astype(np.int64) - stamps[:1].astype(np.int64)).astype(float)
+    times = unmarked(stamps).astype(float)
+    return np.where(np.isfinite(times), times, np.nan)
+
+
+def _unbroken_spacing(stamps: Matrix) -> Spacing | None:
+    """The common case of one even clock, which takes no memory."""
+    n_samples = stamps.shape[1]
+    total, shortest, longest = 0.0, np.inf, 0.0
+    for start in range(0, n_samples - 1, TILE_SAMPLES):
+        tile = stamps.read(slice(0, 1), slice(start, min(start + TILE_SAMPLES + 1, n_samples)))[0]
+        steps = np.diff(_from_first(tile))
+        stamps.release()
+        total, shortest, longest = (
+            total + steps.sum(),
+            steps.min(initial=shortest),
+            steps.max(initial=longest),
+        )
+        if not longest - shortest < EVEN * shortest:
+            return None
+    return _even_spacing(total / (n_samples - 1), shortest, longest, n_samples)
+
+
+def _even_spacing(step: float, shortest: float, longest: float, piece_length: float) -> Spacing:
+    if longest - shortest <= EVEN * step:
+        # Drop the digits that come from the stamps' own rounding.
+        slack = min((longest - shortest) / piece_length, 1e-6 * step) + 1e-14 * step
+        roundings = (float(f"{step:.{digits}g}") for digits in range(1, 18))
+        step = next(rounded for rounded in roundings if abs(rounded - step) <= slack)
+    return Spacing(float(step), float(shortest), float(longest))
+
+
+def _mended(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate the stamps that are missing, and lone ones that do not lie between their neighbours."""
+    steps = np.diff(times)
+    if not (steps > 0).any():
+        return np.zeros_like(times), _no_samples()
+    typical, bad = np.median(steps[steps > 0]), np.isnan(times)
+    if np.mean(steps == 0) < _OFTEN and len(times) > _MIN_MEAN_PIECE:
+        before, after = steps[:-1], steps[1:]
+        bad[1:-1] |= (
+            (np.minimum(before, after) < 0) & (before + after > 0) & (before + after < GAP_STEPS * typical)
+        )
+        bad[[0, -1]] |= steps[[0, -1]] < 0
+    good, mended = np.flatnonzero(~bad), np.flatnonzero(bad)
+    beyond_the_ends = mended - np.clip(mended, good[0], good[-1])
+    times[mended] = np.interp(mended, good, times[good]) + typical * beyond_the_ends
+    return times, mended
+
+
+def _long_gaps(steps: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Steps that are long beside the clock's own, and beside the pieces around them."""
+    typical = np.median(steps[inner & (steps > 0)])
+    # Long steps that follow one another are slow readings, and no gaps.
+    in_pairs = np.minimum(steps[1:], steps[:-1])[inner[1:] & inner[:-1]]
+    slowest = np.quantile(in_pairs, 0.99, method="lower") if len(in_pairs) else typical
+    gaps = inner & (steps > GAP_STEPS * max(typical, slowest))
+    cuts = np.flatnonzero(gaps | ~inner)
+    pieces = np.diff([-1, *cuts, len(steps)])
+    around = np.maximum(np.maximum(pieces[:-1], pieces[1:]), np.median(pieces))
+    gaps[cuts] &= steps[cuts] > _LONG_GAP * around * typical
+    return gaps
+
+
+def _gaps_among_ticks(steps: np.ndarray) -> np.ndarray:
+    """Stamps with too few digits repeat. Their ticks grow tenfold at each power of ten, which is no gap."""
+    ticks = steps[steps > 0]
+    lone = ticks[1:-1] > GAP_STEPS * np.maximum(ticks[:-2], ticks[2:])
+    return steps >= (1 - _RARE) * ticks[1:-1][lone].min(initial=np.inf)
+
+
+def _coarse_spacing(steps: np.ndarray, inner: np.ndarray) -> Spacing | None:
+    # Each piece's length is uncertain by a tick, so the mean step needs many ticks in each.
+    if (
+        np.sum(steps[inner] > 0) < _TICKS_A_PIECE * (1 + np.sum(~inner))
+        and np.mean(steps[inner] == 0) > _OFTEN
+    ):
+        return None
+    return Spacing(float(steps[inner].mean()), 0.0, float(steps[inner].max()))
+
+
+def _fine_spacing(steps: np.ndarray, inner: np.ndarray) -> Spacing:
+    """Even, even but for lost rows, or uneven."""
+    own = steps[inner]
+    piece_length = (1 + len(steps)) / (1 + np.sum(~inner))
+    typical = np.median(own[own > 0])
+    typical = own[np.abs(own - typical) < _ONE_TICK * typical].mean() if (own == typical).any() else typical
+    ticks = np.maximum(np.rint(own / typical), 1)
+    if _come_like_leap_days(own > _LONGER * own.min()) and _are_even(own):
+        ticks[:] = 1
+    skips = ticks > 1
+    single = own[~skips]
+    # A steady clock loses rows here and there. Long steps in runs are readings that took longer.
+    in_runs = np.sum(skips[1:] & skips[:-1]) > skips.sum() / 2
+    on_grid = skips.mean() < _OFTEN or np.abs(own / typical - ticks).max() < _ON_A_TICK
+    if len(single) and on_grid and not in_runs and _are_even(single, n_breaks=len(steps) - len(single)):
+        spacing = _even_spacing(single.mean(), single.min(), single.max(), piece_length / (1 + skips.sum()))
+        if not skips.any():
+            return spacing
+        advances = np.ones(len(steps), int)
+        advances[inner] = np.maximum(np.rint(own / spacing.step), 1)
+        return replace(spacing, slots=np.append(0, np.cumsum(advances)))
+    step = float(own.mean())
+    # A stamp that repeats still belongs to a later sample.
+    times = np.append(0, np.cumsum(np.where(inner, np.maximum(steps / step, 1e-3), 1)))
+    return Spacing(step, float(own.min()), float(own.max()), times=times)
+
+
+def _come_like_leap_days(is_long: np.ndarray) -> bool:
+    """As the long steps do when a step of 1.024 ms is stamped in whole ms."""
+    periods = np.diff(np.flatnonzero(is_long))
+    if (
+        len(periods) and periods.min() == periods.max() > _LEAST_BUFFER
+    ):  # rather one row lost from each buffer
+        return False
+    return bool(
+        len(periods) >= _FEW and np.ptp(periods) <= 1 and periods.max() * (len(periods) + _FEW) > len(is_long)
+    )
+
+
+def _are_even(steps: np.ndarray, n_breaks: int = 0) -> bool:
+    """Whether the steps are equal but for rounding, which gives few values and errors that do not add up."""
+    mean, spread = steps.mean(), np.ptp(steps)
+    if spread <= EVEN * mean:
+        return True
+    n_values = len(np.unique(np.rint(1000 * steps / mean)))
+    wander = np.abs(np.cumsum(steps - mean)).max()
+    has_few_values = n_values <= min(_ROUNDED_VALUES, 2 + len(steps) / _REPEATS)
+    return bool(has_few_values and wander <= _ROUNDED_WANDER * spread * np.sqrt(1 + n_breaks))

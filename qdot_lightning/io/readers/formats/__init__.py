@@ -1,0 +1,1 @@
+"""The file formats, each of which lists the channels of a file."""

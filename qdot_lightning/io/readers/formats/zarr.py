@@ -1,0 +1,61 @@
+"""Zarr folders: a labelled data set, any other group, or a single array."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from qdot_lightning.errors import QdotError
+from qdot_lightning.io.readers.channels.from_variables import Variable, variable_channels
+from qdot_lightning.io.readers.core.channel import Channel, Metadata, skipped, with_notes
+from qdot_lightning.io.readers.core.labels import Label
+from qdot_lightning.io.readers.core.lazy_array import Matrix
+from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.io.store import CheckedArray, is_array, open_store, read_attributes
+
+
+def is_data_set(path: Path) -> bool:
+    return "format_version" in read_attributes(path) or (
+        is_array(path / "traces") and is_array(path / "parameters")
+    )
+
+
+def read_zarr(path: Path, options: Options) -> list[Channel]:
+    if not is_data_set(path):
+        return _read_group(path, options)
+    store, traces = open_store(path), CheckedArray(path / "traces")
+    values = Matrix(
+        (store.n_traces, store.n_samples),
+        traces.dtype,
+        lambda rows, samples: traces[rows, samples],
+        chunks=(traces.chunks[0], traces.chunks[1]),
+        finite=store.format_version is not None,
+    )
+    label = Label("traces", "nA" if store.format_version else None, "traces")
+    return [Channel(label, values, None, list(read_attributes(path).items()))]
+
+
+def _read_group(path: Path, options: Options) -> list[Channel]:
+    variables, refusals = [], []
+    for folder, name, attributes in _arrays(path, "", []):
+        try:
+            array = CheckedArray(folder)
+            group = name.rpartition("/")[0]
+            dimensions = tuple(axis and f"{group}/{axis}".lstrip("/") for axis in array.dimension_names)
+            variables.append(Variable(name, array, attributes, dimensions))
+        except QdotError as refusal:  # an array of text, say, need not stop the others
+            refusals.append(refusal)
+    if refusals and not variables:
+        raise refusals[0]
+    notes = skipped([f"an array: {refusal}" for refusal in refusals])
+    return with_notes(variable_channels(variables, options), notes)
+
+
+def _arrays(folder: Path, name: str, inherited: Metadata) -> Iterator[tuple[Path, str, Metadata]]:
+    attributes = [*read_attributes(folder).items(), *inherited]
+    if is_array(folder):
+        yield folder, name, attributes
+    elif (folder / "zarr.json").is_file() or (folder / ".zgroup").is_file():
+        for child in sorted(folder.iterdir()):
+            if child.is_dir() and not child.is_symlink():
+                yield from _arrays(child, f"{name}/{child.name}".lstrip("/"), attributes)
+    elif not name:
+        raise QdotError("is a folder but not a Zarr one; name the files in it instead")

@@ -1,0 +1,1 @@
+"""From one channel of a file to a `Recording`, with its time step."""

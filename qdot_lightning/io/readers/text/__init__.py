@@ -1,0 +1,1 @@
+"""Tables of text, as instruments and spreadsheets write them."""
