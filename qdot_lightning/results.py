@@ -10,6 +10,7 @@ from qdot_lightning.findings import Finding
 if TYPE_CHECKING:
     from qdot_lightning.physics.systems import System
 
+Z_95 = 1.959964  # A 95% interval reaches so many standard errors to either side.
 _OPTIONAL = ("traces", "readout", "swept")  # keys that a record has only where they apply
 
 

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from qdot_lightning.errors import QdotError, print_error
 from qdot_lightning.version import __version__
+from qdot_lightning.wording import as_command
 
 _HYDRA_HELP = {
     "train": """usage: qdot train [-m] [--config-dir DIR] [--allow MODULE.CLASS] [OVERRIDE...]
@@ -209,7 +210,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # not every terminal has Ω and µ
             stream.reconfigure(errors="replace")
     try:
-        return _run(list(sys.argv[1:] if arguments is None else arguments))
+        with as_command():
+            return _run(list(sys.argv[1:] if arguments is None else arguments))
     except QdotError as error:
         print_error(error)
         return 2

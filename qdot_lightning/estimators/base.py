@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.findings import warning
-from qdot_lightning.fit import Fit, fit_pooled, fit_trace
-from qdot_lightning.fit.pipeline import checked_levels
+from qdot_lightning.findings import Finding
+from qdot_lightning.fit import Fit, checked_levels, fit_pooled, fit_trace
 from qdot_lightning.physics.presets import SystemLike, load_system
 from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Estimate
@@ -73,7 +72,7 @@ class Method(ABC):
         )
 
     def refusal(self, batch: Batch, error: QdotError) -> Outcome:
-        return Outcome(self.blank(batch).with_findings([warning("refused", str(error))]))
+        return Outcome(self.blank(batch).with_findings([Finding.of("refused", str(error))]))
 
     def answer(self, batch: Batch) -> list[Outcome]:
         """With refusals as outcomes, and with a fit for just those traces that are to be decoded."""

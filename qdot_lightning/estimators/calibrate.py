@@ -9,8 +9,7 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.batches.sources import TraceInput, open_recording
 from qdot_lightning.files import require_new, write_yaml
-from qdot_lightning.fit import calibrate_trace
-from qdot_lightning.fit.samples.joined import EVENED, evened
+from qdot_lightning.fit import EVENED, calibrate_trace, evened
 from qdot_lightning.physics.presets import (
     CALIBRATION_VERSION,
     SystemLike,

@@ -2,6 +2,16 @@
 
 from qdot_lightning.fit.calibration.detector import Calibration, calibrate_trace
 from qdot_lightning.fit.output.result import Fit
-from qdot_lightning.fit.pipeline import fit_pooled, fit_trace
+from qdot_lightning.fit.pipeline import checked_levels, fit_pooled, fit_trace
+from qdot_lightning.fit.samples.joined import EVENED, evened
 
-__all__ = ["Calibration", "Fit", "calibrate_trace", "fit_pooled", "fit_trace"]
+__all__ = [
+    "EVENED",
+    "Calibration",
+    "Fit",
+    "calibrate_trace",
+    "checked_levels",
+    "evened",
+    "fit_pooled",
+    "fit_trace",
+]

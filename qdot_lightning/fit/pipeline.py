@@ -6,7 +6,7 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
-from qdot_lightning.findings import Finding, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit.checks import misfit as diagnostics
 from qdot_lightning.fit.dynamics.choose import choose_system, follow_system
 from qdot_lightning.fit.levels.find import Found, find_dot
@@ -94,14 +94,14 @@ def _find(
     """The levels by the first way of reading the samples that shows any, and what to say of that way."""
     if layout.n_readings < MIN_BLOCKS:
         reason = f"no two levels are resolved: {layout.n_readings} samples are too few"
-        return None, [warning("too_short", reason)]
+        return None, [Finding.of("too_short", reason)]
     failures = []
     for readings, findings in ways_to_read(layout):
         signal = Signal.of(readings, falls)
         if signal.unit and len(readings.probe) >= MIN_BLOCKS:
             found = find_dot(signal, dt_s, joins)
         else:
-            found = warning(
+            found = Finding.of(
                 "no_levels", "no two levels are resolved: the signal is constant, or mostly missing"
             )
         if isinstance(found, Found):

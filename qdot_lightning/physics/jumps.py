@@ -75,7 +75,7 @@ def sample_paths(
     """One path for each row of `theta`."""
     duration_us, generator = n_samples * dt_us, equation.generator(theta)
     long_run = equation.long_run(generator)
-    shares, rates = equation.traffic(generator, long_run)
+    shares, rates = equation.occupations_and_rates(generator, long_run)
     leaving = rates.sum(axis=2)
     expected = duration_us * (shares * leaving).sum(axis=1).max()
     dwells_us = 1 / np.maximum(leaving, 1 / duration_us)

@@ -105,7 +105,9 @@ class MasterEquation:
         """x at the beginning of a trace."""
         return self.long_run(generator) if self.is_steady else np.tile(self._start, (len(generator), 1))
 
-    def traffic(self, generator: np.ndarray, long_run: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def occupations_and_rates(
+        self, generator: np.ndarray, long_run: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The long run's share of time at each level, (n, K), and its rates from level i to j, (n, K, K)."""
         by_level = long_run[:, None] * (self.level == np.arange(self.n_levels)[:, None])
         shares = np.maximum(by_level @ self.trace, 1e-300)
@@ -116,7 +118,7 @@ class MasterEquation:
         """The mean time from reaching each level to leaving it, (n, K); infinite if it is never left."""
         generator = self.generator(theta)
         with np.errstate(divide="ignore"):
-            return 1 / self.traffic(generator, self.long_run(generator))[1].sum(axis=2)
+            return 1 / self.occupations_and_rates(generator, self.long_run(generator))[1].sum(axis=2)
 
     def survival(self, theta: np.ndarray, level: int, times: np.ndarray) -> np.ndarray:
         """For one θ, the probability that a dwell at `level` outlasts each of `times`."""

@@ -8,12 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from qdot_lightning.fit.checks.misfit import level_names
+from qdot_lightning.findings import level_names
 from qdot_lightning.fit.output.result import Fit, Solution
 from qdot_lightning.fit.samples.raw import Readings
-from qdot_lightning.fit.uncertainty.intervals import Z_95
 from qdot_lightning.plots.style import SYMBOLS, InlineFigure
-from qdot_lightning.results import Estimate, Parameter, is_fixed, where_swept
+from qdot_lightning.results import Z_95, Estimate, Parameter, is_fixed, where_swept
 
 _SIGNAL, _FIT, _ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
 _COLUMNS = 1500  # a longer stretch is drawn as the band between each column's extremes

@@ -12,7 +12,7 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Batch, FitMethod, Method, Outcome
 from qdot_lightning.estimators.batches.workers import InProcesses, in_order
-from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit import Fit
 from qdot_lightning.io.readers import Recording
 from qdot_lightning.io.readers.core.metadata import SAME_STEP
@@ -116,7 +116,7 @@ def pooled(recordings: Iterable[Recording | QdotError], method: FitMethod) -> An
         for place, each in enumerate(traces)
     ]
     findings = [
-        note("reading", text if len(names) == len(steps_s) else f"{_and_others(names)}: {text}")
+        Finding.of("reading", text if len(names) == len(steps_s) else f"{_and_others(names)}: {text}")
         for text, names in notes.items()
     ]
     findings += _pooled_across(list(filter(None, swept)))
@@ -131,7 +131,7 @@ def _pooled_across(swept: list[dict[str, Any]]) -> list[Finding]:
         f"the traces are at {count} values of {swept[0]['name']!r} and were fitted as one dot; "
         "if that changes the rates or the levels, drop --pool"
     )
-    return [warning("pooled_swept", text)]
+    return [Finding.of("pooled_swept", text)]
 
 
 def _require_one_step(steps_s: dict[str, float], latest: str) -> None:
@@ -197,7 +197,7 @@ def _size(task: _Work | QdotError) -> float:
 
 def _labelled(task: _Work, row: int, outcome: Outcome, n_sources: int) -> Answer:
     recording, index, count = task.recording, task.first + row, len(task.recording.traces)
-    findings = [*(note("reading", text) for text in recording.notes), *outcome.estimate.findings]
+    findings = [*(Finding.of("reading", text) for text in recording.notes), *outcome.estimate.findings]
     if max(count, n_sources) >= _MANY and not recording.swept:  # a sweep repeats no experiment
         findings += _advice_to_pool(outcome.estimate)
     estimate = replace(outcome.estimate, source=recording.source, index=index, swept=_swept(recording, index))
@@ -210,7 +210,7 @@ def _advice_to_pool(estimate: Estimate) -> list[Finding]:
     if estimate.method != "fit" or not (few_events or (estimate.warnings and estimate.n_samples < _SHORT)):
         return []
     text = "the trace is too short alone; if the traces repeat one experiment, --pool fits them together"
-    return [warning("needs_pool", text)]
+    return [Finding.of("needs_pool", text)]
 
 
 def _swept(recording: Recording, index: int) -> dict[str, Any] | None:

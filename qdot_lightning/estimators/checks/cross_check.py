@@ -7,7 +7,7 @@ import numpy as np
 
 from qdot_lightning.estimators.base import Batch, Outcome
 from qdot_lightning.estimators.checks.simulated import Misfit
-from qdot_lightning.findings import Finding, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit import fit_trace
 from qdot_lightning.physics.presets import is_built_in
 from qdot_lightning.physics.priors import Prior
@@ -53,7 +53,7 @@ class Referee:
                 f"the trace is unlike {self._known} ({', '.join(misfit.odd[:3])}); "
                 "check --dt, --occupied and the detector, and compare with --method fit"
             )
-            causes.insert(0, warning("unlike_model", text))
+            causes.insert(0, Finding.of("unlike_model", text))
             estimate = estimate if fitted else replace(estimate, parameters={}, rates=None, levels=None)
         causes = causes or list(self._leanings(estimate, misfit, fitted))
         return Outcome(estimate.with_findings([*causes, *findings]), fit)
@@ -68,14 +68,14 @@ class Referee:
             above = int(np.searchsorted(values, theirs.value))
             if high < values[0] or values[-1] < low:
                 ends = self._span(name, values[0], values[-1])
-                yield warning("beyond_grid", f"{text}, beyond the candidates of {ends}; use --method fit")
+                yield Finding.of("beyond_grid", f"{text}, beyond the candidates of {ends}; use --method fit")
             elif self._prior.is_grid and not ((low <= values) & (values <= high)).any():
                 pair = self._span(name, values[above - 1], values[above], "and")
-                yield warning(
+                yield Finding.of(
                     "between_candidates", f"{text}, between the candidates {pair}; use --method fit"
                 )
             elif high < ours.low or ours.high < low:
-                yield warning("fit_disagrees", text)
+                yield Finding.of("fit_disagrees", text)
 
     def _leanings(
         self, estimate: Estimate, misfit: Misfit, fitted: dict[str, Parameter] | None = None
@@ -92,9 +92,11 @@ class Referee:
             )
             if not 0 <= best + step < len(values):
                 if abs(lean) > _OUTWARDS and max(ours.probabilities or [0]) > 1 / 2:
-                    yield warning("beyond_grid", f"{text} beyond the candidates; compare with --method fit")
+                    yield Finding.of(
+                        "beyond_grid", f"{text} beyond the candidates; compare with --method fit"
+                    )
             elif abs(lean) > _INWARDS and not ours.low <= values[best + step] <= ours.high:
-                yield warning(
+                yield Finding.of(
                     "between_candidates", f"{text} between two candidates; compare with --method fit"
                 )
 

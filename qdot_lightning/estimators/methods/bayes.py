@@ -12,7 +12,7 @@ from qdot_lightning.estimators.checks.cross_check import Referee
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck
 from qdot_lightning.estimators.methods import missing_samples as gaps
 from qdot_lightning.estimators.methods.posterior import Summary, unlearnt
-from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.likelihood.grid import BayesFilter
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system
 from qdot_lightning.physics.priors import Prior
@@ -67,10 +67,10 @@ class BayesMethod(Method):
         own = "low" if given.occupied_is_low else "high"
         self.occupied, self._detector = occupied or own, detector
         text = "the filter chooses among its grid's candidates; for rates off the grid use --method fit"
-        self._notes = [note("grid_answer", text)]
+        self._notes = [Finding.of("grid_answer", text)]
         if self.occupied != own:
             text = f"the levels of detector '{given.name}' were reversed, to make the occupied one {occupied}"
-            self._notes.append(note("detector_reversed", text))
+            self._notes.append(Finding.of("detector_reversed", text))
         self._referee = Referee(self.system, self.prior, self.occupied, "what the filter assumes")
         self._summary = Summary(self.system, self.prior, None)
         self._model = lru_cache(maxsize=4)(self._build)
@@ -81,7 +81,7 @@ class BayesMethod(Method):
             text = (
                 f"the grid's fastest rate is {jumps:.3g} a sample, too fast to resolve; give another --grid"
             )
-            return warning("grid_too_fast", text)
+            return Finding.of("grid_too_fast", text)
         if detector.occupied_is_low != (self.occupied == "low"):
             detector = detector.reversed(self.system.n_levels)
         bayes = BayesFilter(self.system, self.prior, detector, dt_us)
@@ -120,13 +120,13 @@ class BayesMethod(Method):
     def _findings(self, bayes: BayesFilter, probabilities: list[np.ndarray]) -> Iterator[Finding]:
         if bayes.left_out:
             text = f"the posterior is not exact: of the detector, the filter leaves out {'; '.join(bayes.left_out)}"
-            yield warning("inexact_detector", text)
+            yield Finding.of("inexact_detector", text)
         for name in unlearnt(self.prior, probabilities):
             text = (
                 f"the data cannot determine {name}: its posterior is about as flat as its prior, so read its "
                 "interval and not its value; record for longer, or fix it or another parameter"
             )
-            yield warning("undetermined", text)
+            yield Finding.of("undetermined", text)
         yield from self._notes
 
 
@@ -138,7 +138,7 @@ def _is_in_range(bayes: BayesFilter, samples: np.ndarray) -> bool:
 def _out_of_range(bayes: BayesFilter, samples: np.ndarray) -> Finding:
     head = np.asarray(samples[: 10**6], dtype=float)
     figures = f"{head.mean():.3g} ± {head.std():.2g}" if len(head) else "none is finite"
-    return warning(
+    return Finding.of(
         "other_units",
         f"the samples ({figures}) do not fit the detector's levels, "
         f"{' and '.join(f'{signal:g}' for signal in bayes.signals)} nA; give --detector, or use the fit",

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qdot_lightning.estimators.checks.simulated import Misfit
-from qdot_lightning.findings import Finding, note, warning
-from qdot_lightning.fit.samples.raw import runs
+from qdot_lightning.findings import Finding
+from qdot_lightning.spans import runs
 
 _BRIDGED = 4  # samples in a row; a longer bridge would pass for a dwell
 _FEW = 0.02  # share of the samples. Mending them moves a rate by about as much at most
@@ -37,9 +37,9 @@ class Lost:
         what = f"{100 * self.share:.2g}% of the samples are {' or '.join(k for k in kinds if kinds[k])}"
         # Whether a sample is over range depends on the level, so to skip it is not exact.
         if (self.over_range if exact else self.share) > _FEW:
-            return [warning("many_missing", f"{what}, which biases this method; use --method fit")]
+            return [Finding.of("many_missing", f"{what}, which biases this method; use --method fit")]
         how = "the filter skips them" if exact else "brief gaps were bridged, and longer ones cut out"
-        return [note("missing_samples", f"{what}; {how}")]
+        return [Finding.of("missing_samples", f"{what}; {how}")]
 
 
 def groups(traces: np.ndarray) -> Iterator[tuple[list[int], np.ndarray, Lost]]:

@@ -13,7 +13,7 @@ from qdot_lightning.estimators.checks.cross_check import Referee
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck, StoredCheck
 from qdot_lightning.estimators.methods import missing_samples as gaps
 from qdot_lightning.estimators.methods.posterior import Summary, central, unlearnt
-from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.physics.presets import STEP_TOLERANCE, SystemLike, load_system
 from qdot_lightning.physics.systems import System
 from qdot_lightning.training.checkpoint import MAX_FINE_WINDOWS, Checkpoint
@@ -63,7 +63,9 @@ class TorchMethod(Method):
         for rows, mended, lost in gaps.groups(batch.traces):
             if lost.share > gaps.MOST or mended.shape[1] < self.shortest(batch.dt_s):
                 text = f"{100 * lost.share:.2g}% of the samples are missing, too many for the network; use --method fit"
-                outcomes[rows[0]] = Outcome(self.blank(batch).with_findings([warning("many_missing", text)]))
+                outcomes[rows[0]] = Outcome(
+                    self.blank(batch).with_findings([Finding.of("many_missing", text)])
+                )
             else:
                 outcomes.update(zip(rows, self._answers(batch, rows, mended, lost), strict=True))
         return [outcomes[row] for row in range(len(batch))]
@@ -130,7 +132,7 @@ class NetworkMethod(TorchMethod):
         for i, constant in enumerate(traces.min(axis=1) == traces.max(axis=1)):
             if constant:
                 text = "no two levels are resolved: the trace is constant"
-                yield Outcome(blank.with_findings([warning("no_levels", text)]))
+                yield Outcome(blank.with_findings([Finding.of("no_levels", text)]))
                 continue
             findings = [*estimates[i].findings, *shared, *self._doubts([p[i] for p in marginals])]
             yield self._referee(estimates[i], findings, lost.spoil(misfits[i]), batch, rows[i])
@@ -139,17 +141,19 @@ class NetworkMethod(TorchMethod):
         count, length = self._checkpoint.windows(n_bins)
         if self._prior.is_grid:
             text = "the network chooses among its grid's candidates; for rates off the grid use --method fit"
-            yield note("grid_answer", text)
+            yield Finding.of("grid_answer", text)
         elif count > MAX_FINE_WINDOWS:
             text = (
                 f"the intervals are those of {MAX_FINE_WINDOWS} trained lengths, though all {count} are used"
             )
-            yield note("interval_floor", text)
+            yield Finding.of("interval_floor", text)
         if average > 1:
-            yield note("averaged", f"blocks of {average} samples were averaged to the network's time step")
+            yield Finding.of(
+                "averaged", f"blocks of {average} samples were averaged to the network's time step"
+            )
         if (left := n_bins - count * length) > _LEFT_OUT * n_bins:
             text = f"the last {left} of {n_bins} bins were left out: the network takes {length} at a time"
-            yield note("end_left_out", text)
+            yield Finding.of("end_left_out", text)
 
     def _doubts(self, probabilities: list[np.ndarray]) -> Iterator[Finding]:
         prior = self._prior
@@ -157,9 +161,9 @@ class NetworkMethod(TorchMethod):
             if not prior.is_grid and len(p) > 1 and max(p[0], p[-1]) > _EDGE_PROBABILITY:
                 edge = self.system.format(name, values[p.argmax()] * 1e6)
                 text = f"{name} presses against the end of the trained range, {edge}; train on a wider one"
-                yield warning("range_edge", text)
+                yield Finding.of("range_edge", text)
         if flat := unlearnt(prior, probabilities):
             text = (
                 f"the trace, or the training, has taught the network next to nothing about {', '.join(flat)}"
             )
-            yield note("unlearnt", text)
+            yield Finding.of("unlearnt", text)

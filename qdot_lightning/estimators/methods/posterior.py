@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qdot_lightning.fit.checks.misfit import more_levels_than_two
-from qdot_lightning.fit.uncertainty.level_rates import across_gap, widest_gap
+from qdot_lightning.findings import more_levels_than_two
+from qdot_lightning.physics.levels import across_gap, widest_gap
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Estimate, Parameter
@@ -58,7 +58,7 @@ class Summary:
         theta = [values[own[distinct]] for values, own in zip(self._prior.candidates, classes, strict=True)]
         equation = self._system.equation
         generator = equation.generator(np.column_stack(theta))
-        shares, rates = equation.traffic(generator, equation.long_run(generator))
+        shares, rates = equation.occupations_and_rates(generator, equation.long_run(generator))
         columns = [rates.reshape(len(rates), -1)]
         if self._gap:
             columns.append(across_gap(shares, rates, self._gap))

@@ -17,12 +17,10 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Batch, Outcome
 from qdot_lightning.estimators.methods import missing_samples as gaps
 from qdot_lightning.estimators.methods.network import TorchMethod
-from qdot_lightning.findings import Finding, note, warning
-from qdot_lightning.fit.checks.misfit import FEW_CYCLES, MIN_DWELL_BLOCKS
-from qdot_lightning.fit.samples.joined import EVENED, evened
-from qdot_lightning.fit.uncertainty.intervals import Z_95
+from qdot_lightning.findings import FEW_CYCLES, MIN_DWELL_BLOCKS, Finding
+from qdot_lightning.fit import EVENED, evened
 from qdot_lightning.networks.universal import UniversalCNN
-from qdot_lightning.results import Estimate, Parameter
+from qdot_lightning.results import Z_95, Estimate, Parameter
 
 _COARSER = 4  # samples of one view in a sample of the next
 _MOST_WINDOWS = 128  # in a view; they hold so many cycles that only the bias is left
@@ -40,7 +38,7 @@ _LACKING, _BY_CHANCE = (
 )  # the share of brief dwells under which they are missing, and the odds of a fluke
 
 _IF_ODD = {
-    kind: warning(code, f"{text}; use --method fit")
+    kind: Finding.of(code, f"{text}; use --method fit")
     for kind, code, text in [
         (Kind.MORE_LEVELS, "further_level", "the network sees a further level or a second dot"),
         (
@@ -118,7 +116,7 @@ class UniversalMethod(TorchMethod):
         for row in uneven:
             estimate = outcomes[row].estimate
             outcomes[row] = Outcome(
-                estimate.with_findings([*estimate.findings, note("uneven_steps", EVENED)])
+                estimate.with_findings([*estimate.findings, Finding.of("uneven_steps", EVENED)])
             )
         return outcomes
 
@@ -175,7 +173,7 @@ def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
     seeing = [view for view in views if view.shows_jumps]
     if not seeing:
         text = "the network finds no jumps that it can count, at any averaging; check --channel, or try --method fit"
-        return blank.with_findings([warning("no_levels", text)])
+        return blank.with_findings([Finding.of("no_levels", text)])
     # Not by the whole variance, which would favour a view that takes noise for jumps.
     best = min(seeing, key=lambda view: view.doubts.sum())
     rates, factors = np.exp(best.log_rates) / blank.dt_s, np.exp(Z_95 * np.sqrt(best.variances))
@@ -187,10 +185,12 @@ def _estimate(blank: Estimate, views: tuple[View, ...]) -> Estimate:
     )
     blocks = f", in blocks of {best.average} samples" if best.average > 1 else ""
     text = f"the network counted about {best.cycles:.0f} cycles{blocks}"
-    findings = [*_about_the_dot(best, seeing), *_about_the_count(best), note("treatment", text)]
+    findings = [*_about_the_dot(best, seeing), *_about_the_count(best), Finding.of("treatment", text)]
     if (best.doubts > 1 / best.cycles).all() and not best.is_faint:
         findings.append(
-            note("interval_floor", "the intervals are set by the network's own error, not by the length")
+            Finding.of(
+                "interval_floor", "the intervals are set by the network's own error, not by the length"
+            )
         )
     return estimate.with_findings(findings)
 
@@ -210,12 +210,12 @@ def _about_the_dot(best: View, seeing: list[View]) -> Iterator[Finding]:
                 f"in blocks of {other.average} and of {best.average} samples the rates differ "
                 f"{np.exp(gap.max()):.1f}-fold, so something switches on a second time scale; use --method fit"
             )
-            yield warning("scales_disagree", text)
+            yield Finding.of("scales_disagree", text)
             break
     parts = [part.mean() for part in np.array_split(best.shares_of_jumps, min(len(best.shares_of_jumps), 6))]
     chance = np.sqrt(len(parts) / best.cycles + best.doubts.mean())
     if np.ptp(parts) / np.mean(parts) > max(_MATTERS, _APART * chance):
-        yield warning(
+        yield Finding.of(
             "rates_drift",
             "the jumps are much more frequent in one part of the trace; estimate shorter pieces",
         )
@@ -223,14 +223,16 @@ def _about_the_dot(best: View, seeing: list[View]) -> Iterator[Finding]:
 
 def _about_the_count(best: View) -> Iterator[Finding]:
     if best.cycles < FEW_CYCLES:
-        yield warning("few_events", f"the trace holds only about {best.cycles:.0f} cycles; record for longer")
+        yield Finding.of(
+            "few_events", f"the trace holds only about {best.cycles:.0f} cycles; record for longer"
+        )
     if (brief := np.exp(-best.log_rates.max())) < MIN_DWELL_BLOCKS:
-        yield warning(
+        yield Finding.of(
             "bandwidth",
             f"a mean dwell lasts only {brief:.1f} samples, so many jumps go unseen; measure faster",
         )
     elif best.is_faint:
-        yield warning(
+        yield Finding.of(
             "faint",
             "the jumps barely stand out of the noise; read the intervals, or compare with --method fit",
         )

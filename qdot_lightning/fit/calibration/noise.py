@@ -7,8 +7,8 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.fit.checks.misfit import spectral_line
 from qdot_lightning.fit.output.result import Solution
-from qdot_lightning.fit.samples.raw import NO_SPANS
 from qdot_lightning.physics.detector.noises import Amplifier, Autoregressive, Drift, Hum, Noise, Pink, Spikes
+from qdot_lightning.spans import NO_SPANS
 
 _MAX_POINTS = 2**20  # which bound the memory
 _MIN_POINTS = 30  # which give a variance to a quarter

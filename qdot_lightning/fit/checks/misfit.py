@@ -8,18 +8,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qdot_lightning.findings import Finding, warning
+from qdot_lightning.findings import FEW_CYCLES, MIN_DWELL_BLOCKS, NUMBERS, Finding, further_level, level_names
 from qdot_lightning.fit.dynamics.starts import levels_of
 from qdot_lightning.fit.levels.resolved import FAINT, separation
 from qdot_lightning.fit.model.decode import Decoding
 from qdot_lightning.fit.model.detector_parts import MISFIT, leftover_correlation
-from qdot_lightning.fit.model.model import NUMBERS, Model
+from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.output.result import Solution
 from qdot_lightning.fit.samples.hum import FEWEST_BANDS, LINE_CONTRAST
-from qdot_lightning.fit.uncertainty.intervals import Z_95, slopes
+from qdot_lightning.fit.uncertainty.intervals import slopes
+from qdot_lightning.results import Z_95
 
-FEW_CYCLES = 10  # which leave a rate open by a factor of about 2 either way
-MIN_DWELL_BLOCKS = 3.0  # in a mean dwell, with fewer of which a quarter of the dwells go unseen
 _KOLMOGOROV = 1.8  # √n × distance that chance exceeds 3 times in 1000
 _MOSTLY_WHOLE = 20  # whole dwells for each that is cut short, with fewer of which they are no fair sample
 _NOISIER, _FLICKER = 4.0, 0.05  # a variance over the least, and their difference over the step squared
@@ -38,30 +37,13 @@ _SWING_MATTERS = 0.35  # of the baseline within a cycle, in steps
 _HUM_MATTERS = 0.25  # an amplitude, in steps
 
 
-def further_level(n_levels: int) -> str:
-    return "a third level" if n_levels == 2 else "a further level"
-
-
-def more_levels_than_two(subject: str, n_levels: int, gap: int) -> Finding:
-    what = "a third level" if n_levels == 3 else f"{NUMBERS[n_levels]} levels"
-    return warning(
-        "more_levels",
-        f"the {subject} has {what}, so read the rates between the levels; gamma_in and gamma_out only count the "
-        f"jumps across the widest gap, between levels {gap - 1} and {gap}",
-    )
-
-
-def level_names(n_levels: int) -> list[str]:
-    return ["empty", "occupied"] if n_levels == 2 else [f"level {level}" for level in range(n_levels)]
-
-
 def refusal(solution: Solution) -> Finding | None:
     """Why the rates would mean nothing, if so."""
     if solution.cycles < _FEWEST_CYCLES:
         text = (
             "too few events: the signal changes level at most twice, which gives no rates; record for longer"
         )
-        return warning("few_events", text)
+        return Finding.of("few_events", text)
     longer = [
         dwells[dwells > _BLIP * np.mean(dwells)] if len(dwells) else dwells
         for dwells in solution.decoding.dwells
@@ -70,7 +52,7 @@ def refusal(solution: Solution) -> Finding | None:
         spread = max(np.std(dwells) / np.mean(dwells) for dwells in longer)
         if spread < (_REGULAR if solution.cycles >= FEW_CYCLES else _REGULAR_IF_FEW):
             text = "the signal is periodic, not random tunnelling; check the channel, and for pick-up"
-            return warning("periodic", text)
+            return Finding.of("periodic", text)
     return None
 
 
@@ -92,7 +74,7 @@ def few_bursts(rates: np.ndarray) -> Iterator[Finding]:
     """For rows of a value and its interval: a warning if one is as loose as `FEW_CYCLES` would leave it."""
     if np.log(rates[:, 2] / rates[:, 1]).max() > 2 * Z_95 / np.sqrt(FEW_CYCLES):
         text = "too few events: the rates rest on a handful of long dwells, so read their intervals; record for longer"
-        yield warning("few_long_dwells", text)
+        yield Finding.of("few_long_dwells", text)
 
 
 def dwell_misfit(model: Model, decoding: Decoding, level: int) -> float:
@@ -129,7 +111,7 @@ def spectral_line(solution: Solution) -> tuple[float, float] | None:
 
 def _convergence(solution: Solution, block_s: float) -> Iterator[Finding]:
     if not solution.optimum.converged:
-        yield warning(
+        yield Finding.of(
             "not_converged",
             "the fit did not converge, so its values are not the best ones and its intervals are unsound; "
             "look at the plot, and fit a steadier piece or a simpler system",
@@ -138,11 +120,11 @@ def _convergence(solution: Solution, block_s: float) -> Iterator[Finding]:
 
 def _events(solution: Solution, block_s: float) -> Iterator[Finding]:
     if solution.cycles < FEW_CYCLES:
-        yield warning(
+        yield Finding.of(
             "few_events", f"too few events: about {solution.cycles:.0f} tunnelling cycles; record for longer"
         )
     if (ratio := separation(solution.model)) < FAINT:
-        yield warning(
+        yield Finding.of(
             "faint",
             f"the levels are barely resolved: over a mean dwell the step is only {ratio:.1f} times the "
             "noise, so the rates lean on the noise model; improve the sensor's signal or slow the tunnelling",
@@ -155,13 +137,13 @@ def _bandwidth(solution: Solution, block_s: float) -> Iterator[Finding]:
     if solution.average == 1 and not solution.model.system.hamiltonian:
         dwell = min(dwell, 1 / solution.model.fastest_exit)  # as within a burst
     if dwell < max(MIN_DWELL_BLOCKS, v["response"]):
-        yield warning(
+        yield Finding.of(
             "bandwidth",
             f"the rates press against the bandwidth: a mean dwell is {dwell * block_s:.2g} s and the "
             f"detector resolves {resolution * block_s:.2g} s, so many jumps go unseen; measure faster",
         )
     elif solution.model.frequency * resolution > 2:
-        yield warning(
+        yield Finding.of(
             "drive_bandwidth",
             f"the drive presses against the bandwidth: the detector resolves {resolution * block_s:.2g} s, "
             "a third or more of a Rabi period; measure faster",
@@ -174,7 +156,7 @@ def _dwell_shapes(solution: Solution, block_s: float) -> Iterator[Finding]:
         if distance := dwell_misfit(solution.model, solution.decoding, level):
             single = list(system.states.values()).count(level) == 1
             shape = "exponential" if single else "those of its states"
-            yield warning(
+            yield Finding.of(
                 "dwell_shape",
                 f"the trace is unlike the model: the {name} dwells are not {shape} (off by {distance:.0%}), so "
                 f"that level may hide {'several' if single else 'more'} states or the jumps may not be random; "
@@ -203,7 +185,7 @@ def _steadiness(solution: Solution, block_s: float) -> Iterator[Finding]:
                 name = ("gamma_in", "gamma_out")[level]
             elif sum(own) == 1:
                 name = system.parameters[free[own][0]]
-            yield warning(
+            yield Finding.of(
                 "rates_drift",
                 f"the rates drift: {name} varies by about {spread:.0%} along the trace, so the rates are "
                 "averages and their intervals too narrow; fit shorter pieces",
@@ -214,14 +196,14 @@ def _steadiness(solution: Solution, block_s: float) -> Iterator[Finding]:
 def _further_level(solution: Solution, block_s: float) -> Iterator[Finding]:
     model, count = solution.model, solution.model.system.n_levels
     if stray := solution.decoding.stray(model):
-        yield warning(
+        yield Finding.of(
             "further_level",
             f"the trace is unlike the model: {stray:.0%} of it lies at {'neither' if count == 2 else 'no'} level, "
             f"so there is {further_level(count)} or the baseline jumps; look at the plot, and fit a piece with "
             f"{NUMBERS[count]} levels or try --levels {count + 1}",
         )
     elif model.values["wander_time"] > 2 and (swing := _baseline_swing(solution)) > _SWING_MATTERS:
-        yield warning(
+        yield Finding.of(
             "moving_baseline",
             f"the trace is unlike the model: its baseline moves by {swing:.0%} of the step within a cycle, "
             f"as with {further_level(count)} or a second dot; look at the plot",
@@ -239,7 +221,7 @@ def _noisy_level(solution: Solution, block_s: float) -> Iterator[Finding]:
         and not solution.signal.readings.is_clipped
     ):
         name = level_names(len(variances))[variances.argmax()]
-        yield warning(
+        yield Finding.of(
             "noisy_level",
             f"the {name} dwells are {np.sqrt(variances.max() / quiet):.1f} times as noisy as the others; if each is a "
             "burst of jumps too fast to resolve, these rates are those of the bursts; measure faster",
@@ -259,7 +241,7 @@ def _noise(solution: Solution, block_s: float) -> Iterator[Finding]:
     model, decoding = solution.model, solution.decoding
     line, step = spectral_line(solution), model.step
     if line and line[1] > _HUM_MATTERS * step:
-        yield warning(
+        yield Finding.of(
             "pickup_left",
             f"the trace is unlike the model: it holds a periodic signal at {line[0] / block_s:.3g} Hz, "
             f"{line[1] / step:.0%} of the step in amplitude, which may pass for jumps; filter it out",
@@ -268,7 +250,7 @@ def _noise(solution: Solution, block_s: float) -> Iterator[Finding]:
         min(model.mean_dwells) > MIN_DWELL_BLOCKS
         and leftover_correlation(decoding.blocks[:_CHECKED_BLOCKS], model, decoding.innovations) > MISFIT
     ):
-        yield warning(
+        yield Finding.of(
             "correlated_noise",
             "the trace is unlike the model: its noise is correlated in a way that the fit cannot follow "
             "and may pass for jumps; look at the plot, and for ringing or pick-up in the amplifier chain",

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit.dynamics.starts import is_mirrored
 from qdot_lightning.fit.model.likelihood import log_likelihood
 from qdot_lightning.fit.model.model import SLOWEST, Model
@@ -40,7 +40,7 @@ def undetermined(
         ambiguous = (error > _FLAT or gap > _APART) and most > _MATTERS * least
         if low * high <= 0 or most > _OPEN * least or whole or ambiguous:
             low = 0.0 if 0 < low <= 2 * SLOWEST / per_block else low
-            yield warning(
+            yield Finding.of(
                 "undetermined",
                 f"the data cannot determine {name}: anything from {system.format(name, low)} to "
                 f"{system.format(name, high)} fits, so read its interval and not its value; record for longer, "
@@ -55,7 +55,7 @@ def contradiction(pilot: Pilot, blocks: Observed, model: Model) -> Iterator[Find
         blocks, model.of_system(pilot.model.system, model.traffic[1][pilot.model.system.equation.joins])
     )
     if (deficit := plain.log_likelihood - log_likelihood(blocks, model)) > _WORSE + len(plain.free) / 2:
-        yield warning(
+        yield Finding.of(
             "system_contradicted",
             f"the trace is unlike the model: free rates between the levels fit it better than the system "
             f"{model.system.name}, by {deficit:.0f} in log-likelihood; check its fixed and tied rates, and --occupied",
@@ -69,7 +69,7 @@ def outside_the_prior(system: System, parameters: dict[str, Parameter]) -> Findi
         for name, values in system.prior.items()
         if len(values) > 1 and not values[0] <= found_mhz[name] <= values[-1]
     ]
-    return warning(
+    return Finding.of(
         "outside_prior",
         f"the trace does not fit within the prior's range for {', '.join(strays) or 'its parameters'}, so the "
         "ranges were ignored; check the time step, and that the prior is in MHz or has a unit",
@@ -80,14 +80,14 @@ def conventions(best: Optimum) -> Iterator[Finding]:
     """Notes on what was fixed or chosen rather than measured."""
     model, system = best.model, best.model.system
     if system.fixed:
-        yield note("fixed", f"fixed by the system's prior: {', '.join(system.fixed)}")
+        yield Finding.of("fixed", f"fixed by the system's prior: {', '.join(system.fixed)}")
     for name in system.hamiltonian:
         if name not in system.fixed and is_mirrored(system, name):
-            yield note("sign_unseen", f"the sensor cannot see the sign of {name}")
+            yield Finding.of("sign_unseen", f"the sensor cannot see the sign of {name}")
     if model.has_free_start:
         odds = np.append(1.0, model.figures["odds"])
         shares = ", ".join(
             f"{share:.1%} in {name}" for name, share in zip(system.states, odds / odds.sum(), strict=True)
         )
         likeliest = f"the trace most likely began in {list(system.states)[odds.argmax()]}"
-        yield note("start", f"the traces begin {shares}" if model.span else likeliest)
+        yield Finding.of("start", f"the traces begin {shares}" if model.span else likeliest)

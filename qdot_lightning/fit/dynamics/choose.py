@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit.checks import undetermined as determinacy
 from qdot_lightning.fit.checks.misfit import dwell_misfit
 from qdot_lightning.fit.dynamics.dead_time import dead_time
@@ -33,7 +33,7 @@ _STRONG = np.log(20.0)  # the usual mark of strong evidence
 _ENOUGH = np.log(3.0)  # the usual mark of substantial evidence
 _ABSENT = np.log(0.05)  # strong evidence against
 _NOT_A_DOT = 0.25  # misfit of the empty dwells, which are exponential with or without a drive
-_SHORT_DWELLS_MISSING = warning(
+_SHORT_DWELLS_MISSING = Finding.of(
     "short_dwells_missing",
     "the trace is unlike the model: short occupied dwells are missing, from either a weak drive or "
     "dead time in the detector; if the dot is driven, use --system driven",
@@ -92,12 +92,12 @@ def follow_system(pilot: Pilot, system: System, dt_s: float) -> Choice | Finding
         dead = lagging and dead_time(drive.telegraph).log_bayes_factor > evidence + _STRONG
         if evidence < _ABSENT or not drive.oscillates or dead:
             text = "the data show no clear drive, so omega and gamma_up mean little; try --system auto"
-            findings.append(warning("no_drive", text))
+            findings.append(Finding.of("no_drive", text))
         return _driven(drive, evidence, findings)
     n_traces = max(1, pilot.blocks.starts.sum())
     if not system.equation.recurs and len(pilot.decoding.jumps) > 2 * len(system.states) * n_traces:
         text = f"the trace is unlike the model: the system {system.name} cannot make so many jumps"
-        return warning("too_many_jumps", text)
+        return Finding.of("too_many_jumps", text)
     blocks, maxima, outside = scan(pilot, system, dt_s)
     findings = list(determinacy.contradiction(pilot, blocks, maxima[0].model))
     if shots.hides_relaxation(maxima[0].model):
@@ -137,7 +137,7 @@ def _driven(drive: Drive, evidence: float, findings: list[Finding]) -> Choice:
         settled = log_weight(best) - _extended(pilot, blocks, pilot.optimum).log_likelihood > _SETTLED
         known = None if settled else KnownEnds(credible_ends(drive), complete=best is drive.maxima[0])
     solution = _solution(drive.best if best is drive.maxima[0] else pilot, blocks, best)
-    findings = [*findings, note("drive_evidence", f"log Bayes factor for a drive: {evidence:.1f}")]
+    findings = [*findings, Finding.of("drive_evidence", f"log Bayes factor for a drive: {evidence:.1f}")]
     return Choice(solution, blocks, [solution.optimum], findings, known)
 
 
@@ -148,20 +148,20 @@ def _unequal_shots(pilot: Pilot) -> list[Finding]:
         "the dwells are not exponential, so there are hidden states or the traces differ, and they are too short "
         "to tell which; the rates are averages and their intervals too narrow"
     )
-    return [warning("unequal_traces", text)]
+    return [Finding.of("unequal_traces", text)]
 
 
 def _why_no_drive(evidence: float) -> Finding:
     if evidence > _STRONG:
         return _SHORT_DWELLS_MISSING
     if evidence > 0:
-        return warning(
+        return Finding.of(
             "may_be_driven",
             "the dot may be driven: the dwells lean that way without proving it (Bayes factor "
             f"{np.exp(evidence):.1f}), and these rates assume no drive; if there is one, use --system driven",
         )
     verdict = "leave it open whether there is" if evidence > -_ENOUGH else "show no sign of"
-    return note("undriven", f"the dwells {verdict} a drive; --system driven fits one all the same")
+    return Finding.of("undriven", f"the dwells {verdict} a drive; --system driven fits one all the same")
 
 
 def _convincing(drive: Drive) -> bool:
@@ -179,4 +179,4 @@ def _driven_the_other_way(telegraph: Pilot) -> list[Finding]:
         f"the trace is unlike the model: the dwells at the {level} level look driven; "
         f"if that level is the occupied one, use --occupied {level}"
     )
-    return [warning("driven_other_level", text)]
+    return [Finding.of("driven_other_level", text)]

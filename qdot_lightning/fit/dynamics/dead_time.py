@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from qdot_lightning.findings import Finding, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit.model.likelihood import log_likelihoods
 from qdot_lightning.fit.model.optimise import Optimum, maximise
 from qdot_lightning.fit.model.trial import Pilot
@@ -31,7 +31,7 @@ class DeadTime:
             "short dwells are missing at both levels, as behind a steep filter or other dead time and not under "
             f"a drive, so the rates may be about {hidden / (1 + hidden):.0%} too low; widen the bandwidth"
         )
-        return warning("dead_time", text)
+        return Finding.of("dead_time", text)
 
 
 @cache

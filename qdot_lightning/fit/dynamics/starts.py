@@ -104,7 +104,7 @@ def _matched(
     serves /= np.maximum(serves.sum(axis=(1, 2), keepdims=True), 1)
     for _ in range(4):
         generator = equation.generator(theta)
-        rates = equation.traffic(generator, equation.long_run(generator))[1]
+        rates = equation.occupations_and_rates(generator, equation.long_run(generator))[1]
         shortfall = np.log((skeleton.traffic[1] + SLOWEST) / (rates + SLOWEST))
         theta = np.clip(theta * np.exp(np.einsum("nij,pij->np", shortfall, serves)), low, high)
     return theta

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qdot_lightning.findings import Finding, note, warning
-from qdot_lightning.fit.checks.misfit import FEW_CYCLES, further_level
+from qdot_lightning.findings import FEW_CYCLES, NUMBERS, Finding, further_level
 from qdot_lightning.fit.levels.bursts import through_bursts
 from qdot_lightning.fit.levels.count import more_levels
 from qdot_lightning.fit.levels.gain_drift import levelled
@@ -13,7 +12,7 @@ from qdot_lightning.fit.levels.guess import clear_guesses, guesses
 from qdot_lightning.fit.levels.refine import find_levels
 from qdot_lightning.fit.levels.resolved import FAINT, separation
 from qdot_lightning.fit.levels.wide_spikes import Excursions, find_excursions
-from qdot_lightning.fit.model.model import NUMBERS, all_joined
+from qdot_lightning.fit.model.model import all_joined
 from qdot_lightning.fit.model.trial import Pilot
 from qdot_lightning.fit.samples.blocks import BULK, Line, Signal
 from qdot_lightning.fit.samples.hum import without_lines
@@ -49,7 +48,7 @@ def find_dot(signal: Signal, dt_s: float, joins: np.ndarray | None) -> Found | F
             f"the trace is unlike the model: the jumps keep time with {periodic}, so they are pick-up or "
             "the dot is pulsed, and the rates are at best averages; look at the plot"
         )
-        findings = [warning("locked_to_pickup", text)]
+        findings = [Finding.of("locked_to_pickup", text)]
     if joins is None and not findings:  # what is left of pick-up would pass for levels
         found = _with_more_levels(cleaned, found)
     if found is None or (line and not _stands_out(found.pilot, line)):
@@ -58,16 +57,16 @@ def find_dot(signal: Signal, dt_s: float, joins: np.ndarray | None) -> Found | F
         more = len(cleaned.lines) - 1
         others = f", and {more} more of its harmonics or other lines" if more else ""
         text = f"subtracted {periodic}, {line.amplitude / _step(found.pilot):.0%} of the step in amplitude{others}"
-        findings.insert(0, note("pickup", text))
+        findings.insert(0, Finding.of("pickup", text))
     if levelling := found.pilot.signal.levelling:
         least = 1 / levelling.gains.max()
         text = f"the step changes along the trace, down to {least:.0%} of its largest, and is followed"
-        findings.append(note("step_changes", text))
+        findings.append(Finding.of("step_changes", text))
     return Found(found.pilot, [*findings, *found.findings])
 
 
 def _unresolved(joins: np.ndarray | None, apart: str) -> Finding:
-    return warning(
+    return Finding.of(
         "no_levels",
         f"no {NUMBERS[2 if joins is None else len(joins)]} levels are resolved: {apart}noise alone explains the "
         "trace, or the jumps are too faint or too fast; check the channel and the sensor's working point",
@@ -105,7 +104,7 @@ def _unsteady(pilot: Pilot, dt_s: float) -> list[Finding]:
                 f"the trace is unlike the model: its periodic signal at {line.frequency / dt_s:.4g} Hz comes "
                 "and goes, so some of it is left and may pass for jumps; fit a piece in which it is steady"
             )
-            return [warning("unsteady_pickup", text)]
+            return [Finding.of("unsteady_pickup", text)]
     return []
 
 
@@ -147,12 +146,12 @@ def _under_spikes(signal: Signal, joins: np.ndarray) -> Found | None:
                 f"the trace is unlike the model: it has a third level; the rates are roughly those of its {what}, "
                 f"but it also jumps by {_step(inner) / _step(outer):.0%} of their height; look at the plot"
             )
-            return Found(outer, [warning("further_level", text)])
+            return Found(outer, [Finding.of("further_level", text)])
     treatment = f"{what}, far outside the levels, are taken for spikes"
     if spikes.may_be_dwells:
         text = f"the trace may have {further_level(len(joins))}: {treatment}; look at the plot"
-        return Found(inner, [warning("further_level", text)])
-    return Found(inner, [note("wide_spikes", treatment)])
+        return Found(inner, [Finding.of("further_level", text)])
+    return Found(inner, [Finding.of("wide_spikes", treatment)])
 
 
 def _between(spikes: Excursions, joins: np.ndarray) -> Pilot | None:

@@ -5,7 +5,7 @@ import numpy as np
 from qdot_lightning.fit.levels.guess import Guess
 from qdot_lightning.fit.model.decode import APART, SIGMA_PER_MEDIAN
 from qdot_lightning.fit.model.trial import Pilot
-from qdot_lightning.fit.samples.raw import runs
+from qdot_lightning.spans import runs
 
 _FINER = 4  # the fit's blocks over those that are looked at
 _MOST_BLOCKS = 2**18  # which bound the memory

@@ -6,7 +6,8 @@ import numpy as np
 
 from qdot_lightning.fit.levels.guess import Guess
 from qdot_lightning.fit.samples.blocks import Signal
-from qdot_lightning.fit.samples.raw import CHUNK, runs
+from qdot_lightning.fit.samples.raw import CHUNK
+from qdot_lightning.spans import runs
 
 _FAR = 2.5  # half-widths of the bulk from its middle: five standard deviations, if the bulk is noise
 _FEW = 3  # one or two cannot be told from a change of the baseline

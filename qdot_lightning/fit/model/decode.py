@@ -8,6 +8,7 @@ from qdot_lightning.fit.model.likelihood import filtered
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.likelihood.branches import Branches
 from qdot_lightning.likelihood.observed import Observed
+from qdot_lightning.spans import away_from
 
 _BASELINE_CYCLES = 8  # in each median of the baseline, so that both levels have a say
 _REST = 5  # blocks, whose median no spike or edge can move
@@ -68,13 +69,6 @@ def decode(blocks: Observed, model: Model) -> Decoding:
     dwells = _dwells(passed.draw(rng), np.union1d(np.flatnonzero(blocks.starts), 0), branches, model, rng)
     residual = np.nan_to_num(flattened - baseline)
     return Decoding(blocks, level, *dwells, baseline, settled, residual, passed.innovations.copy())
-
-
-def away_from(jumps: np.ndarray, before: int, after: int, length: int) -> np.ndarray:
-    """Whether each index lies outside every [jump − before, jump + after]."""
-    opened = np.bincount(np.clip(jumps - before, 0, length), minlength=length + 1)
-    closed = np.bincount(np.clip(jumps + after + 1, 0, length), minlength=length + 1)
-    return np.cumsum(opened - closed)[:length] == 0
 
 
 def _running_median(values: np.ndarray, usable: np.ndarray, width: int) -> np.ndarray:

@@ -7,11 +7,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qdot_lightning.findings import NUMBERS
 from qdot_lightning.fit.model.coordinates import Axes, Axis
 from qdot_lightning.physics.presets import load_system
 from qdot_lightning.physics.systems import System
 
-NUMBERS = {2: "two", 3: "three", 4: "four", 5: "five", 6: "six", 7: "seven", 8: "eight"}
 UNEVEN = 1.6  # one level's variance over another's, from which it may hide something
 SLOWEST = 1e-9  # rate a block
 _FASTEST_SEEN, _FASTEST_HIDDEN = 3.0, 50.0  # the rate of leaving a level, and a state that shares its level
@@ -231,9 +231,11 @@ class Model:
         figures, equation = self.decode(rows), self.system.equation
         generator = equation.generator(figures["rates"])
         if self.span is None:
-            return equation.traffic(generator, equation.long_run(generator))
+            return equation.occupations_and_rates(generator, equation.long_run(generator))
         start = self.start(figures) if self.has_free_start else equation.start(generator)
-        return equation.traffic(generator, equation.mean_over(generator, start, self.span / self.average))
+        return equation.occupations_and_rates(
+            generator, equation.mean_over(generator, start, self.span / self.average)
+        )
 
     def start(self, figures: dict[str, np.ndarray]) -> np.ndarray:
         """The dot's coordinates at a free start, for rows of figures."""

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qdot_lightning.findings import Finding, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit.model.likelihood import filtered
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.optimise import Optimum, maximise
@@ -65,7 +65,7 @@ def without_relaxation(blocks: Observed, model: Model) -> tuple[Optimum, np.ndar
         "the data cannot determine relaxation, since a spin that relaxes looks like one that began down; gamma_out, "
         "the starts and the fidelities assume the least; if you know it, fix it in the prior of a system file"
     )
-    return best, ends[:, : len(rates)].T, warning("relaxation_unseen", text)
+    return best, ends[:, : len(rates)].T, Finding.of("relaxation_unseen", text)
 
 
 def fidelities(layout: Layout, signal: Signal, model: Model, up: np.ndarray) -> dict[str, float]:

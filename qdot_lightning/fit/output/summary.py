@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from qdot_lightning.findings import Finding, note
+from qdot_lightning.findings import NUMBERS, Finding, level_names, more_levels_than_two
 from qdot_lightning.fit.checks import misfit as diagnostics
 from qdot_lightning.fit.checks import undetermined as determinacy
 from qdot_lightning.fit.dynamics.choose import Choice
 from qdot_lightning.fit.levels.hidden_states import state_counts
-from qdot_lightning.fit.model.model import NUMBERS, Model
+from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.output import readout as shots
 from qdot_lightning.fit.output.result import Fit, Solution
 from qdot_lightning.fit.samples.joined import Layout
 from qdot_lightning.fit.uncertainty.intervals import intervals
-from qdot_lightning.fit.uncertainty.level_rates import level_rates, widest_gap
+from qdot_lightning.fit.uncertainty.level_rates import level_rates
+from qdot_lightning.physics.levels import widest_gap
 from qdot_lightning.results import Estimate, Parameter
 
 _EXTRAS = {
@@ -56,7 +57,7 @@ def summarise(
     findings += determinacy.conventions(solution.optimum)
     if layout.step != 1:
         text = f"the steps are uneven, so each sample is placed at its own time, to within {step_s:.2g} s"
-        findings.append(note("uneven_steps", text))
+        findings.append(Finding.of("uneven_steps", text))
     estimate = replace(
         blank,
         system=system.name,
@@ -84,10 +85,10 @@ def _structure(model: Model, across: np.ndarray) -> Iterator[Finding]:
     """What "auto" found beyond a telegraph."""
     n_levels, gap = model.system.n_levels, widest_gap(model.heights)
     if n_levels > 2:
-        yield diagnostics.more_levels_than_two("trace", n_levels, gap)
-    for name, count in zip(diagnostics.level_names(n_levels), state_counts(model.system), strict=True):
+        yield more_levels_than_two("trace", n_levels, gap)
+    for name, count in zip(level_names(n_levels), state_counts(model.system), strict=True):
         if count > 1:
-            yield note(
+            yield Finding.of(
                 "hidden_states",
                 f"the {name} dwells are not exponential, but those of {NUMBERS[count]} hidden states: a, through "
                 f"which the level is entered and left, and {' and '.join('bc'[: count - 1])}, where the dot is held "
@@ -100,7 +101,7 @@ def _treatment(solution: Solution) -> Finding:
     extras = ", ".join(word for extra, word in _EXTRAS.items() if extra in solution.model.extras)
     blocks = f", fitted in blocks of {solution.average} samples" if solution.average > 1 else ""
     allowing = f", allowing for {extras}" if extras else ""
-    return note("treatment", f"about {solution.cycles:.0f} cycles{blocks}{allowing}")
+    return Finding.of("treatment", f"about {solution.cycles:.0f} cycles{blocks}{allowing}")
 
 
 def _log_likelihood(choice: Choice) -> float:

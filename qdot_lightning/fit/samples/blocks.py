@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qdot_lightning.fit.samples.raw import CHUNK, NO_SPANS, Readings, covered
+from qdot_lightning.fit.samples.raw import CHUNK, Readings
 from qdot_lightning.likelihood.observed import Observed
+from qdot_lightning.spans import NO_SPANS, covered
 
 # So little noise hides no jump. Without it, a noiseless trace has no likelihood to speak of, and in a very
 # clean one the exact shape of the edges, which the model only approximates, would outweigh the rates.

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from qdot_lightning.findings import Finding, note, warning
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit.samples.blocks import BULK
 from qdot_lightning.fit.samples.joined import Layout
-from qdot_lightning.fit.samples.raw import CHUNK, NO_SPANS, Readings, runs
+from qdot_lightning.fit.samples.raw import CHUNK, Readings
+from qdot_lightning.spans import NO_SPANS, runs
 
 _BRIGHTEST = 50.0  # mean count, above which counts are as good as Gaussian
 _POISSON_SCATTER = (0.7, 2.5)  # of neighbours; Poisson's is 1, and jumps add to it
@@ -34,14 +35,17 @@ def ways_to_read(layout: Layout) -> Iterator[Way]:
     plain = Readings(layout.samples, layout.starts, layout.grain, finite=not n_missing + n_infinite)
     probe, found = plain.probe, []
     if (n_missing := n_missing - (len(layout.samples) - layout.n_readings)) > 0:
-        found.append(note("missing_samples", f"{n_missing} missing samples are allowed for"))
+        found.append(Finding.of("missing_samples", f"{n_missing} missing samples are allowed for"))
     if not len(probe) or probe.min() == probe.max():
         rails = _extremes(plain) if n_infinite else plain.rails
         yield replace(plain, rails=rails), found
         return
     if counting := None if n_infinite else _counting(plain):
         what = "one of two outcomes" if counting == "binary" else "Poisson counts"
-        yield replace(plain, counting=counting), [*found, note("counts", f"the samples are read as {what}")]
+        yield (
+            replace(plain, counting=counting),
+            [*found, Finding.of("counts", f"the samples are read as {what}")],
+        )
         if counting == "binary":
             return
     low, high = probe.min(), probe.max()
@@ -52,7 +56,7 @@ def ways_to_read(layout: Layout) -> Iterator[Way]:
     if not readings.is_clipped and (wrap := _wrap(probe)):
         readings = replace(readings, wrap=wrap)
         found.append(
-            note("wrapped", f"the signal wraps round with a period of {wrap[1]:g}, and was unwrapped")
+            Finding.of("wrapped", f"the signal wraps round with a period of {wrap[1]:g}, and was unwrapped")
         )
     yield from _with_held_runs(readings, found)
 
@@ -66,9 +70,9 @@ def _with_held_runs(readings: Readings, found: list[Finding]) -> Iterator[Way]:
     ends = probe.min(), probe.max()
     doubtful = set(readings.take(gaps[:, 0]).tolist()) & set(ends)
     text = f"{len(gaps)} runs of a repeated value, {np.diff(gaps).sum()} samples in all, are taken for lost"
-    held = note("held_samples", text)
+    held = Finding.of("held_samples", text)
     if doubtful - {0.0}:
-        held = warning("held_at_rail", f"{text}; if the amplifier saturated there, a level is missing")
+        held = Finding.of("held_at_rail", f"{text}; if the amplifier saturated there, a level is missing")
     ways = [(replace(readings, gaps=gaps), [*found, *_clipping(readings), held])]
     if doubtful:
         low, high = (end if end in doubtful else rail for end, rail in zip(ends, readings.rails, strict=True))
@@ -114,7 +118,7 @@ def _clipping(readings: Readings) -> list[Finding]:
         return []
     rails = " or ".join(f"{rail:.4g}" for rail in readings.rails if np.isfinite(rail))
     share = np.isin(readings.probe, readings.rails).mean()
-    return [note("clipped", f"{share:.1%} of the samples are clipped at {rails}, which is allowed for")]
+    return [Finding.of("clipped", f"{share:.1%} of the samples are clipped at {rails}, which is allowed for")]
 
 
 def _counting(readings: Readings) -> str | None:

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from qdot_lightning.spans import NO_SPANS, covered
+
 CHUNK = 2**18  # samples that are held in full precision at a time
 _PROBE_PIECES, _PROBE_PIECE = 16, 2**12  # stretches that stand for a long trace, and their samples
-NO_SPANS = np.empty((0, 2), dtype=np.int64)
 _COMMON = 0.01  # of the commonest value's count; rarer codes leave gaps by chance
 _SAMPLES_A_CODE = 8  # on average; with fewer, the values need not be codes at all
 _SAME_GAP, _MOST_GAPS = 0.1, 0.7  # a digitiser's steps agree so well, and for such a share of the codes
@@ -82,13 +83,3 @@ class Readings:
         between = np.mean(np.diff(values) < gap / 2)  # as the edges of a noiseless trace would lie
         is_even = np.mean(np.abs(gaps / gap - 1) < _SAME_GAP) > _MOST_GAPS
         return gap if is_even and between < 1 / 2 else 0.0
-
-
-def runs(mask: np.ndarray) -> np.ndarray:
-    """Where each run of True begins, and the index after its end, (runs, 2)."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-
-
-def covered(spans: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Whether each place lies in one of these `runs`."""
-    return np.searchsorted(spans.ravel(), places, side="right") % 2 == 1

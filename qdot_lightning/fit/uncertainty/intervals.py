@@ -11,8 +11,8 @@ from qdot_lightning.fit.model.likelihood import log_likelihoods
 from qdot_lightning.fit.model.model import Model, counts_jumps, is_direct
 from qdot_lightning.fit.model.optimise import Optimum, maximise
 from qdot_lightning.likelihood.observed import Observed
+from qdot_lightning.results import Z_95
 
-Z_95 = 1.959964
 # With a smaller relative error, a log-likelihood is as good as a parabola. That comes soon for a rate that only
 # counts jumps or belongs to a gateway and its traps, and late for others, which may trade off along a curve.
 _PARABOLIC, _PARABOLIC_COUNT = 0.03, 0.25

@@ -4,7 +4,9 @@ import numpy as np
 
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.optimise import Optimum
-from qdot_lightning.fit.uncertainty.intervals import Z_95, filter_error
+from qdot_lightning.fit.uncertainty.intervals import filter_error
+from qdot_lightning.physics.levels import across_gap, widest_gap
+from qdot_lightning.results import Z_95
 
 _DIFFERENCE = 1e-4  # in a coordinate, for the slope of a rate
 _DOMINANT = 0.9  # share of a rate's variance that one parameter must cause, for its interval to carry over
@@ -38,19 +40,6 @@ def level_rates(optimum: Optimum, ends: np.ndarray) -> tuple[np.ndarray, np.ndar
     table = values[0, :, None] * np.column_stack([np.ones(len(ratios)), ratios])
     n_levels = model.system.n_levels
     return table[:-2].reshape(n_levels, n_levels, 3), table[-2:]
-
-
-def widest_gap(signals: np.ndarray) -> int:
-    """The first level beyond it."""
-    return int(np.abs(np.diff(signals)).argmax()) + 1
-
-
-def across_gap(shares: np.ndarray, rates: np.ndarray, gap: int) -> np.ndarray:
-    """The rates into the levels from `gap` on and out of them, (n, 2), from a master equation's `traffic`."""
-    flows = shares[..., None] * rates
-    inward = flows[:, :gap, gap:].sum(axis=(1, 2)) / shares[:, :gap].sum(axis=1)
-    outward = flows[:, gap:, :gap].sum(axis=(1, 2)) / shares[:, gap:].sum(axis=1)
-    return np.column_stack([inward, outward])
 
 
 def _all_rates(model: Model, rows: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from qdot_lightning.fit.dynamics.drive import Drive, log_prior
 from qdot_lightning.fit.model.likelihood import log_likelihoods
-from qdot_lightning.fit.uncertainty.intervals import Z_95
+from qdot_lightning.results import Z_95
 
 _DRAWS = 512  # about a dozen of which fall in each tail
 _STRIDE = 0.5  # in log Ω

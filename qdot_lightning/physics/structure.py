@@ -1,0 +1,175 @@
+"""The structure of a system, apart from the names and the order that its author chose.
+
+A system's graph is its states with their levels, and which terms of which parameter join them. Methods work on a
+system in its standard order, which follows from the structure alone, so renaming or reordering changes no answer.
+For the graph of a built-in system it is the built-in's own order, so a state's or a parameter's place says its role.
+Two systems with the same dynamics can likewise be matched place by place.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, lru_cache
+from typing import Any
+
+from qdot_lightning.physics.presets import SYSTEM_NAMES, load_system
+from qdot_lightning.physics.systems import System
+
+Ranks = dict[str, int]
+Order = tuple[list[str], list[str]]  # It lists the names of the states, and those of the parameters.
+
+
+@lru_cache(maxsize=64)
+def in_standard_order(system: System) -> System:
+    """The same system under the same names, with its states, parameters and terms in the standard order."""
+    states, parameters = _standard_order(system)
+    numbers = {state: number for number, state in enumerate(states)}
+
+    def section(terms: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: sorted(terms[name], key=lambda term: (_ends(term, numbers), term["factor"]))
+            for name in parameters
+            if name in terms
+        }
+
+    return replace(
+        system,
+        states={state: system.states[state] for state in states},
+        hamiltonian=section(system.hamiltonian),
+        jumps=section(system.jumps),
+    )
+
+
+@lru_cache(maxsize=64)
+def built_in_with_graph_of(system: System) -> System | None:
+    """The built-in system that differs from this one at most in names, order, factors, start and prior, if any."""
+    return _built_in_graphs().get(_graph(system, _structural_order(system)))
+
+
+def same_dynamics(one: System, other: System) -> bool:
+    """Whether two systems are one master equation: they differ at most in their names, their order and their priors."""
+    return _dynamics(one) == _dynamics(other)
+
+
+def is_copy_of_built_in(system: System) -> bool:
+    """Whether a system is a built-in one with its prior, under any names and in any order."""
+    built_in = built_in_with_graph_of(system)
+    if built_in is None or not same_dynamics(system, built_in):
+        return False
+    pairs = zip(in_standard_order(system).parameters, built_in.parameters, strict=True)
+    return all(system.prior.get(own) == built_in.prior.get(theirs) for own, theirs in pairs)
+
+
+def _standard_order(system: System) -> Order:
+    order, built_in = _structural_order(system), built_in_with_graph_of(system)
+    if built_in is None:
+        return order
+    its_states, its_parameters = _structural_order(built_in)
+    return (
+        [order[0][its_states.index(state)] for state in built_in.states],
+        [order[1][its_parameters.index(name)] for name in built_in.parameters],
+    )
+
+
+@cache
+def _built_in_graphs() -> dict[tuple, System]:
+    return {_graph(each, _structural_order(each)): each for each in map(load_system, SYSTEM_NAMES)}
+
+
+def _structural_order(system: System) -> Order:
+    """The states and the parameters, sorted by their place in the graph, and then by their factors, start and prior.
+
+    Whatever is still tied after that is interchangeable, so the first of a tie is put first. The exception is a level
+    whose states form several rings that all look alike from nearby. There the order can depend on the author's.
+    """
+    states = _ranks(system.states)
+    parameters = _ranks({name: name in system.jumps for name in system.parameters})
+    states, parameters = _refined(system, states, parameters, with_factors=False)
+    start = system.start if isinstance(system.start, Mapping) else {}
+    states = _ranks({state: (rank, start.get(state, 0.0)) for state, rank in states.items()})
+    states, parameters = _refined(system, states, parameters, with_factors=True)
+    parameters = _ranks({name: (rank, system.prior.get(name, [])) for name, rank in parameters.items()})
+    while True:
+        states, parameters = _refined(system, states, parameters, with_factors=True)
+        if _has_ties(states):
+            states = _first_tie_broken(states)
+        elif _has_ties(parameters):
+            parameters = _first_tie_broken(parameters)
+        else:
+            return sorted(states, key=states.__getitem__), sorted(parameters, key=parameters.__getitem__)
+
+
+def _refined(system: System, states: Ranks, parameters: Ranks, with_factors: bool) -> tuple[Ranks, Ranks]:
+    """Split ties by the ranks of the neighbours until nothing changes, which is known as colour refinement."""
+    while True:
+        terms_of: dict[str, list] = {name: [] for name in parameters}
+        terms_at: dict[str, list] = {state: [] for state in states}
+        for name, terms in {**system.hamiltonian, **system.jumps}.items():
+            for term in terms:
+                look = (_ends(term, states), term["factor"] * with_factors)
+                terms_of[name].append(look)
+                for state in _states_of(term):
+                    terms_at[state].append((parameters[name], look, state == term.get("from")))
+        finer = (
+            _ranks({state: (rank, sorted(terms_at[state])) for state, rank in states.items()}),
+            _ranks({name: (rank, sorted(terms_of[name])) for name, rank in parameters.items()}),
+        )
+        if finer == (states, parameters):
+            return finer
+        states, parameters = finer
+
+
+def _ranks(keys: Mapping[str, Any]) -> Ranks:
+    """Each name's rank is the number of smaller keys, so equal keys share a rank."""
+    ascending = sorted(keys.values())
+    return {name: ascending.index(key) for name, key in keys.items()}
+
+
+def _has_ties(ranks: Ranks) -> bool:
+    return len(set(ranks.values())) < len(ranks)
+
+
+def _first_tie_broken(ranks: Ranks) -> Ranks:
+    values = list(ranks.values())
+    first = min((name for name in ranks if values.count(ranks[name]) > 1), key=ranks.__getitem__)
+    return _ranks({name: (rank, name != first) for name, rank in ranks.items()})
+
+
+def _states_of(term: Mapping[str, Any]) -> Sequence[str]:
+    if "from" in term:
+        return term["from"], term["to"]
+    return term.get("couples") or [term["shifts"]]
+
+
+def _ends(term: Mapping[str, Any], numbers: Ranks) -> tuple[int, ...]:
+    """The numbers of a term's states. A coupling has no direction, so its two are sorted."""
+    ends = [numbers[state] for state in _states_of(term)]
+    return tuple(sorted(ends) if "couples" in term else ends)
+
+
+def _graph(system: System, order: Order) -> tuple:
+    """The levels and the terms, with each state called by its place in `order`."""
+    states, parameters = order
+    numbers, terms = (
+        {state: number for number, state in enumerate(states)},
+        {**system.hamiltonian, **system.jumps},
+    )
+    return (
+        tuple(system.states[state] for state in states),
+        tuple(
+            (name in system.jumps, *sorted(_ends(term, numbers) for term in terms[name]))
+            for name in parameters
+        ),
+    )
+
+
+@lru_cache(maxsize=64)
+def _dynamics(system: System) -> tuple:
+    """The graph, the factors and the start of a system, in its standard order and with no names."""
+    system = in_standard_order(system)
+    factors = [
+        [term["factor"] for term in terms] for terms in {**system.hamiltonian, **system.jumps}.values()
+    ]
+    start = (
+        system.start if isinstance(system.start, str) else [system.start.get(s, 0.0) for s in system.states]
+    )
+    return _graph(system, (list(system.states), list(system.parameters))), factors, start
