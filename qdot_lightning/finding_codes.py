@@ -1,4 +1,4 @@
-"""The table of all warnings and notes. A code never changes its meaning or its severity.
+"""This table lists all warnings and notes. A code never changes its meaning or its severity.
 
 `make codes` writes the manual's tables from this one, so its texts are Markdown. Every code must have a test.
 """
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Code(NamedTuple):
-    """What one code means, and what to do about it.
+    """An entry of the table says what one code means, and what to do about it.
 
     `universal` says when the universal network gives the code, if it does.
     """

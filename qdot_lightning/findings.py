@@ -1,4 +1,4 @@
-"""What an estimate says beside its numbers, and the phrases that several methods share in saying it."""
+"""Findings are what an estimate says beside its numbers. The phrases that several methods share are here too."""
 
 from dataclasses import dataclass
 
@@ -19,22 +19,22 @@ class Finding:
 
     @classmethod
     def of(cls, code: str, text: str) -> "Finding":
-        """A finding with the severity that the table of codes gives. `text` names options by `wording.option`."""
+        """Make a finding with the severity that the table of codes gives. `text` names options by `wording.option`."""
         return cls(code, CODES[code].severity, text)
 
 
 def level_names(n_levels: int) -> list[str]:
-    """What messages and plots call each level."""
+    """Return what messages and plots call each level."""
     return ["empty", "occupied"] if n_levels == 2 else [f"level {level}" for level in range(n_levels)]
 
 
 def further_level(n_levels: int) -> str:
-    """What messages call a level beyond the `n_levels` that were fitted."""
+    """Return what messages call a level beyond the `n_levels` that were fitted."""
     return "a third level" if n_levels == 2 else "a further level"
 
 
 def more_levels_than_two(subject: str, n_levels: int, gap: int) -> Finding:
-    """The warning that gamma_in and gamma_out count only the jumps between the levels `gap` − 1 and `gap`."""
+    """Warn that gamma_in and gamma_out count only the jumps between the levels `gap` − 1 and `gap`."""
     what = "a third level" if n_levels == 3 else f"{NUMBERS[n_levels]} levels"
     return Finding.of(
         "more_levels",

@@ -1,4 +1,4 @@
-"""How a message names an option: as a flag to the user of the command, and as an argument to a Python caller.
+"""A message names an option as a flag to the user of the command, and as an argument to a Python caller.
 
 A message is worded when it is made, so nothing has to search it for flags afterwards, and a user's own text in it
 is never touched. For the same reason, a message that names an option must not be a constant of a module.
@@ -27,12 +27,12 @@ def as_command() -> Iterator[None]:
 
 
 def in_command() -> bool:
-    """Whether messages are for the user of the `qdot` command, and not for a Python caller."""
+    """Return whether messages are for the user of the `qdot` command, and not for a Python caller."""
     return _IN_COMMAND in os.environ
 
 
 def option(argument: str, value: str | float | bool | None = None) -> str:
-    """The option that Python calls `argument`, with any `value`, as the reader of a message would type it.
+    """Spell the option that Python calls `argument`, with any `value`, as the reader of a message would type it.
 
     An argument that ends in `_s` is a time in seconds. Its flag has no such ending, and takes a unit instead.
 

@@ -45,6 +45,25 @@ def leaving_nothing_to_the_next_test(tmp_path, in_a_scratch_directory):
     os.environ.update(variables)
 
 
+@pytest.fixture(autouse=True)
+def finding_what_it_claims(request, monkeypatch):
+    """The mark `finds` counts as the test of a code, so a test that bears it must really produce that code."""
+    claimed = {code for mark in request.node.iter_markers("finds") for code in mark.args}
+    if claimed:
+        from qdot_lightning.results import Estimate
+
+        with_findings = Estimate.with_findings
+
+        def watched(estimate, findings):
+            result = with_findings(estimate, findings)
+            claimed.difference_update(each.code for each in result.findings)
+            return result
+
+        monkeypatch.setattr(Estimate, "with_findings", watched)
+    yield
+    assert not claimed, f"the test is marked as finding {sorted(claimed)}, and no estimate got that"
+
+
 @pytest.fixture
 def qdot(capfd):
     """Run the command in this process; gives (status, stdout, stderr)."""

@@ -31,6 +31,20 @@ def config(*overrides):
     return compose(*overrides)
 
 
+def warning_codes(estimate):
+    return [each.code for each in estimate.findings if each.severity == "warning"]
+
+
+def note_codes(estimate):
+    return [each.code for each in estimate.findings if each.severity == "note"]
+
+
+def text_of(estimate, code):
+    """Return the text of the one finding with this code, for a test of a figure or a name in it."""
+    [text] = [each.text for each in estimate.findings if each.code == code]
+    return text
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return str(probe.getsockname()[1])

@@ -1,4 +1,4 @@
-"""The structure of a system, apart from the names and the order that its author chose.
+"""A system's structure is what is left without the names and the order that its author chose.
 
 A system's graph is its states with their levels, and which terms of which parameter join them. Methods work on a
 system in its standard order, which follows from the structure alone, so renaming or reordering changes no answer.
@@ -20,7 +20,7 @@ Order = tuple[list[str], list[str]]  # It lists the names of the states, and tho
 
 @lru_cache(maxsize=64)
 def in_standard_order(system: System) -> System:
-    """The same system under the same names, with its states, parameters and terms in the standard order."""
+    """Return the system under the same names, with its states, parameters and terms in the standard order."""
     states, parameters = _standard_order(system)
     numbers = {state: number for number, state in enumerate(states)}
 
@@ -41,17 +41,17 @@ def in_standard_order(system: System) -> System:
 
 @lru_cache(maxsize=64)
 def built_in_with_graph_of(system: System) -> System | None:
-    """The built-in system that differs from this one at most in names, order, factors, start and prior, if any."""
+    """Find the built-in system, if any, that differs from this one only in names, order, factors, start or prior."""
     return _built_in_graphs().get(_graph(system, _structural_order(system)))
 
 
 def same_dynamics(one: System, other: System) -> bool:
-    """Whether two systems are one master equation: they differ at most in their names, their order and their priors."""
+    """Return whether two systems are one master equation, and so differ at most in names, order and prior."""
     return _dynamics(one) == _dynamics(other)
 
 
 def is_copy_of_built_in(system: System) -> bool:
-    """Whether a system is a built-in one with its prior, under any names and in any order."""
+    """Return whether a system is a built-in one with its prior, under any names and in any order."""
     built_in = built_in_with_graph_of(system)
     if built_in is None or not same_dynamics(system, built_in):
         return False
@@ -76,7 +76,7 @@ def _built_in_graphs() -> dict[tuple, System]:
 
 
 def _structural_order(system: System) -> Order:
-    """The states and the parameters, sorted by their place in the graph, and then by their factors, start and prior.
+    """Sort the states and the parameters by their place in the graph, and then by their factors, start and prior.
 
     Whatever is still tied after that is interchangeable, so the first of a tie is put first. The exception is a level
     whose states form several rings that all look alike from nearby. There the order can depend on the author's.
@@ -141,13 +141,13 @@ def _states_of(term: Mapping[str, Any]) -> Sequence[str]:
 
 
 def _ends(term: Mapping[str, Any], numbers: Ranks) -> tuple[int, ...]:
-    """The numbers of a term's states. A coupling has no direction, so its two are sorted."""
+    """Return the numbers of a term's states. A coupling has no direction, so its two are sorted."""
     ends = [numbers[state] for state in _states_of(term)]
     return tuple(sorted(ends) if "couples" in term else ends)
 
 
 def _graph(system: System, order: Order) -> tuple:
-    """The levels and the terms, with each state called by its place in `order`."""
+    """List the levels and the terms, with each state called by its place in `order`."""
     states, parameters = order
     numbers, terms = (
         {state: number for number, state in enumerate(states)},
@@ -164,7 +164,7 @@ def _graph(system: System, order: Order) -> tuple:
 
 @lru_cache(maxsize=64)
 def _dynamics(system: System) -> tuple:
-    """The graph, the factors and the start of a system, in its standard order and with no names."""
+    """List the graph, the factors and the start of a system, in its standard order and with no names."""
     system = in_standard_order(system)
     factors = [
         [term["factor"] for term in terms] for terms in {**system.hamiltonian, **system.jumps}.values()
