@@ -92,7 +92,7 @@ def calibrate(
         calibration = calibrate_trace(samples, dt_s, occupied=occupied, system=system)
     except QdotError as error:
         raise QdotError(f"{recording.source}: {error}") from error
-    dot, fitted = calibration.solution.model.system, calibration.parameters
+    dot, fitted = calibration.system, calibration.parameters
     fastest = max(abs(parameter.value) for parameter in fitted.values())
     average = int(np.clip(_EVENTS_PER_BIN / (fastest * dt_s), 1, max(1, len(samples) // 1024)))
     dt_us = average * dt_s * 1e6

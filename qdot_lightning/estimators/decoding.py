@@ -69,10 +69,7 @@ def pieces(answer: Answer, number: int) -> Iterator[Piece]:
     finder = _DwellFinder(length)
     for probabilities in fit.probabilities(number):
         stop, states = start + len(probabilities), probabilities.argmax(axis=1).astype(np.int8)
-        # The fit also knows of samples that were lost and then filled in.
-        where = fit.layout.places[number][start:stop]
-        where = np.arange(where.start, where.stop) if isinstance(where, range) else where
-        dwells = finder.ended(states, np.isnan(fit.solution.signal.readings.take(where)))
+        dwells = finder.ended(states, fit.missing(number, start, stop))
         dwells["start_s"] = seconds(dwells["first_sample"])
         dwells["duration_s"] = seconds(dwells["first_sample"] + dwells["n_samples"]) - dwells["start_s"]
         yield Piece(seconds(np.arange(start, stop)), states, probabilities, dwells)

@@ -1,4 +1,4 @@
-"""Rates and detector from one trace by maximum likelihood, with no training. See docs/fit.md."""
+"""The fit finds the rates and the detector by maximum likelihood, with no training. pipeline.py lists its stages."""
 
 from qdot_lightning.fit.calibration.detector import Calibration, calibrate_trace
 from qdot_lightning.fit.output.result import Fit

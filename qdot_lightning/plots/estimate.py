@@ -1,4 +1,4 @@
-"""The figure behind `qdot estimate --plot`, for an estimate of any method that was made earlier."""
+"""The figure of `qdot estimate --plot` can also be drawn later, for an estimate of any method."""
 
 from matplotlib.figure import Figure
 
@@ -7,7 +7,7 @@ from qdot_lightning.estimators.base import FitMethod
 from qdot_lightning.estimators.batches import stream as answers
 from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
 from qdot_lightning.fit import fit_trace
-from qdot_lightning.fit.levels.hidden_states import is_scheme
+from qdot_lightning.fit.model.rate_matrices import is_scheme
 from qdot_lightning.plots.trace import plot_trace
 from qdot_lightning.results import Estimate
 
@@ -23,7 +23,7 @@ def plot_estimate(
     time_unit: str | None = None,
     run: int | str | None = None,
 ) -> Figure:
-    """What `qdot estimate --plot` draws, for an estimate of any method. A fit does the decoding.
+    """Draw what `qdot estimate --plot` draws, for an estimate of any method. A fit does the decoding.
 
     Args:
         source: The one that the estimate was made from.
@@ -49,7 +49,7 @@ def plot_estimate(
     opened = recordings(source, dt_s=estimate.dt_s, channel=channel, shots=pooled, **options)
     dot, side = system or estimate.system, occupied or its_own
     levels = None
-    if system and len(system.states) > 2 and is_scheme(system):  # which is found sooner than it is fitted
+    if system and len(system.states) > 2 and is_scheme(system):  # It is found sooner than it is fitted.
         dot, levels = "auto", system.n_levels
     for each in answers.pooled(opened, FitMethod(dot, side, levels)) if pooled else opened:
         if isinstance(each, QdotError):

@@ -1,4 +1,4 @@
-"""One trace and what was made of it: the figure behind `qdot estimate --plot`."""
+"""The figure of `qdot estimate --plot` shows one trace and what was made of it."""
 
 import textwrap
 from itertools import cycle, pairwise
@@ -9,31 +9,34 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qdot_lightning.findings import level_names
-from qdot_lightning.fit.output.result import Fit, Solution
-from qdot_lightning.fit.samples.raw import Readings
+from qdot_lightning.fit.model.trial import Solution
+from qdot_lightning.fit.output.result import Fit
+from qdot_lightning.fit.samples.raw import RawSamples
 from qdot_lightning.plots.style import SYMBOLS, InlineFigure
 from qdot_lightning.results import Z_95, Estimate, Parameter, is_fixed, where_swept
 
 _SIGNAL, _FIT, _ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
-_COLUMNS = 1500  # a longer stretch is drawn as the band between each column's extremes
+_COLUMNS = 1500  # A long stretch is drawn in so many columns, as the band between each one's extremes.
 _CYCLES_SHOWN = 12
-_STYLES = ("--", "-", "-.", ":")  # of the levels, in turn
-_LONG_TAIL = 15.0  # the longest dwell over the median, from which their axis is logarithmic; chance gives 10
-_ACROSS = 4  # panels in a row
-_BULK = (0.0005, 0.9995)  # the quantiles that a histogram spans, which leave out spikes
-_HISTOGRAM_SAMPLES = 2**18  # more would not change its look
-_MANY_DWELLS = 300  # from which the tail has enough counts for a logarithmic axis
-_NIL = 0.1  # a rate whose interval reaches below this share of it is not told from none
+_STYLES = ("--", "-", "-.", ":")  # The levels take these line styles in turn.
+_LONG_TAIL = (
+    15.0  # Dwells get a logarithmic axis if the longest is so many times the median. Chance gives 10.
+)
+_ACROSS = 4  # A row has at most so many panels.
+_BULK = (0.0005, 0.9995)  # A histogram spans these quantiles, which leave out spikes.
+_HISTOGRAM_SAMPLES = 2**18  # More samples than this would not change the look of a histogram.
+_MANY_DWELLS = 300  # With so many dwells, the tail has enough counts for a logarithmic axis.
+_NIL = 0.1  # A rate whose interval reaches below this share of its value cannot be told from zero.
 
 
 def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
-    """The trace with its decoded charge, its levels, its dwells against the fit, and the posteriors.
+    """Draw the trace with its decoded charge, its levels, its dwells against the fit, and the posteriors.
 
     `estimate` may come from any method and may be empty. `fit` is that of the same samples. Pooled traces are
     drawn end to end.
     """
-    solution, dt_s = fit.solution, estimate.dt_s * fit.layout.step
-    readings = solution.signal.readings if solution else Readings(fit.layout.samples)
+    solution, dt_s = fit.solution, estimate.dt_s * fit.traces.step
+    raw = solution.signal.raw if solution else RawSamples(fit.traces.samples)
     lines = [line for warning in estimate.warnings for line in textwrap.wrap(f"warning: {warning}", 150)]
     n_levels = solution.model.system.n_levels if solution else 0
     rows = {"whole": 2.0} | ({"detail": 2.0, "dwells": 2.2 * _grid(n_levels)[0]} if solution else {})
@@ -48,13 +51,13 @@ def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
             strict=True,
         )
     )
-    which = f"{len(fit.layout.places)} traces end to end" if fit.layout.grain else f"trace {estimate.index}"
+    which = f"{len(fit.traces.indices)} traces end to end" if fit.traces.pooled else f"trace {estimate.index}"
     title = f"{estimate.source}, {which}{where_swept(estimate)}: {estimate.system}, by {estimate.method}"
     figure.suptitle(title, parse_math=False)
 
     whole, levels = panels["whole"].subplots(1, 2, sharey=True, width_ratios=(5, 1))
-    _draw_samples(whole, readings, len(readings), dt_s)
-    _draw_levels(levels, readings, solution)
+    _draw_samples(whole, raw, len(raw), dt_s)
+    _draw_levels(levels, raw, solution)
     if solution:
         _draw_baselines(whole, solution, dt_s)
         _draw_detail(panels["detail"].subplots(), solution, dt_s)
@@ -73,7 +76,7 @@ def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
 
 
 def _shown(estimate: Estimate) -> dict[str, Parameter]:
-    """The parameters; or where the fit found more levels, the rates between them that are not nil."""
+    """Return the parameters or, where the fit found more levels, the rates between them that are not zero."""
     if "more_levels" not in [found.code for found in estimate.findings] or not estimate.rates:
         return estimate.parameters
     rates = {f"{i} → {j}": rate for i, row in enumerate(estimate.rates) for j, rate in enumerate(row) if rate}
@@ -91,18 +94,18 @@ def _side_by_side(panel: SubFigure, count: int) -> list[Axes]:
 
 
 def _in_file_units(solution: Solution, values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    return solution.signal.in_file_units(values, blocks * solution.average)
+    return solution.signal.in_file_units(values, blocks * solution.block_samples)
 
 
-def _draw_samples(axes: Axes, readings: Readings, count: int, dt_s: float) -> None:
-    """The first `count`, where they are not missing."""
+def _draw_samples(axes: Axes, raw: RawSamples, count: int, dt_s: float) -> None:
+    """Draw the first `count` samples, where they are not missing."""
     if count <= 2 * _COLUMNS:
-        values = readings.read(0, count)
-        places = np.flatnonzero(np.isfinite(values))
-        axes.plot(places * dt_s, values[places], color=_SIGNAL, linewidth=0.6, label="samples")
+        values = raw.read(0, count)
+        indices = np.flatnonzero(np.isfinite(values))
+        axes.plot(indices * dt_s, values[indices], color=_SIGNAL, linewidth=0.6, label="samples")
     else:
         edges = np.linspace(0, count, _COLUMNS + 1).astype(int)
-        columns = (readings.read(begin, end) for begin, end in pairwise(edges))
+        columns = (raw.read(begin, end) for begin, end in pairwise(edges))
         low, high = np.array([(np.fmin.reduce(values), np.fmax.reduce(values)) for values in columns]).T
         axes.fill_between(edges[:-1] * dt_s, low, high, color=_SIGNAL, linewidth=0.3, label="samples")
     axes.set(xlim=(0, max(count, 1) * dt_s), ylabel="signal")
@@ -111,12 +114,12 @@ def _draw_samples(axes: Axes, readings: Readings, count: int, dt_s: float) -> No
 
 def _draw_baselines(axes: Axes, solution: Solution, dt_s: float) -> None:
     baseline = solution.decoding.baseline
-    places = np.linspace(0, len(baseline) - 1, _COLUMNS).astype(int)
-    heights, times = solution.model.heights, places * solution.average * dt_s
-    for height, name, style in zip(heights, level_names(len(heights)), cycle(_STYLES), strict=False):
+    indices = np.linspace(0, len(baseline) - 1, _COLUMNS).astype(int)
+    offsets, times = solution.model.level_offsets, indices * solution.block_samples * dt_s
+    for offset, name, style in zip(offsets, level_names(len(offsets)), cycle(_STYLES), strict=False):
         axes.plot(
             times,
-            _in_file_units(solution, baseline[places] + height, places),
+            _in_file_units(solution, baseline[indices] + offset, indices),
             style,
             color=_FIT,
             linewidth=1,
@@ -125,8 +128,8 @@ def _draw_baselines(axes: Axes, solution: Solution, dt_s: float) -> None:
     _legend_above(axes)
 
 
-def _draw_levels(axes: Axes, readings: Readings, solution: Solution | None) -> None:
-    thinned = readings.take(np.arange(0, len(readings), len(readings) // _HISTOGRAM_SAMPLES + 1))
+def _draw_levels(axes: Axes, raw: RawSamples, solution: Solution | None) -> None:
+    thinned = raw.take(np.arange(0, len(raw), len(raw) // _HISTOGRAM_SAMPLES + 1))
     thinned = thinned[np.isfinite(thinned)]
     low, high = np.quantile(thinned, _BULK) if len(thinned) else (0.0, 0.0)
     if high - low > 1e-12 * abs(high):
@@ -149,17 +152,17 @@ def _draw_levels(axes: Axes, readings: Readings, solution: Solution | None) -> N
 
 
 def _draw_detail(axes: Axes, solution: Solution, dt_s: float) -> None:
-    decoding, average = solution.decoding, solution.average
+    decoding, block_samples = solution.decoding, solution.block_samples
     jumps = decoding.jumps
     count = int(jumps[2 * _CYCLES_SHOWN]) if len(jumps) > 2 * _CYCLES_SHOWN else len(decoding.blocks)
-    _draw_samples(axes, solution.signal.readings, count * average, dt_s)
-    times = (np.arange(count) + 0.5) * average * dt_s
-    if (average > 1 or solution.signal.lines) and count <= 10 * _COLUMNS:
+    _draw_samples(axes, solution.signal.raw, count * block_samples, dt_s)
+    times = (np.arange(count) + 0.5) * block_samples * dt_s
+    if (block_samples > 1 or solution.signal.hum) and count <= 10 * _COLUMNS:
         means = _in_file_units(solution, decoding.blocks.values[:count], np.arange(count))
-        label = f"means of {average}" + (", less pick-up" if solution.signal.lines else "")
+        label = f"means of {block_samples}" + (", less pick-up" if solution.signal.hum else "")
         axes.plot(times, means, color="0.2", linewidth=0.5, label=label)
     corners = np.unique(np.concatenate([jumps[jumps < count], np.linspace(0, count - 1, 200).astype(int)]))
-    path = decoding.baseline[corners] + solution.model.heights[decoding.level[corners]]
+    path = decoding.baseline[corners] + solution.model.level_offsets[decoding.level[corners]]
     axes.step(
         times[corners],
         _in_file_units(solution, path, corners),
@@ -171,17 +174,17 @@ def _draw_detail(axes: Axes, solution: Solution, dt_s: float) -> None:
 
 
 def _draw_dwells(axes: Axes, solution: Solution, level: int, dt_s: float) -> None:
-    dwells, model, block_s = solution.decoding.dwells[level], solution.model, solution.average * dt_s
+    dwells, model, block_s = solution.decoding.dwells[level], solution.model, solution.block_samples * dt_s
     longest = max(dwells.max(initial=0), min(3 * model.mean_dwells[level], len(solution.decoding.blocks)))
     logarithmic = len(dwells) > 0 and np.quantile(dwells, 0.995) > _LONG_TAIL * np.median(dwells)
     n_bins = int(np.clip(3 * np.sqrt(len(dwells)), 8, 40 if logarithmic else 80))
 
-    def time(bins: np.ndarray) -> np.ndarray:  # in blocks, at so many bins along the axis
+    def time(bins: np.ndarray) -> np.ndarray:  # It is in blocks, at so many bins along the axis.
         return 0.5 * (2 * longest) ** (bins / n_bins) if logarithmic else longest * bins / n_bins
 
     edges = time(np.arange(n_bins + 1))
     axes.stairs(np.histogram(dwells, edges)[0], edges * block_s, fill=True, color=_SIGNAL, label="decoded")
-    # The count expected in a bin centred on each time, so that curve and bars can be compared directly.
+    # The curve is the count expected in a bin centred on each time, so it can be compared with the bars directly.
     starts = np.linspace(0, n_bins - 1, 400)
     expected = len(dwells) * (model.survival(level, time(starts)) - model.survival(level, time(starts + 1)))
     axes.plot(time(starts + 0.5) * block_s, expected, color=_FIT, label="fit")

@@ -1,1 +1,1 @@
-"""The detector, as the fit of one trace measures it."""
+"""A calibration measures the detector from the fit of one trace, for people and for the simulator."""

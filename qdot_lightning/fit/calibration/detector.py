@@ -1,4 +1,4 @@
-"""The detector as one trace shows it, for people and for the simulator."""
+"""A calibration describes the detector as one trace shows it, as numbers to read and as a config to simulate."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,10 +9,12 @@ import numpy as np
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.fit.calibration.noise import measure_noise
-from qdot_lightning.fit.model.detector_parts import MISFIT, leftover_correlation, with_extras
+from qdot_lightning.fit.model.compare import compare
+from qdot_lightning.fit.model.detector_parts import MEMORY_PARTS
+from qdot_lightning.fit.model.maximum import SHORTEST_DELAY
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.trial import INSTANT, NEEDED, fit_pilot
-from qdot_lightning.fit.output.result import Solution
+from qdot_lightning.fit.model.needed_parts import NOISE_FITS, leftover_correlation, with_parts_started
+from qdot_lightning.fit.model.trial import Solution, trial_fit
 from qdot_lightning.fit.pipeline import fit_trace
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.physics.detector import Detector
@@ -20,28 +22,37 @@ from qdot_lightning.physics.detector.noises import Digitiser, Noise
 from qdot_lightning.physics.detector.responses import OnePole
 from qdot_lightning.physics.detector.sensor import Sensor
 from qdot_lightning.physics.presets import SystemLike
+from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Estimate, Parameter
 
-# The figures that a config for training randomises, and the power of its spread for each: the less certain, the more.
-_UNCERTAIN = {"amplifier_noise_na": 1, "correlated_noise_na": 1, "hum_na": 1} | dict.fromkeys(
+# A config for training randomises these keys, each by this power of the spread. The less certain ones get its square.
+_SPREAD_POWERS = {"amplifier_noise_na": 1, "correlated_noise_na": 1, "hum_na": 1} | dict.fromkeys(
     ("time_constant_us", "pink_noise_na", "drift_na", "drift_time_us", "spike_na", "spike_probability"), 2
 )
-_FADED = 0.05  # a correlation that is lost in its own error, and so ends the sum for the correlation time
-_COARSE = 0.25  # a digitiser's step over the noise; a finer one adds under 1% to the variance
+_FADED = 0.05  # A smaller correlation is lost in its own error, and ends the sum for the correlation time.
+_COARSE = 0.25  # A digitiser whose step is below this share of the noise adds under 1% to the variance.
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """Levels, noise, bandwidth, drift and spikes. Amplitudes are in the unit of the samples."""
+    """A calibration holds the levels, noise, bandwidth, drift and spikes, in the unit of the samples.
+
+    `parameters` are all those of the fitted system.
+    """
 
     estimate: Estimate
     solution: Solution
-    parameters: dict[str, Parameter]  # of the solution's own system
+    parameters: dict[str, Parameter]
+
+    @property
+    def system(self) -> System:
+        """Return the system that was found, or the one that was given as its author wrote it."""
+        return self.estimate.assumed[0] or self.solution.model.system
 
     def summary(self) -> dict[str, Any]:
-        """The measured figures, at the trace's own time step. One too small to measure is None or 0."""
-        dt_s, signals = self.estimate.dt_s, self._signals
-        noises, correlation = measure_noise(self.solution, 1, dt_s * 1e6)
+        """Return what was measured, at the trace's own time step. What is too small to measure is None or 0."""
+        dt_s, signals, solution = self.estimate.dt_s, self._signals, self.solution
+        noises, correlation = measure_noise(solution, 1, dt_s * 1e6)
         keys, rms = self._detector(1, noises).to_config(), noises[0].strength
         lasting = correlation[1 : np.argmax(np.append(correlation, 0) < _FADED)]
         seconds = {key: keys[key] / 1e6 for key in keys if key.endswith("_us")}
@@ -51,8 +62,8 @@ class Calibration:
             "occupied_level": signals[1],
             **({"levels": signals} if len(signals) > 2 else {}),
             "noise_rms": rms,
-            "step_over_noise": self.solution.model.step * self.solution.signal.unit / rms if rms else None,
-            "occupied_over_empty_noise": float(np.sqrt(self.solution.model.figures["contrast"][0])),
+            "step_over_noise": solution.step_in_file_units / rms if rms else None,
+            "occupied_over_empty_noise": float(np.sqrt(solution.model.values["variance_ratios"][0])),
             "noise_lag_1_correlation": float(correlation[1]),
             "noise_correlation_time_s": float(lasting.sum() * dt_s),
             "response_time_s": response_s,
@@ -64,37 +75,40 @@ class Calibration:
             "spike_rms": keys.get("spike_na", 0.0),
             "hum_amplitude": keys.get("hum_na", 0.0),
             "hum_hz": keys.get("hum_hz"),
-            "digitiser_step": self.solution.signal.readings.digitiser_step,
+            "digitiser_step": solution.signal.raw.digitiser_step,
         }
 
-    def detector_config(self, average: int = 1, spread: float = 0.0) -> dict[str, Any]:
-        """The keys of a detector that looks like the trace in means of `average` samples, at that step.
+    def detector_config(self, block_samples: int = 1, spread: float = 0.0) -> dict[str, Any]:
+        """Return the keys of a detector whose samples look like the means of `block_samples` samples of the trace.
 
         With `spread` above 0, noise and times range from 1/(1 + spread) to (1 + spread) times their measured
         values, the less certain slow noise, spikes and response by the square of that, and each of two
         levels by ±spread/4 of the step (at most ±1/4).
         """
-        checks.whole("average", average)
+        checks.whole("block_samples", block_samples)
         checks.number("spread", spread, at_least=0)
-        noises, _ = measure_noise(self.solution, average, self.estimate.dt_s * 1e6 * average)
-        rms, spacing = noises[0].strength, self.solution.signal.readings.digitiser_step
-        if average == 1 and spacing > _COARSE * rms:
-            before_rounding = float(np.sqrt(max(rms**2 - spacing**2 / 12, rms**2 / 2)))
-            noises = [noises[0].with_strength(before_rounding), *noises[1:], Digitiser(spacing)]
-        config = self._detector(average, noises).to_config()
+        noises, _ = measure_noise(self.solution, block_samples, self.estimate.dt_s * 1e6 * block_samples)
+        rms, code = noises[0].strength, self.solution.signal.raw.digitiser_step
+        if block_samples == 1 and code > _COARSE * rms:
+            before_rounding = float(np.sqrt(max(rms**2 - code**2 / 12, rms**2 / 2)))
+            noises = [noises[0].with_strength(before_rounding), *noises[1:], Digitiser(code)]
+        config = self._detector(block_samples, noises).to_config()
         if spread:
             play = min(spread, 1.0) * abs(self._signals[1] - self._signals[0]) / 4
             for key in config.keys() & {"empty_na", "occupied_na"}:
                 config[key] = [config[key] - play, config[key] + play]
-            for key in config.keys() & _UNCERTAIN.keys():
-                factor, most = (1 + spread) ** _UNCERTAIN[key], 1.0 if key == "spike_probability" else np.inf
+            for key in config.keys() & _SPREAD_POWERS.keys():
+                factor, most = (
+                    (1 + spread) ** _SPREAD_POWERS[key],
+                    1.0 if key == "spike_probability" else np.inf,
+                )
                 config[key] = [float(config[key] / factor), float(min(config[key] * factor, most))]
         return config
 
-    def _detector(self, average: int, noises: list[Noise]) -> Detector:
+    def _detector(self, block_samples: int, noises: list[Noise]) -> Detector:
         signals, dt_us = self._signals, self.estimate.dt_s * 1e6
         sensor = Sensor(signals[0], signals[1]) if len(signals) == 2 else Sensor(levels_na=tuple(signals))
-        response = OnePole.with_delay(self._delay * dt_us, average * dt_us) if self._delay else None
+        response = OnePole.with_delay(self._delay * dt_us, block_samples * dt_us) if self._delay else None
         return Detector("calibrated", sensor, response, tuple(noises))
 
     @cached_property
@@ -107,22 +121,25 @@ class Calibration:
 
 
 def _response_delay(signal: Signal, model: Model) -> float | None:
-    """The mean delay of the response in samples, or None if it is too short to see even in finer blocks."""
-    fitted, average = model.values["response"], model.average
-    if fitted < 1 and average > 1:
-        finer = max(1, average // 6)
-        start = with_extras(model.in_blocks_of(finer), 0.0)
-        # Correlated noise may have come through the response or have been added after it: try both.
-        after = start.changed(sensor_odds=0.0, wander=start.values["noise"] / 3, wander_time=2.0)
-        options = (start, after) if model.extras & {"response", "wander"} else (start,)
-        pilots = [fit_pilot(signal, option, 2**14) for option in options]
-        pilot = max(pilots, key=lambda option: option.optimum.log_likelihood)
-        if leftover_correlation(pilot.blocks, pilot.model) < MISFIT / 2:
-            instant = pilot.refitted(pilot.model.keeping(pilot.model.extras - {"response"}))
-            seen = pilot.optimum.log_likelihood - instant.optimum.log_likelihood > NEEDED
-            time = pilot.model.values["response"] * finer
-            return time if seen and time > INSTANT else None
-    return fitted * average if fitted * average > INSTANT and "response" in model.extras else None
+    """Return the mean delay of the response in samples, or None if it is too short to see even in finer blocks."""
+    is_seen = "response" in model.parts
+    if model.detector["response_delay"] < 1 and model.block_samples > 1:
+        starts = [with_parts_started(model.in_blocks_of(max(1, model.block_samples // 6)), 0.0)]
+        if model.parts & MEMORY_PARTS:
+            # Correlated noise may have come through the response, or have been added after it, so both are tried.
+            variance = starts[0].detector["white_variance"] / 3
+            starts.append(
+                starts[0].changed(sensor_noise_ratio=0.0, correlated_variance=variance, correlation_time=2.0)
+            )
+        finer = max(
+            (trial_fit(signal, start, 2**14) for start in starts), key=lambda trial: trial.log_likelihood
+        )
+        if leftover_correlation(finer.blocks, finer.model) < NOISE_FITS:
+            model = finer.model
+            without = finer.refitted(model.with_parts(model.parts - {"response"}))
+            is_seen = compare("measured response", finer.log_likelihood, without.log_likelihood).accepted
+    delay = model.detector["response_delay"] * model.block_samples
+    return delay if is_seen and delay > SHORTEST_DELAY else None
 
 
 def calibrate_trace(

@@ -1,1 +1,1 @@
-"""Stage 5 of the fit: the reasons not to trust its result."""
+"""Stage 5 of the fit looks for reasons not to trust its result. review.py is its entry."""

@@ -1,45 +1,45 @@
-"""What the trace leaves open about a system's parameters, and where it contradicts the system."""
+"""These checks say what the trace leaves open about a system's parameters, and where it contradicts the system."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from qdot_lightning.findings import Finding
-from qdot_lightning.fit.dynamics.starts import is_mirrored
+from qdot_lightning.findings import FEW_CYCLES, Finding
+from qdot_lightning.fit.dynamics.choice import Choice
+from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.likelihood import log_likelihood
-from qdot_lightning.fit.model.model import SLOWEST, Model
-from qdot_lightning.fit.model.optimise import Optimum, maximise
-from qdot_lightning.fit.model.trial import Pilot
-from qdot_lightning.fit.uncertainty.intervals import contenders
+from qdot_lightning.fit.model.maximum import fit_model
+from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.rate_matrices import SLOWEST
+from qdot_lightning.fit.uncertainty.theta import contenders
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.systems import System
-from qdot_lightning.results import Parameter
+from qdot_lightning.results import Z_95, Parameter
+from qdot_lightning.wording import option
 
-_OPEN = 30.0  # an interval's high end over its low one
-_MATTERS = 1.5  # the same ratio, below which an ambiguity does no harm
-_APART = 5.0  # standard errors between two maxima that fit equally well
-_WORSE = 8.0  # log-likelihood, beyond what the skeleton gains by chance
-_COMPARED_BLOCKS = 2**15  # on which a contradiction that matters is plain
-_FLAT = 10.0  # standard error of a coordinate, with next to no ridge, on a direction that the data cannot see
+_OPEN = 30.0  # An interval says next to nothing if its upper end is so many times its lower one.
+_MATTERS = 1.5  # Below this ratio of the ends, an ambiguity does no harm.
+_APART = 5.0  # A parameter is ambiguous if two equally good maxima put it so many standard errors apart,
+_FLAT = (
+    10.0  # or if its coordinate has this standard error from the data alone, which marks a flat direction.
+)
+_COMPARED_BLOCKS = 2**15  # A contradiction that matters is plain in the first so many blocks.
 
 
-def undetermined(
-    maxima: list[Optimum], parameters: dict[str, Parameter], per_block: float
-) -> Iterator[Finding]:
-    """A warning for each parameter whose interval says next to nothing. `per_block` turns 1/s into 1/block."""
-    best, model, system = maxima[0], maxima[0].model, maxima[0].model.system
-    gaps = np.max([best.gaps(rival) for rival in contenders(maxima)], axis=0)
+def undetermined(choice: Choice, parameters: dict[str, Parameter], block_s: float) -> Iterator[Finding]:
+    """Yield a warning for each of the `parameters` whose interval says next to nothing."""
+    best, scales, system = choice.solution.maximum, choice.solution.model.scales, choice.solution.model.system
+    distances = np.max([best.distances(rival) for rival in contenders(choice)], axis=0)
     errors = np.sqrt(np.diag(np.linalg.inv(best.scores.T @ best.scores + 1e-5 * np.eye(len(best.free)))))
-    for index, gap, error in zip(best.free, gaps, errors, strict=False):
-        name = system.parameters[index]
-        low, high = parameters[name].low, parameters[name].high
+    places = {system.parameters[index]: place for place, index in enumerate(best.reported)}
+    for name in filter(places.__contains__, parameters):
+        low, high, place = parameters[name].low, parameters[name].high, places[name]
         least, most = sorted((abs(low), abs(high)))
-        whole = np.allclose(
-            [low * per_block, high * per_block], [model.axes.low[index], model.axes.high[index]]
-        )
-        ambiguous = (error > _FLAT or gap > _APART) and most > _MATTERS * least
-        if low * high <= 0 or most > _OPEN * least or whole or ambiguous:
-            low = 0.0 if 0 < low <= 2 * SLOWEST / per_block else low
+        index = best.reported[place]
+        is_whole_range = np.allclose([low * block_s, high * block_s], [scales.low[index], scales.high[index]])
+        is_ambiguous = (errors[place] > _FLAT or distances[place] > _APART) and most > _MATTERS * least
+        if low * high <= 0 or most > _OPEN * least or is_whole_range or is_ambiguous:
+            low = 0.0 if 0 < low <= 2 * SLOWEST / block_s else low
             yield Finding.of(
                 "undetermined",
                 f"the data cannot determine {name}: anything from {system.format(name, low)} to "
@@ -48,46 +48,37 @@ def undetermined(
             )
 
 
-def contradiction(pilot: Pilot, blocks: Observed, model: Model) -> Iterator[Finding]:
-    """A warning if the skeleton, with its free rates between levels, fits far better than the system."""
+def few_long_dwells(overall: dict[str, Parameter]) -> Iterator[Finding]:
+    """Warn if a rate across the widest gap is as loose as a few cycles would leave it, though there are many."""
+    ends = np.array([(rate.low, rate.high) for rate in overall.values()])
+    if np.log(ends[:, 1] / ends[:, 0]).max() > 2 * Z_95 / np.sqrt(FEW_CYCLES):
+        text = "too few events: the rates rest on a handful of long dwells, so read their intervals; record for longer"
+        yield Finding.of("few_long_dwells", text)
+
+
+def contradiction(blocks: Observed, model: Model, rate_matrix: System) -> Iterator[Finding]:
+    """Warn if the free rates of `rate_matrix` fit the blocks far better than the model's own system does."""
     blocks = blocks[:_COMPARED_BLOCKS]
-    plain = maximise(
-        blocks, model.of_system(pilot.model.system, model.traffic[1][pilot.model.system.equation.joins])
+    free = fit_model(blocks, model.with_system(rate_matrix, model.level_rates[rate_matrix.equation.joins]))
+    decision = compare(
+        "free rates", free.log_likelihood, log_likelihood(blocks, model), free_parameters=len(free.free)
     )
-    if (deficit := plain.log_likelihood - log_likelihood(blocks, model)) > _WORSE + len(plain.free) / 2:
+    if decision.accepted:
         yield Finding.of(
             "system_contradicted",
-            f"the trace is unlike the model: free rates between the levels fit it better than the system "
-            f"{model.system.name}, by {deficit:.0f} in log-likelihood; check its fixed and tied rates, and --occupied",
+            "the trace is unlike the model: free rates between the levels fit it better than the system "
+            f"{model.system.name}, by {decision.gain:.0f} in log-likelihood; check its fixed and tied rates, and "
+            f"{option('occupied')}",
         )
 
 
-def outside_the_prior(system: System, parameters: dict[str, Parameter]) -> Finding:
-    found_mhz = {name: parameter.value / 1e6 for name, parameter in parameters.items()}
-    strays = [
-        name
-        for name, values in system.prior.items()
-        if len(values) > 1 and not values[0] <= found_mhz[name] <= values[-1]
+def outside_prior(system: System, parameters: dict[str, Parameter]) -> Finding:
+    ranges = {name: values for name, values in system.prior.items() if len(values) > 1}
+    outside = [
+        name for name, values in ranges.items() if not values[0] <= parameters[name].value / 1e6 <= values[-1]
     ]
     return Finding.of(
         "outside_prior",
-        f"the trace does not fit within the prior's range for {', '.join(strays) or 'its parameters'}, so the "
+        f"the trace does not fit within the prior's range for {', '.join(outside) or 'its parameters'}, so the "
         "ranges were ignored; check the time step, and that the prior is in MHz or has a unit",
     )
-
-
-def conventions(best: Optimum) -> Iterator[Finding]:
-    """Notes on what was fixed or chosen rather than measured."""
-    model, system = best.model, best.model.system
-    if system.fixed:
-        yield Finding.of("fixed", f"fixed by the system's prior: {', '.join(system.fixed)}")
-    for name in system.hamiltonian:
-        if name not in system.fixed and is_mirrored(system, name):
-            yield Finding.of("sign_unseen", f"the sensor cannot see the sign of {name}")
-    if model.has_free_start:
-        odds = np.append(1.0, model.figures["odds"])
-        shares = ", ".join(
-            f"{share:.1%} in {name}" for name, share in zip(system.states, odds / odds.sum(), strict=True)
-        )
-        likeliest = f"the trace most likely began in {list(system.states)[odds.argmax()]}"
-        yield Finding.of("start", f"the traces begin {shares}" if model.span else likeliest)

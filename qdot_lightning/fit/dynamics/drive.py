@@ -1,4 +1,7 @@
-"""The driven fit: the global maximum in Ω, and the evidence that there is a drive at all."""
+"""The fit of the driven dot finds the global maximum in Ω, and the evidence that there is a drive at all.
+
+Its first two coordinates are log Ω and log γ↑. The *damping* is γ↑/Ω.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,93 +9,106 @@ from functools import cached_property
 import numpy as np
 
 from qdot_lightning.fit.dynamics.rabi_peaks import rabi_peaks, resolving
-from qdot_lightning.fit.model.detector_parts import MISFIT, leftover_correlation
 from qdot_lightning.fit.model.likelihood import log_likelihoods
+from qdot_lightning.fit.model.maximum import ModelMaximum, fit_model
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.optimise import Optimum, maximise
-from qdot_lightning.fit.model.trial import Pilot
+from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
+from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.physics.presets import load_system
 
-_DAMPINGS = np.geomspace(8.0, 0.25, 20)  # γ↑/Ω; faster drives come from the spectrum of the dwell times
-_MAX_DAMPING = 3.0  # beyond which a drive only removes the shortest dwells
-_WORTH_POLISHING = 5.0  # log-likelihood below the best start
+_DAMPINGS = np.geomspace(
+    8.0, 0.25, 20
+)  # These dampings are scanned. Faster drives come from the dwells' spectrum.
+_MOST_DAMPING = 3.0  # With more damping than this, a drive only removes the shortest dwells.
+_WORTH_FITTING = 5.0  # A peak of the scan is fitted if it lies within this much log-likelihood of the best,
+_MOST_FITTED = 4  # and if it is among the best so many.
+_WIDEST_PEAK = (
+    0.1  # A peak counts as at most this wide in log Ω, or the overdamped ridge would win on any short trace.
+)
 
 
 @dataclass(frozen=True)
 class Drive:
-    """The driven model's maxima, best first, beside the telegraph fit to the same blocks."""
+    """These are the maxima of the driven model, the best first, beside the telegraph's fit to the same blocks.
 
-    telegraph: Pilot
-    maxima: list[Optimum]
-    starts: np.ndarray  # the coordinates that were scanned
-    heights: np.ndarray  # and their log-likelihoods
+    `starts` holds the coordinates that were scanned, and `start_log_likelihoods` what they gave.
+    """
+
+    telegraph: TrialFit
+    maxima: list[ModelMaximum]
+    starts: np.ndarray
+    start_log_likelihoods: np.ndarray
 
     @property
     def log_bayes_factor(self) -> float:
-        """Drive against none. The prior on Ω pays for having searched all of them."""
-        return log_weight(self.maxima[0]) - self.telegraph.optimum.log_likelihood
+        """Return the evidence for a drive against none. The prior on Ω pays for having searched all its values."""
+        return log_posterior_mass(self.maxima[0]) - self.telegraph.log_likelihood
 
     @cached_property
-    def best(self) -> Pilot:
-        return replace(self.telegraph, optimum=self.maxima[0])
+    def best(self) -> TrialFit:
+        return replace(self.telegraph, maximum=self.maxima[0])
 
     @cached_property
     def oscillates(self) -> bool:
-        """Whether the drive shows as more than a lack of short dwells, which a slow detector causes too."""
+        """Return whether the drive shows as more than a lack of short dwells, which a slow detector causes too."""
         best, model = self.best, self.best.model
-        omega, gamma_up, _ = model.rates
-        visible = gamma_up < _MAX_DAMPING * omega and omega * model.resolution < 2
-        return visible and leftover_correlation(best.blocks, model, best.decoding.innovations) < MISFIT
+        omega, gamma_up, _ = model.theta
+        is_visible = gamma_up < _MOST_DAMPING * omega and omega * model.resolution < 2
+        return (
+            is_visible and leftover_correlation(best.blocks, model, best.decoding.innovations) < NOISE_MISFIT
+        )
 
 
 def log_prior(coordinates: np.ndarray) -> np.ndarray:
-    """The density in log Ω: flat for γ↑/Ω from 1 to 3, as its square root below and its inverse above."""
-    damping, flat = coordinates[..., 1] - coordinates[..., 0], np.log(_MAX_DAMPING)
-    return np.minimum(np.minimum(damping / 2, flat - damping), 0) - np.log(flat + 3)
+    """Return the log of the prior density in log Ω.
 
-
-def log_weight(peak: Optimum) -> float:
-    """The log of a peak's posterior mass: its height, its width in log Ω and the prior density there.
-
-    Among the many narrow peaks at high Ω, one is often a little higher than the true peak by chance. The
-    width is capped, or the broad ridge of overdamped drives would win on every short trace.
+    It is flat for dampings from 1 to 3, and goes as the square root of the damping below that and as its inverse above.
     """
-    width = min(np.sqrt(2 * np.pi * peak.covariance[0, 0]), 0.1)
-    return float(peak.log_likelihood + log_prior(peak.model.coordinates) + np.log(width))
+    log_damping, flat_width = coordinates[..., 1] - coordinates[..., 0], np.log(_MOST_DAMPING)
+    return np.minimum(np.minimum(log_damping / 2, flat_width - log_damping), 0) - np.log(flat_width + 3)
 
 
-def fit_drive(telegraph: Pilot, least_gain: float = -np.inf) -> Drive | None:
-    """None if no start gains `least_gain` over the telegraph model."""
-    omegas, clear = rabi_peaks(telegraph, level=1)
-    telegraph = resolving(telegraph, omegas[0]) if clear else telegraph
-    rows, driven = _starts(telegraph.model, omegas * telegraph.average)
-    heights = np.nan_to_num(log_likelihoods(telegraph.blocks, driven, rows)[0], nan=-np.inf)
-    if heights.max() < telegraph.optimum.log_likelihood + least_gain:
+def log_posterior_mass(peak: ModelMaximum) -> float:
+    """Return the log of a peak's likelihood, times its width in log Ω, times the prior density there.
+
+    Peaks are ranked by this, since among the many narrow ones at high Ω one often tops the true peak by chance.
+    """
+    width = min(np.sqrt(2 * np.pi * peak.covariance[0, 0]), _WIDEST_PEAK)
+    return float(peak.log_likelihood + log_prior(peak.coordinates) + np.log(width))
+
+
+def fit_drive(telegraph: TrialFit, least_gain: float = -np.inf) -> Drive | None:
+    """Scan Ω and fit the best peaks. Return None if no start gains `least_gain` over the telegraph."""
+    omegas, is_clear = rabi_peaks(telegraph, level=1)
+    telegraph = resolving(telegraph, omegas[0]) if is_clear else telegraph
+    starts, driven = _starts(telegraph.model, omegas * telegraph.block_samples)
+    scan = log_likelihoods(telegraph.blocks, driven, starts)
+    if scan.max() < telegraph.log_likelihood + least_gain:
         return None
-    padded = np.pad(heights, 1, constant_values=-np.inf)
-    # The peaks narrow as 1/Ω, and so does the weight that each can hold.
-    promise = heights - np.log(np.maximum(np.exp(rows[:, 0] - rows[:, 1]), 1))
-    summits = (
-        (heights >= padded[:-2]) & (heights >= padded[2:]) & (promise >= promise.max() - _WORTH_POLISHING)
-    )
-    chosen = sorted(np.flatnonzero(summits), key=lambda row: -promise[row])[:4]
-    maxima = [maximise(telegraph.blocks, driven.at(rows[row])) for row in chosen]
-    return Drive(telegraph, sorted(maxima, key=lambda optimum: -log_weight(optimum)), rows, heights)
+    padded = np.pad(scan, 1, constant_values=-np.inf)
+    # The peaks narrow as 1/Ω, and so does the posterior mass that each can hold.
+    promise = scan - np.log(np.maximum(np.exp(starts[:, 0] - starts[:, 1]), 1))
+    is_peak = (scan >= padded[:-2]) & (scan >= padded[2:]) & (promise >= promise.max() - _WORTH_FITTING)
+    chosen = sorted(np.flatnonzero(is_peak), key=lambda row: -promise[row])[:_MOST_FITTED]
+    maxima = [fit_model(telegraph.blocks, driven.at(starts[row])) for row in chosen]
+    return Drive(telegraph, sorted(maxima, key=lambda peak: -log_posterior_mass(peak)), starts, scan)
 
 
 def _starts(telegraph: Model, omegas: np.ndarray) -> tuple[np.ndarray, Model]:
-    """Coordinates of driven models with the telegraph's mean dwells, from the most damped to the least."""
+    """Return rows of coordinates with the telegraph's mean dwells, from the most damped on, and a model for them."""
     dwell = telegraph.mean_dwells[1]
-    driven = telegraph.of_system(load_system("driven"), (1.0, 1.0, telegraph.rates[0]))
+    driven = telegraph.with_system(load_system("driven"), (1.0, 1.0, telegraph.theta[0]))
 
-    def phase(dampings: np.ndarray) -> np.ndarray:  # Ω × the mean dwell, which depends on γ↑/Ω alone
+    def phase_of_a_dwell(dampings: np.ndarray) -> np.ndarray:
+        """Return Ω times the mean occupied dwell, which depends on the damping alone."""
         ones = np.ones_like(dampings)
         return driven.system.equation.mean_dwells(np.column_stack([ones, dampings, ones]))[:, 1]
 
     weak = np.geomspace(1.0, 1e-5, 30)
-    peaks = np.exp(np.interp(np.log(omegas[omegas < np.pi] * dwell), np.log(phase(weak)), np.log(weak)))
-    dampings = np.sort(np.concatenate([_DAMPINGS, peaks]))[::-1]
-    omega = phase(dampings) / dwell
+    log_phases = np.log(omegas[omegas < np.pi] * dwell)
+    at_peaks = np.exp(np.interp(log_phases, np.log(phase_of_a_dwell(weak)), np.log(weak)))
+    dampings = np.sort(np.concatenate([_DAMPINGS, at_peaks]))[::-1]
+    omega = phase_of_a_dwell(dampings) / dwell
     rows = np.tile(driven.coordinates, (len(dampings), 1))
     rows[:, :2] = np.log(np.column_stack([omega, dampings * omega]))
-    return np.clip(rows, *driven.axes.bounds), driven
+    return np.clip(rows, *driven.scales.bounds), driven

@@ -1,105 +1,78 @@
-"""The maxima of any system's likelihood, from many starts, in blocks that resolve it."""
+"""A given system is fitted in the way that its structure calls for, whatever its names and their order."""
 
-import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from qdot_lightning.fit.dynamics.rabi_peaks import rabi_peaks, resolving
-from qdot_lightning.fit.dynamics.starts import draw_starts, levels_of, limits
-from qdot_lightning.fit.model.likelihood import log_likelihoods
-from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.optimise import Optimum, maximise
-from qdot_lightning.fit.model.trial import Pilot
-from qdot_lightning.likelihood.observed import Observed
-from qdot_lightning.physics.presets import is_built_in
+from qdot_lightning.findings import Finding
+from qdot_lightning.fit.dynamics.automatic import STRONG, driven_at_the_other_level
+from qdot_lightning.fit.dynamics.choice import Choice, driven_choice, solution_at, undriven_choice
+from qdot_lightning.fit.dynamics.dead_time import fit_dead_time
+from qdot_lightning.fit.dynamics.drive import fit_drive
+from qdot_lightning.fit.dynamics.many_starts import find_maxima
+from qdot_lightning.fit.dynamics.relaxation import hides_relaxation, without_relaxation
+from qdot_lightning.fit.model.detector_parts import MEMORY_PARTS
+from qdot_lightning.fit.model.trial import TrialFit
+from qdot_lightning.physics.presets import load_system
+from qdot_lightning.physics.structure import (
+    built_in_with_graph_of,
+    in_standard_order,
+    is_copy_of_built_in,
+    same_dynamics,
+)
 from qdot_lightning.physics.systems import System
-
-_CLIMBS = 8  # of the best starts
-_SCANNED_BLOCKS = 2**15  # on which the starts are scored and first climbed
-_GROWTH = 8  # of the stretch that is fitted, from one round to the next
-_RIVAL = 6.0  # log-likelihood below the best, within which a maximum may yet win on more of the trace
-_SAME = 2.0  # standard errors within which two maxima are one
-_OUTSIDE = 3.3  # log-likelihood to be gained beyond the prior's ranges, which chance gives once in a hundred
-_NEAR = 0.3  # in every coordinate; two such starts would climb the same maximum
+from qdot_lightning.wording import option
 
 
-class Scan(NamedTuple):
-    """The distinct maxima on all `blocks` of the trace, the best first."""
-
-    blocks: Observed
-    maxima: list[Optimum]
-    outside: bool = False  # whether the trace would not stay within the prior's ranges
-
-
-def scan(pilot: Pilot, system: System, dt_s: float) -> Scan:
-    """From the fit of the system's skeleton. The ranges in its prior hold, unless the trace is plainly outside."""
-    per_sample = {name: np.array(values) * dt_s * 1e6 for name, values in system.prior.items()}
+def fit_given_system(trial: TrialFit, given: System, step_s: float) -> Choice:
+    """Fit the system `given`, from the trial fit of its rate matrix."""
+    system = in_standard_order(given)
     # The priors of the built-in systems are for simulating, and say nothing of a user's time scale.
-    ranges = {} if is_built_in(system) else per_sample
-    fixed = {name: per_sample[name] for name in system.fixed}
-    found = _within(pilot, system, ranges | fixed)
-    if ranges.keys() - fixed.keys():
-        unbounded = _within(pilot, system, fixed)
-        if _advantage(unbounded, found) > _OUTSIDE:
-            return unbounded._replace(outside=True)
-    return found
+    prior_mhz = {} if is_copy_of_built_in(system) else system.prior
+    prior = {name: np.array(values) * step_s * 1e6 for name, values in prior_mhz.items()}
+    if not prior and same_dynamics(system, load_system("telegraph")):
+        return undriven_choice(trial.wide, []).with_names_of(system)
+    if built_in_with_graph_of(system) is not load_system("driven"):
+        return _from_many_starts(trial, system, prior)
+
+    driven = _driven_dot(trial, system)
+    if not prior and same_dynamics(system, load_system("driven")):
+        return driven.with_names_of(system)
+    # Its own prior, factors or start shape the fit. The free scan of Ω still says whether there is a drive at all, and
+    # which other peaks the intervals must take in.
+    choice = _from_many_starts(trial, system, prior)
+    omega_is_free = system.parameters[0] not in system.fixed
+    return replace(
+        choice,
+        findings=[*driven.findings, *choice.findings],
+        unsettled_drive=driven.unsettled_drive if omega_is_free else None,
+    )
 
 
-def _advantage(unbounded: Scan, bounded: Scan) -> float:
-    """In log-likelihood, on the same blocks."""
-    best = unbounded.maxima[0]
-    if best.model.average == bounded.maxima[0].model.average:
-        return best.log_likelihood - bounded.maxima[0].log_likelihood
-    finer, coarser = sorted((unbounded, bounded), key=lambda each: each.maxima[0].model.average)
-    again = maximise(finer.blocks, coarser.maxima[0].model.in_blocks_of(finer.maxima[0].model.average))
-    gain = finer.maxima[0].log_likelihood - again.log_likelihood
-    return gain if finer is unbounded else -gain
+def _driven_dot(trial: TrialFit, system: System) -> Choice:
+    """Fit the built-in driven dot, and warn, in the names of `system`, if the trace shows no drive."""
+    drive = fit_drive(trial)
+    assert drive is not None
+    evidence = drive.log_bayes_factor
+    findings = [] if evidence > STRONG else driven_at_the_other_level(trial)
+    may_be_dead_time = not trial.model.kind.analogue or trial.model.parts & MEMORY_PARTS
+    is_dead_time = may_be_dead_time and fit_dead_time(drive.telegraph).log_bayes_factor > evidence + STRONG
+    if evidence < -STRONG or not drive.oscillates or is_dead_time:
+        omega, gamma_up, _ = system.parameters
+        text = f"the data show no clear drive, so {omega} and {gamma_up} mean little; try {option('system', 'auto')}"
+        findings.append(Finding.of("no_drive", text))
+    return driven_choice(drive, evidence, findings)
 
 
-def _within(pilot: Pilot, system: System, ranges: dict[str, np.ndarray]) -> Scan:
-    driven = {level for name in system.hamiltonian for level in levels_of(system, name)}
-    peaks = [rabi_peaks(pilot, level) for level in sorted(driven)]
-    allowed = [np.abs(ranges[name]).max() for name in system.hamiltonian if name in ranges]
-    pilot = resolving(pilot, max([math.hypot(*allowed), *(omegas[0] for omegas, clear in peaks if clear)]))
-    frequencies = np.concatenate([np.empty(0), *(omegas[:3] for omegas, _ in peaks)])
-    for _ in range(2):
-        blocks = pilot.signal.blocks(pilot.average)
-        model = pilot.model.of_system(system, 1.0, limits(system, pilot.model, ranges))
-        if len(blocks) > 2 * len(pilot.blocks):
-            model = model.allowing_drift(len(pilot.blocks))
-        starts = draw_starts(model, pilot.model, frequencies * pilot.average)
-        maxima = _climb(blocks[:_SCANNED_BLOCKS], model, starts)
-        # A level's mean dwell may hide a state that is left much faster.
-        finer = resolving(pilot, max(maxima[0].model.frequency, maxima[0].model.fastest_exit) / pilot.average)
-        if finer is pilot:
-            break
-        pilot = finer
-    length = _SCANNED_BLOCKS
-    while length < len(blocks):
-        length *= _GROWTH
-        maxima = _distinct([maximise(blocks[:length], each.model) for each in maxima])
-    return Scan(blocks, maxima)
-
-
-def _climb(blocks: Observed, model: Model, starts: np.ndarray) -> list[Optimum]:
-    heights = np.nan_to_num(log_likelihoods(blocks, model, starts)[0], nan=-np.inf)
-    chosen = list(_spread(starts[np.argsort(-heights)]))[:_CLIMBS]
-    return _distinct([maximise(blocks, model.at(start), max_steps=80) for start in chosen])
-
-
-def _spread(rows: np.ndarray) -> Iterator[np.ndarray]:
-    """The rows in order, but for those that lie near an earlier one."""
-    while len(rows):
-        yield rows[0]
-        rows = rows[np.abs(rows - rows[0]).max(axis=1) > _NEAR]
-
-
-def _distinct(maxima: list[Optimum]) -> list[Optimum]:
-    kept: list[Optimum] = []
-    for each in sorted(maxima, key=lambda optimum: -np.nan_to_num(optimum.log_likelihood, nan=-np.inf)):
-        near = not kept or each.log_likelihood > kept[0].log_likelihood - _RIVAL
-        if near and all(np.any(each.gaps(other) > _SAME) for other in kept):
-            kept.append(each)
-    return kept
+def _from_many_starts(trial: TrialFit, system: System, prior: dict[str, np.ndarray]) -> Choice:
+    blocks, (best, *rivals), outside_prior = find_maxima(trial, system, prior)
+    ridge = without_relaxation(blocks, best.model) if hides_relaxation(best.model) else None
+    return Choice(
+        solution=solution_at(ridge.maximum if ridge else best, blocks, trial),
+        blocks=blocks,
+        findings=[ridge.finding] if ridge else [],
+        rivals=[] if ridge else rivals,
+        ridge_ends=ridge.ends if ridge else None,
+        searched=best.model,
+        outside_prior=outside_prior,
+    )

@@ -1,110 +1,111 @@
-"""Where any system's parameters may lie, and starts among them that have the skeleton's rates between levels."""
+"""For any system, these functions say where its parameters may lie, and draw starts that have the measured rates."""
 
 import numpy as np
 
-from qdot_lightning.fit.model.coordinates import Axis
-from qdot_lightning.fit.model.model import SLOWEST, Model, resolvable
+from qdot_lightning.fit.model.coordinates import Scale
+from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.rate_matrices import SLOWEST, levels_of, resolvable_scale
 from qdot_lightning.physics.systems import System
 
-_STARTS, _MAX_STARTS = 128, 768  # for each parameter that the rates between levels leave open, and in all
-# An axis's shift by its power, over the rate that its parameter serves: about the least value that shows.
-_SHIFTS = {1: 0.1, 2: 0.5}
-
-
-def levels_of(system: System, name: str) -> list[int]:
-    """The levels in which a parameter's terms act."""
-    terms = system.hamiltonian.get(name) or system.jumps[name]
-    return [system.states[term.get("from") or term.get("shifts") or term["couples"][0]] for term in terms]
-
-
-def _serves(system: System, name: str) -> np.ndarray:
-    """The rates between levels, (K, K), that a parameter bears on: its own, or all those out of its level."""
-    joins = system.equation.joins
-    served = np.zeros_like(joins)
-    for level, term in zip(
-        levels_of(system, name), system.hamiltonian.get(name) or system.jumps[name], strict=True
-    ):
-        target = system.states.get(term.get("to"), level)
-        served[level] |= joins[level] if target == level else np.arange(len(joins)) == target
-    return served
+_STARTS = 128  # So many starts are drawn for each parameter that the rates between levels leave open,
+_MOST_STARTS = 768  # and at most so many in all.
+# A scale's shift is about the least value that shows. It is this share of the rate that the parameter bears on.
+_RATE_SHIFT, _DETUNING_SHIFT = 0.1, 0.5
+# Starts are drawn between these powers of ten, times the rate of leaving the parameter's level.
+_ENERGY_DECADES, _RATE_DECADES = (0, 1.3), (-1.7, 1)
 
 
 def is_mirrored(system: System, name: str) -> bool:
-    """Whether `name` is the first shift, and turning all shifts over changes nothing that the sensor can see."""
+    """Return whether `name` is the first shift, and reversing all shifts changes nothing that the sensor can see."""
     shifts = [each for each in system.parameters if system.is_shift(each) and system.fixed.get(each) != 0]
-    one_signed = any(
-        min(system.prior.get(each, [-1])) * max(system.prior.get(each, [1])) > 0 for each in shifts[1:]
-    )
-    if name not in shifts[:1] or one_signed:
+    priors = (system.prior.get(each, [-1, 1]) for each in shifts[1:])
+    if name not in shifts[:1] or any(min(values) * max(values) > 0 for values in priors):
         return False
-    theta = np.sqrt(np.arange(2.0, 2 + len(system.parameters)))  # any unrelated numbers
-    turned = theta * [-1 if system.is_shift(each) else 1 for each in system.parameters]
-    dwells = system.equation.mean_dwells(np.array([theta, turned]))
+    theta = np.sqrt(np.arange(2.0, 2 + len(system.parameters)))  # Any unrelated numbers will do.
+    mirrored = theta * [-1 if system.is_shift(each) else 1 for each in system.parameters]
+    dwells = system.equation.mean_dwells(np.array([theta, mirrored]))
     return bool(np.allclose(dwells[0], dwells[1], rtol=1e-8))
 
 
-def limits(system: System, skeleton: Model, ranges: dict[str, np.ndarray]) -> tuple[Axis, ...]:
-    def axis(name: str) -> Axis:
-        widest, signed = resolvable(system, name), system.is_shift(name)
-        low, high = -widest.high if signed else SLOWEST, widest.high
-        if name in ranges:
-            low, high = ranges[name][[0, -1]] * skeleton.average
-        if low == high:
-            return Axis(low, high, None)
-        if signed and low < 0:
-            if high <= 0 or not is_mirrored(system, name):
-                return Axis(low, high, None)
-            high = max(high, -low)
-        usual = (_serves(system, name) * skeleton.traffic[1]).sum(axis=1).max()
-        usual = max(usual, SLOWEST)  # a level that is never left
-        shift = _SHIFTS[1 + signed] * usual * (signed or name in system.jumps)
-        return Axis(max(low, 0.0 if signed else SLOWEST), high, shift, 1 + signed)
-
-    return tuple(map(axis, system.parameters))
+def theta_scales(system: System, measured: Model, ranges: dict[str, np.ndarray]) -> tuple[Scale, ...]:
+    """Return the scale of each parameter in the blocks of `measured`, a rate matrix. `ranges` are in 1/sample."""
+    return tuple(_scale(system, name, measured, ranges.get(name)) for name in system.parameters)
 
 
-def draw_starts(model: Model, skeleton: Model, frequencies: np.ndarray) -> np.ndarray:
-    """Coordinates with random ratios among each level's parameters. Half of them oscillate at `frequencies`."""
-    system, rng, count = model.system, np.random.default_rng(0), len(model.rates)
-    low, high = model.axes.low[:count], model.axes.high[:count]
-    hidden = np.sum(low < high) - len(skeleton.rates)
-    n = int(np.clip(_STARTS * hidden, _STARTS // 4, _MAX_STARTS))
-    scales = np.array(
-        [1 / skeleton.mean_dwells[levels_of(system, name)].mean() for name in system.parameters]
+def _scale(system: System, name: str, measured: Model, allowed: np.ndarray | None) -> Scale:
+    is_shift, high = system.is_shift(name), resolvable_scale(system, name).high
+    low = -high if is_shift else SLOWEST
+    if allowed is not None:
+        low, high = allowed[[0, -1]] * measured.block_samples
+    if low == high:
+        return Scale(low, high, None)
+    if is_shift and low < 0:
+        if high <= 0 or not is_mirrored(system, name):
+            return Scale(low, high, None)
+        high = max(high, -low)  # Only its size shows, so that is what is fitted.
+    # A level that is never left would give a rate of zero.
+    rate = max((_bears_on(system, name) * measured.level_rates).sum(axis=1).max(), SLOWEST)
+    if is_shift:
+        return Scale(max(low, 0.0), high, _DETUNING_SHIFT * rate, power=2)
+    return Scale(max(low, SLOWEST), high, _RATE_SHIFT * rate if name in system.jumps else 0.0)
+
+
+def _bears_on(system: System, name: str) -> np.ndarray:
+    """Mark the rates between levels, (K, K), that a parameter bears on: its own jumps, or all out of its level."""
+    joins, terms = system.equation.joins, system.hamiltonian.get(name) or system.jumps[name]
+    marks = np.zeros_like(joins)
+    for level, term in zip(levels_of(system, name), terms, strict=True):
+        target = system.states.get(term.get("to"), level)
+        marks[level] |= joins[level] if target == level else np.arange(len(joins)) == target
+    return marks
+
+
+def draw_starts(model: Model, measured: Model, frequencies: np.ndarray) -> np.ndarray:
+    """Draw rows of coordinates with random ratios among each level's parameters, and the rates of `measured`.
+
+    Half of them oscillate at one of the `frequencies`, if there are any.
+    """
+    system, rng, count = model.system, np.random.default_rng(0), len(model.theta)
+    low, high = model.scales.low[:count], model.scales.high[:count]
+    n_open = np.sum(low < high) - len(measured.theta)
+    n = int(np.clip(_STARTS * n_open, _STARTS // 4, _MOST_STARTS))
+    leaving = np.array(
+        [1 / measured.mean_dwells[levels_of(system, name)].mean() for name in system.parameters]
     )
-    energies = np.arange(count) < len(system.hamiltonian)
-    theta = scales * 10 ** np.where(
-        energies, rng.uniform(0, 1.3, (n, count)), rng.uniform(-1.7, 1, (n, count))
-    )
+    is_energy = np.arange(count) < len(system.hamiltonian)
+    decades = rng.uniform(*_ENERGY_DECADES, (n, count)), rng.uniform(*_RATE_DECADES, (n, count))
+    theta = leaving * 10 ** np.where(is_energy, *decades)
     theta *= np.where(low < 0, rng.choice([-1, 1], (n, count)), 1)
-    anywhere = rng.uniform(model.axes.bounds[0], model.axes.bounds[1], (n, len(model.coordinates)))
-    theta = np.where((low <= theta) & (theta <= high), theta, model.axes.decode(anywhere)[:, :count])
+    anywhere = rng.uniform(model.scales.bounds[0], model.scales.bounds[1], (n, len(model.coordinates)))
+    theta = np.where((low <= theta) & (theta <= high), theta, model.scales.decode(anywhere)[:, :count])
     held = np.tile(low == high, (n, 1))
     if len(frequencies):
         tuned = np.arange(0, n, 2)
-        now = np.linalg.norm(system.equation.generator(theta[tuned] * energies), 2, axis=(1, 2))
+        present = np.linalg.norm(system.equation.generator(theta[tuned] * is_energy), 2, axis=(1, 2))
         theta[tuned] *= np.where(
-            energies, (rng.choice(frequencies, len(tuned)) / (now + SLOWEST))[:, None], 1
+            is_energy, (rng.choice(frequencies, len(tuned)) / (present + SLOWEST))[:, None], 1
         )
-        held[tuned] |= energies
+        held[tuned] |= is_energy
     theta = np.clip(theta, low, high)
-    if system.equation.recurs:  # or it has no rates in the long run
-        theta = _matched(system, theta, skeleton, np.where(held, theta, low), np.where(held, theta, high))
-    values = np.tile(model.axes.decode(model.coordinates), (n, 1))
+    if system.equation.recurs:  # Otherwise it has no rates in the long run.
+        theta = _with_rates_of(
+            measured, system, theta, np.where(held, theta, low), np.where(held, theta, high)
+        )
+    values = np.tile(model.scales.decode(model.coordinates), (n, 1))
     values[:, :count] = theta
-    return model.axes.encode(values)
+    return model.scales.encode(values)
 
 
-def _matched(
-    system: System, theta: np.ndarray, skeleton: Model, low: np.ndarray, high: np.ndarray
+def _with_rates_of(
+    measured: Model, system: System, theta: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """Scale each parameter, within its bounds, by how far the rates between levels that it serves fall short."""
+    """Scale each parameter, within its bounds, by how far the rates that it bears on fall short of the measured."""
     equation = system.equation
-    serves = np.array([_serves(system, name) for name in system.parameters], dtype=float)
-    serves /= np.maximum(serves.sum(axis=(1, 2), keepdims=True), 1)
+    weights = np.array([_bears_on(system, name) for name in system.parameters], dtype=float)
+    weights /= np.maximum(weights.sum(axis=(1, 2), keepdims=True), 1)
     for _ in range(4):
         generator = equation.generator(theta)
         rates = equation.occupations_and_rates(generator, equation.long_run(generator))[1]
-        shortfall = np.log((skeleton.traffic[1] + SLOWEST) / (rates + SLOWEST))
-        theta = np.clip(theta * np.exp(np.einsum("nij,pij->np", shortfall, serves)), low, high)
+        shortfall = np.log((measured.level_rates + SLOWEST) / (rates + SLOWEST))
+        theta = np.clip(theta * np.exp(np.einsum("nij,pij->np", shortfall, weights)), low, high)
     return theta

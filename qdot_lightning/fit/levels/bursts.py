@@ -1,88 +1,94 @@
-"""Dwells far shorter than the mean one, which the blocks would hide.
+"""Dwells that are far shorter than the mean one are hidden by the blocks, so finer blocks are tried for them.
 
-A burst of them passes for one dwell at a noisy level, and a single one for a spike towards another level.
+A burst of such dwells passes for one dwell at a noisy level, and a single one for a spike towards another level.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from qdot_lightning.fit.levels.hidden_states import is_scheme, with_states_height
+from qdot_lightning.fit.levels.hidden_states import log_likelihood_with_states
 from qdot_lightning.fit.levels.resolved import FAINT, separation
-from qdot_lightning.fit.model.detector_parts import MISFIT, leftover_correlation
-from qdot_lightning.fit.model.model import UNEVEN
-from qdot_lightning.fit.model.optimise import maximise
-from qdot_lightning.fit.model.trial import Pilot, climb
+from qdot_lightning.fit.model.compare import compare
+from qdot_lightning.fit.model.maximum import fit_model, fit_with_either_sampling
+from qdot_lightning.fit.model.model import UNEVEN_NOISE
+from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
+from qdot_lightning.fit.model.optimise import GLANCE
+from qdot_lightning.fit.model.rate_matrices import is_scheme
+from qdot_lightning.fit.model.trial import TrialFit
 
-_FINER = 4  # from one block length to the next
-_BLOCKS, _CYCLES = (2**13, 2**17), 100  # so many cycles are looked at, within these limits
-_BURST_DWELL = 4.0  # blocks, from which a fit starts
-_HIDDEN_SHARE = 0.15  # unseen jumps over the seen ones; the blocks are chosen to hide about half as many
-_MORE_JUMPS = 1.25  # that the finer blocks must show
-_EVIDENCE = 10.0  # log-likelihood that they must gain, well beyond what chance gives
-_FEWEST_FOR_A_VARIANCE = 30  # blocks, which give it to a quarter
-_BY_CHANCE = 3  # standard deviations that noise seldom reaches
+_FINER = 4  # Each block length that is tried is so many times shorter than the last.
+_CYCLES = 100  # The finer blocks cover about so many cycles,
+_FEWEST_BLOCKS, _MOST_BLOCKS = 2**13, 2**17  # within these numbers of blocks.
+_BURST_DWELL = 4.0  # A fit to bursts starts from dwells of so many blocks.
+_HIDDEN_SHARE = (
+    0.075  # The usual blocks hide about so many excursions for each jump that is seen, and no more.
+)
+_MORE_JUMPS = 1.25  # The finer blocks must show so many times the jumps.
+_FEWEST_FOR_A_VARIANCE = 30  # It takes so many blocks to know a variance to a quarter.
+_BY_CHANCE = 3  # Noise seldom reaches so many standard deviations.
 
 
-def through_bursts(pilot: Pilot) -> Pilot:
-    """The skeleton in finer blocks, if those show many more jumps and explain the trace better."""
-    average = pilot.average
+def resolving_bursts(trial: TrialFit) -> TrialFit:
+    """Return the rate matrix in finer blocks, if those show many more jumps and explain the trace better."""
+    block_samples = trial.block_samples
     while True:
-        average = pilot.signal.readings.suited(average // _FINER)
-        if _hides_jumps(pilot, average):
-            finer = _with_even_noise(pilot, average)
-            pilot = finer or pilot
-        if average == 1:
-            break
-    return pilot
+        block_samples = trial.signal.raw.allowed_block(block_samples // _FINER)
+        if _hides_jumps(trial, block_samples):
+            trial = _with_even_noise(trial, block_samples) or trial
+        if block_samples == 1:
+            return trial
 
 
-def _hides_jumps(pilot: Pilot, average: int) -> bool:
-    """Whether, between the jumps, finer blocks are noisier at one level or reach for another."""
-    decoding, heights = pilot.decoding, pilot.model.heights
-    fine, within = pilot.finer_blocks(average, _BLOCKS[1])
+def _hides_jumps(trial: TrialFit, block_samples: int) -> bool:
+    """Return whether, between the jumps, finer blocks are noisier at one level or keep reaching for another."""
+    decoding, offsets = trial.decoding, trial.model.level_offsets
+    fine, within = trial.finer_blocks(block_samples, _MOST_BLOCKS)
     usable = decoding.settled[within] & fine.exact
     level = decoding.level[within][usable]
-    residual = (fine.values - decoding.baseline[within])[usable] - heights[level]
-    counts = np.bincount(level, minlength=len(heights))
-    variances = (np.bincount(level, residual**2, len(heights)) / np.maximum(counts, 1))[
-        counts >= _FEWEST_FOR_A_VARIANCE
-    ]
+    residual = (fine.values - decoding.baseline[within])[usable] - offsets[level]
+    counts = np.bincount(level, minlength=len(offsets))
+    variances = np.bincount(level, residual**2, len(offsets)) / np.maximum(counts, 1)
+    variances = variances[counts >= _FEWEST_FOR_A_VARIANCE]
     if not len(variances):
         return False
-    if variances.max() > UNEVEN * variances.min() and not pilot.model.counting:
+    if variances.max() > UNEVEN_NOISE * variances.min() and trial.model.kind.analogue:
         return True
-    far = np.abs(residual) > max(pilot.model.step / 2, _BY_CHANCE * np.sqrt(variances.min()))
-    far[1:] &= ~far[:-1]  # each excursion counts once
-    outward = np.where(residual > 0, heights[level] == heights.max(), heights[level] == heights.min())
-    excess = far.sum() - 2 * np.sum(far & outward)
-    return bool(
-        excess
-        > max(_BY_CHANCE * np.sqrt(far.sum()), _HIDDEN_SHARE / 2 * np.sum(decoding.jumps <= within[-1]))
+    is_excursion = np.abs(residual) > max(trial.model.step / 2, _BY_CHANCE * np.sqrt(variances.min()))
+    is_excursion[1:] &= ~is_excursion[:-1]  # Each excursion counts once.
+    # Spikes go as often away from the other levels as towards them, whereas hidden dwells go only towards them.
+    is_outward = np.where(residual > 0, offsets[level] == offsets.max(), offsets[level] == offsets.min())
+    inward_excess = is_excursion.sum() - 2 * np.sum(is_excursion & is_outward)
+    jumps_seen = np.sum(decoding.jumps <= within[-1])
+    return bool(inward_excess > max(_BY_CHANCE * np.sqrt(is_excursion.sum()), _HIDDEN_SHARE * jumps_seen))
+
+
+def _with_even_noise(trial: TrialFit, block_samples: int) -> TrialFit | None:
+    """Fit finer blocks with no spikes and the same noise at all levels, so that jumps cannot pass for either.
+
+    Return that fit if it beats the present model on those blocks.
+    """
+    model = trial.model.in_blocks_of(block_samples)
+    blocks = trial.signal.blocks(
+        block_samples, int(np.clip(_CYCLES * model.cycle, _FEWEST_BLOCKS, _MOST_BLOCKS))
     )
-
-
-def _with_even_noise(pilot: Pilot, average: int) -> Pilot | None:
-    """A fit that may not take jumps for noise or spikes, if it beats the one that does."""
-    model = pilot.model.in_blocks_of(average)
-    blocks = pilot.signal.blocks(average, int(np.clip(_CYCLES * model.cycle, *_BLOCKS)))
-    variances, quietest = model.variances, model.variances.min()
-    start = model.keeping(model.extras - {"spikes"}, contrast=1.0, noise=quietest)
-    start = start.changed(wander=min(start.values["wander"], quietest), wander_time=_BURST_DWELL)
-    if variances.max() > UNEVEN * variances.min():
-        start = start.changed(rates=model.rates * max(model.mean_dwells.min() / _BURST_DWELL, 1))
-    even = climb(blocks, replace(start, held=("contrast",)), tolerance=0.3, max_steps=8)
-    if (
-        even.model.cycle * _MORE_JUMPS > model.cycle
-        or separation(even.model) < FAINT
-        or leftover_correlation(blocks, even.model) > MISFIT
-    ):
-        return None  # nothing new, or the noise is beginning to pass for jumps
-    finer = Pilot(pilot.signal, blocks, even)
+    quietest = model.variances.min()
+    start = model.with_parts(model.parts - {"spikes"}, variance_ratios=1.0, white_variance=quietest)
+    correlated_variance = min(start.detector["correlated_variance"], quietest)
+    start = start.changed(correlated_variance=correlated_variance, correlation_time=_BURST_DWELL)
+    if model.variances.max() > UNEVEN_NOISE * quietest:
+        start = start.changed(theta=model.theta * max(model.mean_dwells.min() / _BURST_DWELL, 1))
+    even = fit_with_either_sampling(blocks, replace(start, held=("variance_ratios",)), GLANCE)
+    if even.model.cycle * _MORE_JUMPS > model.cycle:
+        return None
+    if separation(even.model) < FAINT or leftover_correlation(blocks, even.model) > NOISE_MISFIT:
+        return None  # The noise is beginning to pass for jumps.
+    finer = TrialFit(trial.signal, even, blocks)
     # The old rates are held, or this fit would find the same jumps.
-    before = maximise(blocks, model, hold=model.indices("rates"), tolerance=0.3, max_steps=6)
-    needed = before.log_likelihood + _EVIDENCE
-    if even.log_likelihood > needed:
+    to_beat = fit_model(blocks, model, GLANCE.at_most(6), hold=model.indices("theta")).log_likelihood
+    if compare("bursts", finer.log_likelihood, to_beat).accepted:
         return finer
-    # One rate cannot serve both within the bursts and between them.
-    return finer if is_scheme(model.system) and with_states_height(finer) > needed else None
+    # One rate cannot serve both within the bursts and between them, so hidden states get their chance.
+    if is_scheme(model.system) and compare("bursts", log_likelihood_with_states(finer), to_beat).accepted:
+        return finer
+    return None

@@ -1,6 +1,7 @@
-"""The textbook hidden Markov model, one state a level in white noise, which the search fits hundreds of times.
+"""This is the textbook hidden Markov model, with one state for each level in white noise.
 
-It only proposes starts. The recursion would give the same figures, but takes ten times as long for one candidate.
+It only makes initial guesses, and is fitted hundreds of times for them. The recursion would give the same numbers, but
+takes ten times as long for one candidate.
 """
 
 from typing import NamedTuple
@@ -10,46 +11,55 @@ import numpy as np
 from qdot_lightning.likelihood.recursion import OUTLIER_DENSITY
 from qdot_lightning.physics.jit import kernel
 
-_ROUNDS, _GAIN = 30, 0.2  # of expectation-maximisation, and the log-likelihood that makes one worth while
-_QUIETEST = 1e-4  # variance, for steps of about 1
-_BUSIEST = 0.9  # chance of leaving a level
-_NEGLIGIBLE = 30  # an exponent, beyond which only the outlier density is left
-_RANGE = 1e200  # of a product, before its logarithm is taken
+_ROUNDS = 30  # Expectation-maximisation stops after so many rounds,
+_GAIN = 0.2  # or when a round gains less log-likelihood than this.
+_QUIETEST = 1e-4  # The variance is at least this, for steps of about 1.
+_BUSIEST = 0.9  # A level is left with at most this probability in each block.
+_NEGLIGIBLE = 30  # Beyond this exponent a Gaussian counts as zero, and only the density of outliers is left.
+_RANGE = (
+    1e200  # A product of densities is turned into a logarithm when it is further than this factor from 1.
+)
 
 
-class Plain(NamedTuple):
+class QuickHmm(NamedTuple):
+    """All levels share one variance. `moves[i, j]` is the probability of going from level i to level j in a block."""
+
     signals: np.ndarray
     variance: float
-    moves: np.ndarray  # the probability of going from level i to level j
+    moves: np.ndarray
 
 
-def improved(values: np.ndarray, start: Plain, blurred: bool) -> tuple[float, Plain]:
-    """By expectation-maximisation, with its log-likelihood.
+def fit_quick_hmm(values: np.ndarray, start: QuickHmm, blurred: bool) -> tuple[float, QuickHmm]:
+    """Fit the model by expectation-maximisation, and return its log-likelihood with it.
 
-    If `blurred`, a block with a jump lies anywhere between its levels, which then need no third to hold it.
+    If `blurred`, a block with a jump may lie anywhere between its two levels, so no third level is needed to hold it.
     """
     signals, moves = start.signals.copy(), start.moves.copy()
-    height, variance = _rounds(values, signals, start.variance + _QUIETEST, moves, blurred, _ROUNDS)
-    return height, Plain(signals, variance, moves)
+    log_likelihood, variance = _baum_welch(
+        values, signals, start.variance + _QUIETEST, moves, blurred, _ROUNDS
+    )
+    return log_likelihood, QuickHmm(signals, variance, moves)
 
 
 @kernel
-def _rounds(
+def _baum_welch(
     values: np.ndarray, signals: np.ndarray, variance: float, moves: np.ndarray, blurred: bool, rounds: int
 ) -> tuple[float, float]:
-    """Changes `signals` and `moves` in place."""
-    n, k, height = len(values), len(signals), -np.inf
+    """Improve `signals` and `moves` in place, and return the log-likelihood and the variance."""
+    n, k, log_likelihood = len(values), len(signals), -np.inf
     densities, before = np.empty((n, k, k)), np.empty((n + 1, k))
-    future, following, chances, sums = np.empty(k), np.empty(k), np.empty((k, k)), np.empty((3, k, k))
+    future, following, transitions = np.empty(k), np.empty(k), np.empty((k, k))
+    # For each transition, these are its expected count, and the sums of its values and of their squares.
+    sums = np.empty((3, k, k))
     for _ in range(rounds):
         for i in range(k):
             leaving = moves[i].sum() - moves[i, i]
             for j in range(k):
-                chances[i, j] = moves[i, j] * min(_BUSIEST / leaving, 1.0)
-            chances[i, i] = 1 - min(leaving, _BUSIEST)
+                transitions[i, j] = moves[i, j] * min(_BUSIEST / leaving, 1.0)
+            transitions[i, i] = 1 - min(leaving, _BUSIEST)
         _densities(values, signals, variance, blurred, densities)
-        previous, height = height, _forward(densities, chances, before)
-        if not height - previous > _GAIN:
+        previous, log_likelihood = log_likelihood, _forward(densities, transitions, before)
+        if not log_likelihood - previous > _GAIN:
             break
         sums[:], future[:] = 0.0, 1.0
         for t in range(n - 1, -1, -1):
@@ -57,12 +67,12 @@ def _rounds(
             for i in range(k):
                 following[i] = 0.0
                 for j in range(k):
-                    following[i] += chances[i, j] * densities[t, i, j] * future[j]
+                    following[i] += transitions[i, j] * densities[t, i, j] * future[j]
                 total += before[t, i] * following[i]
             scale = 1 / total
             for i in range(k):
                 for j in range(k):
-                    weight = before[t, i] * chances[i, j] * densities[t, i, j] * future[j] * scale
+                    weight = before[t, i] * transitions[i, j] * densities[t, i, j] * future[j] * scale
                     sums[0, i, j] += weight
                     if i == j or not blurred:
                         sums[1, i, j] += weight * values[t]
@@ -78,14 +88,14 @@ def _rounds(
             for i in range(k):
                 moves[j, i] = (sums[0, j, i] + 0.1) / arrived
         variance = max(scatter / counted, _QUIETEST)
-    return height, variance
+    return log_likelihood, variance
 
 
 @kernel
 def _densities(
     values: np.ndarray, signals: np.ndarray, variance: float, blurred: bool, out: np.ndarray
 ) -> None:
-    """Of each value on the way from level i to level j."""
+    """Write into `out[t, i, j]` the density of value t on the way from level i to level j."""
     for j in range(len(signals)):
         for i in range(j + 1 if blurred else 1):
             swing = (signals[j] - signals[i]) * blurred
@@ -102,20 +112,20 @@ def _densities(
 
 
 @kernel
-def _forward(densities: np.ndarray, chances: np.ndarray, before: np.ndarray) -> float:
-    """The log-likelihood, from an even start. `before` receives the levels' probabilities before each value."""
-    k, height, product = len(chances), 0.0, 1.0
+def _forward(densities: np.ndarray, transitions: np.ndarray, before: np.ndarray) -> float:
+    """Return the log-likelihood from an even start. `before` receives the levels' probabilities before each value."""
+    k, log_likelihood, product = len(transitions), 0.0, 1.0
     before[0] = 1 / k
     for t in range(len(densities)):
         total = 0.0
         for j in range(k):
             value = 0.0
             for i in range(k):
-                value += before[t, i] * chances[i, j] * densities[t, i, j]
+                value += before[t, i] * transitions[i, j] * densities[t, i, j]
             before[t + 1, j], total = value, total + value
         scale, product = 1 / total, product * total
         for j in range(k):
             before[t + 1, j] *= scale
         if not 1 / _RANGE < product < _RANGE:
-            height, product = height + np.log(product), 1.0
-    return height + np.log(product)
+            log_likelihood, product = log_likelihood + np.log(product), 1.0
+    return log_likelihood + np.log(product)

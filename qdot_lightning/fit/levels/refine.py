@@ -1,4 +1,4 @@
-"""The fit with one state a level: from a guess to the block length and the parts of the detector that suit it."""
+"""A guess becomes a trial fit of a rate matrix, in blocks that suit its dwells and with the detector that it needs."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -6,121 +6,142 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.fit.levels.guess import Guess
-from qdot_lightning.fit.levels.resolved import MIN_SEPARATION, resolved, separation, suits_counts
-from qdot_lightning.fit.model.detector_parts import MISFIT, hinted_extras, leftover_correlation, with_extras
-from qdot_lightning.fit.model.model import Model, skeleton
-from qdot_lightning.fit.model.optimise import climbed
-from qdot_lightning.fit.model.trial import FEW_STEPS, Pilot, fit_pilot, simplified
+from qdot_lightning.fit.levels.resolved import MIN_SEPARATION, are_resolved, separation, suits_poisson
+from qdot_lightning.fit.model.maximum import fit_further
+from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.needed_parts import (
+    NOISE_FITS,
+    hinted_parts,
+    leftover_correlation,
+    with_parts_started,
+)
+from qdot_lightning.fit.model.rate_matrices import rate_matrix
+from qdot_lightning.fit.model.trial import FEW_STEPS, TrialFit, trial_fit
 from qdot_lightning.fit.samples.blocks import Signal
+from qdot_lightning.fit.samples.kinds import POISSON
 
-# Coarser blocks lose short dwells; finer ones cost time and expose the response's shape.
-BLOCKS_PER_DWELL = 12
-_MIN_BLOCKS = 256  # in a trace, for the scores of its parts to give the information
-_DIMMEST = 0.02  # of the step: the least mean count that a fit starts from
-SAME_BLOCKS = (0.6, 2.5)  # ratios of two block lengths, between which fitting again would change little
-_BRIEFEST = 0.7  # samples in a mean dwell; a fit with less is describing white noise
+# The shortest mean dwell gets so many blocks. Coarser blocks lose short dwells, and finer ones cost time and expose the
+# shape of the response.
+_BLOCKS_PER_DWELL = 12
+SAME_BLOCKS = (
+    0.6,
+    2.5,
+)  # While two block lengths have a ratio within these limits, fitting again would change little.
+_MIN_BLOCKS = (
+    256  # A trace keeps at least so many blocks, so that the scores of its segments give the information.
+)
+_DIMMEST = 0.02  # A fit of counts starts with no level dimmer than this share of the step.
+_BRIEFEST = 0.7  # A fit whose mean dwell has fewer samples than this is describing white noise.
 
 
-def find_levels(
+def fit_levels(
     signal: Signal,
     guesses: Iterable[Guess],
     joins: np.ndarray,
-    may_be: Callable[[Pilot], bool] = lambda _: True,
-) -> Pilot | None:
-    """The skeleton of `joins`, or None if its levels are not resolved. `may_be` judges its fit in white noise."""
-    stepped, direction = None, -1 if signal.falls else 1
+    worth_refining: Callable[[TrialFit], bool] = lambda _: True,
+) -> TrialFit | None:
+    """Fit the rate matrix of `joins` from each guess in turn, and return the first fit whose levels are resolved.
+
+    A guess is dropped early unless its fit in white noise passes `worth_refining`.
+    """
+    with_few_jumps, direction = None, -1 if signal.falls else 1
     for guess in guesses:
-        pilot = _fitted(signal, guess, joins, may_be)
-        if pilot is None:
+        trial = _refined(signal, guess, joins, worth_refining)
+        if trial is None or not (n_jumps := len(trial.decoding.jumps)) or not are_resolved(trial, guess):
             continue
-        jumps = len(pilot.decoding.jumps)
-        if jumps and resolved(pilot, guess):
-            if pilot.model.counting == "poisson" and not suits_counts(pilot):
-                return None
-            if len(joins) == 2 and direction * pilot.model.heights[1] < 0:
-                pilot = pilot.refitted(pilot.model.swapped())
-            if np.diff(direction * pilot.model.heights).min() < 0:
-                continue
-            if jumps > 2:
-                return pilot
-            stepped = stepped or pilot  # perhaps only the baseline, with tunnelling on another scale
-    return stepped
+        if trial.model.kind == POISSON and not suits_poisson(trial):
+            return None
+        if len(joins) == 2 and direction * trial.model.level_offsets[1] < 0:
+            trial = trial.refitted(trial.model.with_levels_reversed())
+        if np.diff(direction * trial.model.level_offsets).min() < 0:
+            continue
+        if n_jumps > 2:
+            return trial
+        # One or two jumps may be only the baseline's, with the tunnelling on another time scale.
+        with_few_jumps = with_few_jumps or trial
+    return with_few_jumps
 
 
-def _average_for(dwell_samples: float, signal: Signal) -> int:
-    return signal.readings.suited(min(round(dwell_samples / BLOCKS_PER_DWELL), len(signal) // _MIN_BLOCKS))
-
-
-def _fitted(signal: Signal, guess: Guess, joins: np.ndarray, may_be: Callable[[Pilot], bool]) -> Pilot | None:
-    """In blocks that suit the dwells, with the extras that the trace needs."""
+def _refined(
+    signal: Signal, guess: Guess, joins: np.ndarray, worth_refining: Callable[[TrialFit], bool]
+) -> TrialFit | None:
     signal, start = _start(signal, guess, joins)
-    drift = guess.drift * start.average / guess.average
-    # White noise is far quicker to fit, and is often enough.
-    drifting = bool(drift) and len(joins) > 2 and not start.counting
-    plain = start.keeping(frozenset({"drift"}), drift=drift / 4) if drifting else start
-    white = fit_pilot(signal, plain, length=guess.length, max_steps=FEW_STEPS)
-    if not may_be(white):
+    drift_variance = guess.drift_variance * start.block_samples / guess.block_samples
+    # White noise is far quicker to fit, and is often enough. More than two levels need their drift from the outset.
+    simplest = start
+    if drift_variance and len(joins) > 2 and "drift" in start.possible_parts:
+        simplest = start.with_parts(frozenset({"drift"}), drift_variance=drift_variance / 4)
+    white = trial_fit(signal, simplest, min_samples=guess.min_samples, max_steps=FEW_STEPS)
+    if not worth_refining(white):
         return None
-    hinted = white.model.extras | hinted_extras(white.blocks, white.optimum)
-    if not hinted and _suited(white) and white.optimum.converged:
-        pilot = replace(white, optimum=climbed(white.blocks, white.optimum))
-        return pilot if _promising(pilot) else None
-    # Correlated noise may have led that fit astray, so this one starts afresh.
-    pilot = fit_pilot(
-        signal, with_extras(start, drift, hinted if len(joins) > 2 else None), length=guess.length
+    parts = white.model.parts | hinted_parts(white.blocks, white.maximum)
+    if not parts and _blocks_suit(white) and white.maximum.converged:
+        trial = replace(white, maximum=fit_further(white.blocks, white.maximum))
+        return trial if _is_promising(trial) else None
+    # Correlated noise may have led that fit astray, so this one starts afresh. Two levels can afford all the parts.
+    full = with_parts_started(start, drift_variance, parts if len(joins) > 2 else None)
+    trial = trial_fit(signal, full, min_samples=guess.min_samples)
+    return (
+        _in_suitable_blocks(trial, guess.min_samples).without_needless_parts()
+        if _is_promising(trial)
+        else None
     )
-    return simplified(_settled(pilot, guess.length)) if _promising(pilot) else None
-
-
-def _promising(pilot: Pilot) -> bool:
-    dwell_samples = min(pilot.model.mean_dwells) * pilot.average
-    return separation(pilot.model) >= MIN_SEPARATION / 2 and dwell_samples >= _BRIEFEST
-
-
-def _suited(pilot: Pilot) -> bool:
-    best = _average_for(min(pilot.model.mean_dwells) * pilot.average, pilot.signal)
-    return SAME_BLOCKS[0] < best / pilot.average < SAME_BLOCKS[1]
 
 
 def _start(signal: Signal, guess: Guess, joins: np.ndarray) -> tuple[Signal, Model]:
-    order, readings = slice(None, None, -1 if signal.falls else 1), signal.readings
-    heights, rates = guess.heights[order], guess.rates[order, order]
-    average = _average_for(guess.average / (rates * joins).sum(axis=1).max(), signal)
-    plain = {
-        "rates": rates[joins],
-        "empty": heights[0],
-        "step": heights[1:] - heights[0],
-        "noise": guess.noise,
+    """Return the signal in the guess's units, and the guess as a model in white noise."""
+    order, raw = slice(None, None, -1 if signal.falls else 1), signal.raw
+    offsets, rates = guess.level_offsets[order], guess.rates[order, order]
+    block_samples = _block_for(guess.block_samples / (rates * joins).sum(axis=1).max(), signal)
+    values = {
+        "theta": rates[joins],
+        "baseline": offsets[0],
+        "level_offsets": offsets[1:] - offsets[0],
+        "white_variance": guess.white_variance,
+        "brightness": raw.kind.brightness(guess.low + guess.step * offsets, _DIMMEST * guess.step),
     }
-    if readings.counting:
-        least = _DIMMEST * guess.step
-        means = np.maximum(guess.low + guess.step * heights, least)
-        plain["brightness"] = means / (np.maximum(1 - means, least) if readings.counting == "binary" else 1)
-    else:
-        signal = signal.in_steps(guess.low, guess.step)
-    span = len(signal) / len(readings.starts) if readings.grain else None
-    model = Model.of(skeleton(joins), plain, average=guess.average, counting=readings.counting, span=span)
-    return signal, model.in_blocks_of(average)
+    mean_trace_samples = len(signal) / len(raw.starts) if raw.pooled else None
+    model = Model.of(
+        rate_matrix(joins), values, frozenset(), guess.block_samples, raw.kind, mean_trace_samples
+    )
+    return signal.in_steps(guess.low, guess.step) if raw.kind.analogue else signal, model.in_blocks_of(
+        block_samples
+    )
 
 
-def _settled(pilot: Pilot, length: int) -> Pilot:
-    """Refit until the blocks suit the dwells, and average the noise into a kind that the model has."""
+def _block_for(dwell_samples: float, signal: Signal) -> int:
+    """Return the number of samples in a block that suits this mean dwell."""
+    return signal.raw.allowed_block(min(round(dwell_samples / _BLOCKS_PER_DWELL), len(signal) // _MIN_BLOCKS))
+
+
+def _shortest_dwell_samples(trial: TrialFit) -> float:
+    return min(trial.model.mean_dwells) * trial.block_samples
+
+
+def _is_promising(trial: TrialFit) -> bool:
+    return separation(trial.model) >= MIN_SEPARATION / 2 and _shortest_dwell_samples(trial) >= _BRIEFEST
+
+
+def _blocks_suit(trial: TrialFit) -> bool:
+    ratio = _block_for(_shortest_dwell_samples(trial), trial.signal) / trial.block_samples
+    return SAME_BLOCKS[0] < ratio < SAME_BLOCKS[1]
+
+
+def _in_suitable_blocks(trial: TrialFit, min_samples: int) -> TrialFit:
+    """Fit again until the blocks suit the dwells, and then lengthen them until the model describes their noise."""
+    signal = trial.signal
     for _ in range(3):
-        if _suited(pilot):
+        if _blocks_suit(trial):
             break
-        suited = _average_for(min(pilot.model.mean_dwells) * pilot.average, pilot.signal)
-        pilot = fit_pilot(
-            pilot.signal,
-            with_extras(pilot.model.in_blocks_of(suited), 0.0, pilot.model.extras),
-            length=length,
-        )
+        model = trial.model.in_blocks_of(_block_for(_shortest_dwell_samples(trial), signal))
+        trial = trial_fit(signal, with_parts_started(model, 0.0, model.parts), min_samples=min_samples)
     for _ in range(4):
-        room = (
-            min(pilot.model.mean_dwells) > BLOCKS_PER_DWELL / 2
-            and len(pilot.signal) // pilot.average > _MIN_BLOCKS
+        can_double = (
+            min(trial.model.mean_dwells) > _BLOCKS_PER_DWELL / 2
+            and len(signal) // trial.block_samples > _MIN_BLOCKS
+            and signal.raw.allowed_block(2 * trial.block_samples) > trial.block_samples
         )
-        room = room and pilot.signal.readings.suited(2 * pilot.average) > pilot.average
-        if not room or leftover_correlation(pilot.blocks, pilot.model) < MISFIT / 2:
+        if not can_double or leftover_correlation(trial.blocks, trial.model) < NOISE_FITS:
             break
-        pilot = pilot.reblocked(2 * pilot.average, length=length)
-    return pilot
+        trial = trial.in_blocks_of(2 * trial.block_samples, min_samples=min_samples)
+    return trial

@@ -1,84 +1,97 @@
-"""Whether fitted levels are real, or a way of describing noise."""
+"""These tests tell whether fitted levels are real, or only a way of describing noise."""
 
 import numpy as np
 
 from qdot_lightning.fit.levels.guess import Guess, gaussian_log_likelihood
-from qdot_lightning.fit.model.detector_parts import with_extras
+from qdot_lightning.fit.model.compare import compare
+from qdot_lightning.fit.model.maximum import fit_model
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.optimise import maximise
-from qdot_lightning.fit.model.trial import Pilot
-from qdot_lightning.fit.samples.blocks import Signal, as_plain
+from qdot_lightning.fit.model.needed_parts import with_parts_started
+from qdot_lightning.fit.model.optimise import RIVAL
+from qdot_lightning.fit.model.trial import TrialFit
+from qdot_lightning.fit.samples.blocks import Signal, as_gaussian
 
-FAINT, MIN_SEPARATION = 3.0, 2.0  # the separations below which levels are barely resolved, and not at all
-_MIN_EVIDENCE = 10.0  # log-likelihood ratio of the levels against Gaussian noise
-# With less for each cycle the rates come from the shape of the spectrum alone, which slow noise confounds.
-_EVIDENCE_A_CYCLE = 0.15
-_PLAIN_EVIDENCE = 100.0  # so much in the quick search needs no second look
-_POISSON_SCATTER = 1.25  # variance over that of counts, beyond which they are something else
-_BRIGHT = 20.0  # counts in a block at every level, from which a Gaussian with its extras serves better
-_SCATTER_ERRORS = 5.0  # over the root of the blocks: what chance may add to that
-_NEIGHBOURS, _QUIET = 1.5, 0.4  # in codes: a step of just one, and noise that seldom reaches a third
+FAINT = 3.0  # Levels with a smaller `separation` than this are barely resolved,
+MIN_SEPARATION = 2.0  # and with a smaller one than this they are not resolved at all.
+_PLAIN_ADVANTAGE = (
+    100.0  # A guess that beats a Gaussian process by this much log-likelihood needs no second look.
+)
+_POISSON_SCATTER = 1.25  # Samples with over so many times the variance of Poisson counts are something else,
+_SCATTER_BY_CHANCE = (
+    5.0  # and chance may add this much to that ratio, divided by the root of the number of blocks.
+)
+_BRIGHT = 20.0  # With so many counts in a block at every level, Gaussian noise with the detector's parts serves better.
+_NEIGHBOURING_CODES = 1.5  # A step of fewer codes of the digitiser than this is a step of just one.
+_QUIET_CODES = 0.4  # Noise with an rms of fewer codes than this seldom reaches a third code.
 
 
 def separation(model: Model) -> float:
-    """The least step between neighbours, over the noise that is left after averaging for their shorter dwell."""
-    v, order = model.values, np.argsort(model.heights)
+    """Return the least step between neighbouring levels, over the noise left after averaging their shorter dwell."""
+    detector, order = model.detector, np.argsort(model.level_offsets)
     dwell = np.minimum(model.mean_dwells[order[1:]], model.mean_dwells[order[:-1]])
-    wander = v["wander"] / (1 + dwell / (2 * v["wander_time"]))
-    noise = np.sqrt(v["noise"] / dwell + wander + v["drift"] * dwell / 3)
-    return float(np.min(np.diff(model.heights[order]) / noise))
+    correlated = detector["correlated_variance"] / (1 + dwell / (2 * detector["correlation_time"]))
+    noise = np.sqrt(detector["white_variance"] / dwell + correlated + detector["drift_variance"] * dwell / 3)
+    return float(np.min(np.diff(model.level_offsets[order]) / noise))
 
 
-def are_codes(signal: Signal, step: float, variance: float = 0.0) -> bool:
-    """A quiet signal flickers between neighbouring codes of a digitiser, which are levels, but not the dot's."""
-    code = signal.readings.digitiser_step / signal.unit
-    return not signal.readings.counting and step < _NEIGHBOURS * code and variance < (_QUIET * code) ** 2
+def are_digitiser_codes(signal: Signal, step: float, sample_variance: float) -> bool:
+    """Return whether the levels are neighbouring codes of a digitiser, between which a quiet signal flickers."""
+    code = signal.raw.digitiser_step / signal.unit
+    is_one_code = step < _NEIGHBOURING_CODES * code
+    return signal.raw.kind.analogue and is_one_code and sample_variance < (_QUIET_CODES * code) ** 2
 
 
-def suits_counts(pilot: Pilot) -> bool:
-    decoding, means = pilot.decoding, pilot.model.values["empty"] + pilot.model.heights
-    usable, trials = decoding.settled, decoding.blocks.trials
-    scatter = np.sum(decoding.residual[usable] ** 2 * trials[usable]) / (
-        means[decoding.level[usable]].sum() + 1e-9
-    )
-    return bool(
-        scatter < _POISSON_SCATTER + _SCATTER_ERRORS / np.sqrt(usable.sum() + 1)
-        and means.min() * pilot.average < _BRIGHT
-    )
+def suits_poisson(trial: TrialFit) -> bool:
+    """Return whether the samples scatter about their levels as counts do, and are dim enough for that to matter."""
+    decoding, means = trial.decoding, trial.model.detector["baseline"] + trial.model.level_offsets
+    usable = decoding.settled
+    squares = np.sum(decoding.residual[usable] ** 2 * decoding.blocks.trials[usable])
+    scatter = squares / (means[decoding.level[usable]].sum() + 1e-9)
+    allowed = _POISSON_SCATTER + _SCATTER_BY_CHANCE / np.sqrt(usable.sum() + 1)
+    return bool(scatter < allowed and means.min() * trial.block_samples < _BRIGHT)
 
 
-def resolved(pilot: Pilot, guess: Guess) -> bool:
-    model = pilot.model
+def are_resolved(trial: TrialFit, guess: Guess) -> bool:
+    """Return whether the levels stand apart, last, and explain the trace better than noise does."""
+    model = trial.model
     if separation(model) < MIN_SEPARATION or min(model.mean_dwells) < (1 / 2 if model.instant else 1):
         return False
-    if model.counting:
-        return _evidence(pilot) > _MIN_EVIDENCE
-    if model.system.n_levels == 2 and are_codes(
-        pilot.signal, model.step, model.values["noise"] * pilot.average
-    ):
+    sample_variance = model.detector["white_variance"] * trial.block_samples
+    if model.system.n_levels == 2 and are_digitiser_codes(trial.signal, model.step, sample_variance):
         return False
-    cycles = len(pilot.blocks) / model.cycle
-    needed = max(_MIN_EVIDENCE, _EVIDENCE_A_CYCLE * cycles if model.extras & {"wander", "drift"} else 0)
-    # Clipping makes noise two-valued, which the search takes for levels.
-    return (guess.advantage > _PLAIN_EVIDENCE and not pilot.blocks.sides.any()) or _evidence(pilot) > needed
+    if guess.advantage > _PLAIN_ADVANTAGE and _has_a_density(trial):
+        return True
+    cycles = len(trial.blocks) / model.cycle if model.parts & {"correlated_noise", "drift"} else 0
+    return compare(
+        "levels", trial.log_likelihood, _without_levels(trial), cycles_in_slow_noise=cycles
+    ).accepted
 
 
-def _evidence(pilot: Pilot) -> float:
-    """The log-likelihood ratio of the levels against the best account of the trace without them."""
-    model, v = pilot.model, pilot.model.values
-    # A Gaussian process gives a density, whereas counts and clipped samples have probabilities.
-    comparable = not (model.counting or pilot.blocks.sides.any())
-    rival = gaussian_log_likelihood(as_plain(pilot.blocks)) if comparable else -np.inf
-    if "spikes" in model.extras or not comparable:
-        # Spikes alone would beat a Gaussian process. This rival has them, and noise in place of the jumps.
-        shares, rates = model.traffic
-        mean = shares @ model.heights
-        noise = {"wander": shares @ (model.heights - mean) ** 2, "wander_time": 1 / rates.sum()}
-        stuck = np.tril(np.ones_like(rates))[model.system.equation.joins]  # at level 0
-        flat = {"step": 0.0, "empty": v["empty"] + mean, "rates": stuck, "odds": 0.0}
-        if model.counting:
-            flat["brightness"] = shares @ model.figures["brightness"]
-        spiky = with_extras(model, 4 * v["drift"]).changed(**noise, **flat)
-        dot = np.concatenate([spiky.indices(name) for name in ("rates", "odds", "step")])
-        rival = max(rival, maximise(pilot.blocks, spiky, hold=dot, tolerance=0.2).log_likelihood)
-    return pilot.optimum.log_likelihood - rival
+def _has_a_density(trial: TrialFit) -> bool:
+    """Return whether the blocks can be set against a Gaussian process.
+
+    Counts and clipped samples have probabilities and no density. Clipping also makes noise look like two levels.
+    """
+    return trial.model.kind.analogue and not trial.blocks.sides.any()
+
+
+def _without_levels(trial: TrialFit) -> float:
+    """Return the log-likelihood of the best account of the blocks that has no levels."""
+    model = trial.model
+    gaussian = gaussian_log_likelihood(as_gaussian(trial.blocks)) if _has_a_density(trial) else -np.inf
+    if _has_a_density(trial) and "spikes" not in model.parts:
+        return gaussian
+    # Spikes alone would beat a Gaussian process. This rival has them too, and correlated noise in place of the jumps.
+    occupations, rates = model.occupations, model.level_rates
+    mean = occupations @ model.level_offsets
+    flat = with_parts_started(model, 4 * model.detector["drift_variance"]).changed(
+        correlated_variance=occupations @ (model.level_offsets - mean) ** 2,
+        correlation_time=1 / rates.sum(),
+        level_offsets=0.0,
+        baseline=model.detector["baseline"] + mean,
+        theta=np.tril(np.ones_like(rates))[model.system.equation.joins],  # The dot is stuck at level 0.
+        start_odds=0.0,
+        brightness=1.0 if model.kind.analogue else occupations @ model.values["brightness"],
+    )
+    fitted = fit_model(trial.blocks, flat, RIVAL, hold=flat.indices("theta", "start_odds", "level_offsets"))
+    return max(gaussian, fitted.log_likelihood)

@@ -1,80 +1,136 @@
-"""Wide spikes: runs of samples far outside the bulk of the trace, which would pass for its second level."""
+"""Excursions are runs of samples far outside the bulk of the trace. They are either wide spikes or rare dwells."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from qdot_lightning.fit.levels.guess import Guess
-from qdot_lightning.fit.samples.blocks import Signal
+from qdot_lightning.findings import FEW_CYCLES, Finding, further_level
+from qdot_lightning.fit.levels.guess import Guess, clear_guesses, guesses
+from qdot_lightning.fit.levels.refine import fit_levels
+from qdot_lightning.fit.model.trial import TrialFit
+from qdot_lightning.fit.samples.blocks import OUTLIER_SHARE, Signal
 from qdot_lightning.fit.samples.raw import CHUNK
 from qdot_lightning.spans import runs
 
-_FAR = 2.5  # half-widths of the bulk from its middle: five standard deviations, if the bulk is noise
-_FEW = 3  # one or two cannot be told from a change of the baseline
-_ONE_SIDED = 0.8  # the mean of their signs, when nine in ten lie on one side
-_ALIKE = 1 / 3  # the relative scatter of lengths or heights, below which something sets them
+_FAR = 2.5  # An excursion lies so many half-widths of the bulk from its middle, which for noise is 5σ.
+_FEWEST = 3  # Fewer excursions than this cannot be told from a change of the baseline.
+_ONE_SIDED = 0.8  # The mean of the excursions' signs is above this when nine in ten lie on one side.
+_ALIKE = (
+    1 / 3
+)  # If their lengths or amplitudes have a smaller relative scatter than this, something sets them.
+_TALLER = 1.5  # Excursions are the main signal if they are so many times as tall as the step between them.
+
+
+class LevelFit(NamedTuple):
+    """This is a trial fit of the levels, with what to tell the user about how it came about."""
+
+    trial: TrialFit
+    findings: list[Finding]
 
 
 @dataclass(frozen=True)
-class Excursions:
-    """The signal with its excursions and their flanks skipped, and the length and mean height of each."""
+class _Excursions:
+    """These are the excursions of one signal.
+
+    Attributes:
+        without: The signal with the excursions and their flanks skipped.
+        lengths: The number of samples in each.
+        amplitudes: The mean distance of each from `middle`, in the unit of the samples.
+        middle: The middle of the bulk, in the same unit.
+        scatter: The interquartile range of their samples' distances, over the median.
+    """
 
     without: Signal
     lengths: np.ndarray
-    heights: np.ndarray  # from the middle of the bulk, in the unit of the samples
-    middle: float  # of the bulk, in the same unit
-    scatter: float  # interquartile range of their samples over the median
+    amplitudes: np.ndarray
+    middle: float
+    scatter: float
 
     @property
     def may_be_dwells(self) -> bool:
         """Dwells lie on one side and last a random time, whereas the amplifier sets the width of a spike."""
-        one_sided = abs(np.sign(self.heights).mean()) > _ONE_SIDED
+        one_sided = abs(np.sign(self.amplitudes).mean()) > _ONE_SIDED
         return bool(one_sided and self.lengths.std() > _ALIKE * self.lengths.mean())
 
-    @property
-    def flat(self) -> bool:
-        """Whether they rest at one level."""
-        return self.scatter < _ALIKE
-
     def as_level(self) -> Guess:
-        """A start for the fit that takes them for dwells."""
+        """Return the guess that takes them for the dwells at a second level."""
         signal = self.without
-        step = float(np.average(self.heights, weights=self.lengths)) / signal.unit
+        step = float(np.average(self.amplitudes, weights=self.lengths)) / signal.unit
         rates = [len(self.lengths) / len(signal), 1 / float(self.lengths.mean())]
         up, down = rates if step > 0 else rates[::-1]
         low = (self.middle - signal.origin) / signal.unit + min(step, 0)
-        noise = float(np.var(signal.at(signal.scattered(2**12)))) / step**2
-        moves = np.array([[0, up], [down, 0]])
-        return Guess(1, low, abs(step), np.arange(2.0), noise, 0.0, moves, advantage=np.inf, coverage=1.0)
+        variance = float(np.var(signal.at(signal.scattered(2**12)))) / step**2
+        return Guess(1, low, abs(step), np.arange(2.0), variance, 0.0, np.array([[0, up], [down, 0]]))
 
 
-def find_excursions(signal: Signal) -> Excursions | None:
-    """None unless there are several. Outliers of one sample are left to the filter, which models them."""
-    bulk = signal.in_bulk()
+def levels_under_spikes(signal: Signal, joins: np.ndarray) -> LevelFit | None:
+    """Fit the levels of `joins`. Rare excursions are one of them, unless the rest of the trace has them all."""
+    excursions = _find_excursions(signal) if signal.raw.kind.analogue else None
+    inner = _levels_between(excursions, joins) if excursions else None
+    if not (excursions and inner):
+        trial = fit_levels(signal, guesses(signal, len(joins)), joins)
+        return LevelFit(trial, []) if trial else None
+
+    what = f"{len(excursions.lengths)} excursions of about {excursions.lengths.mean():.0f} samples"
+    if len(joins) == 2 and excursions.may_be_dwells and excursions.scatter < _ALIKE:
+        outer = fit_levels(signal, [excursions.as_level()], joins)
+        if outer and outer.step_in_file_units > _TALLER * inner.step_in_file_units:
+            share = inner.step_in_file_units / outer.step_in_file_units
+            text = (
+                f"the trace is unlike the model: it has a third level; the rates are roughly those of its {what}, "
+                f"but it also jumps by {share:.0%} of their height; look at the plot"
+            )
+            return LevelFit(outer, [Finding.of("further_level", text)])
+    treatment = f"{what}, far outside the levels, are taken for spikes"
+    if excursions.may_be_dwells:
+        text = f"the trace may have {further_level(len(joins))}: {treatment}; look at the plot"
+        return LevelFit(inner, [Finding.of("further_level", text)])
+    return LevelFit(inner, [Finding.of("wide_spikes", treatment)])
+
+
+def _levels_between(excursions: _Excursions, joins: np.ndarray) -> TrialFit | None:
+    """Fit the levels between the excursions, if they are a signal in their own right and not what is left of those."""
+    inner = fit_levels(excursions.without, clear_guesses(excursions.without, len(joins)), joins)
+    if inner is None:
+        return None
+    model, signal = inner.model, inner.signal
+    extent = model.level_offsets[-1] * signal.unit
+    centre = signal.origin + signal.unit * model.detector["baseline"] + extent / 2
+    distance = np.median(np.abs(excursions.middle + excursions.amplitudes - centre))
+    lies_apart = distance > abs(extent) / 2 + inner.step_in_file_units
+    has_cycles = len(signal) / inner.block_samples / model.cycle >= FEW_CYCLES
+    fills_each_level = min(model.mean_dwells) / model.cycle > OUTLIER_SHARE
+    return inner if lies_apart and has_cycles and fills_each_level else None
+
+
+def _find_excursions(signal: Signal) -> _Excursions | None:
+    """Return None unless there are several. Outliers of one sample are left to the likelihood, which models them."""
+    bulk = signal.in_bulk_units()
     if bulk is None:
         return None
-    places = signal.scattered(2**15)[:-1]
-    places = places[np.abs(bulk.at(places)) > _FAR]
-    outliers = bulk.at(places)[np.abs(bulk.at(places + 1)) > _FAR]
-    if len(outliers) < _FEW:
+    indices = signal.scattered(2**15)[:-1]
+    indices = indices[np.abs(bulk.at(indices)) > _FAR]
+    outliers = bulk.at(indices)[np.abs(bulk.at(indices + 1)) > _FAR]
+    if len(outliers) < _FEWEST:
         return None
-    chunks = [_spans(bulk, start, min(start + CHUNK, len(bulk))) for start in range(0, len(bulk), CHUNK)]
-    spans, lengths, heights = map(np.concatenate, zip(*chunks, strict=True))
-    if len(lengths) < _FEW:
+    chunks = [_in_chunk(bulk, start, min(start + CHUNK, len(bulk))) for start in range(0, len(bulk), CHUNK)]
+    spans, lengths, amplitudes = map(np.concatenate, zip(*chunks, strict=True))
+    if len(lengths) < _FEWEST:
         return None
     low, median, high = np.quantile(np.abs(outliers), (0.25, 0.5, 0.75))
     scatter = float((high - low) / median)
-    return Excursions(replace(signal, skipped=spans), lengths, heights * bulk.unit, bulk.origin, scatter)
+    return _Excursions(replace(signal, skipped=spans), lengths, amplitudes * bulk.unit, bulk.origin, scatter)
 
 
-def _spans(bulk: Signal, start: int, stop: int) -> tuple[np.ndarray, ...]:
-    """The runs of samples to skip, and the length and mean of each excursion."""
+def _in_chunk(bulk: Signal, start: int, stop: int) -> tuple[np.ndarray, ...]:
+    """Return the spans of samples to skip between `start` and `stop`, and the length and the mean of each excursion."""
     values = bulk.means(1, start, stop)
     first, last = runs(np.abs(values) > _FAR).T
     first, last = first[last - first > 1], last[last - first > 1]
     lengths, total = last - first, np.r_[0, np.cumsum(values)]
-    heights = (total[last] - total[first]) / lengths
+    means = (total[last] - total[first]) / lengths
     # The flanks pass through the levels, and the trailing one is the longer after any amplifier.
     opened = np.bincount(np.maximum(first - 1 - lengths // 4, 0), minlength=len(values) + 1)
     closed = np.bincount(np.minimum(last + lengths, len(values)), minlength=len(values) + 1)
-    return start + runs(np.cumsum(opened - closed)[:-1] > 0), lengths, heights
+    return start + runs(np.cumsum(opened - closed)[:-1] > 0), lengths, means

@@ -1,1 +1,1 @@
-"""The tools that every stage of the fit uses: the model, its likelihood, the optimiser and the decoder."""
+"""Every stage of the fit after the first uses these tools: the model, its likelihood, the optimiser and the decoder."""

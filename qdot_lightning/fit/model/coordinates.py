@@ -1,4 +1,4 @@
-"""The coordinates in which a fit moves: about logarithmic, so that a step of 1 is large for every figure."""
+"""The optimiser moves in coordinates that are about logarithmic, so that a step of 1 is large for every parameter."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Axis(NamedTuple):
-    """The values that a figure may take. Its coordinate is log(value^p + shift^p)/p, or with no shift the value.
+class Scale(NamedTuple):
+    """A scale gives the range of a parameter, and its coordinate: log(value^power + shift^power) / power.
 
-    A shift keeps a slope alive at zero, from where a logarithm could never climb back. The power is 2 for what
-    the likelihood knows only by its square.
+    If `shift` is None, the coordinate is the value itself. A shift keeps a slope alive at zero, from where a logarithm
+    could never return. The power is 2 for a parameter that the likelihood knows only by its square.
     """
 
     low: float
@@ -18,24 +18,33 @@ class Axis(NamedTuple):
     shift: float | None = 0.0
     power: int = 1
 
-    def times(self, factor: float) -> "Axis":
-        return Axis(self.low * factor, self.high * factor, self.shift and self.shift * factor, self.power)
+    def times(self, factor: float) -> "Scale":
+        return Scale(self.low * factor, self.high * factor, self.shift and self.shift * factor, self.power)
 
 
-class Axes:
-    """Several axes at once; values and coordinates have the shape (..., axes)."""
+class Scales:
+    """Several scales convert at once between values and coordinates, which have the shape (..., scales).
 
-    def __init__(self, axes: Sequence[Axis]) -> None:
-        self.low, self.high, shifts, self._power = np.array(axes, dtype=float).T
+    `bounds` holds the least coordinates in its first row, and the greatest in its second.
+    """
+
+    def __init__(self, scales: Sequence[Scale]) -> None:
+        self.low, self.high, shifts, self._power = np.array(scales, dtype=float).T
         self._linear, self._offset = np.isnan(shifts), np.nan_to_num(shifts) ** self._power
         self.bounds = self.encode(np.array([self.low, self.high]))
 
     def encode(self, values: np.ndarray) -> np.ndarray:
-        """Values beyond an end are taken for that end."""
+        """Return the coordinates of `values`. A value beyond an end of its range is taken for that end."""
         values = np.clip(values, self.low, self.high)
         inner = np.where(self._linear, 1, values**self._power + self._offset)
         return np.where(self._linear, values, np.log(inner) / self._power)
 
     def decode(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the values at `coordinates`."""
         inner = np.exp(np.where(self._linear, 0, coordinates) * self._power) - self._offset
         return np.where(self._linear, coordinates, np.maximum(inner, 0) ** (1 / self._power))
+
+    def slopes(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return how fast each value changes with its coordinate. No slope is zero, so one may divide by them."""
+        here, further = self.decode(coordinates + np.array([[0], [1e-6]]))
+        return (further - here) / 1e-6 + 1e-300

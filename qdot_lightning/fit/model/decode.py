@@ -1,4 +1,4 @@
-"""The level behind the signal, and the dwell times in it."""
+"""Decoding finds the level behind each block, and from that the dwell times and what is left of the signal."""
 
 from dataclasses import dataclass
 
@@ -10,44 +10,95 @@ from qdot_lightning.likelihood.branches import Branches
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.spans import away_from
 
-_BASELINE_CYCLES = 8  # in each median of the baseline, so that both levels have a say
-_REST = 5  # blocks, whose median no spike or edge can move
-_FEWEST_RESTS = 20  # from which their scatter can be judged
-_STRAY_SIGMAS = 5  # from every level, which noise never reaches
-_STRAY_SHARE, _FEWEST_STRAYS = 0.01, 3  # of the rests; fewer would not move the rates
-APART = 0.3  # steps from every level; anything nearer may be a baseline that wanders
-SIGMA_PER_MEDIAN = 1.48  # a Gaussian's standard deviation over the median of its absolute value
+SIGMA_PER_MEDIAN = 1.48  # A Gaussian's standard deviation is so many times the median of its absolute value.
+OFF_LEVEL_STEPS = 0.3  # A signal within so many steps of a level may be that level on a moving baseline.
+_BASELINE_CYCLES = 8  # Each median of the baseline spans so many cycles, so that both levels have a say.
+
+_REST_BLOCKS = 5  # The signal is judged in rests of so many blocks, whose median no spike or edge can move.
+_FEWEST_RESTS = 20  # It takes so many rests to judge their scatter.
+_OFF_LEVEL_SIGMAS = 5  # Noise never takes a rest so many standard deviations from its level.
+_OFF_LEVEL_SHARE, _OFF_LEVEL_RESTS = (
+    0.01,
+    3,
+)  # A smaller share or number of rests off the levels moves no rate.
+
+_FEWEST_DWELLS = 5  # It takes so many dwells to judge their distribution.
+_MOSTLY_WHOLE = 20  # With fewer whole dwells than this for each that is cut short, they are no fair sample.
+_KOLMOGOROV = 1.8  # By chance, √n times the Kolmogorov distance of n dwells exceeds this 3 times in 1000.
+_DISTANCE_MATTERS = 0.04  # A smaller distance leaves the rates as they are, however certain it becomes.
 
 
 @dataclass(frozen=True)
 class Decoding:
-    """The blocks at the start of a trace (all of them, unless it is very long), decoded."""
+    """A decoding covers the blocks at the start of a trace, which are all of them unless it is very long.
+
+    Attributes:
+        blocks: The blocks that were decoded.
+        level: The likeliest level at the end of each block.
+        dwells: Each level's dwell times, in blocks, on one path drawn from the posterior. Unlike those of the likeliest
+            path, they include the dwells too short to see, so they follow the model's own distribution.
+        cut_dwells: Each level's dwells on that path that the end of a trace cuts short.
+        baseline: The signal of level 0 under each block.
+        settled: Whether each block is neither missing nor clipped, and far enough from every jump to show a level.
+        residual: Each block less its level, or 0 if it is missing.
+        innovations: Each block less the filter's prediction of it.
+    """
 
     blocks: Observed
-    level: np.ndarray  # the likeliest at the end of each block
-    # Each level's dwells, in blocks, on one path drawn from the posterior. Unlike those of the likeliest path,
-    # they include the dwells too short to see, so they follow the model's own distribution.
+    level: np.ndarray
     dwells: list[np.ndarray]
-    cut_dwells: list[np.ndarray]  # the same for those that the end of a trace cuts short
-    baseline: np.ndarray  # level 0 under each block
-    settled: np.ndarray  # whether a block is whole, and far enough from every jump to show a level
-    residual: np.ndarray  # each block less its level; 0 if it is missing
-    innovations: np.ndarray  # each block less the filter's prediction
+    cut_dwells: list[np.ndarray]
+    baseline: np.ndarray
+    settled: np.ndarray
+    residual: np.ndarray
+    innovations: np.ndarray
 
     @property
     def jumps(self) -> np.ndarray:
-        """The blocks in which the likeliest level changes."""
+        """Return the indices of the blocks in which the likeliest level changes."""
         return _jumps(self.level, self.blocks)
 
-    def stray(self, model: Model) -> float:
-        """The share of the trace that rests at no level, or 0 if it is no cause for concern."""
+    def share_off_levels(self, model: Model) -> float:
+        """Return the share of the trace that rests at no level, or 0 if it is no cause for concern."""
         usable = self.residual[self.settled]
-        if model.counting or len(usable) < _FEWEST_RESTS * _REST:
+        if not model.kind.analogue or len(usable) < _FEWEST_RESTS * _REST_BLOCKS:
             return 0.0
-        offsets = np.abs(np.median(usable[: len(usable) // _REST * _REST].reshape(-1, _REST), axis=1))
-        reach = max(_STRAY_SIGMAS * SIGMA_PER_MEDIAN * np.median(offsets), APART * model.step)
-        share = float(np.mean(offsets > reach))
-        return share if share > max(_STRAY_SHARE, _FEWEST_STRAYS / len(offsets)) else 0.0
+        rests = usable[: len(usable) // _REST_BLOCKS * _REST_BLOCKS].reshape(-1, _REST_BLOCKS)
+        distances = np.abs(np.median(rests, axis=1))
+        limit = max(_OFF_LEVEL_SIGMAS * SIGMA_PER_MEDIAN * np.median(distances), OFF_LEVEL_STEPS * model.step)
+        share = float(np.mean(distances > limit))
+        return share if share > max(_OFF_LEVEL_SHARE, _OFF_LEVEL_RESTS / len(distances)) else 0.0
+
+    def dwell_misfit(self, model: Model, level: int) -> float:
+        """Return the Kolmogorov distance of a level's dwells from the model, or 0 if it is no cause for concern."""
+        shortest = 1 + 2 * model.detector["response_delay"]
+        dwells = np.sort(self.dwells[level])
+        dwells = dwells[dwells > shortest]
+        if len(dwells) < _FEWEST_DWELLS or len(dwells) < _MOSTLY_WHOLE * (len(self.cut_dwells[level]) - 1):
+            return 0.0
+        expected = 1 - model.survival(level, dwells) / model.survival(level, np.array([shortest]))
+        distance = np.abs(expected - (np.arange(len(dwells)) + 0.5) / len(dwells)).max() + 0.5 / len(dwells)
+        # A slow response blurs the times of the jumps, and with them any structure in the dwells.
+        blur = model.detector["response_delay"] / model.mean_dwells[level] / 2
+        allowed = max(_KOLMOGOROV / np.sqrt(len(dwells)), _DISTANCE_MATTERS) + blur
+        return float(distance) if distance > allowed else 0.0
+
+
+def decode(blocks: Observed, model: Model) -> Decoding:
+    forward, rng = filtered(blocks, model), np.random.default_rng(0)
+    branches = forward.chain.branches
+    ends_at_level = (branches.target[:, None] == np.arange(model.system.n_levels)).astype(np.float32)
+    level = (forward.probabilities() @ ends_at_level).argmax(axis=1).astype(np.int8)
+
+    settling_blocks = 1 + round(4 * model.detector["response_delay"])
+    settled = away_from(_jumps(level, blocks), 1, settling_blocks, len(blocks)) & blocks.exact
+    flattened = blocks.values - model.level_offsets[level]
+    baseline = np.full(len(blocks), model.detector["baseline"])
+    if model.kind.analogue and settled.sum() > 1:
+        baseline = _running_median(flattened, settled, int(min(_BASELINE_CYCLES * model.cycle, len(blocks))))
+    dwells = _dwells(forward.draw(rng), np.union1d(np.flatnonzero(blocks.starts), 0), branches, model, rng)
+    residual = np.nan_to_num(flattened - baseline)
+    return Decoding(blocks, level, *dwells, baseline, settled, residual, forward.innovations.copy())
 
 
 def _jumps(level: np.ndarray, blocks: Observed) -> np.ndarray:
@@ -55,50 +106,45 @@ def _jumps(level: np.ndarray, blocks: Observed) -> np.ndarray:
     return jumps[~blocks.starts[jumps]] if len(blocks.starts) else jumps
 
 
-def decode(blocks: Observed, model: Model) -> Decoding:
-    passed, rng = filtered(blocks, model), np.random.default_rng(0)
-    branches = passed.chain.branches
-    ends = (branches.target[:, None] == np.arange(model.system.n_levels)).astype(np.float32)
-    level = (passed.probabilities() @ ends).argmax(axis=1).astype(np.int8)
-
-    after = 1 + round(4 * model.values["response"])
-    settled = away_from(_jumps(level, blocks), 1, after, len(blocks)) & blocks.exact
-    flattened, baseline = blocks.values - model.heights[level], np.full(len(blocks), model.values["empty"])
-    if not model.counting and settled.sum() > 1:
-        baseline = _running_median(flattened, settled, int(min(_BASELINE_CYCLES * model.cycle, len(blocks))))
-    dwells = _dwells(passed.draw(rng), np.union1d(np.flatnonzero(blocks.starts), 0), branches, model, rng)
-    residual = np.nan_to_num(flattened - baseline)
-    return Decoding(blocks, level, *dwells, baseline, settled, residual, passed.innovations.copy())
-
-
 def _running_median(values: np.ndarray, usable: np.ndarray, width: int) -> np.ndarray:
-    places = np.flatnonzero(usable)
-    count = max(1, len(values) // width)
+    """Take the median of the `usable` values in groups about `width` apart, and interpolate between the groups."""
+    indices, count = np.flatnonzero(usable), max(1, len(values) // width)
     groups = (
-        places[: len(places) // count * count].reshape(count, -1) if len(places) >= count else places[None]
+        indices[: len(indices) // count * count].reshape(count, -1)
+        if len(indices) >= count
+        else indices[None]
     )
     return np.interp(np.arange(len(values)), groups.mean(axis=1), np.median(values[groups], axis=1))
 
 
 def _dwells(
-    drawn: np.ndarray, starts: np.ndarray, branches: Branches, model: Model, rng: np.random.Generator
+    path: np.ndarray, starts: np.ndarray, branches: Branches, model: Model, rng: np.random.Generator
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    rates = model.traffic[1]
-    brief = (rates * rates.T / 2)[branches.source, branches.other]  # the chance of a visit, as against a blip
-    real = branches.moves + brief / (brief + model.values["blip_probability"] + 1e-300) * branches.visits
-    places = np.flatnonzero(~branches.stays[drawn])
-    places = places[rng.random(len(places)) < real[drawn[places]]]
-    # A move is one jump, to the other level. A visit or a detour is that and one more.
-    kinds = drawn[places]
-    jumped = np.column_stack([np.ones(len(kinds), dtype=bool), (branches.other != branches.target)[kinds]])
-    levels = np.column_stack([branches.other[kinds], branches.target[kinds]])[jumped]
-    times = np.sort(np.repeat(places, jumped.sum(axis=1)) + rng.random(len(levels)))
-    times, levels = np.append(starts, times), np.append(branches.source[drawn[starts]], levels)
+    """Return each level's whole dwells and its cut ones, on a `path` that names the branch taken in each block.
+
+    Traces begin at the blocks `starts`. Each jump gets a random time within its block.
+    """
+    # A brief visit to another level looks like a blip of the detector, so it is real only with its share of the two.
+    rates = model.level_rates
+    visit_probability = (rates * rates.T / 2)[branches.source, branches.other]
+    real_share = visit_probability / (visit_probability + model.detector["blip_probability"] + 1e-300)
+    is_real = branches.moves + real_share * branches.visits
+    eventful = np.flatnonzero(~branches.stays[path])
+    eventful = eventful[rng.random(len(eventful)) < is_real[path[eventful]]]
+
+    # A move is one jump, to the other level. A visit or a detour is that jump and one more.
+    taken = path[eventful]
+    jumped = np.column_stack([np.ones(len(taken), dtype=bool), (branches.other != branches.target)[taken]])
+    levels = np.column_stack([branches.other[taken], branches.target[taken]])[jumped]
+    times = np.sort(np.repeat(eventful, jumped.sum(axis=1)) + rng.random(len(levels)))
+
+    times, levels = np.append(starts, times), np.append(branches.source[path[starts]], levels)
     order = np.argsort(times, kind="stable")
-    lengths, levels, is_jump = np.diff(times[order], append=len(drawn)), levels[order], order >= len(starts)
-    ends_in_jump = np.append(is_jump[1:], False)
+    lengths, levels = np.diff(times[order], append=len(path)), levels[order]
+    begins_with_jump = order >= len(starts)
+    ends_with_jump = np.append(begins_with_jump[1:], False)
     whole, cut = (
-        [lengths[is_jump & ending & (levels == level)] for level in range(len(rates))]
-        for ending in (ends_in_jump, ~ends_in_jump)
+        [lengths[begins_with_jump & ending & (levels == level)] for level in range(len(rates))]
+        for ending in (ends_with_jump, ~ends_with_jump)
     )
     return whole, cut

@@ -1,4 +1,4 @@
-"""The probability of each level at every sample, in bounded memory."""
+"""The probability of each level at every single sample is worked out piece by piece, in bounded memory."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -6,103 +6,121 @@ from itertools import pairwise
 import numpy as np
 
 from qdot_lightning.fit.model.decode import Decoding, decode
-from qdot_lightning.fit.model.detector_parts import MISFIT, leftover_correlation, with_extras
-from qdot_lightning.fit.model.likelihood import prepared
+from qdot_lightning.fit.model.likelihood import chain_and_state_space
+from qdot_lightning.fit.model.maximum import fit_model
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.optimise import maximise
+from qdot_lightning.fit.model.needed_parts import NOISE_FITS, leftover_correlation, with_parts_started
+from qdot_lightning.fit.model.optimise import ROUGH
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.fit.samples.raw import CHUNK
 from qdot_lightning.likelihood.recursion import Recursion
 from qdot_lightning.likelihood.smoothing import Filtered
 from qdot_lightning.likelihood.state_space import StateSpace
 
-_PIECE, _AHEAD = 2**15, 2**12  # blocks that are smoothed at a time, and those after them that are heeded
-_FINEST = 64  # the fit's blocks over the decoder's
-_TRIAL_BLOCKS = 2**15  # on which a block length is tried
-_MORE_JUMPS = 1.3  # that finer blocks may show before they are taken for noise
-_STRAY_JUMPS = 4  # and so many more, for a trace with few
+_PIECE = 2**15  # So many blocks are smoothed at a time,
+_AHEAD = 2**12  # and the backward pass starts so many blocks after them.
+_FINEST = 64  # The decoder's blocks are at most so many times shorter than the fit's.
+_TRIAL_BLOCKS = 2**15  # A block length is tried on so many blocks.
+_MORE_JUMPS = 1.3  # Finer blocks may show so many times the fit's jumps before those are taken for noise,
+_EXTRA_JUMPS = 4  # and so many on top of that, for a trace with few.
 
 
 def finest_model(signal: Signal, model: Model, decoding: Decoding) -> Model:
-    """The model in the shortest blocks in which it still describes the noise: single samples, if that is white."""
-    average = signal.readings.suited(model.average / _FINEST)
-    while 2 * average <= model.average:
-        finer, blocks = model.in_blocks_of(average), signal.blocks(average, _TRIAL_BLOCKS)
-        if model.extras - {"drift"}:
-            finer = with_extras(finer, 4 * finer.values["drift"])
-        dot = np.concatenate(
-            [finer.indices(name) for name in ("rates", "step", "empty", "odds", "brightness")]
-        )
-        finer = maximise(blocks, finer, hold=dot, tolerance=0.5).model if not model.counting else finer
-        seen = np.sum(decoding.jumps * model.average < len(blocks) * average)
+    """Return the model in the shortest blocks whose noise it still describes. In white noise, those are samples."""
+    block_samples = signal.raw.allowed_block(model.block_samples / _FINEST)
+    while 2 * block_samples <= model.block_samples:
+        finer, blocks = model.in_blocks_of(block_samples), signal.blocks(block_samples, _TRIAL_BLOCKS)
+        if model.parts - {"drift"}:
+            finer = with_parts_started(finer, 4 * finer.detector["drift_variance"])
+        if model.kind.analogue:
+            dot = finer.indices("theta", "level_offsets", "baseline", "start_odds")
+            finer = fit_model(blocks, finer, ROUGH, hold=dot).model
+        jumps_seen = np.sum(decoding.jumps * model.block_samples < len(blocks) * block_samples)
         if (
-            leftover_correlation(blocks, finer) < MISFIT / 2
-            and len(decode(blocks, finer).jumps) <= _MORE_JUMPS * seen + _STRAY_JUMPS
+            leftover_correlation(blocks, finer) < NOISE_FITS
+            and len(decode(blocks, finer).jumps) <= _MORE_JUMPS * jumps_seen + _EXTRA_JUMPS
         ):
             return finer
-        average *= 4
+        block_samples *= 4
     return model
 
 
-def level_probabilities(signal: Signal, model: Model, places: range | np.ndarray) -> Iterator[np.ndarray]:
-    """Consecutive pieces, (samples, levels), for the readings of one trace at these `places` of the signal."""
-    average, done = model.average, 0
-    first, stop = places[0] // average, min(places[-1] // average + 1, len(signal) // average)
-    for begin, shares in _block_probabilities(signal, model, first, stop):
-        end, centres = begin + len(shares), (begin + np.arange(len(shares))) * average + (average - 1) / 2
-        last = len(places) if end == stop else _count_before(places, end * average)
+def level_probabilities(signal: Signal, model: Model, indices: range | np.ndarray) -> Iterator[np.ndarray]:
+    """Yield consecutive pieces, (samples, levels), for the one trace whose samples lie at `indices` of the signal."""
+    size, done = model.block_samples, 0
+    first, stop = indices[0] // size, min(indices[-1] // size + 1, len(signal) // size)
+    for begin, by_block in _block_probabilities(signal, model, first, stop):
+        end, centres = begin + len(by_block), (begin + np.arange(len(by_block))) * size + (size - 1) / 2
+        last = len(indices) if end == stop else _count_before(indices, end * size)
         for start in range(done, last, CHUNK):
-            part = places[start : min(start + CHUNK, last)]
+            part = indices[start : min(start + CHUNK, last)]
             at = np.arange(part.start, part.stop) if isinstance(part, range) else part
-            yield np.column_stack([np.interp(at, centres, level) for level in shares.T]).astype(np.float32)
+            yield np.column_stack([np.interp(at, centres, level) for level in by_block.T]).astype(np.float32)
         done = last
 
 
-def _count_before(places: range | np.ndarray, place: int) -> int:
-    return place - places.start if isinstance(places, range) else int(np.searchsorted(places, place))
+def _count_before(indices: range | np.ndarray, index: int) -> int:
+    return index - indices.start if isinstance(indices, range) else int(np.searchsorted(indices, index))
 
 
 def _block_probabilities(
     signal: Signal, model: Model, first: int, stop: int
 ) -> Iterator[tuple[int, np.ndarray]]:
-    dot, form = prepared(model, model.coordinates[None])
-    running, begins = Recursion(dot, form), range(first, stop, _PIECE)
+    """Yield the first block of each piece, and the probability of each level in each of its blocks."""
+    dot, form = chain_and_state_space(model, model.coordinates[None])
+    recursion, begins = Recursion(dot, form), range(first, stop, _PIECE)
 
-    def forward() -> Iterator[Filtered | None]:
+    def forward_passes() -> Iterator[Filtered | None]:
         for begin in begins:
-            yield Filtered.of(
-                signal.blocks(model.average, min(_PIECE, stop - begin), begin), dot, form, running
-            )
+            blocks = signal.blocks(model.block_samples, min(_PIECE, stop - begin), begin)
+            yield Filtered.of(blocks, dot, form, recursion)
         yield None
 
-    for begin, (passed, following) in zip(begins, pairwise(forward()), strict=True):
-        assert passed is not None
-        length = len(passed.history)
+    for begin, (forward, following) in zip(begins, pairwise(forward_passes()), strict=True):
+        assert forward is not None
+        length = len(forward.history)
         if following:
-            passed = passed._replace(history=np.concatenate([passed.history, following.history[:_AHEAD]]))
-        yield begin, _by_level(passed, form, model)[:length]
+            forward = forward._replace(history=np.concatenate([forward.history, following.history[:_AHEAD]]))
+        yield begin, _time_at_each_level(forward, form, model)[:length]
 
 
-def _by_level(passed: Filtered, form: StateSpace, model: Model) -> np.ndarray:
-    """A block with a jump in it is shared between its two levels, by how far its value has moved."""
-    branches, levels = passed.chain.branches, np.eye(len(passed.chain.edges) - 1, dtype=np.float32)
-    chances = passed.probabilities()
+def _time_at_each_level(forward: Filtered, form: StateSpace, model: Model) -> np.ndarray:
+    """Return the expected share of each block that the dot spends at each level, as (blocks, levels).
+
+    The backward pass gives the probability of each branch, that is, of each way in which the level can go within a
+    block. A branch with a jump does not say when the jump came, but the block's value does: the further it has moved
+    from the old level towards the new one, the more of the block lay at the new one.
+    """
+    branches, one_hot = forward.chain.branches, np.eye(len(forward.chain.edges) - 1, dtype=np.float32)
+    by_branch = forward.probabilities()
     if model.instant:
-        return chances @ levels[branches.target]
-    # A response lets only a share of a jump show in its own block.
-    move = np.argmax(branches.moves & ~branches.detours)
-    own = model.heights[branches.source]
-    shown = (
-        2
-        * (form.mean[0, move, 0] - form.mean[0, branches.stays, 0][branches.source[move]])
-        / (model.heights[branches.target] - own)[move]
+        return by_branch @ one_hot[branches.target]
+    at_source, response_share = (
+        model.level_offsets[branches.source],
+        _response_within_a_block(forward, form, model),
     )
 
-    def share(toward: np.ndarray) -> np.ndarray:
-        way = shown * (model.heights[toward] - own)
-        return np.clip(passed.innovations[:, None] / np.where(way, way, np.inf), 0, 1) * chances
+    def time_at(levels: np.ndarray) -> np.ndarray:
+        """Return each branch's probability times the share of the block that it spends at its entry of `levels`."""
+        full_move = response_share * (model.level_offsets[levels] - at_source)
+        return (
+            np.clip(forward.innovations[:, None] / np.where(full_move, full_move, np.inf), 0, 1) * by_branch
+        )
 
-    onward = share(branches.target)
-    aside = share(branches.other) * (onward == 0)
-    ends = zip((chances - onward - aside, onward, aside), branches.levels, strict=True)
-    return sum((shares @ levels[level] for shares, level in ends), np.zeros(len(levels)))
+    at_target = time_at(branches.target)
+    # A brief visit, or a detour whose value points away from its target, spends its time at the other level instead.
+    at_other = time_at(branches.other) * (at_target == 0)
+    times = zip((by_branch - at_target - at_other, at_target, at_other), branches.levels, strict=True)
+    return sum((time @ one_hot[level] for time, level in times), np.zeros(len(one_hot)))
+
+
+def _response_within_a_block(forward: Filtered, form: StateSpace, model: Model) -> float:
+    """Return the share of a jump that shows in its own block if it comes at the very start. With no response it is 1.
+
+    That is taken to be twice what a jump shows on average, and any branch with a single jump gives the average.
+    """
+    branches, means = forward.chain.branches, form.mean[0, :, 0]
+    move = np.argmax(branches.moves & ~branches.detours)
+    source, target = branches.source[move], branches.target[move]
+    mean_change = means[move] - means[branches.stays][source]
+    return 2 * mean_change / (model.level_offsets[target] - model.level_offsets[source])

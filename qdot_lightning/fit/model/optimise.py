@@ -1,36 +1,64 @@
-"""Maximum likelihood by scoring: the scores of short parts of the trace give both slope and information."""
+"""The optimiser maximises any objective by Fisher scoring.
 
-from dataclasses import dataclass
+A *score* is the slope of the log-likelihood of one short segment of the data. The scores' sum is the whole slope,
+and their outer products add up to the Fisher information. So one pass over the data gives a Newton step.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from qdot_lightning.fit.model.likelihood import log_likelihoods
-from qdot_lightning.fit.model.model import Model
-from qdot_lightning.likelihood.observed import Observed
+from qdot_lightning.fit.model.objective import Objective
 
-_DIFFERENCE = 1e-6  # in a coordinate, for its slope: far above rounding and far below any error
-_MAX_SEGMENTS = 4096  # of the trace, whose scores give the information to 2%
-_MAX_MOVE = 1.5  # in any coordinate, in one step
-_RIDGE = 0.05  # information added to each coordinate, so that one the data say nothing about stays put
-_UNFINISHED = 0.5  # log-likelihood still promised, and standard errors still to go, by an unconverged fit
-_BACKTRACK = np.array([0.6, 0.3, 0.1, 0.02])  # shares of a step that failed
-_KEPT = 0.2  # of its promise, which a step must gain or be tried shorter
-_SLACK = 1e-3  # by which a step may overshoot a bound, and then be clipped
-_MOST_GROWTH = 8  # of the fitted stretch in one go, so that the new maximum is near the old
-# A step that promises so little changes no rate by more than 6%, and then lands well within its error.
-_SMALL_A_CYCLE = 1 / 500
+_DIFFERENCE = 1e-6  # A slope is measured over this step, which is far above rounding and far below any error.
+_SEGMENT_BLOCKS = 4  # A segment has about so many blocks or more.
+_MAX_SEGMENTS = 4096  # The scores of so many segments give the information to 2%.
+_MAX_MOVE = 1.5  # No coordinate moves further than this in one step.
+_RIDGE = (
+    0.05  # This much information is added to each coordinate, so that one which the data ignore stays put.
+)
+_UNFINISHED = 0.5  # A fit has converged if less than this is left, in log-likelihood or in standard errors.
+_KEPT_PROMISE = 0.2  # A step that gains less than this share of what it promised is tried shorter.
+_BACKTRACK = np.array([0.6, 0.3, 0.1, 0.02])  # These shares of such a step are tried.
+_SLACK = 1e-3  # A step may overshoot a bound by this much, and is then simply clipped.
+
+
+class Effort(NamedTuple):
+    """The optimiser stops when a step promises less than `tolerance` in log-likelihood, or after `max_steps`."""
+
+    tolerance: float
+    max_steps: int = 40
+
+    def at_most(self, max_steps: int) -> "Effort":
+        return self._replace(max_steps=max_steps)
+
+
+FINAL = Effort(
+    0.02
+)  # This effort is for a result, which then lies within a fifth of a standard error of the maximum.
+PROFILE = Effort(0.03, 12)  # This one is for a point on a profile, which starts close to its maximum.
+CLOSE = Effort(0.1)  # This one is for a comparison of models that a few units of log-likelihood decide.
+RIVAL = Effort(0.2)  # This one is for a rival that a model must beat by ten or more.
+GLANCE = Effort(0.3, 8)  # This one is for seeing whether other blocks show anything new.
+ROUGH = Effort(0.5)  # This one is for a detector that only has to describe the noise.
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """A model with its log-likelihood and its scores, (parts of the trace in order, free coordinates)."""
+class Maximum:
+    """A maximum is the best point found on an objective, with the scores there.
 
-    model: Model
+    `scores` has the shape (segments of the data in order, free coordinates). `bounds`, `free` and `n_reported` are
+    those of the objective, which is not kept since it holds the data.
+    """
+
+    coordinates: np.ndarray
     log_likelihood: float
-    free: np.ndarray
     scores: np.ndarray
+    bounds: np.ndarray
+    free: np.ndarray
+    n_reported: int
 
     @cached_property
     def information(self) -> np.ndarray:
@@ -38,89 +66,91 @@ class Optimum:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """Of the free coordinates, so the error of a rate includes what is unknown about the detector."""
+        """Return the covariance of all free coordinates, so that a rate's error includes the unknown detector."""
         return np.linalg.inv(self.information)
 
-    def gaps(self, other: "Optimum") -> np.ndarray:
-        """How many standard errors each free parameter of the system lies from `other`'s, by the smaller error."""
-        gaps = np.abs(self.model.coordinates - other.model.coordinates)[self.free]
-        errors = np.sqrt(np.minimum(np.diag(self.covariance), np.diag(other.covariance)))
-        return (gaps / errors)[self.free < len(self.model.rates)]
+    @property
+    def errors(self) -> np.ndarray:
+        """Return the standard error of each free coordinate."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def reported(self) -> np.ndarray:
+        """Return the indices of the coordinates that are both free and reported. They lead `free`."""
+        return self.free[self.free < self.n_reported]
+
+    def distances(self, other: "Maximum") -> np.ndarray:
+        """Return how far each `reported` coordinate lies from the other's, in units of the smaller standard error."""
+        distances = np.abs(self.coordinates - other.coordinates)[self.free]
+        return (distances / np.minimum(self.errors, other.errors))[: len(self.reported)]
 
     @cached_property
     def converged(self) -> bool:
-        """Whether the next step would leave the system's parameters where they are."""
-        move, promise = _move(self, self.model.axes.bounds)
-        to_go = np.abs(move[self.free]) / np.sqrt(np.diag(self.covariance))
-        return promise < _UNFINISHED or bool(np.all(to_go[self.free < len(self.model.rates)] < _UNFINISHED))
+        """Return whether the next step would leave the reported parameters where they are."""
+        move, promise = self.next_step
+        to_go = np.abs(move[self.free]) / self.errors
+        return promise < _UNFINISHED or bool(np.all(to_go[: len(self.reported)] < _UNFINISHED))
+
+    @cached_property
+    def next_step(self) -> tuple[np.ndarray, float]:
+        """Return the scoring step in all coordinates, kept within the bounds, and the gain that it promises."""
+        slope, information = self.scores.sum(axis=0), self.information
+        here, (low, high) = self.coordinates[self.free], self.bounds[:, self.free]
+        least, most = np.maximum(low - here, -_MAX_MOVE), np.minimum(high - here, _MAX_MOVE)
+        # Damping only the coordinates that overshoot lets the well-measured ones take their whole step.
+        damping = np.zeros(len(slope))
+        for _ in range(12):
+            step = np.linalg.solve(information + np.diag(damping), slope)
+            overshoots = (step < least - _SLACK) | (step > most + _SLACK)
+            if not overshoots.any():
+                break
+            room = np.maximum(np.where(step < 0, -least, most), 1e-6)
+            stiffness = 1 / np.diag(np.linalg.inv(information + np.diag(damping)))
+            damping += np.where(overshoots, stiffness * (1.05 * np.abs(step) / room - 1), 0)
+        step = np.clip(step, least, most)
+        move = np.zeros(len(self.coordinates))
+        move[self.free] = step
+        return move, float(slope @ step - step @ information @ step / 2)
+
+    def after_next_step(self) -> "Maximum":
+        """Take the next step on trust, which saves a pass over the data. That is sound only for a small step."""
+        move, promise = self.next_step
+        return replace(
+            self,
+            coordinates=self.coordinates + move,
+            log_likelihood=self.log_likelihood + promise,
+            scores=self.scores - self.scores.mean(axis=0),
+        )
 
 
-def score(blocks: Observed, model: Model, free: np.ndarray) -> Optimum:
-    rows = np.tile(model.coordinates, (len(free) + 1, 1))
+def scored(objective: Objective, coordinates: np.ndarray) -> Maximum:
+    """Measure the log-likelihood and the scores at `coordinates`, by finite differences in one pass."""
+    free = objective.free
+    rows = np.tile(coordinates, (len(free) + 1, 1))
     rows[np.arange(len(free)) + 1, free] += _DIFFERENCE
-    parts = log_likelihoods(blocks, model, rows, min(-(-len(blocks) // 4), _MAX_SEGMENTS))
-    return Optimum(model, float(parts[:, 0].sum()), free, (parts[:, 1:] - parts[:, :1]) / _DIFFERENCE)
+    parts = objective.log_likelihoods(rows, min(-(-objective.n_blocks // _SEGMENT_BLOCKS), _MAX_SEGMENTS))
+    scores = (parts[:, 1:] - parts[:, :1]) / _DIFFERENCE
+    return Maximum(
+        coordinates, float(parts[:, 0].sum()), scores, objective.bounds, free, objective.n_reported
+    )
 
 
-def maximise(
-    blocks: Observed, model: Model, *, hold: ArrayLike = (), tolerance: float = 0.02, max_steps: int = 40
-) -> Optimum:
-    """Climb until a step promises less than `tolerance` in log-likelihood. Coordinates in `hold` stay put."""
-    free = np.setdiff1d(model.free, hold) if np.size(hold) else model.free
-    return climbed(blocks, score(blocks, model, free), tolerance, max_steps)
-
-
-def climbed(blocks: Observed, best: Optimum, tolerance: float = 0.02, max_steps: int = 40) -> Optimum:
-    """The same from a point that has been scored."""
-    model, free, bounds = best.model, best.free, best.model.axes.bounds
-    for _ in range(max_steps):
-        move, promise = _move(best, bounds)
-        if not promise > tolerance:
+def maximise(objective: Objective, start: np.ndarray | Maximum, effort: Effort = FINAL) -> Maximum:
+    """Find the maximum nearest to `start`, which is either coordinates or a point that has been scored already."""
+    best = start if isinstance(start, Maximum) else scored(objective, start)
+    for _ in range(effort.max_steps):
+        move, promise = best.next_step
+        if not promise > effort.tolerance:
             break
-        here = best.model.coordinates
-        trial = score(blocks, model.at(np.clip(here + move, *bounds)), free)
-        if not trial.log_likelihood > best.log_likelihood + _KEPT * promise:
-            rows = np.clip(here + _BACKTRACK[:, None] * move, *bounds)
-            heights = np.nan_to_num(log_likelihoods(blocks, model, rows)[0], nan=-np.inf)
-            if not trial.log_likelihood > heights.max():
-                trial = score(blocks, model.at(rows[heights.argmax()]), free)
+        trial = scored(objective, np.clip(best.coordinates + move, *objective.bounds))
+        if not trial.log_likelihood > best.log_likelihood + _KEPT_PROMISE * promise:
+            rows = np.clip(best.coordinates + _BACKTRACK[:, None] * move, *objective.bounds)
+            shorter = np.nan_to_num(objective.log_likelihoods(rows)[0], nan=-np.inf)
+            if not trial.log_likelihood > shorter.max():
+                trial = scored(objective, rows[shorter.argmax()])
         gain = trial.log_likelihood - best.log_likelihood
         if gain > 0:
             best = trial
-        if not gain > tolerance / 2:
+        if not gain > effort.tolerance / 2:
             break
     return best
-
-
-def extend(blocks: Observed, model: Model, fitted: int) -> Optimum:
-    """From the maximum on the first `fitted` blocks to that on all, in little more than one pass."""
-    if len(blocks) > _MOST_GROWTH * fitted:
-        model = extend(blocks[: len(blocks) // 4], model, fitted).model
-    small = _SMALL_A_CYCLE * len(blocks) / model.cycle
-    near = maximise(blocks, model, tolerance=float(np.clip(small, 0.05, 50)), max_steps=10)
-    move, promise = _move(near, model.axes.bounds)
-    if promise > small:
-        return near
-    top = model.at(near.model.coordinates + move)
-    return Optimum(top, near.log_likelihood + promise, near.free, near.scores - near.scores.mean(axis=0))
-
-
-def _move(point: Optimum, bounds: np.ndarray) -> tuple[np.ndarray, float]:
-    """The scoring step, and the gain that it promises."""
-    slope, information = point.scores.sum(axis=0), point.information
-    here, (low, high) = point.model.coordinates[point.free], bounds[:, point.free]
-    least, most = np.maximum(low - here, -_MAX_MOVE), np.minimum(high - here, _MAX_MOVE)
-    # Damping only the coordinates that overshoot lets the well-measured ones take their whole step.
-    damping = np.zeros(len(slope))
-    for _ in range(12):
-        step = np.linalg.solve(information + np.diag(damping), slope)
-        over = (step < least - _SLACK) | (step > most + _SLACK)
-        if not over.any():
-            break
-        room = np.maximum(np.where(step < 0, -least, most), 1e-6)
-        stiffness = 1 / np.diag(np.linalg.inv(information + np.diag(damping)))
-        damping += np.where(over, stiffness * (1.05 * np.abs(step) / room - 1), 0)
-    step = np.clip(step, least, most)
-    move = np.zeros(len(point.model.coordinates))
-    move[point.free] = step
-    return move, float(slope @ step - step @ information @ step / 2)

@@ -1,1 +1,1 @@
-"""Stage 6 of the fit: the `Estimate`, in the user's units and names."""
+"""Stage 6 of the fit makes the `Estimate`, in the user's units and names. summary.py is its entry."""

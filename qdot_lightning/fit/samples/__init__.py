@@ -1,1 +1,1 @@
-"""Stage 1 of the fit: what the numbers of a trace mean, and how they are read as blocks."""
+"""Stage 1 of the fit works out what the numbers of a trace mean, and reads them as blocks in standard units."""

@@ -1,206 +1,225 @@
-"""Finding out from the samples alone how they were spoilt on the way to the file, or that they are counts."""
+"""The samples alone show whether they were clipped, wrapped or lost on the way to the file, and whether they count."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qdot_lightning.findings import Finding
-from qdot_lightning.fit.samples.blocks import BULK
-from qdot_lightning.fit.samples.joined import Layout
-from qdot_lightning.fit.samples.raw import CHUNK, Readings
+from qdot_lightning.fit.samples.blocks import OUTLIER_SHARE
+from qdot_lightning.fit.samples.joined import JoinedTraces
+from qdot_lightning.fit.samples.kinds import BINARY, GAUSSIAN, POISSON, SampleKind
+from qdot_lightning.fit.samples.raw import CHUNK, RawSamples
 from qdot_lightning.spans import NO_SPANS, runs
 
-_BRIGHTEST = 50.0  # mean count, above which counts are as good as Gaussian
-_POISSON_SCATTER = (0.7, 2.5)  # of neighbours; Poisson's is 1, and jumps add to it
-_PILED = 2e-3  # share of the samples at an extreme value, from which it may be a rail
-_RETURNS = 0.3  # share of the departures from a rail that come straight back, or of one-sample stays
-_NOISELESS = 0.75  # share of the samples that repeat the last one, from which that is the signal's nature
-_SHORTEST_HELD = 4  # samples; shorter runs come from rounding
-_BY_CHANCE = 1e-3  # that noise makes a run as long as one that counts as held, anywhere in the trace
-_COARSE = 0.01  # chance of a repeat, from which it is judged for each value apart
-_APPROACHED = 0.9  # share of the range that the other samples fill, if they lead up to a rail
-_FULL_CIRCLE = 0.98  # share of a period that wrapped samples span
-_ARCS = 64  # into which the circle is cut, to find where it is emptiest
-_FEWEST_PILED, _PILE = 10, 1.5  # samples at a rail, and their number over that at the next value
-_SEVERAL = 3  # occurrences, which are no accident
-_ROUNDING = 1e-6  # by which a float32 phase may pass its period
+_SEVERAL = 3  # What happens so many times is no accident.
+_NOISELESS = 0.75  # If over this share of the samples repeat the one before, the signal simply has no noise.
 
-Way = tuple[Readings, list[Finding]]
+_BRIGHTEST = 50.0  # Above this mean count, counts are as good as Gaussian.
+_POISSON_SCATTER = (
+    0.7,
+    2.5,
+)  # Counts scatter within these limits: Poisson noise gives 1, and jumps add to it.
+
+_PILED_SHARE = 2e-3  # An extreme value may be a rail if it holds this share of the samples,
+_PILED_COUNT = 10  # and at least so many of them,
+_PILED_RATIO = 1.5  # and so many times as many as the next value.
+_RETURNS = (
+    0.3  # At a rail, over this share of the departures come straight back, or of the stays last one sample.
+)
+_APPROACHED = 0.9  # The other samples lead up to a rail if they fill over this share of the range.
+
+_SHORTEST_HELD = 4  # A shorter run of one value comes from rounding, and never counts as lost samples.
+_BY_CHANCE = 1e-3  # With this probability, noise makes a run that counts as lost somewhere in the trace.
+_COARSE = 0.01  # If a sample repeats with a higher probability, the runs of each value are judged apart.
+
+_PERIODS = (2 * np.pi, 360.0, 2.0**8, 2.0**12, 2.0**14, 2.0**16, 2.0**24, 2.0**32)
+_FULL_CIRCLE = 0.98  # Wrapped samples span over this share of their period.
+_ROUNDING = 1e-6  # A phase in float32 may exceed its period by this share.
+_ARCS = 64  # The circle is cut into so many arcs, to find where it is emptiest.
 
 
-def ways_to_read(layout: Layout) -> Iterator[Way]:
-    """The likeliest first. The next is for when one shows no levels."""
-    n_missing, n_infinite = _not_finite(layout.samples)
-    plain = Readings(layout.samples, layout.starts, layout.grain, finite=not n_missing + n_infinite)
-    probe, found = plain.probe, []
-    if (n_missing := n_missing - (len(layout.samples) - layout.n_readings)) > 0:
-        found.append(Finding.of("missing_samples", f"{n_missing} missing samples are allowed for"))
-    if not len(probe) or probe.min() == probe.max():
-        rails = _extremes(plain) if n_infinite else plain.rails
-        yield replace(plain, rails=rails), found
+class Interpretation(NamedTuple):
+    """An interpretation is one way of reading the samples, with what to tell the user about it."""
+
+    raw: RawSamples
+    findings: list[Finding]
+
+
+def interpret_samples(traces: JoinedTraces) -> Iterator[Interpretation]:
+    """Yield the ways to read the samples, the likeliest first. The next is tried if one shows no levels."""
+    n_nan, n_infinite = _count_not_finite(traces.samples)
+    plain = RawSamples(traces.samples, traces.starts, traces.alignment, finite=not n_nan + n_infinite)
+    excerpt, findings = plain.excerpt, []
+    n_padding = len(traces.samples) - traces.n_samples
+    if (n_missing := n_nan - n_padding) > 0:
+        findings.append(Finding.of("missing_samples", f"{n_missing} missing samples are allowed for"))
+    if not len(excerpt) or excerpt.min() == excerpt.max():
+        yield Interpretation(replace(plain, rails=_extremes(plain) if n_infinite else plain.rails), findings)
         return
-    if counting := None if n_infinite else _counting(plain):
-        what = "one of two outcomes" if counting == "binary" else "Poisson counts"
-        yield (
-            replace(plain, counting=counting),
-            [*found, Finding.of("counts", f"the samples are read as {what}")],
-        )
-        if counting == "binary":
+
+    kind = GAUSSIAN if n_infinite else _kind_of(plain)
+    if not kind.analogue:
+        what = "one of two outcomes" if kind == BINARY else "Poisson counts"
+        note = Finding.of("counts", f"the samples are read as {what}")
+        yield Interpretation(replace(plain, kind=kind), [*findings, note])
+        if kind == BINARY:
             return
-    low, high = probe.min(), probe.max()
-    rails = (low if _is_rail(-probe) else -np.inf, high if _is_rail(probe) else np.inf)
-    if n_infinite:
-        rails = _over_range(plain, rails)
-    readings = replace(plain, rails=rails)
-    if not readings.is_clipped and (wrap := _wrap(probe)):
-        readings = replace(readings, wrap=wrap)
-        found.append(
-            Finding.of("wrapped", f"the signal wraps round with a period of {wrap[1]:g}, and was unwrapped")
-        )
-    yield from _with_held_runs(readings, found)
+
+    rails = (excerpt.min() if _is_rail(-excerpt) else -np.inf, excerpt.max() if _is_rail(excerpt) else np.inf)
+    raw = replace(plain, rails=_with_over_range(plain, rails) if n_infinite else rails)
+    if not raw.is_clipped and (wrap := _wrap(excerpt)):
+        raw = replace(raw, wrap=wrap)
+        text = f"the signal wraps round with a period of {wrap[1]:g}, and was unwrapped"
+        findings.append(Finding.of("wrapped", text))
+    yield from _with_held_runs(raw, findings)
 
 
-def _with_held_runs(readings: Readings, found: list[Finding]) -> Iterator[Way]:
-    """Long runs of one value were lost, unless they are a level that lies wholly beyond a rail."""
-    gaps, probe = _held(readings), readings.probe
+def _with_held_runs(raw: RawSamples, findings: list[Finding]) -> list[Interpretation]:
+    """Take long runs of one value for lost samples, or, at an end of the range, for a level beyond a rail."""
+    gaps, excerpt = _held_runs(raw), raw.excerpt
     if not len(gaps):
-        yield readings, [*found, *_clipping(readings)]
-        return
-    ends = probe.min(), probe.max()
-    doubtful = set(readings.take(gaps[:, 0]).tolist()) & set(ends)
+        return [Interpretation(raw, [*findings, *_clipping(raw)])]
+    ends = excerpt.min(), excerpt.max()
+    held_ends = set(raw.take(gaps[:, 0]).tolist()) & set(ends)
     text = f"{len(gaps)} runs of a repeated value, {np.diff(gaps).sum()} samples in all, are taken for lost"
     held = Finding.of("held_samples", text)
-    if doubtful - {0.0}:
+    if held_ends - {0.0}:  # Zero is what a lost packet is usually filled with.
         held = Finding.of("held_at_rail", f"{text}; if the amplifier saturated there, a level is missing")
-    ways = [(replace(readings, gaps=gaps), [*found, *_clipping(readings), held])]
-    if doubtful:
-        low, high = (end if end in doubtful else rail for end, rail in zip(ends, readings.rails, strict=True))
-        railed = replace(
-            readings, rails=(low, high), gaps=gaps[~np.isin(readings.take(gaps[:, 0]), (low, high))]
-        )
-        rest = probe[~np.isin(probe, list(doubtful))]
-        # The edges of jumps lead up to a rail, whereas nothing comes near a filling.
-        approached = len(rest) and np.ptp(rest) > _APPROACHED * np.ptp(probe) and 0.0 not in doubtful
-        ways.insert(0 if approached else 1, (railed, [*found, *_clipping(railed)]))
-    yield from ways
+    as_lost = Interpretation(replace(raw, gaps=gaps), [*findings, *_clipping(raw), held])
+    if not held_ends:
+        return [as_lost]
+
+    low, high = (end if end in held_ends else rail for end, rail in zip(ends, raw.rails, strict=True))
+    clipped = replace(raw, rails=(low, high), gaps=gaps[~np.isin(raw.take(gaps[:, 0]), (low, high))])
+    as_clipped = Interpretation(clipped, [*findings, *_clipping(clipped)])
+    # The edges of jumps lead up to a rail, whereas nothing comes near the filling of a lost packet.
+    rest = excerpt[~np.isin(excerpt, list(held_ends))]
+    approached = len(rest) and np.ptp(rest) > _APPROACHED * np.ptp(excerpt) and 0.0 not in held_ends
+    return [as_clipped, as_lost] if approached else [as_lost, as_clipped]
 
 
 def _chunks(samples: np.ndarray) -> Iterator[np.ndarray]:
     return (samples[start : start + CHUNK] for start in range(0, len(samples), CHUNK))
 
 
-def _not_finite(samples: np.ndarray) -> tuple[int, int]:
-    """How many are NaN, and how many infinite."""
+def _count_not_finite(samples: np.ndarray) -> tuple[int, int]:
+    """Count the samples that are NaN, and those that are infinite."""
     if samples.dtype.kind != "f":
         return 0, 0
     odd = [chunk[~np.isfinite(chunk)] for chunk in _chunks(samples)]
     return sum(int(np.isnan(each).sum()) for each in odd), sum(int(np.isinf(each).sum()) for each in odd)
 
 
-def _extremes(readings: Readings) -> tuple[float, float]:
-    finite = (chunk[np.isfinite(chunk)] for chunk in _chunks(readings.samples))
+def _extremes(raw: RawSamples) -> tuple[float, float]:
+    """Return the least and the greatest finite sample."""
+    finite = (chunk[np.isfinite(chunk)] for chunk in _chunks(raw.samples))
     ends = [float(end) for chunk in finite if len(chunk) for end in (chunk.min(), chunk.max())]
     return min(ends, default=0.0), max(ends, default=0.0)
 
 
-def _over_range(readings: Readings, rails: tuple[float, float]) -> tuple[float, float]:
-    """An infinite sample lies beyond all the finite ones."""
-    low, high = _extremes(readings)
-    under, over = (
-        any((chunk == end).any() for chunk in _chunks(readings.samples)) for end in (-np.inf, np.inf)
-    )
+def _with_over_range(raw: RawSamples, rails: tuple[float, float]) -> tuple[float, float]:
+    """Put a rail at the last finite value on each side that has an infinite sample."""
+    low, high = _extremes(raw)
+    under, over = (any((chunk == end).any() for chunk in _chunks(raw.samples)) for end in (-np.inf, np.inf))
     return low if under else rails[0], high if over else rails[1]
 
 
-def _clipping(readings: Readings) -> list[Finding]:
-    if not readings.is_clipped:
+def _clipping(raw: RawSamples) -> list[Finding]:
+    if not raw.is_clipped:
         return []
-    rails = " or ".join(f"{rail:.4g}" for rail in readings.rails if np.isfinite(rail))
-    share = np.isin(readings.probe, readings.rails).mean()
+    rails = " or ".join(f"{rail:.4g}" for rail in raw.rails if np.isfinite(rail))
+    share = np.isin(raw.excerpt, raw.rails).mean()
     return [Finding.of("clipped", f"{share:.1%} of the samples are clipped at {rails}, which is allowed for")]
 
 
-def _counting(readings: Readings) -> str | None:
-    probe = readings.probe
-    ends = probe.min(), probe.max()
+def _kind_of(raw: RawSamples) -> SampleKind:
+    """Tell the kind of the samples. The excerpt rules most kinds out before the whole trace is read."""
+    excerpt = raw.excerpt
+    low, high = excerpt.min(), excerpt.max()
 
-    def among_ends(values: np.ndarray) -> bool:
-        return bool(np.all((values == ends[0]) | (values == ends[1]) | np.isnan(values)))
+    def two_valued(values: np.ndarray) -> bool:
+        return bool(np.all((values == low) | (values == high) | np.isnan(values)))
 
-    def whole(values: np.ndarray) -> bool:
+    def whole_numbers(values: np.ndarray) -> bool:
         return not np.any((values < 0) | (values - np.floor(values) > 0))
 
-    if among_ends(probe) and all(among_ends(chunk.astype(float)) for chunk in _chunks(readings.samples)):
-        return "binary"
-    if probe.mean() < _BRIGHTEST and whole(probe) and all(map(whole, _chunks(readings.samples))):
-        # Whatever the rate, two neighbours share their total as tossed coins would.
-        totals = probe[1:] + probe[:-1]
-        scatter = np.minimum(np.diff(probe)[totals > 0] ** 2 / totals[totals > 0], 6).mean()
+    if two_valued(excerpt) and all(two_valued(chunk.astype(float)) for chunk in _chunks(raw.samples)):
+        return BINARY
+    if (
+        excerpt.mean() < _BRIGHTEST
+        and whole_numbers(excerpt)
+        and all(map(whole_numbers, _chunks(raw.samples)))
+    ):
+        # Whatever the rate, two neighbouring counts share their total as tossed coins would, so the square of their
+        # difference is their total on average. The cap of 6 keeps a jump from counting for too much.
+        totals = excerpt[1:] + excerpt[:-1]
+        scatter = np.minimum(np.diff(excerpt)[totals > 0] ** 2 / totals[totals > 0], 6).mean()
         if _POISSON_SCATTER[0] < scatter < _POISSON_SCATTER[1]:
-            return "poisson"
-    return None
+            return POISSON
+    return GAUSSIAN
 
 
 def _is_rail(values: np.ndarray) -> bool:
-    """Whether the samples pile up at their greatest value, and noise keeps taking them off it and back."""
-    at = values == values.max()
-    count = int(at.sum())
-    next_count = np.sum(values == values[~at].max())
-    if count < max(_FEWEST_PILED, _PILED * len(values), _PILE * next_count):
+    """Return whether the samples pile up at their greatest value, and noise keeps taking them off it and back."""
+    at_top = values == values.max()
+    n_at_next = np.sum(values == values[~at_top].max())
+    if int(at_top.sum()) < max(_PILED_COUNT, _PILED_SHARE * len(values), _PILED_RATIO * n_at_next):
         return False
-    if np.mean(np.diff(values[~at]) == 0) > _NOISELESS:
+    if np.mean(np.diff(values[~at_top]) == 0) > _NOISELESS:
         return False
-    far = values < (values.max() + np.quantile(values, BULK)) / 2
-    departures = runs(~at)
-    reached = np.diff(np.append(0, np.cumsum(far))[departures])
-    return bool(np.mean(reached == 0) > _RETURNS or np.mean(np.diff(runs(at)) == 1) > _RETURNS)
+    in_lower_half = values < (values.max() + np.quantile(values, OUTLIER_SHARE)) / 2
+    low_samples_by_departure = np.diff(np.append(0, np.cumsum(in_lower_half))[runs(~at_top)])
+    straight_back = np.mean(low_samples_by_departure == 0)
+    return bool(straight_back > _RETURNS or np.mean(np.diff(runs(at_top)) == 1) > _RETURNS)
 
 
-def _wrap(probe: np.ndarray) -> tuple[float, float] | None:
-    """Where to cut the circle, and its period, if the samples are phases or integers that have overflowed."""
-    low, span = probe.min(), np.ptp(probe)
-    periods = [2 * np.pi, 360.0, 2.0**8, 2.0**12, 2.0**14, 2.0**16, 2.0**24, 2.0**32]
-    period = next((each for each in periods if _FULL_CIRCLE * each < span < (1 + _ROUNDING) * each), None)
+def _wrap(values: np.ndarray) -> tuple[float, float] | None:
+    """Return where to cut the circle, and its period, if the values are phases or integers that have overflowed."""
+    low, extent = values.min(), np.ptp(values)
+    period = next((each for each in _PERIODS if _FULL_CIRCLE * each < extent < (1 + _ROUNDING) * each), None)
     if period is None:
         return None
-    counts = np.histogram(probe, _ARCS, (low, low + period))[0]
+    counts = np.histogram(values, _ARCS, (low, low + period))[0]
     crowding = np.convolve(counts, np.hanning(_ARCS // 2 + 1)[1:-1] ** 8, "same")
     inner = np.arange(_ARCS // 8, _ARCS - _ARCS // 8)
     emptiest = inner[crowding[inner] == crowding[inner].min()]
     cut = low + (emptiest[len(emptiest) // 2] + 0.5) / _ARCS * period
-    steps, unwrapped = np.diff(probe), np.diff(np.where(probe < cut, probe + period, probe))
-    # Clean levels near both ends of the range would do the same, but for meeting at the seam.
-    meet = min(counts[0], counts[-1], np.sum(np.abs(steps) > _FULL_CIRCLE * period)) >= _SEVERAL
-    return (float(cut), period) if meet and unwrapped @ unwrapped < steps @ steps / 2 else None
+    steps, unwrapped_steps = np.diff(values), np.diff(np.where(values < cut, values + period, values))
+    is_smoother = unwrapped_steps @ unwrapped_steps < steps @ steps / 2
+    # Clean levels near both ends of the range would get smoother too, but they do not meet at the seam.
+    meet_at_seam = min(counts[0], counts[-1], np.sum(np.abs(steps) > _FULL_CIRCLE * period)) >= _SEVERAL
+    return (float(cut), period) if meet_at_seam and is_smoother else None
 
 
-def _held(readings: Readings) -> np.ndarray:
-    """The runs of one value that are too long for the noise, as where lost packets were filled in."""
-    probe = readings.probe
-    repeats = probe[1:] == probe[:-1]
+def _held_runs(raw: RawSamples) -> np.ndarray:
+    """Return the spans of one value that are too long for the noise, as where lost packets were filled in."""
+    excerpt = raw.excerpt
+    repeats = excerpt[1:] == excerpt[:-1]
     if repeats.mean() > _NOISELESS:
         return NO_SPANS
-    firsts = np.flatnonzero(~np.append(False, repeats))
-    lasting = np.diff(firsts, append=len(probe)) > 1
-    usual = (lasting.sum() + 1) / (len(lasting) + 2)
+    run_starts = np.flatnonzero(~np.append(False, repeats))
+    is_repeated = np.diff(run_starts, append=len(excerpt)) > 1
+    usual_chance = (is_repeated.sum() + 1) / (len(is_repeated) + 2)
 
-    def longest(chance: float) -> float:
-        """Twice what independent noise would give, since it may be correlated."""
-        return max(2 * np.log(_BY_CHANCE / len(readings)) / np.log(chance), _SHORTEST_HELD)
+    def longest_by_chance(chance_of_repeat: float) -> float:
+        """Return twice the longest run that independent noise would give, since the noise may be correlated."""
+        return max(2 * np.log(_BY_CHANCE / len(raw)) / np.log(chance_of_repeat), _SHORTEST_HELD)
 
     spans = []
-    for start in range(0, len(readings), CHUNK):
-        chunk = readings.samples[start : start + CHUNK + 1]
+    for start in range(0, len(raw), CHUNK):
+        chunk = raw.samples[start : start + CHUNK + 1]
         found = runs(chunk[1:] == chunk[:-1]) + np.array([start, start + 1])
-        spans.append(found[np.diff(found)[:, 0] >= longest(usual)])
+        spans.append(found[np.diff(found)[:, 0] >= longest_by_chance(usual_chance)])
     gaps = np.concatenate(spans)
     gaps[1:, 0] = np.maximum(gaps[1:, 0], gaps[:-1, 1])
-    values = readings.take(gaps[:, 0])
-    kept = ~np.isin(values, readings.rails)
-    if usual > _COARSE:  # a quiet level may rest on one code of the digitiser
+    values = raw.take(gaps[:, 0])
+    kept = ~np.isin(values, raw.rails)
+    if usual_chance > _COARSE:  # A quiet level may rest on one code of the digitiser.
         for value in np.unique(values[kept])[: 2**10]:
-            own = lasting[probe[firsts] == value]
+            own = is_repeated[excerpt[run_starts] == value]
             if np.sum(~own) >= _SEVERAL:
-                kept &= (values != value) | (np.diff(gaps)[:, 0] > longest(max(own.mean(), usual)))
+                too_long = np.diff(gaps)[:, 0] > longest_by_chance(max(own.mean(), usual_chance))
+                kept &= (values != value) | too_long
     return gaps[kept]

@@ -1,4 +1,4 @@
-"""Hum and carriers: narrow lines in the spectrum, found and followed along the trace.
+"""Mains hum and carriers are narrow lines in the spectrum. Here they are found, and followed along the trace.
 
 Tunnelling has a smooth spectrum. Even a fast drive only ripples it, by a factor near two over a width of γ↑.
 """
@@ -7,138 +7,142 @@ from dataclasses import replace
 
 import numpy as np
 
-from qdot_lightning.fit.samples.blocks import Line, Signal, block_gain
+from qdot_lightning.fit.samples.blocks import HumLine, Signal, block_gain
 
-_WINDOW = 2**14  # blocks in each spectrum
-_SCALES = 32  # from one block length to the next
-_BAND = 16  # bins, the fewest that give a floor
-_MIN_PERIODS = 8  # anything slower is drift
-LINE_CONTRAST = 40.0  # power over the median on either side, which chance gives one bin in a million
-_NEGLIGIBLE = 0.05  # amplitude over the rms of the rest
-_MAX_LINES = 16  # enough for mains and its harmonics
-_PIECE = 2**11  # stretches that are smoothed together
-_NARROWEST = 3.0  # stretches, rms
-FEWEST_BANDS = 8  # times the band in a trace, for a line to have a floor on both sides
-_FEWEST_BINS = 4  # on a side, for its median to count
+LINE_CONTRAST = (
+    40.0  # A line has so many times the median power beside it, as one bin in a million has by chance.
+)
+FEWEST_BANDS = 8  # A trace must be so many bands long for a line to have a noise floor on both sides.
+_BAND = 16  # The noise floor is the median of a band of at least so many spectral bins.
+_FEWEST_BINS = 4  # The median on one side of a line counts only if that side has so many bins.
+_SPECTRUM_BLOCKS = 2**14  # Each spectrum is taken of at most so many blocks.
+_SCALE_RATIO = 32  # Each spectrum has blocks so many times as long as the one before.
+_MIN_PERIODS = 8  # Anything with fewer periods in the trace is drift.
+_NEGLIGIBLE = 0.05  # A line is ignored if its amplitude is below this share of the rms of the rest.
+_MAX_LINES = 16  # So many lines are enough for the mains and its harmonics.
+_SMOOTHED_TOGETHER = 2**11  # So many stretches of a line are smoothed at a time.
+_NARROWEST = 3.0  # The smoothing window has an rms width of at least so many stretches.
 
 
-def without_lines(signal: Signal) -> Signal:
-    """The signal with its spectral lines subtracted, the strongest first."""
-    bulk = signal.in_bulk()
+def without_hum(signal: Signal) -> Signal:
+    """Return the signal with its spectral lines subtracted. The strongest comes first in its `hum`."""
+    bulk = signal.in_bulk_units()
     if bulk is None:
         return signal
-    bulk = replace(bulk, reach=3.0)  # one spike would raise the floor of the whole spectrum
-    while len(bulk.lines) < _MAX_LINES and (frequency := _strongest(bulk)):
-        bulk = replace(bulk, lines=(*bulk.lines, _followed(bulk, frequency)))
-    return replace(signal, lines=bulk.lines)
+    bulk = replace(bulk, limit=3.0)  # One spike would raise the floor of the whole spectrum.
+    while len(bulk.hum) < _MAX_LINES and (frequency := _strongest_frequency(bulk)):
+        bulk = replace(bulk, hum=(*bulk.hum, _followed(bulk, frequency)))
+    return replace(signal, hum=bulk.hum)
 
 
-def _strongest(signal: Signal) -> float | None:
-    """In cycles a sample. Short blocks show the fast lines, and long ones the slow."""
+def _strongest_frequency(signal: Signal) -> float | None:
+    """Return the strongest line's periods a sample. Short blocks show the fast lines, and long ones the slow."""
     if len(signal) < FEWEST_BANDS * _BAND:
         return None
-    coarsest, average, lines = -(-len(signal) // _WINDOW), 1, []
+    longest, block_samples, lines = -(-len(signal) // _SPECTRUM_BLOCKS), 1, []
     while True:
-        count = min(len(signal) // average, _WINDOW)
-        # Above a few periods of the finer spectrum, which saw them all, a line here may be an alias.
-        lines += [
-            (height, place / average)
-            for height, place in _lines(signal.means(average, 0, count), average > 1)
-        ]
-        if average == coarsest:
+        count = min(len(signal) // block_samples, _SPECTRUM_BLOCKS)
+        if line := _strongest_line(signal.means(block_samples, 0, count), averaged=block_samples > 1):
+            lines.append((line[0], line[1] / block_samples))
+        if block_samples == longest:
             return max(lines)[1] if lines else None
-        average = min(average * _SCALES, coarsest)
+        block_samples = min(block_samples * _SCALE_RATIO, longest)
 
 
-def _lines(blocks: np.ndarray, averaged: bool) -> list[tuple[float, float]]:
-    """The amplitude and frequency of the strongest line, in a list that is empty if there is none."""
+def _strongest_line(blocks: np.ndarray, averaged: bool) -> tuple[float, float] | None:
+    """Return the amplitude of the strongest line and its periods a block, or None if there is no line.
+
+    In `averaged` blocks the upper half of the spectrum is skipped. A line there may be an alias, and a spectrum of
+    shorter blocks has seen it anyway.
+    """
     window = np.hanning(len(blocks))
     power = np.abs(np.fft.rfft((blocks - blocks.mean()) * window)) ** 2 * (2 / window.sum()) ** 2
-    bands = np.sort(power[: len(power) // _BAND * _BAND].reshape(-1, _BAND))[:, _BAND // 2]
-    # A band some way off, since a line that wanders may fill its own.
-    aside = np.arange(len(bands)) * 33 // 32 + 1
-    rough = np.repeat(bands[np.minimum(aside, len(bands) - 1)], _BAND)
-    rough = np.concatenate([rough, np.full(len(power) - len(rough), rough[-1])])
-    least = _NEGLIGIBLE**2 * power[_MIN_PERIODS // 2 :].sum() / 3
+    medians = np.sort(power[: len(power) // _BAND * _BAND].reshape(-1, _BAND))[:, _BAND // 2]
+    # A rough floor comes from a band some way off, since a line whose frequency drifts may fill its own.
+    aside = np.arange(len(medians)) * 33 // 32 + 1
+    floor = np.repeat(medians[np.minimum(aside, len(medians) - 1)], _BAND)
+    floor = np.concatenate([floor, np.full(len(power) - len(floor), floor[-1])])
+    least_power = _NEGLIGIBLE**2 * power[_MIN_PERIODS // 2 :].sum() / 3
     mirrored = np.append(power, power[-2])
-    summits = (power > np.roll(power, 1)) & (power >= mirrored[1:])
-    places = np.flatnonzero(summits & (power > np.maximum(LINE_CONTRAST / 2 * rough, least)))
-    places = places[(places >= _MIN_PERIODS) & (places < len(power) / (2 if averaged else 1))]
-    for place in places[np.argsort(-power[places])][:_BAND]:
-        width = max(2 * _BAND, place // 8)
-        sides = power[max(place - width, 1) : place - 2], power[place + 3 : place + width]
-        if power[place] > LINE_CONTRAST * max(np.median(side) for side in sides if len(side) >= _FEWEST_BINS):
-            frequency = (place + _offset(mirrored[place - 1 : place + 2])) / len(blocks)
-            return [(float(np.sqrt(power[place])), frequency)]
-    return []
+    is_peak = (power > np.roll(power, 1)) & (power >= mirrored[1:])
+    peaks = np.flatnonzero(is_peak & (power > np.maximum(LINE_CONTRAST / 2 * floor, least_power)))
+    peaks = peaks[(peaks >= _MIN_PERIODS) & (peaks < len(power) / (2 if averaged else 1))]
+    for peak in peaks[np.argsort(-power[peaks])][:_BAND]:
+        width = max(2 * _BAND, peak // 8)
+        sides = power[max(peak - width, 1) : peak - 2], power[peak + 3 : peak + width]
+        if power[peak] > LINE_CONTRAST * max(np.median(side) for side in sides if len(side) >= _FEWEST_BINS):
+            return float(np.sqrt(power[peak])), (peak + _peak_offset(mirrored[peak - 1 : peak + 2])) / len(
+                blocks
+            )
+    return None
 
 
-def _offset(powers: np.ndarray) -> float:
-    """Where a peak lies, in bins from the middle of its three highest."""
+def _peak_offset(powers: np.ndarray) -> float:
+    """Return how many bins a peak lies from the middle one of its three highest, by a Gaussian through them."""
     left, top, right = np.log(powers + 1e-300)
     return float((right - left) / (2 * (2 * top - left - right) + 1e-12))
 
 
-def _followed(signal: Signal, frequency: float) -> Line:
-    """Fit a sine to every stretch of a few periods, and smooth the results as far as the wander allows."""
-    average = max(1, int(1 / (16 * frequency)))
-    period, count = 1 / (frequency * average), len(signal) // average
-    size = round(period * max(1, min(round(48 / period), int(count / period / 16))))
-    angles = 2 * np.pi / period * (np.arange(size) - (size - 1) / 2)
-    solver = np.linalg.pinv(np.column_stack([np.cos(angles), -np.sin(angles), np.ones(size)]), rcond=0.05)
-    stretches = count // size
+def _followed(signal: Signal, frequency: float) -> HumLine:
+    """Fit a sine to every stretch of a few periods, and smooth its complex amplitude as far as its drift allows."""
+    block_samples = max(1, int(1 / (16 * frequency)))
+    period, n_blocks = 1 / (frequency * block_samples), len(signal) // block_samples
+    stretch_blocks = round(period * max(1, min(round(48 / period), int(n_blocks / period / 16))))
+    angles = 2 * np.pi / period * (np.arange(stretch_blocks) - (stretch_blocks - 1) / 2)
+    design = np.column_stack([np.cos(angles), -np.sin(angles), np.ones(stretch_blocks)])
+    to_quadratures = np.linalg.pinv(design, rcond=0.05)[:2].T
+    n_stretches = n_blocks // stretch_blocks
     times, envelopes = [], []
-    for piece in np.array_split(np.arange(stretches), -(-stretches // _PIECE)):
-        parts = (
-            signal.means(average, piece[0] * size, (piece[-1] + 1) * size).reshape(-1, size) @ solver[:2].T
+    for stretches in np.array_split(np.arange(n_stretches), -(-n_stretches // _SMOOTHED_TOGETHER)):
+        means = signal.means(
+            block_samples, stretches[0] * stretch_blocks, (stretches[-1] + 1) * stretch_blocks
         )
-        centres = (piece + 0.5) * size * average - 0.5
-        places, envelope = _smoothed((parts @ (1, 1j)) * np.exp(-2j * np.pi * frequency * centres))
-        times.append(centres[places])
+        amplitudes = means.reshape(-1, stretch_blocks) @ to_quadratures @ (1, 1j)
+        centres = (stretches + 0.5) * stretch_blocks * block_samples - 0.5
+        kept, envelope = _smoothed(amplitudes * np.exp(-2j * np.pi * frequency * centres))
+        times.append(centres[kept])
         envelopes.append(envelope)
     time, envelope = np.concatenate(times), np.concatenate(envelopes)
     phases = np.unwrap(np.angle(envelope)) + 2 * np.pi * frequency * time
     # The sine runs on beyond the middle of the first and the last stretch.
-    time, beyond = (
-        np.r_[-1.0, time, len(signal)],
-        2 * np.pi * frequency * np.array([1 + time[0], len(signal) - time[-1]]),
-    )
-    phases = np.r_[phases[0] - beyond[0], phases, phases[-1] + beyond[1]]
-    return Line(
-        time, np.pad(np.abs(envelope), 1, "edge") * signal.unit / block_gain(frequency, average), phases
+    before, after = 2 * np.pi * frequency * np.array([1 + time[0], len(signal) - time[-1]])
+    return HumLine(
+        times=np.r_[-1.0, time, len(signal)],
+        amplitudes=np.pad(np.abs(envelope), 1, "edge") * signal.unit / block_gain(frequency, block_samples),
+        phases=np.r_[phases[0] - before, phases, phases[-1] + after],
     )
 
 
-def _smoothed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the indices, and there the complex amplitude that best explains `values` for its freedom.
+def _smoothed(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Smooth a line's complex amplitudes, and return every other index with the smoothed amplitude there.
 
-    Whatever follows the line also takes the tunnelling's own power near it, so freedom is costly.
+    The width of the window is chosen by the squared error plus a price for each degree of freedom. That price is high,
+    because whatever follows the line also removes the tunnelling's own power near it.
     """
-    n, index = len(values), np.arange(len(values))
-    power = np.abs(np.fft.fft(values, 8 * n)) ** 2
+    n, index = len(amplitudes), np.arange(len(amplitudes))
+    # A small error in the frequency shows as a steady rotation, which is taken out first.
+    power = np.abs(np.fft.fft(amplitudes, 8 * n)) ** 2
     top = int(power.argmax())
-    turns = (top + _offset(power[np.arange(top - 1, top + 2) % (8 * n)])) / (8 * n)
-    turning = np.exp(2j * np.pi * turns * index)
-    values = values / turning
+    turns = (top + _peak_offset(power[np.arange(top - 1, top + 2) % (8 * n)])) / (8 * n)
+    rotation = np.exp(2j * np.pi * turns * index)
+    steady = amplitudes / rotation
     window = np.hanning(n + 2)[1:-1]
-    noise = np.median(np.abs(np.fft.fft((values - values.mean()) * window)) ** 2) / (
-        window @ window * np.log(2)
-    )
-    best = np.full(n, values.mean())
-    least = np.sum(np.abs(values - best) ** 2)
-    width = n / 2
+    spectrum = np.abs(np.fft.fft((steady - steady.mean()) * window)) ** 2
+    noise_variance = np.median(spectrum) / (window @ window * np.log(2))
+    best = np.full(n, steady.mean())
+    least_cost, width = np.sum(np.abs(steady - best) ** 2), n / 2
     while width >= _NARROWEST:
-        fitted, freedom = _local_line(values, width)
-        cost = np.sum(np.abs(values - fitted) ** 2) + 4 * noise * (freedom - 1)
-        if cost < least:
-            best, least = fitted, cost
+        fitted, freedom = _local_regression(steady, width)
+        cost = np.sum(np.abs(steady - fitted) ** 2) + 4 * noise_variance * (freedom - 1)
+        if cost < least_cost:
+            best, least_cost = fitted, cost
         width /= 2
-    places = np.r_[0 : n - 1 : 2, n - 1]
-    return places, (best * turning)[places]
+    kept = np.r_[0 : n - 1 : 2, n - 1]
+    return kept, (best * rotation)[kept]
 
 
-def _local_line(values: np.ndarray, width: float) -> tuple[np.ndarray, float]:
-    """Straight lines under a moving Gaussian, which stay true at the ends; and their degrees of freedom."""
+def _local_regression(values: np.ndarray, width: float) -> tuple[np.ndarray, float]:
+    """Fit straight lines under a moving Gaussian, which stay true at the ends. Return them and their freedom."""
     n = len(values)
     size = 2 ** int(np.log2(2 * n - 1) + 1)
     lags = np.fft.fftfreq(size, 1 / size) / width

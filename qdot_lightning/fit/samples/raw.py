@@ -1,38 +1,59 @@
-"""What the samples mean as readings: which are missing, which are clipped, and whether they wrap round or count."""
+"""The raw samples stay as the user gave them, with a record of which are missing, clipped, wrapped or counts."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from qdot_lightning.fit.samples.kinds import GAUSSIAN, SampleKind
 from qdot_lightning.spans import NO_SPANS, covered
 
-CHUNK = 2**18  # samples that are held in full precision at a time
-_PROBE_PIECES, _PROBE_PIECE = 16, 2**12  # stretches that stand for a long trace, and their samples
-_COMMON = 0.01  # of the commonest value's count; rarer codes leave gaps by chance
-_SAMPLES_A_CODE = 8  # on average; with fewer, the values need not be codes at all
-_SAME_GAP, _MOST_GAPS = 0.1, 0.7  # a digitiser's steps agree so well, and for such a share of the codes
+CHUNK = 2**18  # At most so many samples are held in full precision at a time.
+_EXCERPT_PIECES, _PIECE_SAMPLES = 16, 2**12  # So many stretches of so many samples stand in for a long trace.
+_COMMON = (
+    0.01  # A value rarer than this share of the commonest is ignored, since rare codes leave gaps by chance.
+)
+_SAMPLES_PER_CODE = (
+    8  # With fewer samples than this for each value, the values need not be a digitiser's codes.
+)
+_SAME_GAP = 0.1  # The gaps between a digitiser's codes agree to this share of their median,
+_MOST_GAPS = 0.7  # and they do so for more than this share of the codes.
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
-    """The user's samples, which are never copied whole, and how to read them."""
+class RawSamples:
+    """These are the user's samples, which are never copied whole, and how to read them.
+
+    Attributes:
+        samples: The row of `JoinedTraces`.
+        starts: Where each pooled trace begins.
+        alignment: As in `JoinedTraces`.
+        finite: Whether no sample is NaN or infinite.
+        gaps: The spans of further samples that count as missing.
+        rails: The least and the greatest value that the detector can give.
+        wrap: A value and a period: a sample below that value has wrapped round, and is too low by the period.
+        kind: Whether the samples are analogue, counts or outcomes.
+    """
 
     samples: np.ndarray
-    starts: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))  # as in `Layout`
-    grain: int | None = None
-    finite: bool = True  # whether all the samples are
-    gaps: np.ndarray = field(default_factory=lambda: NO_SPANS)  # more that count as missing, as `runs`
+    starts: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    alignment: int | None = None
+    finite: bool = True
+    gaps: np.ndarray = field(default_factory=lambda: NO_SPANS)
     rails: tuple[float, float] = (-np.inf, np.inf)
-    wrap: tuple[float, float] | None = None  # a value below this one is too low by this period
-    counting: str | None = None  # "binary" or "poisson"
+    wrap: tuple[float, float] | None = None
+    kind: SampleKind = GAUSSIAN
 
     def __len__(self) -> int:
         return len(self.samples)
 
     @property
-    def is_whole(self) -> bool:
-        """Whether no sample is missing."""
+    def pooled(self) -> bool:
+        return self.alignment is not None
+
+    @property
+    def is_complete(self) -> bool:
+        """Return whether no sample is missing."""
         return self.finite and not len(self.gaps)
 
     @property
@@ -40,15 +61,15 @@ class Readings:
         return bool(np.isfinite(self.rails).any())
 
     def read(self, begin: int, end: int) -> np.ndarray:
-        """A fresh copy of some samples, with NaN for the missing ones."""
+        """Return a fresh copy of the samples from `begin` to `end`, unwrapped, with NaN for the missing ones."""
         values = self._mended(self.samples[begin:end])
         if len(self.gaps):
             values[covered(self.gaps, np.arange(begin, begin + len(values)))] = np.nan
         return values
 
-    def take(self, places: np.ndarray) -> np.ndarray:
-        """The same for any places."""
-        return np.where(covered(self.gaps, places), np.nan, self._mended(self.samples[places]))
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        """Return the samples at any `indices`, unwrapped, with NaN for the missing ones."""
+        return np.where(covered(self.gaps, indices), np.nan, self._mended(self.samples[indices]))
 
     def _mended(self, samples: np.ndarray) -> np.ndarray:
         values = samples.astype(float)
@@ -57,29 +78,30 @@ class Readings:
         return np.clip(values, *self.rails, out=values) if self.is_clipped else values
 
     @cached_property
-    def probe(self) -> np.ndarray:
-        """The finite samples in stretches all over the trace, or in all of a short one."""
-        if len(self) <= _PROBE_PIECES * _PROBE_PIECE:
+    def excerpt(self) -> np.ndarray:
+        """Return the finite samples of stretches from all over the trace, or of the whole of a short one."""
+        if len(self) <= _EXCERPT_PIECES * _PIECE_SAMPLES:
             values = self.read(0, len(self))
         else:
-            firsts = np.linspace(0, len(self) - _PROBE_PIECE, _PROBE_PIECES).astype(int)
-            values = np.concatenate([self.read(first, first + _PROBE_PIECE) for first in firsts])
+            firsts = np.linspace(0, len(self) - _PIECE_SAMPLES, _EXCERPT_PIECES).astype(int)
+            values = np.concatenate([self.read(first, first + _PIECE_SAMPLES) for first in firsts])
         return values[np.isfinite(values)]
 
-    def suited(self, average: float) -> int:
-        """The nearest block length, at most this one, that lets no block hold parts of two traces."""
-        average = max(1, int(average))
-        return min(2 ** int(np.log2(average)), self.grain) if self.grain else average
+    def allowed_block(self, wanted_samples: float) -> int:
+        """Return the longest block, of at most `wanted_samples`, that never holds parts of two pooled traces."""
+        block_samples = max(1, int(wanted_samples))
+        return min(2 ** int(np.log2(block_samples)), self.alignment) if self.alignment else block_samples
 
     @cached_property
     def digitiser_step(self) -> float:
-        """The spacing of the samples, if they fill three or more even steps, or 0."""
-        some = self.probe[:: len(self.probe) // 2**14 + 1]
+        """Return the spacing of the values if they lie on three or more evenly spaced codes, and otherwise 0."""
+        some = self.excerpt[:: len(self.excerpt) // 2**14 + 1]
         values, counts = np.unique(some, return_counts=True)
         gaps = np.diff(values[counts > _COMMON * counts.max()])
-        if not 2 <= len(gaps) < len(some) / _SAMPLES_A_CODE:
+        if not 2 <= len(gaps) < len(some) / _SAMPLES_PER_CODE:
             return 0.0
         gap = float(np.median(gaps))
-        between = np.mean(np.diff(values) < gap / 2)  # as the edges of a noiseless trace would lie
         is_even = np.mean(np.abs(gaps / gap - 1) < _SAME_GAP) > _MOST_GAPS
-        return gap if is_even and between < 1 / 2 else 0.0
+        # A noiseless trace has evenly spaced levels too, but the samples on its edges lie between them.
+        share_between = np.mean(np.diff(values) < gap / 2)
+        return gap if is_even and share_between < 1 / 2 else 0.0

@@ -1,1 +1,1 @@
-"""Stage 4 of the fit: the 95% intervals of the parameters and of the rates between levels."""
+"""Stage 4 of the fit finds the 95% intervals of the parameters and of the rates. intervals.py is its entry."""

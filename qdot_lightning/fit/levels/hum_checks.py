@@ -1,0 +1,46 @@
+"""Subtracting hum can go wrong in three ways, and each shows only once levels have been fitted to what is left."""
+
+import numpy as np
+
+from qdot_lightning.fit.levels.resolved import FAINT, separation
+from qdot_lightning.fit.model.trial import TrialFit
+from qdot_lightning.fit.samples.blocks import HumLine
+
+_LEFT_OVER = 0.02  # Subtracting a line may leave this share of its amplitude.
+_UNSTEADY = (
+    1 / 3
+)  # The followed amplitude of a steady line varies by less than this share of its greatest value.
+_HARMONICS = 128  # Jumps are tested against so many harmonics of a line, so that brief pulses show too.
+_MOST_JUMPS = 2**12  # That test uses the first so many jumps.
+_LOCKED = 0.25  # Jumps keep time with a line if the mean of their unit phasors is longer than this,
+_BY_CHANCE = (
+    18.0  # and if its square times their number exceeds this, as it does by chance for one harmonic in 10⁶.
+)
+
+
+def stand_out(trial: TrialFit, line: HumLine) -> bool:
+    """Return whether the levels are more than the error of subtracting the line. Faint ones must exceed all of it."""
+    return trial.step_in_file_units >= line.amplitude * (
+        _LEFT_OVER if separation(trial.model) > FAINT else 1.0
+    )
+
+
+def unsteady_line(trial: TrialFit) -> HumLine | None:
+    """Return a line that switches or whose phase jumps. It is followed too slowly, and its rest may pass for jumps."""
+    for line in trial.signal.hum:
+        if np.ptp(line.amplitudes) > max(trial.step_in_file_units / 2, _UNSTEADY * line.amplitudes.max()):
+            return line
+    return None
+
+
+def keep_time(trial: TrialFit, line: HumLine) -> bool:
+    """Return whether the rises and the falls crowd at some phases of the line, by Rayleigh's test on each harmonic."""
+    decoding = trial.decoding
+    jumps = decoding.jumps[:_MOST_JUMPS]
+    # Each jump is put anywhere within its block, or the blocks themselves could keep time with the line.
+    phases = line.phase((jumps + np.random.default_rng(0).random(len(jumps))) * trial.block_samples)
+    phasors = np.exp(1j * np.outer(np.arange(1, _HARMONICS + 1), phases))
+    rises = decoding.level[jumps] > decoding.level[jumps - 1]
+    of_rises, of_falls = (np.abs(phasors @ chosen) ** 2 for chosen in (rises, ~rises))
+    power = (of_rises + of_falls).max() * 2 / len(jumps)
+    return bool(power > max(_BY_CHANCE, _LOCKED**2 * len(jumps)))

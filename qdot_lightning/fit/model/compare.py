@@ -1,0 +1,66 @@
+"""Every choice between two models is one comparison: a candidate must beat the present model by its price.
+
+The decisions are logged at the level DEBUG, so `logging.getLogger("qdot_lightning.fit")` shows how a fit came about.
+"""
+
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_LOG = logging.getLogger(__name__)
+
+# A price is in log-likelihood, and may depend on the size of the problem.
+PRICES: dict[str, Callable[..., float]] = {
+    # Levels must beat Gaussian noise. Under slow noise they must also gain something in each cycle, or else the rates
+    # come from the shape of the spectrum alone, which that noise confounds.
+    "levels": lambda cycles_in_slow_noise: max(10.0, 0.15 * cycles_in_slow_noise),
+    # More levels pay the Bayesian information criterion, with the jumps as the observations, and 10 beyond it.
+    "more levels": lambda added_parameters, jumps: 10.0 + added_parameters / 2 * np.log(jumps + 1),
+    # A hidden state pays that criterion for its two rates, and 1 beyond it. It must also gain something for each
+    # dwell, since in a long trace no real device is without a smaller departure from the model.
+    "hidden state": lambda dwells: max(1.0 + np.log(dwells), 0.01 * dwells),
+    # Jumps that show only in finer blocks must gain well beyond what chance gives.
+    "bursts": lambda: 10.0,
+    # Each part of the detector must earn its place, since one that is not needed only widens the intervals.
+    "detector part": lambda: 2.0,
+    # White noise alone is preferred to all the parts together unless it loses more than 5.
+    "white noise alone": lambda: -5.0,
+    # A calibration reports a response only on the same evidence.
+    "measured response": lambda: 5.0,
+    # Single samples change from means to instants, or back, for as much as a part of the detector costs.
+    "other sampling": lambda: 2.0,
+    # A dead time pays for having been chosen from a range.
+    "dead time": lambda: 2.0,
+    # A drive's evidence has paid for the search already. It needs a Bayes factor of 3, the usual mark of substance.
+    "drive": lambda: np.log(3.0),
+    # The ranges of a prior are dropped for a gain that chance gives once in a hundred traces.
+    "beyond the prior": lambda: 3.3,
+    # Free rates contradict a system if they gain 8 more than their free parameters do by chance.
+    "free rates": lambda free_parameters: 8.0 + free_parameters / 2,
+}
+
+
+class Decision(NamedTuple):
+    """A decision records how much log-likelihood the candidate `name` gains, and what it has to pay."""
+
+    name: str
+    gain: float
+    price: float
+
+    @property
+    def margin(self) -> float:
+        """Return the gain less the price, which serves as the logarithm of a Bayes factor."""
+        return self.gain - self.price
+
+    @property
+    def accepted(self) -> bool:
+        return bool(self.gain > self.price)
+
+
+def compare(name: str, candidate: float, present: float, **sizes: float) -> Decision:
+    """Compare the log-likelihoods of two models of the same blocks, at the price that `name` and `sizes` give."""
+    decision = Decision(name, candidate - present, PRICES[name](**sizes))
+    _LOG.debug("%s: gains %.1f at a price of %.1f", *decision)
+    return decision
