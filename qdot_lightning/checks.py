@@ -1,4 +1,4 @@
-"""Checks on config values, with errors that name the key."""
+"""These functions check config values, and raise errors that name the key."""
 
 import difflib
 import math
@@ -12,7 +12,7 @@ from qdot_lightning.errors import QdotError
 
 
 def is_finite(value: Any) -> bool:
-    """Whether `value` is a real number that a float can hold."""
+    """Return whether `value` is a real number that a float can hold."""
     try:
         return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     except OverflowError:
@@ -20,7 +20,7 @@ def is_finite(value: Any) -> bool:
 
 
 def number(key: str, value: Any, *, above: float | None = None, at_least: float | None = None) -> float:
-    """`value` as a finite float within its bound."""
+    """Return `value` as a float, if it is finite and within its bound."""
     if not is_finite(value):
         raise QdotError(f"{key} must be a finite number, got {value!r:.80}")
     if above is not None and float(value) <= above:
@@ -31,7 +31,7 @@ def number(key: str, value: Any, *, above: float | None = None, at_least: float 
 
 
 def whole(key: str, value: Any, *, at_least: int = 1, at_most: int = 2**63 - 1) -> int:
-    """`value` as an int within its bounds."""
+    """Return `value` as an int, if it is a whole number within its bounds."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
         raise QdotError(f"{key} must be a whole number of at least {at_least}, got {value!r}")
     if int(value) > at_most:
@@ -40,7 +40,7 @@ def whole(key: str, value: Any, *, at_least: int = 1, at_most: int = 2**63 - 1) 
 
 
 def flag(key: str, value: Any) -> bool:
-    """`value`, which must be true or false and not merely truthy."""
+    """Return `value`, which must be true or false and not merely truthy."""
     if not isinstance(value, bool):
         raise QdotError(f"{key} must be true or false, got {value!r}")
     return value
@@ -53,7 +53,7 @@ def path(key: str, value: Any) -> Path:
 
 
 def one_of(key: str, value: Any, choices: Collection[str]) -> str:
-    """`value`, which must be among `choices`."""
+    """Return `value`, which must be among `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise QdotError(f"{key} must be one of {', '.join(choices)}; got {value!r}")
     return value
@@ -64,7 +64,7 @@ def known_keys(section: str, mapping: Mapping[str, Any], known: Collection[str])
     prefix = f"{section}." if section else ""
     for key in mapping:
         if key not in known:
-            # In another case, or with its section left out.
+            # The key may be a known one in another letter case, or with its section left out.
             same = [name for name in known if f".{name}".lower().endswith(f".{key}".lower())]
             close = sorted(same, key=len) or difflib.get_close_matches(str(key), list(known), n=1)
             mend = f"did you mean {prefix}{close[0]}?" if close else f"the keys are {', '.join(known)}"

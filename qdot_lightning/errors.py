@@ -1,4 +1,4 @@
-"""The one exception that stands for bad input."""
+"""This module has the one exception that stands for bad input, and prints errors for the command."""
 
 import importlib
 import sys
@@ -6,7 +6,7 @@ from types import ModuleType
 
 
 class QdotError(ValueError):
-    """Bad input. The message is one line that names the file or key, the cause and the mend."""
+    """A `QdotError` reports bad input, in one line that names the file or key, the cause and the remedy."""
 
 
 def print_error(error: object) -> None:

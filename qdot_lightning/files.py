@@ -1,4 +1,4 @@
-"""Where the package's own files lie, and writing files whole or not at all."""
+"""This module says where the package's own files lie, and writes files so that they appear whole or not at all."""
 
 import csv
 import io
@@ -14,20 +14,23 @@ from typing import IO, Any
 import yaml
 
 from qdot_lightning.errors import QdotError
+from qdot_lightning.wording import option
 
 _PACKAGE = Path(__file__).parent
 # The wheel holds conf/ inside the package, and a checkout beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 PRETRAINED = _PACKAGE / "pretrained"
-_PATIENCE_S = (0.05, 0.1, 0.2, 0.4)  # Windows replaces no file while a reader or a virus scanner has it
+# Replacing a file is tried again after each of these pauses, because Windows refuses it while a reader or a virus
+# scanner has the file open.
+_PATIENCE_S = (0.05, 0.1, 0.2, 0.4)
 
 
 @contextmanager
 def atomic_write(path: Path, expendable: bool = False) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only once it is whole and on the disk.
+    """Open a file that replaces `path` only once it is whole and on the disk.
 
-    An `expendable` one only shows what other files hold. While another program has it open, it is written as
-    NAME.new.EXT instead.
+    A file is `expendable` if it only shows what other files hold. While another program has such a file open, it is
+    written as NAME.new.EXT instead.
     """
     partial = path.with_name(f".{path.name}.partial")
     try:
@@ -41,7 +44,8 @@ def atomic_write(path: Path, expendable: bool = False) -> Iterator[IO[bytes]]:
         finally:
             partial.unlink(missing_ok=True)
     except (OSError, RuntimeError) as error:
-        cause = error if isinstance(error, OSError) else error.__context__  # torch.save wraps the OSError
+        # A RuntimeError may come from torch.save, which wraps the OSError in one.
+        cause = error if isinstance(error, OSError) else error.__context__
         if not isinstance(cause, OSError):
             raise
         mend = "free some space or choose another place"
@@ -62,8 +66,9 @@ def _replace(partial: Path, path: Path) -> None:
 
 
 def _replace_or_divert(partial: Path, path: Path) -> None:
+    """Replace `path`, or write NAME.new.EXT beside it if another program has it open."""
     spare = path.with_stem(f"{path.stem}.new")
-    with suppress(PermissionError):  # the spare may be open too
+    with suppress(PermissionError):  # The spare may be open too.
         try:
             _replace(partial, path)
         except PermissionError:
@@ -84,7 +89,7 @@ def write_json(path: Path, data: Any) -> None:
 
 
 class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
-    """One key a line, and lists in brackets."""
+    """This dumper writes one key on each line, and lists in brackets."""
 
 
 _Dumper.add_representer(
@@ -98,7 +103,7 @@ def write_yaml(path: Path, data: Mapping[str, Any], comment: str = "") -> None:
 
 
 def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return the rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def cell(value: Any) -> Any:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
@@ -110,7 +115,7 @@ def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], expendable: bool = False) -> None:
-    """One column for each key."""
+    """Write the rows as a CSV file, with a column for each key that any of them has."""
     keys = list(dict.fromkeys(key for row in rows for key in row))
     with atomic_write(path, expendable) as file:
         file.write(csv_bytes([keys, *(map(row.get, keys) for row in rows)]))
@@ -121,11 +126,11 @@ def require_new(path: Path, overwrite: bool) -> None:
     if path.is_dir():
         raise QdotError(f"{path} is a folder; give a file name")
     if path.exists() and not overwrite:
-        raise QdotError(f"{path} exists; choose another name or add --overwrite")
+        raise QdotError(f"{path} exists; choose another name or add {option('overwrite', True)}")
 
 
 def require_version(source: Path | str, version: Any, newest: int) -> None:
-    """An editor may have quoted the number, or added ".0" to it."""
+    """Refuse a format version that this release cannot read. An editor may have quoted it, or added ".0" to it."""
     if str(version).strip().removesuffix(".0") not in map(str, range(1, newest + 1)):
         raise QdotError(
             f"{source} has format version {version!r} and this release reads up to {newest}; "

@@ -1,4 +1,4 @@
-"""YAML from users, as plain data of bounded size."""
+"""This module reads users' YAML as plain data of bounded size."""
 
 import json
 import re
@@ -10,13 +10,15 @@ import yaml
 from qdot_lightning.errors import QdotError
 from qdot_lightning.text_encoding import find_encoding
 
+# A document that is nested more deeply than this is refused.
 _MAX_DEPTH = 32
-_MAX_COPIED = 10**5  # values that aliases may add to those written out
+# A document is refused if its aliases add more values than this to those that are written out.
+_MAX_COPIED = 10**5
 _TAG = "tag:yaml.org,2002:"
 
 
 class _PlainLoader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
-    """Safe YAML that takes 1e-3 for a number, as Hydra does, and lets no key silently replace another."""
+    """This safe loader takes 1e-3 for a number, as Hydra does, and lets no key silently replace another."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -29,7 +31,7 @@ class _PlainLoader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: igno
 
 
 class _NameLoader(_PlainLoader):
-    """YAML 1.1 reads the state `01` as the number 1 and `on` as true. Here they stay as they were typed."""
+    """This loader keeps names as typed, where YAML 1.1 reads the state `01` as the number 1 and `on` as true."""
 
     yaml_implicit_resolvers: ClassVar[dict[str, Any]] = {}
 
@@ -47,9 +49,9 @@ _NameLoader.add_implicit_resolver(_TAG + "merge", re.compile(r"^<<$"), ["<"])
 
 
 def read_mapping(path: Path, names_as_text: bool = False) -> dict[str, Any]:
-    """A YAML or JSON mapping, with no tags, targets or interpolations acted on.
+    """Read a YAML or JSON mapping, without acting on any tags, targets or interpolations.
 
-    With `names_as_text`, only decimal numbers and null are not text.
+    With `names_as_text`, every value but a decimal number or null is read as text.
     """
     try:
         raw = path.read_bytes()
@@ -78,13 +80,15 @@ def _load(text: str, names_as_text: bool) -> Any:
     _require_bounded(text)
     try:
         return yaml.load(text, _NameLoader if names_as_text else _PlainLoader)
-    except (AttributeError, KeyError, IndexError, TypeError) as error:  # PyYAML's answers to `!!bool 3`
+    except (AttributeError, KeyError, IndexError, TypeError) as error:
+        # PyYAML raises these for a value such as `!!bool 3`.
         raise yaml.YAMLError(f"a value does not suit its tag: {error}") from error
 
 
 def _require_bounded(text: str) -> None:
-    """Count what the document would expand to from the parser's events, before anything is built."""
-    sizes: dict[str | None, float] = {}  # of each anchor; an open one is infinite, since it would hold itself
+    """Refuse a document that is too deep or expands too far, judging by the parser's events before it is built."""
+    # This holds the size of each anchor. One that is still open is infinite, since an alias to it would hold itself.
+    sizes: dict[str | None, float] = {}
     opened: list[tuple[str | None, float]] = []
     total = copied = 0.0
     for event in yaml.parse(text, _PlainLoader):
@@ -104,5 +108,5 @@ def _require_bounded(text: str) -> None:
             anchor, before = opened.pop()
             sizes[anchor] = total - before
         elif isinstance(event, yaml.ScalarEvent):
-            size = 1 + len(event.value) // 100  # a long text costs as much as many short ones
+            size = 1 + len(event.value) // 100  # A long text costs as much as many short ones.
             sizes[event.anchor], total = size, total + size

@@ -1,4 +1,4 @@
-"""The result that every method returns."""
+"""Every method returns its result as an `Estimate`."""
 
 from collections.abc import Iterable
 from copy import copy
@@ -11,19 +11,20 @@ if TYPE_CHECKING:
     from qdot_lightning.physics.systems import System
 
 Z_95 = 1.959964  # A 95% interval reaches so many standard errors to either side.
-_OPTIONAL = ("traces", "readout", "swept")  # keys that a record has only where they apply
+# A record has these keys only where they apply.
+_OPTIONAL = ("traces", "readout", "swept")
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter, in 1/s; Ω and other terms of the Hamiltonian are in rad/s.
+    """A `Parameter` is one estimated value with its interval, in 1/s. Terms of the Hamiltonian, as Ω, are in rad/s.
 
     Attributes:
-        value: The posterior mean, or for the fit the maximum.
-        low: The lower end of its 95% interval.
-        high: The upper end.
-        candidates: The values among which a grid or a network's classes choose, or None.
-        probabilities: One for each of those.
+        value: This is the posterior mean, or for the fit the value of maximum likelihood.
+        low: This is the lower end of the 95% interval.
+        high: This is its upper end.
+        candidates: A grid or a network chose among these values. For other methods it is None.
+        probabilities: These are the posterior probabilities of the candidates.
     """
 
     value: float
@@ -34,32 +35,33 @@ class Parameter:
 
 
 def is_fixed(parameter: Parameter) -> bool:
-    """Whether it was given. A grid that is sure of one candidate has an interval of no width too."""
+    """Return whether the value was given. A grid that is sure of one candidate has an interval of no width too."""
     return parameter.low == parameter.high and len(parameter.candidates or ()) < 2
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """What one trace says. Where nothing is resolved, `parameters` is empty and `warnings` says why.
+    """An `Estimate` holds what one trace says. If nothing is resolved, `parameters` is empty and `warnings` says why.
 
     Attributes:
-        method: "fit", "network" or "bayes".
-        system: The name of the system that was given or found.
-        n_samples: The length of the trace.
-        dt_s: Its time step in seconds.
-        parameters: By name.
-        warnings: Reasons not to trust the numbers.
-        notes: How the trace was read and treated.
-        source: Its file, or "array".
-        index: Its place there, from 0.
-        findings: The warnings and notes again, each with a stable `code`, its `severity` and its `text`.
-        levels: Each level's signal in the trace's unit; None for a network.
-        rates: `rates[i][j]` counts the jumps from level i to level j for each second spent at i; None for i = j.
-        log_likelihood: Of the fit.
-        converged: Whether the fit did.
-        traces: If pooled, each one's `source` and `index`, and the probability of each state at its `start`.
-        readout: If that start is a spin to be read, the `fidelity` and the `threshold_fidelity`.
-        swept: If the file holds a swept quantity, its `name`, its `unit` and this trace's `value`.
+        method: The method is "fit", "network" or "bayes".
+        system: This names the system that was given or found.
+        n_samples: The trace has so many samples.
+        dt_s: This is its time step in seconds.
+        parameters: This maps each parameter's name to its estimate.
+        warnings: These are reasons not to trust the numbers.
+        notes: These say how the trace was read and treated.
+        source: This is the trace's file, or "array".
+        index: This is the trace's place there, counted from 0.
+        findings: These are the warnings and notes again, each with a stable `code`, its `severity` and its `text`.
+        levels: This lists each level's signal in the trace's unit. It is None for a network.
+        rates: `rates[i][j]` counts the jumps from level i to level j for each second spent at i. It is None for i = j.
+        log_likelihood: This is the log-likelihood that the fit reached.
+        converged: This says whether the fit converged.
+        traces: If traces were pooled, this lists each one's `source` and `index`, and the probability of each state
+            at its `start`.
+        readout: If that start is a spin to be read, this holds the `fidelity` and the `threshold_fidelity`.
+        swept: If the file holds a swept quantity, this holds its `name`, its `unit` and this trace's `value`.
     """
 
     method: str
@@ -79,7 +81,7 @@ class Estimate:
     traces: list[dict[str, Any]] | None = None
     readout: dict[str, float] | None = None
     swept: dict[str, Any] | None = None
-    # What was taken as given, for tables and plots. They are no fields, so `asdict` gives plain data.
+    # Tables and plots need to know what was taken as given. These two are not fields, so `asdict` gives plain data.
     _system: InitVar["System | None"] = None
     _occupied: InitVar[str] = "low"
 
@@ -87,27 +89,29 @@ class Estimate:
         vars(self).update(_system=_system, _occupied=_occupied)
 
     def with_findings(self, findings: Iterable[Finding]) -> "Estimate":
-        """With these in place of its own, and with `warnings` and `notes` to match."""
+        """Return a copy with these findings in place of its own, and with `warnings` and `notes` to match."""
         findings = list(findings)
         warnings, notes = ([f.text for f in findings if f.severity == kind] for kind in ("warning", "note"))
         return replace(self, findings=findings, warnings=warnings, notes=notes)
 
     @property
     def assumed(self) -> "tuple[System | None, str]":
+        """Return the system that was assumed, if any, and whether an occupied dot was taken to give "low" or "high"."""
         return vars(self).get("_system"), vars(self).get("_occupied", "low")
 
     def is_angular(self, parameter: str) -> bool:
+        """Return whether the parameter is a term of the Hamiltonian, and so is in rad/s."""
         system = self.assumed[0]
         return parameter in system.hamiltonian if system else parameter == "omega"
 
     def to_dict(self) -> dict[str, Any]:
-        """The record that `qdot estimate --json` prints."""
+        """Return the estimate as plain data, which is the record that the command prints as JSON."""
         record = {name: _plain(getattr(self, name)) for name in _KEYS}
         return {key: value for key, value in record.items() if value is not None or key not in _OPTIONAL}
 
 
 def where_swept(estimate: Estimate) -> str:
-    """What follows a trace's name, such as " at gate = -410 mV"; empty if nothing was swept."""
+    """Return the text that follows a trace's name, such as " at gate = -410 mV", or "" if nothing was swept."""
     if not (swept := estimate.swept):
         return ""
     value = "-" if swept["value"] is None else f"{swept['value']:.6g}"
@@ -118,7 +122,7 @@ _KEYS = list(dict.fromkeys(["source", "index", *(each.name for each in fields(Es
 
 
 def _plain(value: Any) -> Any:
-    """A copy in lists and dicts. `asdict` would take longer than a network takes for the trace."""
+    """Return a copy made of lists and dicts. `asdict` would take longer than a network takes for the trace."""
     if isinstance(value, Parameter | Finding):
         return {key: copy(each) for key, each in vars(value).items() if each is not None}
     if isinstance(value, dict):

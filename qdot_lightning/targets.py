@@ -1,6 +1,7 @@
-"""Users' own classes, which a config names as `_target_: module.Class`.
+"""This module imports and builds users' own classes, which a config names as `_target_: module.Class`.
 
-Hydra's `instantiate` would also resolve `${...}`, which a stored config must never get.
+Hydra's `instantiate` is not used, because it would also resolve `${...}`, and that must never happen to a stored
+config.
 """
 
 import importlib
@@ -13,34 +14,38 @@ from pathlib import Path
 from typing import Any
 
 from qdot_lightning.errors import QdotError
+from qdot_lightning.wording import in_command, option
 
 KEY = "_target_"
 Allow = str | Iterable[str] | None
 
 
 def named_in(value: Any) -> set[str]:
-    """Every target within plain data, at any depth."""
+    """Return every target that is named within plain data, at any depth."""
     if isinstance(value, Mapping):
         own = {str(value[KEY])} if KEY in value else set()
         return own | named_in(list(value.values()))
-    if isinstance(value, list | tuple):  # which may be a recording of a million samples
+    # Floats are skipped without a call, since the list may be a recording of a million samples.
+    if isinstance(value, list | tuple):
         return {name for item in value if not isinstance(item, float) for name in named_in(item)}
     return set()
 
 
 def allowed(allow: Allow) -> set[str]:
+    """Return the names in `allow`, which may be one name, several or None."""
     if not isinstance(allow, Iterable | None):
         raise QdotError(f"allow must list classes by name, as in [my_nets.Net]; got {allow!r}")
     return {allow} if isinstance(allow, str) else set(map(str, allow or ()))
 
 
 def require_allowed(source: Path, stored: Any, allow: Allow) -> None:
-    """Importing a module runs it, so a file may name only what the user has named too."""
+    """Refuse a file that names a target which the user has not named too, since importing a module runs it."""
     if missing := sorted(named_in(stored) - allowed(allow)):
-        flags = " ".join(f"--allow {name}" for name in missing)
-        raise QdotError(
-            f"{source} needs code to be imported; if you trust it, add {flags} (in Python, allow={missing})"
-        )
+        remedy = f"allow={missing}"
+        if in_command():
+            flags = " ".join(option("allow", name) for name in missing)
+            remedy = f"{flags} (in Python, {remedy})"
+        raise QdotError(f"{source} needs code to be imported; if you trust it, add {remedy}")
 
 
 def describe_error(error: BaseException) -> str:
@@ -49,7 +54,7 @@ def describe_error(error: BaseException) -> str:
 
 @contextmanager
 def _searching_the_working_directory() -> Iterator[None]:
-    """Last, so that a file there cannot stand in for an installed package."""
+    """Let imports search the working directory, but last, so that no file there stands in for an installed package."""
     here = str(Path.cwd())
     sys.path.append(here)
     importlib.invalidate_caches()
@@ -60,10 +65,11 @@ def _searching_the_working_directory() -> Iterator[None]:
 
 
 def locate(name: str) -> Any:
+    """Import and return the object that is named as `module.Class`."""
     try:
         with _searching_the_working_directory():
             return pkgutil.resolve_name(name)
-    except Exception as error:  # a user's module may raise anything
+    except Exception as error:  # A user's module may raise anything.
         raise QdotError(
             f"{name} cannot be imported ({describe_error(error)}); "
             "name a class as module.Class, from the working directory or an installed package"
@@ -71,7 +77,10 @@ def locate(name: str) -> Any:
 
 
 def instantiate(value: Any) -> Any:
-    """`value` with each mapping that has a target replaced by its call. `_args_` and `_partial_` are as in Hydra."""
+    """Return `value` with each mapping that names a target replaced by the result of calling that target.
+
+    The keys `_args_` and `_partial_` work as in Hydra.
+    """
     if isinstance(value, list):
         return [instantiate(item) for item in value]
     if not isinstance(value, Mapping):

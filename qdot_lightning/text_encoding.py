@@ -1,4 +1,4 @@
-"""How a user's text file is encoded."""
+"""This module finds out how a user's text file is encoded."""
 
 import codecs
 
@@ -9,11 +9,17 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_MOSTLY_ASCII, _MOST_ZEROS = 0.9, 0.6  # in UTF-16 nearly every other byte is zero, and few others are
+# Text with no mark is taken for UTF-16 if more than this share of its high bytes are zero, as those of ASCII are.
+_MOSTLY_ASCII = 0.9
+# Less than this share of all its bytes must then be zero, since few of the low bytes of a text are.
+_MOST_ZEROS = 0.6
 
 
 def find_encoding(start: bytes) -> str:
-    """The encoding of a text that starts with these bytes. All one-byte code pages share their ASCII."""
+    """Return the encoding of a text that starts with these bytes.
+
+    Text that is not Unicode is taken for cp1252, since all one-byte code pages share their ASCII.
+    """
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding

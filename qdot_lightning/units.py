@@ -1,4 +1,4 @@
-"""Durations and rates as people type them, and quantities as people read them."""
+"""This module parses durations and rates as people type them, and formats quantities for people to read."""
 
 import math
 import re
@@ -24,7 +24,7 @@ _QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\S*)\
 
 
 def seconds_per(unit: str) -> float | None:
-    """Seconds in one `unit` ("ns", "µs", "Second", "msec"), or None if it is no unit of time."""
+    """Return the seconds in one `unit` ("ns", "µs", "Second", "msec"), or None if it is not a unit of time."""
     # The micro sign and the Greek mu look alike, and keyboards give either.
     unit = unit.strip().lower().replace("\u00b5", "u").replace("\u03bc", "u")
     for word, short in _LONG.items():
@@ -33,26 +33,26 @@ def seconds_per(unit: str) -> float | None:
 
 
 def split_quantity(text: str) -> tuple[float, str] | None:
-    """The number and the unit in "10 ns", or None if the text has another form."""
+    """Return the number and the unit in a text such as "10 ns", or None if the text has another form."""
     match = _QUANTITY.fullmatch(text)
     return (float(match[1]), match[2]) if match else None
 
 
 def parse_seconds(text: str) -> float:
-    """A positive duration such as "10ns" or "2.5 µs", in seconds. A bare number is in seconds."""
+    """Convert a positive duration such as "10ns" or "2.5 µs" to seconds. A bare number is in seconds already."""
     number, unit = split_quantity(text) or (math.nan, "")
     scale = seconds_per(unit or "s")
-    if scale is None or unit.startswith("M"):  # "MS" is megasamples on an oscilloscope
+    if scale is None or unit.startswith("M"):  # On an oscilloscope, "MS" means megasamples.
         raise QdotError(f"{text!r} has the unknown time unit {unit!r}; use ns, us, ms or s, for example 10ns")
     if not 0 < number * scale < math.inf:
         raise QdotError(f"{text!r} is not a positive duration; give a number and a unit, for example 10ns")
-    return float(f"{number * scale:.15g}")  # so that "10us" is exactly 1e-5
+    return float(f"{number * scale:.15g}")  # The rounding makes "10us" exactly 1e-5.
 
 
 def parse_rates_mhz(values: Sequence[Any]) -> list[Any]:
-    """Texts such as "3 kHz", "40 /s" or "5 rad/us" in 1/µs, which a bare number is in already. A hertz has no 2π.
+    """Convert texts such as "3 kHz", "40 /s" or "5 rad/us" to 1/µs, with no 2π. A bare number is in 1/µs already.
 
-    What is no text stays as it is. "2, 12 kHz" could mean two things, so it is refused.
+    A value that is not text stays as it is. "2, 12 kHz" could mean two things, so it is refused.
     """
     rates, bare = [], None
     for value in values:
@@ -67,7 +67,7 @@ def parse_rates_mhz(values: Sequence[Any]) -> list[Any]:
 
 
 def _rate(text: str) -> tuple[float, float | None]:
-    """Its number, and its unit in 1/s if it has one."""
+    """Return the number in a rate's text, and the size of its unit in 1/s, or None if it has no unit."""
     with suppress(ValueError):
         return float(text), None
     number, unit = split_quantity(text.replace(" 1/", " /")) or (math.nan, "")
@@ -80,7 +80,7 @@ def _rate(text: str) -> tuple[float, float | None]:
 
 
 def format_si(value: float, unit: str, digits: int = 3) -> str:
-    """`value` to `digits` significant figures with an SI prefix, for example "2.29 kHz"."""
+    """Format `value` to so many significant `digits` with an SI prefix, for example as "2.29 kHz"."""
     if value == 0 or not math.isfinite(value):
         return f"{value:g} {unit}".rstrip()
     # Rounding comes first, so that 999.9 becomes 1 k and not 1000.

@@ -1,14 +1,14 @@
-"""The master equation over one sample, split by what the level did within it.
+"""This module splits the master equation's propagator over one sample by what the level did within the sample.
 
-Each branch gives the sample its own distribution, up to corrections of order rate · dt. With f the share of the
-sample spent at the branch's `other` level:
+Each case is called a branch, and gives the sample its own distribution, up to corrections of order rate · dt. Here f is
+the share of the sample that the dot spent at the branch's `other` level:
 
-    stay    the level never changed                      f = 0
-    move    it ended at another level                    f is uniform
-    visit   it came back from another level              f has the density 2(1 − f)
-    detour  it ended at another level by way of a third   the three shares are uniform, but for adding up to 1
+    stay    The level never changed.                        f is 0.
+    move    It ended at another level.                      f is uniform.
+    visit   It came back from another level.                f has the density 2(1 − f).
+    detour  It ended at another level by way of a third.    The three shares are uniform, and add up to 1.
 
-Unless they are asked for, detours count as moves.
+Detours count as moves unless the caller asks for them.
 """
 
 from dataclasses import dataclass
@@ -17,12 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qdot_lightning.physics.levels import reachable
 from qdot_lightning.physics.master_equation import MasterEquation, exponential
 
 
 @dataclass(frozen=True, eq=False)
 class Branches:
-    """Levels at the start and at the end of the sample, and the other one seen."""
+    """`Branches` lists the branches that can happen, in three arrays of levels with the shape (branches,).
+
+    `source` is the level at the start of the sample, and `target` the level at its end. `other` is the level to which
+    the dot first jumps, or the source for a stay. The branches of one source stand together, with the stay first.
+    """
 
     source: np.ndarray
     target: np.ndarray
@@ -34,7 +39,7 @@ class Branches:
 
     @cached_property
     def same_ends(self) -> np.ndarray:
-        """For each pair of branches, 1 if they lead from the same level to the same level."""
+        """Return a matrix (branches, branches) that is 1 where two branches share their source and their target."""
         return ((self.source[:, None] == self.source) & (self.target[:, None] == self.target)).astype(float)
 
     @cached_property
@@ -55,13 +60,22 @@ class Branches:
 
 
 class Chain(NamedTuple):
-    """The dot from sample to sample, for n candidates with D coordinates."""
+    """A `Chain` carries the dot's D coordinates x from one sample to the next, for n candidates.
+
+    Attributes:
+        branches: These are the things that the level can do within a sample.
+        edges: The coordinates of level k are `x[edges[k] : edges[k + 1]]`.
+        trace: `trace @ x` is the total probability. The shape is (D,).
+        transfers: Each matrix takes the coordinates of a branch's source level to those of its target level. The
+            shape is (n, branches, d, d), padded with zeros to the size d of the largest level.
+        start: This is x before the first sample, with the shape (n, D).
+    """
 
     branches: Branches
-    edges: np.ndarray  # where each level's coordinates begin, and the last one's end
-    trace: np.ndarray  # (D,)
-    transfers: np.ndarray  # (n, branches, d, d) from the source's coordinates to the target's, padded to d
-    start: np.ndarray  # (n, D)
+    edges: np.ndarray
+    trace: np.ndarray
+    transfers: np.ndarray
+    start: np.ndarray
 
 
 def chain(
@@ -71,23 +85,26 @@ def chain(
     start: np.ndarray | None = None,
     detours: bool = False,
 ) -> Chain:
-    """For rates `theta` in inverse samples. The transfers add up to exp(G).
+    """Build the `Chain` for the candidates `theta`, (n, parameters), whose rates are in inverse samples.
 
-    `blips` (n,) is the chance that a stay looks like a visit. `start` replaces the system's own.
+    The transfers of all branches add up to exp(G). `blips`, (n,), is the probability that a stay looks like a visit.
+    `start`, (n, D), replaces the system's own start.
     """
     generator = equation.generator(theta)
     branches, rows, columns = _layout(equation, detours)
-    both = np.zeros((2, len(generator), len(equation.level) + 1, len(equation.level) + 1))  # the last pads
-    both[..., :-1, :-1] = exponential(np.stack([generator, equation.within_levels(generator)]))
-    whole, staying = both[:, :, rows, columns]
+    # The extra last row and column stay zero, and `_layout` points to them to pad the smaller levels.
+    propagators = np.zeros((2, len(generator), len(equation.level) + 1, len(equation.level) + 1))
+    propagators[..., :-1, :-1] = exponential(np.stack([generator, equation.within_levels(generator)]))
+    whole, staying = propagators[:, :, rows, columns]
     if blips is not None:
         staying *= 1 - blips[:, None, None, None]
-    # What ends at a level is shared among the ways there by their rates: in one jump, or in two.
-    rates = equation.level_traces @ np.abs(generator) @ equation.level_traces.T + 1e-100  # [to, from]
+    # The probability that has jumped is shared among the branches with the same two ends, in proportion to the rate of
+    # their one jump or the product of the rates of their two. `rates` is indexed [candidate, to, from].
+    rates = equation.level_traces @ np.abs(generator) @ equation.level_traces.T + 1e-100
     source, target, other = branches.levels
     second_jumps = np.where(other == target, 1, rates[:, target, other] / 2)
-    ways = rates[:, other, source] * second_jumps * ~branches.stays
-    weights = (ways / (ways @ branches.same_ends + 1e-300))[..., None, None]
+    branch_rates = rates[:, other, source] * second_jumps * ~branches.stays
+    weights = (branch_rates / (branch_rates @ branches.same_ends + 1e-300))[..., None, None]
     transfers = np.where(branches.stays[:, None, None], staying, (whole - staying) * weights)
     start = equation.start(generator) if start is None else start
     return Chain(branches, equation.edges, equation.trace, transfers, start)
@@ -95,10 +112,8 @@ def chain(
 
 @lru_cache(maxsize=64)
 def _layout(equation: MasterEquation, detours: bool) -> tuple[Branches, np.ndarray, np.ndarray]:
-    """The branches that can happen, and the rows and columns of each one's block of G."""
-    reaches = np.linalg.matrix_power(
-        equation.joins | np.eye(equation.n_levels, dtype=bool), equation.n_levels
-    )
+    """Return the branches that can happen, and the rows and the columns of each one's block of G, padded with −1."""
+    reaches = reachable(equation.joins)
     found = []
     for i in range(equation.n_levels):
         found.append((i, i, i))

@@ -1,4 +1,4 @@
-"""A detector that counts: photons in a bin, or readouts that gave 1."""
+"""This module gives the probabilities of samples that are counts, such as photons in a bin or readouts that gave 1."""
 
 from typing import NamedTuple
 
@@ -6,33 +6,53 @@ import numpy as np
 
 from qdot_lightning.likelihood.branches import Branches
 
-_PIECES = 4  # of the way between two levels, in each of which a branch's share is taken as uniform
-_ALIKE = 1e-6  # relative difference of two means, below which the way between them is one point
+# The share f of a sample at the other level is cut into so many pieces, and is taken as uniform within each.
+_PIECES = 4
+# Two means whose relative difference is smaller than this are set this far apart, since the difference is a divisor.
+_ALIKE = 1e-6
 
 
 class Counter(NamedTuple):
-    """Each trial gives a Poisson number, or 0 or 1 if `binary`, with a mean for each candidate and level."""
+    """A `Counter` is a detector in which each trial gives a Poisson number, or gives 0 or 1 if it is `binary`.
+
+    `means`, (n, levels), holds the mean of one trial for each candidate and level. If `instant` is set, a sample shows
+    the level at its end, and not the mean over its duration.
+    """
 
     binary: bool
-    means: np.ndarray  # (n, levels)
-    instant: bool = False  # whether a sample shows the level at its end, and not the mean over it
+    means: np.ndarray
+    instant: bool = False
 
     def masses(self, totals: np.ndarray, trials: np.ndarray, branches: Branches) -> np.ndarray:
-        """The probability of each total of so many trials on each branch, (n, totals, branches)."""
+        """Return the probability of each of the `totals` in its number of `trials`, as (n, totals, branches).
+
+        On a branch with a jump, the mean lies between those of two levels, so the probability is averaged over it.
+        """
         k, n = totals[:, None], np.maximum(trials, 1)[:, None]
         at_level = self._mass(k, n, self.means[:, None])
         if self.instant:
             return at_level[..., branches.target]
         masses, mixed = at_level[..., branches.source], ~branches.stays
-        own, other = (self.means[:, None, ends[mixed], None] for ends in (branches.source, branches.other))
-        swing = np.where(np.abs(other - own) > _ALIKE * own, other - own, -_ALIKE * own)
+        source_mean, other_mean = (
+            self.means[:, None, ends[mixed], None] for ends in (branches.source, branches.other)
+        )
+        difference = np.where(
+            np.abs(other_mean - source_mean) > _ALIKE * source_mean,
+            other_mean - source_mean,
+            -_ALIKE * source_mean,
+        )
         edges = np.linspace(0, 1, _PIECES + 1)
-        pieces = np.diff(self._integral(k[..., None], n[..., None], own + swing * edges)) * _PIECES / swing
+        pieces = (
+            np.diff(self._integral(k[..., None], n[..., None], source_mean + difference * edges))
+            * _PIECES
+            / difference
+        )
         shares = np.where(branches.visits[mixed, None], -np.diff((1 - edges) ** 2), 1 / _PIECES)
         masses[..., mixed] = np.maximum((pieces * shares).sum(axis=-1), 0)
         return masses
 
     def _mass(self, k: np.ndarray, n: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Return the binomial or Poisson probability of the total k in n trials, each of which has this `mean`."""
         from scipy.special import gammaln
 
         if self.binary:
@@ -41,7 +61,7 @@ class Counter(NamedTuple):
         return np.exp(k * np.log(n * mean) - n * mean - gammaln(k + 1))
 
     def _integral(self, k: np.ndarray, n: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Of `_mass` over the mean, from 0."""
+        """Return the integral of `_mass` over the mean, from 0 to `mean`."""
         from scipy.special import betainc, gammainc
 
         return betainc(k + 1, n - k + 1, mean) / (n + 1) if self.binary else gammainc(k + 1, n * mean) / n

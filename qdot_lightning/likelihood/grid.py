@@ -1,4 +1,7 @@
-"""The Bayes filter: the recursion for every candidate of a grid, through a known detector."""
+"""The Bayes filter runs the forward recursion for every candidate of a grid, through a detector that is known.
+
+It works in standard units, in which level 0 has the signal 0 and the signals of all levels cover a range of 1.
+"""
 
 from dataclasses import replace
 
@@ -16,167 +19,202 @@ from qdot_lightning.physics.systems import System
 from qdot_lightning.physics.threads import available_cores, thread_map
 
 MAX_CANDIDATES = 10**6
-_MAX_ENTRIES = 6 * 10**7  # of all candidates' matrices together, which then take a few GB to prepare
-_PIECE = 2**16  # samples at a time
-_QUIETEST = 0.01  # noise over the span of the levels; a noiseless detector would have no density
-_FAR = 4  # σ beyond the levels, where a sample counts as an outlier
-_WILD = 1e4  # spans from the levels, beyond which every sample is alike
-_SLOWEST_IN_FLOAT32 = 2e-3  # a sample; float32 runs twice as fast, but rounds a slower rate away
-_AGES, _AGEING = 3, 0.8  # beliefs a level behind a slow response, and the share of its delay that each spans
-_HOPELESS = 12.0  # log-likelihood below the best, from which the truth comes back about once in e^12 times
-_PRUNE_EVERY = 700  # samples
-_SLOW = 0.5  # samples of delay; a quicker response has settled by the next sample
+# The matrices of all candidates together may have so many entries, which already take a few GB to prepare.
+_MAX_ENTRIES = 6 * 10**7
+# A trace is taken in so many samples at a time.
+_PIECE_SAMPLES = 2**16
+# A detector with less rms noise than this, in standard units, is given this much. With none it would have no density.
+_MIN_NOISE = 0.01
+# A sample that lies so many σ beyond the outermost levels counts as an outlier.
+_OUTLIER_SIGMAS = 4
+# Samples are clipped to this size in standard units, beyond which they all look alike to the filter.
+_MAX_SAMPLE = 1e4
+# Float32 runs twice as fast as float64, but would round away a rate below this many jumps per sample.
+_SLOWEST_IN_FLOAT32 = 2e-3
+# Behind a slow response, each level has so many beliefs, which differ in the time since the dot arrived there.
+_AGES = 3
+# Each of those beliefs covers this share of the response's delay.
+_AGE_SHARE_OF_DELAY = 0.8
+# A candidate is dropped once its log-likelihood is this far below the best. The true one falls so far behind about once
+# in e^12 traces.
+_HOPELESS = 12.0
+# At least so many samples pass between two looks for candidates to drop.
+_PRUNE_EVERY = 700
+# A response is slow if its mean delay exceeds so many samples. A quicker one has settled by the next sample.
+_SLOW_DELAY_SAMPLES = 0.5
 
 
 class BayesFilter:
-    """The posterior over a grid of candidates, updated as samples arrive, in constant memory.
+    """A `BayesFilter` holds the posterior over a grid of candidates, and updates it in constant memory.
 
     Attributes:
-        log_likelihood: Of all samples so far for each candidate, with the last parameter changing fastest.
-        left_out: What it cannot model of the detector, in words.
+        log_likelihood: This holds each candidate's log-likelihood of all samples so far. The last parameter changes
+            fastest along it.
+        left_out: This lists, in words, what the filter cannot model of the detector.
     """
 
     def __init__(
         self, system: System, prior: Prior, detector: Detector, dt_us: float, theta: np.ndarray | None = None
     ) -> None:
-        """`theta` (n, parameters) takes the place of the prior's grid, for `score` alone."""
+        """If `theta`, (n, parameters) in 1/µs, is given, it replaces the prior's grid, and only `score` may be used."""
         self.system, self.prior, self.left_out = system, prior, detector.left_out()
         equation, drawn = system.equation, detector.middle()
         self.signals = drawn.sensor.signals(system.n_levels)[0]
         self._origin, self._unit = self.signals[0], np.ptp(self.signals)
         typical = np.array([np.median(values) for values in prior.candidates]) * dt_us
-        busiest = 1 / equation.mean_dwells(typical).min() if equation.is_steady else 0.0
-        one = chain(equation, typical)
-        form, delay = self._form(drawn, one, dt_us, busiest)
-        most = min(MAX_CANDIDATES, _MAX_ENTRIES // (one.transfers.size + form.covariance.size))
-        if theta is None and np.prod(prior.shape, dtype=float) > most:
-            raise QdotError(f"the Bayes filter takes at most {most} candidates; use a coarser prior")
+        jumps_per_sample = 1 / equation.mean_dwells(typical).min() if equation.is_steady else 0.0
+        typical_chain = chain(equation, typical)
+        form, delay = self._form(drawn, typical_chain, dt_us, jumps_per_sample)
+        max_candidates = min(
+            MAX_CANDIDATES, _MAX_ENTRIES // (typical_chain.transfers.size + form.covariance.size)
+        )
+        if theta is None and np.prod(prior.shape, dtype=float) > max_candidates:
+            raise QdotError(
+                f"the Bayes filter takes at most {max_candidates} candidates; use a coarser prior"
+            )
         theta = (prior.joint_candidates if theta is None else theta) * dt_us
         dot = chain(equation, theta)
         variances = form.covariance[0, dot.branches.stays, 0, 0]
-        seen = form.step[0, 0]
-        self._reach = _FAR * np.sqrt(variances.max() + seen @ form.start_covariance[0] @ seen)
-        # Nor is float32 fine enough for the covariances of several hidden values.
-        rough = np.abs(theta[theta != 0]).min() > _SLOWEST_IN_FLOAT32 and len(seen) <= (delay > 0)
-        dtype = np.float32 if rough else np.float64
-        self._start: Recursion | WhiteRecursion
-        if len(seen) or form.spikes[0, 0]:
-            ages = _AGES if delay > _SLOW else 1
-            self._start = Recursion(dot, form, ages, max(1, round(_AGEING * delay)), dtype)
-            self._cost_ns = ages * len(dot.branches.source) * (2 + len(seen) ** 2 / 2) * (1 if rough else 2)
+        sample_row = form.step[0, 0]
+        self._outlier_margin = _OUTLIER_SIGMAS * np.sqrt(
+            variances.max() + sample_row @ form.start_covariance[0] @ sample_row
+        )
+        # Float32 is too coarse for slow rates, and for the covariances of any hidden value but that of a single pole.
+        use_float32 = np.abs(theta[theta != 0]).min() > _SLOWEST_IN_FLOAT32 and len(sample_row) <= (delay > 0)
+        dtype = np.float32 if use_float32 else np.float64
+        self._initial: Recursion | WhiteRecursion
+        if len(sample_row) or form.spikes[0, 0]:
+            ages = _AGES if delay > _SLOW_DELAY_SAMPLES else 1
+            self._initial = Recursion(dot, form, ages, max(1, round(_AGE_SHARE_OF_DELAY * delay)), dtype)
+            self._cost_ns = (
+                ages * len(dot.branches.source) * (2 + len(sample_row) ** 2 / 2) * (1 if use_float32 else 2)
+            )
         else:
-            self._start = WhiteRecursion(dot, self._standard(self.signals), variances, dtype)
-            self._cost_ns = len(equation.level) ** 2 / 8 * (1 if rough else 2)
+            self._initial = WhiteRecursion(dot, self._standard(self.signals), variances, dtype)
+            self._cost_ns = len(equation.level) ** 2 / 8 * (1 if use_float32 else 2)
         self.reset()
 
     def _form(
-        self, drawn: Detector, dot: Chain, dt_us: float, jumps_a_sample: float
+        self, drawn: Detector, dot: Chain, dt_us: float, jumps_per_sample: float
     ) -> tuple[StateSpace, float]:
-        """The detector's form in standard units, and the mean delay of its response in samples."""
+        """Return the detector's state-space form in standard units, and the mean delay of its response in samples."""
         delay = drawn.response.form(dt_us, 1).delay if drawn.response else 0.0
-        own = state_space(drawn, dot.branches, dt_us).covariance[0, dot.branches.stays, 0, 0]
-        lacking = np.maximum((_QUIETEST * self._unit) ** 2 - own, 0)
-        audible = replace(drawn, noises=(*drawn.noises, Amplifier(np.sqrt(lacking)[None])))
-        form = state_space(audible, dot.branches, dt_us, unsettled=min(delay * jumps_a_sample / 2, 0.25))
+        variances = state_space(drawn, dot.branches, dt_us).covariance[0, dot.branches.stays, 0, 0]
+        lacking = np.maximum((_MIN_NOISE * self._unit) ** 2 - variances, 0)
+        with_noise_floor = replace(drawn, noises=(*drawn.noises, Amplifier(np.sqrt(lacking)[None])))
+        form = state_space(
+            with_noise_floor, dot.branches, dt_us, unsettled=min(delay * jumps_per_sample / 2, 0.25)
+        )
         return form.in_units(self._origin, self._unit), delay
 
     def _standard(self, samples: np.ndarray) -> np.ndarray:
-        """A sample that is not finite becomes NaN, which the recursions take for missing."""
+        """Convert samples from nA to standard units. One that is not finite becomes NaN, which marks it as missing."""
         values = (np.asarray(samples, dtype=float) - self._origin) / self._unit
         values[np.isinf(values)] = np.nan
-        return np.clip(values, -_WILD, _WILD, out=values)
+        return np.clip(values, -_MAX_SAMPLE, _MAX_SAMPLE, out=values)
 
     def _advance(
         self, running: Recursion | WhiteRecursion, samples: np.ndarray, threads: int = 1
     ) -> np.ndarray:
+        """Advance `running` by `samples`, and return each candidate's gain in log-likelihood, for densities per nA."""
         values = self._standard(samples)
         present = len(values) - np.count_nonzero(np.isnan(values))
         return running.advance(values, threads=threads)[0] - present * np.log(self._unit)
 
     def reset(self) -> None:
         """Forget all samples: every candidate returns to its start."""
-        self._running = self._start.subset(np.arange(self._start.n))
-        self.log_likelihood = np.zeros(self._start.n)
+        self._running = self._initial.subset(np.arange(self._initial.n))
+        self.log_likelihood = np.zeros(self._initial.n)
 
     def update(self, samples: np.ndarray, threads: int | None = 1) -> None:
         """Take in the next samples of the trace.
 
         Args:
-            samples: (samples,), in nA. Through one that is NaN or infinite, the dot evolves unseen.
-            threads: How many to use; None is all cores.
+            samples: The currents are in nA, with the shape (samples,). During one that is NaN or infinite, the dot
+                evolves unseen.
+            threads: So many threads are used. None means one for each core.
         """
         for piece in _pieces(samples):
             self.log_likelihood += self._advance(self._running, piece, threads or available_cores())
 
     def score(self, traces: np.ndarray | list[np.ndarray], threads: int | None = None) -> np.ndarray:
-        """The log-likelihood of each candidate for whole traces, (n, candidates). Leaves the state alone."""
-        each = max(1, (threads or available_cores()) // max(1, len(traces)))
+        """Return the log-likelihoods of whole traces, (traces, candidates), and leave the filter's state as it is."""
+        threads_per_trace = max(1, (threads or available_cores()) // max(1, len(traces)))
 
         def run(trace: np.ndarray) -> np.ndarray:
-            running = self._start.subset(np.arange(self._start.n))
-            return np.sum([self._advance(running, piece, each) for piece in _pieces(trace)], axis=0)
+            running = self._initial.subset(np.arange(self._initial.n))
+            return np.sum(
+                [self._advance(running, piece, threads_per_trace) for piece in _pieces(trace)], axis=0
+            )
 
         return np.array(thread_map(run, list(traces), threads))
 
     def score_some(self, trace: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        """The same for one trace and the candidates of these numbers. Up to `group` of them cost as much as one."""
-        running = self._start.subset(candidates)
+        """Return the log-likelihood of one trace for the `candidates` with these numbers only."""
+        running = self._initial.subset(candidates)
         return np.sum([self._advance(running, piece) for piece in _pieces(trace)], axis=0)
 
     @property
     def group(self) -> int:
-        return self._start.width // np.dtype(self._start.dtype).itemsize
+        """Return the number of candidates that advance together in one vector, and so cost as much as one."""
+        return self._initial.width // np.dtype(self._initial.dtype).itemsize
 
     def score_own(self, trace: np.ndarray, hopeless: float = _HOPELESS) -> tuple[np.ndarray, float]:
-        """The same up to a constant, for one trace that a candidate made, and the `seconds` of work that it took.
+        """Return the log-likelihoods, up to a constant, of a trace that one of the candidates generated.
 
-        Only for such a trace is it safe to give up on the candidates that have fallen `hopeless` behind.
+        A candidate whose log-likelihood falls `hopeless` below the best is dropped and keeps its last value, which is
+        safe only for such a trace. The second result is the work that was done, as `seconds` counts it.
         """
-        if isinstance(self._start, WhiteRecursion):
-            heights, work = self._start.race(map(self._standard, _pieces(trace)), hopeless)
-            return heights, self.seconds(work) / self._start.lanes
-        alive, group = np.arange(self._start.n), self.group
-        running, heights, start, seconds = self._start.subset(alive), np.zeros(len(alive)), 0, 0.0
+        if isinstance(self._initial, WhiteRecursion):
+            log_likelihood, work = self._initial.score_with_pruning(
+                map(self._standard, _pieces(trace)), hopeless
+            )
+            return log_likelihood, self.seconds(work) / self._initial.lanes
+        alive, group = np.arange(self._initial.n), self.group
+        running, log_likelihood, start, seconds = self._initial.subset(alive), np.zeros(len(alive)), 0, 0.0
         while start < len(trace):
-            length = max(_PRUNE_EVERY, start // 3) if len(alive) > group else _PIECE
-            piece = trace[start : start + min(length, _PIECE)]
-            heights[alive] += self._advance(running, piece)
-            heights[alive] -= heights[alive].max()
+            length = max(_PRUNE_EVERY, start // 3) if len(alive) > group else _PIECE_SAMPLES
+            piece = trace[start : start + min(length, _PIECE_SAMPLES)]
+            log_likelihood[alive] += self._advance(running, piece)
+            log_likelihood[alive] -= log_likelihood[alive].max()
             start += len(piece)
-            seconds += self.seconds(len(piece)) * running.lanes / self._start.lanes
-            # Candidates advance in whole groups, so the best of the hopeless fill up the last for nothing.
-            needed = -(-np.count_nonzero(heights[alive] > -hopeless) // group) * group
+            seconds += self.seconds(len(piece)) * running.lanes / self._initial.lanes
+            # Candidates advance in whole groups, so the best of the hopeless ones fill the last group at no cost.
+            needed = -(-np.count_nonzero(log_likelihood[alive] > -hopeless) // group) * group
             if needed < len(alive):
-                kept = np.sort(np.argsort(-heights[alive])[:needed])
+                kept = np.sort(np.argsort(-log_likelihood[alive])[:needed])
                 running, alive = running.subset(kept), alive[kept]
-        return heights, seconds
+        return log_likelihood, seconds
 
     def seconds(self, n_samples: int) -> float:
-        """The work for so many samples, as a time on one core of the benchmarks' machine. It is counted, not timed."""
-        return 1e-9 * self._cost_ns * self._start.lanes * n_samples
+        """Return the work for so many samples, as a time on one core of the benchmarks' machine.
+
+        The work is counted from the size of the model, and is not timed.
+        """
+        return 1e-9 * self._cost_ns * self._initial.lanes * n_samples
 
     def outlier_share(self, samples: np.ndarray) -> float:
-        """The share of samples that lie far outside the levels."""
-        reach = self._reach * self._unit
+        """Return the share of the samples, in nA, that lie far outside the levels."""
+        reach = self._outlier_margin * self._unit
         low, high = float(self.signals.min() - reach), float(self.signals.max() + reach)
         return np.count_nonzero((samples < low) | (samples > high)) / len(samples)
 
     @property
     def log_evidence(self) -> float:
-        """The log of the probability density (per nA a sample) of all samples so far."""
-        return float(np.logaddexp.reduce(self.log_likelihood) - np.log(self._start.n))
+        """Return the log of the density of all samples so far, per nA for each sample, averaged over the candidates."""
+        return float(np.logaddexp.reduce(self.log_likelihood) - np.log(self._initial.n))
 
     @property
     def posterior(self) -> np.ndarray:
-        """The joint posterior, with one axis for each parameter."""
+        """Return the joint posterior, with one axis for each parameter."""
         weights = np.exp(self.log_likelihood - self.log_likelihood.max())
         return (weights / weights.sum()).reshape(self.prior.shape)
 
     @property
     def populations(self) -> np.ndarray:
-        """The probability of each of the system's states now, given the samples, over all candidates."""
+        """Return the probability of each of the system's states now, given the samples, averaged over the posterior."""
         return self.system.equation.populations @ (self.posterior.ravel() @ self._running.state)
 
 
 def _pieces(samples: np.ndarray) -> list[np.ndarray]:
-    return [samples[start : start + _PIECE] for start in range(0, len(samples), _PIECE)]
+    return [samples[start : start + _PIECE_SAMPLES] for start in range(0, len(samples), _PIECE_SAMPLES)]

@@ -1,9 +1,11 @@
-"""Candidates side by side in one vector, so that a kernel written for one number serves many at its speed.
+"""This module puts candidates side by side in a SIMD vector, so that a kernel for one serves many at the same speed.
 
-LLVM vectorises a loop over candidates only if all the loops within it unroll, which would need a kernel compiled
-for each system. So the vector is a Numba type here, with the operators of a number. It names no instruction set:
-LLVM cuts it into the registers that the CPU has. Numba's cache does not watch this file, so after an edit delete
-the __pycache__ beside it.
+Each candidate has one lane of the vector. LLVM vectorises a loop over candidates only if all the loops within it
+unroll, which would need a kernel compiled for each system. So the vector is a Numba type here, with the operators of a
+number. It names no instruction set, and LLVM cuts it into the registers that the CPU has.
+
+Python code arranges its arrays with `pack`, and a kernel reads them through `view`. Numba's cache does not watch this
+file, so after an edit delete the __pycache__ beside it.
 """
 
 import math
@@ -20,11 +22,12 @@ from numba.np.arrayobj import populate_array
 
 from qdot_lightning.physics.jit import inlined
 
+# A cache line has so many bytes. The width of a vector is a multiple of it.
 CACHE_LINE = 64
 
 
 def blank(shape: tuple[int, ...], dtype: Any, width: int) -> np.ndarray:
-    """Zeros of `shape` + (lanes,), where the lanes fill `width` bytes and straddle no cache line."""
+    """Return zeros of the shape (*shape, lanes), whose lanes fill `width` bytes and begin on a cache line."""
     size = math.prod(shape) * width
     raw = np.zeros(size + CACHE_LINE, dtype=np.uint8)
     start = -raw.__array_interface__["data"][0] % CACHE_LINE
@@ -32,7 +35,10 @@ def blank(shape: tuple[int, ...], dtype: Any, width: int) -> np.ndarray:
 
 
 def pack(rows: np.ndarray, n: int, dtype: Any, width: int) -> np.ndarray:
-    """n candidates' arrays, (n or 1, ...), as (groups, ..., lanes). The last candidate fills any spare lanes."""
+    """Rearrange the arrays of n candidates from (n, ...) to (groups, ..., lanes), with `width` bytes in a group.
+
+    A single row stands for all candidates. The last candidate fills any spare lanes.
+    """
     lanes = width // np.dtype(dtype).itemsize
     packed = blank((-(-n // lanes), *rows.shape[1:]), dtype, width)
     if len(rows) == 1:
@@ -44,11 +50,14 @@ def pack(rows: np.ndarray, n: int, dtype: Any, width: int) -> np.ndarray:
 
 
 def unpack(packed: np.ndarray, n: int) -> np.ndarray:
+    """Undo `pack`, and return the arrays of the n candidates with the shape (n, ...)."""
     rows = packed.transpose(0, -1, *range(1, packed.ndim - 1))
     return rows.reshape(len(packed) * packed.shape[-1], *packed.shape[1:-1])[:n]
 
 
 class Lanes(types.Type):
+    """`Lanes` is the Numba type of a vector of `count` floats."""
+
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype, self.count = dtype, count
         super().__init__(name=f"Lanes_{dtype}_{count}")
@@ -56,6 +65,8 @@ class Lanes(types.Type):
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """This model tells Numba to hold `Lanes` in an LLVM vector."""
+
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         super().__init__(
             manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count)
@@ -64,9 +75,10 @@ class _LanesModel(models.PrimitiveModel):
 
 @intrinsic(prefer_literal=True)
 def view(_: Any, packed: Any, shape: Any, width: Any) -> Any:
-    """In a kernel: a packed array as an array of vectors. Sizes in `shape` that are constants stay constants.
+    """Within a kernel, view one group of a packed array as an array of vectors with this `shape`.
 
-    `width` is a constant number of bytes, or a tuple with an entry for each cache line.
+    Sizes in `shape` that are compile-time constants stay so. `width` is a constant number of bytes, or a tuple with an
+    entry for each cache line.
     """
     n_bytes = len(width) * CACHE_LINE if isinstance(width, types.BaseTuple) else width.literal_value
     lanes = Lanes(packed.dtype, n_bytes * 8 // packed.dtype.bitwidth)
@@ -88,6 +100,7 @@ def view(_: Any, packed: Any, shape: Any, width: Any) -> Any:
 
 
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    """Emit code that copies a number into every lane. A vector is passed on as it is."""
     if isinstance(kind, Lanes):
         return value
     vector, index = ir.Constant(context.get_value_type(lanes), None), ir.IntType(32)
@@ -111,6 +124,7 @@ def _define(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:
+    """Return an emitter of this LLVM instruction, which may fuse a multiplication with an addition."""
     return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
 
 
@@ -123,26 +137,27 @@ _define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b
 
 @intrinsic
 def zero(_: Any, array: Any) -> Any:
-    """A vector of the kind that `array` holds."""
+    """Return a vector of zeros, of the type that `array` holds."""
     return array.dtype(array), lambda context, *_: ir.Constant(context.get_value_type(array.dtype), None)
 
 
 @intrinsic
 def first(_: Any, x: Any) -> Any:
-    """Lane 0."""
+    """Return the number in lane 0."""
     return x.dtype(x), lambda context, builder, _, values: builder.extract_element(
         values[0], ir.IntType(32)(0)
     )
 
 
 def _integers(x: Lanes) -> tuple[Callable[[int], Any], Any]:
+    """Return a maker of constant integer vectors with the same layout as `x`, and their LLVM type."""
     kind = ir.VectorType(ir.IntType(x.dtype.bitwidth), x.count)
     return lambda value: ir.Constant(kind, [value] * x.count), kind
 
 
 @intrinsic
 def binade(_: Any, x: Any) -> Any:
-    """(2^−e, e), where 2^e ≤ x < 2^(e+1): a rescaling that costs no division and no logarithm."""
+    """Return (2^−e, e) such that 2^e ≤ x < 2^(e+1), which rescales x with no division and no logarithm."""
     fraction, bias = (52, 1023) if x.dtype.bitwidth == 64 else (23, 127)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -159,7 +174,11 @@ def binade(_: Any, x: Any) -> Any:
 
 @intrinsic
 def inverse_root(_: Any, x: Any) -> Any:
-    """1/√x. Halving the exponent's bits is right to 4%, and Newton's steps are quicker than a root and a division."""
+    """Return 1/√x.
+
+    Halving the bits of the exponent gives a first guess within 4%. Newton's steps from there are quicker than a square
+    root and a division.
+    """
     magic, steps = (0x5FE6EB50C7B537A9, 4) if x.dtype.bitwidth == 64 else (0x5F375A86, 3)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -180,7 +199,7 @@ def inverse_root(_: Any, x: Any) -> Any:
 
 @inlined
 def decay(x: Any) -> Any:
-    """exp(−x) for x ≥ 0, as the 64th power of a series. It is exactly 0 beyond 35, never a slow denormal."""
+    """Return exp(−x) for x ≥ 0, as the 64th power of a series. Beyond 35 it is exactly 0, never a slow denormal."""
     u = min(x * (1 / 64), 0.6)
     p = 1 - u * (1 - u * (1 / 2 - u * (1 / 6 - u * (1 / 24))))
     for _ in range(6):
@@ -190,6 +209,6 @@ def decay(x: Any) -> Any:
 
 @inlined
 def tail(x: Any) -> Any:
-    """The chance that a standard normal deviate exceeds x ≥ 0, to 10⁻⁵ (Abramowitz and Stegun, 26.2.16)."""
+    """Return the probability that a standard normal exceeds x ≥ 0, to 10⁻⁵ (Abramowitz and Stegun, 26.2.16)."""
     t = 1 / (1 + 0.33267 * x)
     return decay(0.5 * x * x) * t * (0.4361836 + t * (0.937298 * t - 0.1201676)) * (2 * np.pi) ** -0.5

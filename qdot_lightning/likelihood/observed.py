@@ -1,4 +1,4 @@
-"""Samples as the recursion takes them, with what is known about each beyond its value."""
+"""This module holds samples as the recursion takes them, with what is known about each beyond its value."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
@@ -9,19 +9,22 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """One trace, or several in a row. Each array has an entry for every sample, or is empty if it says nothing.
+    """An `Observed` holds one trace, or several in a row.
 
-    A missing sample has the value NaN.
+    Each array has an entry for every sample, or is empty if it has nothing to say.
+
+    Attributes:
+        values: These are the samples, as float32. A missing one is NaN.
+        starts: This is True where a trace begins, so that the recursion returns to its initial state.
+        sides: This is +1 or −1 for a clipped sample, whose signal is only known to lie above or below its value.
+        spreads: This factor, which is at least 1, multiplies the variance of the sample's white noise.
+        trials: If the samples are counts, each value is the mean of so many trials.
     """
 
-    values: np.ndarray  # float32
-    # Whether a trace begins here, and all is as at the first sample.
+    values: np.ndarray
     starts: np.ndarray = field(default_factory=partial(np.empty, 0, bool))
-    # +1 or −1 if the signal is only known to lie above or below the value.
     sides: np.ndarray = field(default_factory=partial(np.empty, 0, np.int8))
-    # The factor, at least 1, on the variance of the white noise.
     spreads: np.ndarray = field(default_factory=partial(np.empty, 0, np.float32))
-    # For counts: the value is the mean of so many.
     trials: np.ndarray = field(default_factory=partial(np.empty, 0, np.int32))
 
     @classmethod
@@ -45,12 +48,12 @@ class Observed:
 
     @property
     def exact(self) -> np.ndarray:
-        """Whether each sample is neither missing nor clipped."""
+        """Return whether each sample is neither missing nor clipped."""
         return self.present & (self.sides == 0) if len(self.sides) else self.present
 
     @cached_property
     def outcomes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For counts: the total and the trials of each distinct outcome, and which of them each sample is."""
+        """For counts, return the total and the trials of each distinct outcome, and each sample's index among them."""
         base = int(self.trials.max()) + 1
         totals = np.rint(np.nan_to_num(self.values) * self.trials).astype(np.int64)
         codes, which = np.unique(totals * base + self.trials, return_inverse=True)

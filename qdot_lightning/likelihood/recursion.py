@@ -1,17 +1,22 @@
-"""The forward recursion: the likelihood of a trace under many candidates at once.
+"""The forward recursion computes the likelihood of a trace under many candidates at once.
 
-It is a switching Kalman filter (Kim, J. Econometrics 60, 1 (1994)) whose discrete part is the master equation.
-For each level it holds the dot's coordinates there, and a Gaussian belief about the detector's hidden values.
-Each sample splits every belief by branch, weighs the branches by the sample's density, and merges those that end
-at the same level into the Gaussian with their mean and covariance. The merging is the approximation, and with
-no hidden values there is none.
+It is a switching Kalman filter (Kim, J. Econometrics 60, 1 (1994)) whose discrete part is the master equation. For each
+level it holds the dot's coordinates x there, and a belief, which is a Gaussian distribution of the detector's m hidden
+values h. Each sample updates the coordinates by
 
-Just after a jump, a slow response lies far from where it will settle, and one Gaussian cannot hold both. So a
-level may have several beliefs, by age: a move arrives in the youngest, and every `ageing` samples each passes to
-the next.
+    x ← Σ_b density[b] · transfers[b] · x,        log_likelihood = ln(trace · x),
 
-All that the update needs of a sample is its probability on a branch, and the first two derivatives of that in
-the predicted mean. So a clipped sample, a count and a missing one differ from the rest in those three numbers alone.
+where `density[b]` is the sample's density on branch b, given the belief of that branch's source level. A Kalman step
+gives each branch a new belief, and those that end at the same level are merged into the Gaussian with their mean and
+covariance. The merging is the approximation, and with no hidden values there is none.
+
+Just after a jump, a slow response lies far from where it will settle, and one Gaussian cannot describe both cases. So a
+level may have several beliefs, which differ in age. A move arrives in the youngest, and every `ageing` samples each
+passes on to the next older one.
+
+All that the update needs of a sample is its density on a branch, and the first two derivatives of that density with
+respect to the predicted mean. So a clipped sample, a count and a missing sample differ from the rest in those three
+numbers alone.
 """
 
 from copy import copy
@@ -38,20 +43,32 @@ from qdot_lightning.likelihood.state_space import StateSpace
 from qdot_lightning.physics.jit import inlined, kernel
 from qdot_lightning.physics.threads import thread_map
 
-OUTLIER_DENSITY = 1e-9  # on every branch, for a step of about 1: no one sample can rule a candidate out
-# Spikes are Gaussian, as simulated, but for this share with a Cauchy tail, so that one giant cannot set their rms.
-_WILD_SPIKES = 0.1
-_WIDTH = 128  # bytes of candidates that advance together
-_FEW = 8  # candidates, which fit in one cache line
-_DENSITY, _SHIFT, _SHRINK, _UNLOCK, _ROOT = range(5)
-_TINY = 1e-30  # the weight of an empty belief
+# This density is added on every branch, so that no single sample can rule a candidate out. It suits units in which the
+# levels lie about 1 apart.
+OUTLIER_DENSITY = 1e-9
+# Spikes are Gaussian, as in the simulator, except that this share of them has a Cauchy distribution, so that one giant
+# spike cannot set their rms.
+_CAUCHY_SHARE = 0.1
+# A vector of candidates that advance together has so many bytes.
+_WIDTH = 128
+# Up to so many candidates fit in one cache line, and can use a vector of that width.
+_FEW_CANDIDATES = 8
+# These are the columns of the kernel's `terms` for each branch: the sample's density; its first and second derivatives
+# with respect to the predicted mean; the density of a spike times min(error², 1); and 1/σ.
+_DENSITY, _SLOPE, _CURVATURE, _SPIKE_SQUARE, _INVERSE_SIGMA = range(5)
+# This is added to the weight of a belief, so that an empty one causes no division by zero.
+_TINY = 1e-30
 
 
 class Filter:
-    """Candidates part-way through a trace. A subclass has the kernel."""
+    """A `Filter` holds n candidates part-way through a trace, packed into vectors of `width` bytes.
+
+    A subclass supplies the kernel that advances them.
+    """
 
     width: int
-    _packed: tuple[str, ...]  # the attributes that hold something for each candidate
+    # These are the names of the attributes that hold a packed array, with an entry for each candidate.
+    _packed: tuple[str, ...]
 
     def __init__(self, chain: Chain, dtype: Any) -> None:
         self.n, self.dtype = len(chain.transfers), dtype
@@ -59,7 +76,7 @@ class Filter:
 
     @property
     def lanes(self) -> int:
-        """How many candidates are worked on, with those that only fill up a vector."""
+        """Return the number of candidates that are worked on, counting the copies that only fill up the last vector."""
         each = self.width // np.dtype(self.dtype).itemsize
         return -(-self.n // each) * each
 
@@ -67,7 +84,7 @@ class Filter:
         return pack(rows, self.n, self.dtype, self.width)
 
     def subset(self, candidates: np.ndarray) -> Self:
-        """A filter of its own that goes on from here with these candidates."""
+        """Return an independent filter that goes on from here with only the `candidates` of these numbers."""
         twin = copy(self)
         twin.n = len(candidates)
         for name in self._packed:
@@ -75,7 +92,10 @@ class Filter:
         return twin
 
     def _gains(self, out: np.ndarray) -> np.ndarray:
-        """(segments, n), from a kernel's record of how far it rescaled in each segment and the total then left."""
+        """Return the log-likelihood gained in each segment, (segments, n), from a kernel's output.
+
+        For each segment, `out` holds the power of two that the kernel divided out and the total probability then left.
+        """
         exponents, totals = unpack(out, self.n).astype(float).T
         left = np.log(totals)
         gains = exponents * np.log(2) + left
@@ -84,6 +104,12 @@ class Filter:
 
 
 class Recursion(Filter):
+    """A `Recursion` runs the dot's `chain` through a detector's state-space `form`, which may differ by candidate.
+
+    Each level has `ages` beliefs, and each of them passes on to the next after `ageing` samples.
+    """
+
+    # `_forward` takes the arrays in this order. Those that end in 0 are the values at the start of a trace.
     _packed = ("_transfers", "_moments", "_step", "_spikes", "_state", "_beliefs", "_state_0", "_beliefs_0")
 
     def __init__(
@@ -91,8 +117,8 @@ class Recursion(Filter):
     ) -> None:
         super().__init__(chain, dtype)
         n_levels, m = form.start_mean.shape[1:]
-        # Each width is compiled apart, so only the commonest case of the fit has a narrow one.
-        self.width = CACHE_LINE if m == 0 and self.n <= _FEW else _WIDTH
+        # Each width needs its own compilation, so only the fit's commonest case gets a narrow vector.
+        self.width = CACHE_LINE if m == 0 and self.n <= _FEW_CANDIDATES else _WIDTH
         self._sizes = (0,) * (1 + m), (0,) * (self.width // CACHE_LINE)
         self._ageing, self._seen = ageing, 0
         indices = (chain.edges, np.diff(chain.edges), chain.branches.source, chain.branches.target)
@@ -102,20 +128,20 @@ class Recursion(Filter):
         self._moments = self._pack(np.concatenate([form.covariance, form.mean[:, :, None]], axis=2))
         state = np.zeros((self.n, ages, len(chain.trace)))
         state[:, -1] = chain.start
-        # A belief is one upper triangle: the means in the first row, and the covariances below it.
+        # A belief is stored as an upper triangle, with the mean of h in the first row and its covariance below.
         beliefs = np.zeros((len(form.step), ages, n_levels, 1 + m, 1 + m))
         beliefs[..., 0, 1:], beliefs[..., 1:, 1:] = (
             form.start_mean[:, None],
             form.start_covariance[:, None, None],
         )
-        self._room = max(state[0].size, beliefs[0].size, len(chain.branches.source) * (3 + m) ** 2)
+        self._scratch_size = max(state[0].size, beliefs[0].size, len(chain.branches.source) * (3 + m) ** 2)
         self._state, self._beliefs = self._pack(state), self._pack(beliefs)
         self._state_0, self._beliefs_0 = self._state.copy(), self._beliefs.copy()
         self._counter, self._branches = form.counter, chain.branches
 
     @property
     def state(self) -> np.ndarray:
-        """The dot's coordinates given the samples so far, (n, D)."""
+        """Return the dot's coordinates x given the samples so far, with the shape (n, D)."""
         return unpack(self._state, self.n).sum(axis=1)
 
     def advance(
@@ -125,10 +151,11 @@ class Recursion(Filter):
         threads: int = 1,
         history: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Take in samples; return the log-likelihood gained in so many even parts of them, (segments, n).
+        """Take in `samples`, and return the log-likelihood gained in each of so many even parts, (segments, n).
 
-        `history`, (samples, D + branches + 1), receives for candidate 0 the coordinates before each sample, up to a
-        factor; the density of each branch; and the error of predicting that the level stays. It needs one age.
+        If `history`, (samples, D + branches + 1), is given, it receives a row for each sample under candidate 0. The
+        row holds the coordinates before the sample, up to a factor; then the density of each branch; and last the
+        sample minus its prediction if the level stays. A history can be kept only with one age.
         """
         samples = Observed.of(samples)
         outcomes, masses = np.empty(0, np.uint32), blank((len(self._state), 0, 0), self.dtype, self.width)
@@ -142,7 +169,7 @@ class Recursion(Filter):
         nothing = np.empty((0, 0), dtype=np.float32)
 
         def run(group: int) -> None:
-            room = blank((5, self._room), self.dtype, self.width)
+            scratch = blank((5, self._scratch_size), self.dtype, self.width)
             kept = history if history is not None and group == 0 else nothing
             shared = (*known, length, self._seen, self._ageing, *self._sizes, self._spiky, self._relock)
             tables = (getattr(self, name)[group] for name in self._packed)
@@ -151,7 +178,7 @@ class Recursion(Filter):
                 *self._layout,
                 *tables,
                 masses[group],
-                room,
+                scratch,
                 out[group],
                 kept,
             )
@@ -164,6 +191,7 @@ class Recursion(Filter):
 
 @inlined
 def _rescaled(packed: np.ndarray, source: np.ndarray, factor: Any, lines: tuple[int, ...]) -> None:
+    """Fill `packed` with `source` times `factor`."""
     count = packed.size // packed.shape[-1]
     new, old = view(packed, (count,), lines), view(source, (count,), lines)
     for i in range(count):
@@ -180,8 +208,8 @@ def _forward(
     segment: int,
     seen: int,
     ageing: int,
-    size: tuple[int, ...],  # of length 1 + m, which is then known when compiling
-    lines: tuple[int, ...],  # likewise, the cache lines in a vector
+    size: tuple[int, ...],
+    lines: tuple[int, ...],
     spiky: bool,
     relock: np.ndarray,
     edges: np.ndarray,
@@ -199,160 +227,188 @@ def _forward(
     packed_state_0: np.ndarray,
     packed_beliefs_0: np.ndarray,
     packed_masses: np.ndarray,
-    room: np.ndarray,
+    scratch: np.ndarray,
     packed_out: np.ndarray,
     history: np.ndarray,
 ) -> None:
-    """Indices are unsigned, which spares Numba's test for a negative one."""
+    """Advance one vector of candidates through the samples, and update their state and beliefs in place.
+
+    The arguments come in these groups:
+
+        samples ... outcomes    are the arrays of an `Observed`, and `outcomes` indexes `packed_masses` for counts.
+        segment, seen, ageing   count the samples in a segment of the output, before this call, and in one age.
+        size, lines             are tuples whose lengths, 1 + m and the cache lines in a vector, are then constants
+                                for the compiler.
+        spiky, relock           say whether the detector has spikes, and what they add to the variance of h.
+        edges ... trace         describe the levels and the branches, as in `Chain`.
+        packed_...              hold a lane for each candidate, and their shapes stand in the views below.
+        packed_out              receives (e, total) for each segment, as `Filter._gains` reads it.
+        history                 is filled as `Recursion.advance` describes, unless it is empty.
+
+    In this kernel n is 1 + m, the length of the vector (sample, next h), so index 0 is the sample and the rest are h.
+    Indices are unsigned, which spares Numba's test for a negative one.
+    """
     n, m, d = len(size), len(size) - 1, packed_transfers.shape[1]
     ages, n_levels, n_coordinates, n_branches = len(packed_state), len(edges) - 1, len(trace), len(targets)
     transfers = view(packed_transfers, (n_branches, d, d), lines)
-    moments = view(packed_moments, (n_branches, n + 1, n), lines)  # the covariance, then a row of means
+    # The moments of a branch are its covariance, followed by a row that holds its mean.
+    moments = view(packed_moments, (n_branches, n + 1, n), lines)
     step, spikes = view(packed_step, (n, m), lines), view(packed_spikes, (2,), lines)
-    state, fresh = (
+    state, next_state = (
         view(packed_state, (ages, n_coordinates), lines),
-        view(room[0], (ages, n_coordinates), lines),
+        view(scratch[0], (ages, n_coordinates), lines),
     )
     beliefs, sums = (
         view(packed_beliefs, (ages, n_levels, n, n), lines),
-        view(room[1], (ages, n_levels, n, n), lines),
+        view(scratch[1], (ages, n_levels, n, n), lines),
     )
-    ahead, weighed = view(room[2], (n_levels, n + 1, n), lines), view(room[3], (n_branches, 5), lines)
-    work, out = view(room[4], (2, n), lines), view(packed_out, (len(packed_out), 2), lines)
-    masses, nil = view(packed_masses, (len(packed_masses), n_branches), lines), zero(state)
+    predicted, terms = view(scratch[2], (n_levels, n + 1, n), lines), view(scratch[3], (n_branches, 5), lines)
+    work, out = view(scratch[4], (2, n), lines), view(packed_out, (len(packed_out), 2), lines)
+    masses, zeros = view(packed_masses, (len(packed_masses), n_branches), lines), zero(state)
+    # A sample's density is a mixture of three: no spike, a Gaussian spike and a Cauchy spike. These are their factors.
     chance, spike_variance = spikes[0], spikes[1] * spikes[1]
-    calm, tame = (1 - chance) * (2 * np.pi) ** -0.5, chance * ((1 - _WILD_SPIKES) * (2 * np.pi) ** -0.5)
-    wild = chance * spikes[1] * (_WILD_SPIKES / np.pi)
-    total, exponents, part, left, phase = nil + 1, nil, 0, segment, seen % ageing
+    no_spike = (1 - chance) * (2 * np.pi) ** -0.5
+    gaussian_spike = chance * ((1 - _CAUCHY_SHARE) * (2 * np.pi) ** -0.5)
+    cauchy_spike = chance * spikes[1] * (_CAUCHY_SHARE / np.pi)
+    total, exponents, part, remaining, phase = zeros + 1, zeros, 0, segment, seen % ageing
 
     for t in range(len(samples)):
-        recording, innovation = t < len(history), nil
+        recording, innovation = t < len(history), zeros
         missing, side = samples[t] != samples[t], sides[t] if t < len(sides) else 0
         excess = spreads[t] - 1 if t < len(spreads) else 0.0
         if t < len(starts) and starts[t]:
             _rescaled(packed_state, packed_state_0, total, lines)
-            _rescaled(packed_beliefs, packed_beliefs_0, nil + 1, lines)
+            _rescaled(packed_beliefs, packed_beliefs_0, zeros + 1, lines)
         phase = phase + 1 if phase + 1 < ageing else 0
         for age in range(ages):
-            # Predict (sample, next x) with nothing added: its covariance, and its mean in the last row.
+            # 1. Predict (sample, next h) from each level's belief, before any branch adds to it.
+            # The covariance is step · Cov(h) · stepᵀ, and the mean, step · E(h), goes into the last row.
             for level in range(n_levels):
                 for i in range(n):
-                    value = nil
+                    value = zeros
                     for k in range(m):
                         value += step[i, k] * beliefs[age, level, 0, 1 + k]
-                        product = nil
+                        product = zeros
                         for j in range(m):
                             product += step[i, j] * beliefs[age, level, 1 + min(j, k), 1 + max(j, k)]
                         work[0, k] = product
-                    ahead[level, n, i] = value
+                    predicted[level, n, i] = value
                     for j in range(n):
                         if j >= i:
-                            value = nil
+                            value = zeros
                             for k in range(m):
                                 value += work[0, k] * step[j, k]
-                            ahead[level, i, j] = value
+                            predicted[level, i, j] = value
 
-            # Weigh each branch by the sample's density. Only the normal share of it teaches anything about x.
-            added = nil
+            # 2. Find the sample's density on each branch, and its two derivatives. Only the part of the density that
+            # has no spike says anything about h, so only that part enters the derivatives.
+            extra_noise = zeros
             for branch in range(n_branches):
                 source = sources[branch]
-                if excess and stays[branch]:  # which is the first of its source's branches
-                    added = excess * moments[branch, 0, 0]
-                error = samples[t] - ahead[source, n, 0] - moments[branch, n, 0]
-                variance = max(ahead[source, 0, 0], 0) + moments[branch, 0, 0] + added
-                if m or t == 0 or len(spreads):  # or the variance is as it was
-                    weighed[branch, _ROOT] = inverse_root(variance)
-                root = weighed[branch, _ROOT]
-                precision, square = root * root, error * error
-                normal, pull = calm * root * decay(0.5 * square * precision), error * precision
-                density, shift, shrink = normal, normal * pull, normal * (pull * pull - precision)
-                spike = nil
+                # The stay is the first branch of its source, so its extra white noise serves the others too.
+                if excess and stays[branch]:
+                    extra_noise = excess * moments[branch, 0, 0]
+                error = samples[t] - predicted[source, n, 0] - moments[branch, n, 0]
+                variance = max(predicted[source, 0, 0], 0) + moments[branch, 0, 0] + extra_noise
+                # With no hidden values and no varying noise, the variance is the same as for the last sample.
+                if m or t == 0 or len(spreads):
+                    terms[branch, _INVERSE_SIGMA] = inverse_root(variance)
+                inv_sigma = terms[branch, _INVERSE_SIGMA]
+                precision, square = inv_sigma * inv_sigma, error * error
+                normal, log_slope = no_spike * inv_sigma * decay(0.5 * square * precision), error * precision
+                density, slope = normal, normal * log_slope
+                curvature = normal * (log_slope * log_slope - precision)
+                spike = zeros
                 if missing:
-                    density, shift, shrink, square = nil + 1, nil, nil, nil
+                    density, slope, curvature, square = zeros + 1, zeros, zeros, zeros
                 elif t < len(outcomes):
-                    density, shift, shrink = masses[outcomes[t], branch], nil, nil
+                    density, slope, curvature = masses[outcomes[t], branch], zeros, zeros
                 elif side:
-                    z = side * error * root  # by which the mean falls short of the rail
+                    # The sample is clipped, and the predicted mean falls z standard deviations short of the rail.
+                    z = side * error * inv_sigma
                     beyond = 0.5 + tail(max(z, 0)) - tail(max(0 - z, 0))
-                    density, shift, shrink = (1 - chance) * beyond, side * normal, side * shift
+                    density, slope, curvature = (1 - chance) * beyond, side * normal, side * slope
                     spike = chance / 2
                 elif spiky and stays[branch]:
-                    root = inverse_root(variance + spike_variance)
-                    spike = tame * root * decay(0.5 * square * root * root) + wild / (spike_variance + square)
+                    inv_sigma = inverse_root(variance + spike_variance)
+                    gaussian = gaussian_spike * inv_sigma * decay(0.5 * square * inv_sigma * inv_sigma)
+                    spike = gaussian + cauchy_spike / (spike_variance + square)
                 if spiky:
-                    weighed[branch, _UNLOCK] = spike * min(square, 1)
-                weighed[branch, _DENSITY] = density + spike + OUTLIER_DENSITY
-                weighed[branch, _SHIFT], weighed[branch, _SHRINK] = shift, shrink
+                    terms[branch, _SPIKE_SQUARE] = spike * min(square, 1)
+                terms[branch, _DENSITY] = density + spike + OUTLIER_DENSITY
+                terms[branch, _SLOPE], terms[branch, _CURVATURE] = slope, curvature
 
-            # Carry the dot along each branch, and add the moments of x after it to those of its target.
+            # 3. Carry x along each branch, and add the weight and the first two moments of h after the branch to the
+            # sums of its target. With p the density, c = Cov(h, sample) and μ the predicted h, the Kalman step is
+            # p·E(h) = p·μ + p′·c and p·E(hhᵀ) = p·(Cov(h) + μμᵀ) + p′·(μcᵀ + cμᵀ) + p″·ccᵀ.
             older = np.uint64(min(age + (phase == 0), ages - 1))
             for branch in range(n_branches):
-                source, target, density = sources[branch], targets[branch], weighed[branch, _DENSITY]
-                new_age, mass = older if target == source else np.uint64(0), nil
+                source, target, density = sources[branch], targets[branch], terms[branch, _DENSITY]
+                new_age, mass = older if target == source else np.uint64(0), zeros
                 for i in range(sizes[target]):
-                    value = nil
+                    value = zeros
                     for j in range(sizes[source]):
                         value += transfers[branch, i, j] * state[age, edges[source] + j]
-                    fresh[new_age, edges[target] + i] += density * value
+                    next_state[new_age, edges[target] + i] += density * value
                     mass += trace[edges[target] + i] * value
                 mass = max(mass, 0)
                 if recording:
                     history[t, n_coordinates + branch] = first(density)
                 if recording and stays[branch] and not missing:
-                    error = samples[t] - ahead[source, n, 0] - moments[branch, n, 0]
+                    error = samples[t] - predicted[source, n, 0] - moments[branch, n, 0]
                     for j in range(edges[source], edges[source] + sizes[source]):
                         innovation += trace[j] * state[age, j] * error
-                weight, shift, shrink = (
-                    mass * density,
-                    mass * weighed[branch, _SHIFT],
-                    mass * weighed[branch, _SHRINK],
-                )
+                weight = mass * density
+                slope, curvature = mass * terms[branch, _SLOPE], mass * terms[branch, _CURVATURE]
                 sums[new_age, target, 0, 0] += weight
                 for i in range(1, n):
-                    work[0, i] = ahead[source, n, i] + moments[branch, n, i]  # the predicted x
-                    work[1, i] = ahead[source, 0, i] + moments[branch, 0, i]  # its covariance with the sample
+                    work[0, i] = predicted[source, n, i] + moments[branch, n, i]  # This is μ.
+                    work[1, i] = predicted[source, 0, i] + moments[branch, 0, i]  # This is c.
                 for i in range(1, n):
-                    with_x = weight * work[0, i] + shift * work[1, i]
-                    with_gain = shift * work[0, i] + shrink * work[1, i]
-                    sums[new_age, target, 0, i] += with_x
+                    with_mean = weight * work[0, i] + slope * work[1, i]
+                    with_gain = slope * work[0, i] + curvature * work[1, i]
+                    sums[new_age, target, 0, i] += with_mean
                     for j in range(1, n):
                         if j >= i:
                             value = sums[new_age, target, i, j] + weight * (
-                                ahead[source, i, j] + moments[branch, i, j]
+                                predicted[source, i, j] + moments[branch, i, j]
                             )
-                            sums[new_age, target, i, j] = value + with_x * work[0, j] + with_gain * work[1, j]
+                            sums[new_age, target, i, j] = (
+                                value + with_mean * work[0, j] + with_gain * work[1, j]
+                            )
                 if spiky and stays[branch]:
                     for i in range(1, n):
-                        sums[new_age, target, i, i] += mass * weighed[branch, _UNLOCK] * relock[i - 1]
+                        sums[new_age, target, i, i] += mass * terms[branch, _SPIKE_SQUARE] * relock[i - 1]
 
         if recording:
             for i in range(n_coordinates):
                 history[t, i] = first(state[0, i])
             history[t, -1] = first(innovation) / first(total)
 
-        # Merge, by turning the sums into means and covariances, and rescale.
-        total = nil
+        # 4. Merge the branches by turning the sums into means and covariances. Then rescale x by a power of two, so
+        # that it cannot underflow, and after the last sample normalise it.
+        total = zeros
         for age in range(ages):
             for level in range(n_levels):
-                weight, sums[age, level, 0, 0] = sums[age, level, 0, 0], nil
+                weight, sums[age, level, 0, 0] = sums[age, level, 0, 0], zeros
                 total, share = total + weight, 1 / (weight + _TINY)
                 for i in range(1, n):
                     work[0, i] = beliefs[age, level, 0, i] = sums[age, level, 0, i] * share
-                    sums[age, level, 0, i] = nil
+                    sums[age, level, 0, i] = zeros
                 for i in range(1, n):
                     for j in range(1, n):
                         if j >= i:
                             beliefs[age, level, i, j] = (
                                 sums[age, level, i, j] * share - work[0, i] * work[0, j]
                             )
-                            sums[age, level, i, j] = nil
+                            sums[age, level, i, j] = zeros
         scale, exponent = binade(total)
-        total, exponents, left = total * scale, exponents + exponent, left - 1
+        total, exponents, remaining = total * scale, exponents + exponent, remaining - 1
         if t == len(samples) - 1:
-            scale, left = scale / total, 0
+            scale, remaining = scale / total, 0
         for age in range(ages):
             for i in range(n_coordinates):
-                state[age, i], fresh[age, i] = fresh[age, i] * scale, nil
-        if left == 0:
+                state[age, i], next_state[age, i] = next_state[age, i] * scale, zeros
+        if remaining == 0:
             out[part, 0], out[part, 1] = exponents, total
-            exponents, part, left = nil, part + 1, segment
+            exponents, part, remaining = zeros, part + 1, segment

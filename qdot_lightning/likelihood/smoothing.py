@@ -1,4 +1,4 @@
-"""The backward pass: what the level did in each sample, given the whole trace."""
+"""The backward pass finds what the level did in each sample, given the whole trace."""
 
 from typing import NamedTuple
 
@@ -12,18 +12,21 @@ from qdot_lightning.physics.jit import kernel
 
 
 class Filtered(NamedTuple):
-    """The forward pass of one candidate, with the history that `Recursion.advance` describes."""
+    """A `Filtered` holds the forward pass of one candidate, from which the backward pass starts.
+
+    `history` is as `Recursion.advance` describes it, and `starts` marks where traces begin, as in `Observed`.
+    """
 
     chain: Chain
     log_likelihood: float
     history: np.ndarray
-    starts: np.ndarray  # as in `Observed`
+    starts: np.ndarray
 
     @classmethod
     def of(
         cls, samples: Observed | np.ndarray, chain: Chain, form: StateSpace, running: Recursion | None = None
     ) -> "Filtered":
-        """From the start, or from where the same candidate's `running` recursion has got to."""
+        """Run the forward pass from the start, or from where the same candidate's `running` recursion has got to."""
         samples, width = Observed.of(samples), len(chain.trace) + len(chain.branches.source) + 1
         history = np.empty((len(samples), width), dtype=np.float32)
         gain = (running or Recursion(chain, form)).advance(samples, history=history)[0, 0]
@@ -31,24 +34,24 @@ class Filtered(NamedTuple):
 
     @property
     def densities(self) -> np.ndarray:
-        """Of each sample on each branch."""
+        """Return the density of each sample on each branch, with the shape (samples, branches)."""
         return self.history[:, len(self.chain.trace) : -1]
 
     @property
     def innovations(self) -> np.ndarray:
-        """Each sample less its prediction from those before it, were the level to stay."""
+        """Return each sample minus its prediction from the samples before it, supposing that the level stays."""
         return self.history[:, -1]
 
     def probabilities(self) -> np.ndarray:
-        """Of each branch in each sample, (samples, branches)."""
+        """Return the posterior probability of each branch in each sample, with the shape (samples, branches)."""
         return self._backward(np.empty(0))[0]
 
     def origins(self) -> np.ndarray:
-        """The dot's coordinates at each of the `starts`, given its whole trace."""
+        """Return the dot's coordinates at the start of each trace, given that whole trace, as (traces, D)."""
         return self._backward(np.empty(0))[1]
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """The branch in each sample of one path from the posterior."""
+        """Draw one path from the posterior, and return its branch in each sample."""
         return self._backward(rng.random(len(self.history)))[0].argmax(axis=1)
 
     def _backward(self, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,9 +77,16 @@ def _backward(
     out: np.ndarray,
     origins: np.ndarray,
 ) -> None:
-    """`future` · coordinates is the likelihood of the samples to come, and of the branches drawn for them.
+    """Fill `out`, (samples, branches), with the branches' probabilities, and `origins` with x at each start.
 
-    `entries` are those of the transfers, and `places` their branches, rows and columns.
+    The kernel goes from the last sample to the first. It keeps a vector `future` such that `future · x` is proportional
+    to the likelihood of the later samples:
+
+        probability[b] ∝ density[b] · future · transfers[b] · x,        future ← Σ_b density[b] · future · transfers[b].
+
+    `entries` are the non-zero entries of the transfers, and `places`, (3, entries), holds the branch, the row and the
+    column of each. If `uniform` has a deviate for each sample, one branch is drawn with it. That branch alone then gets
+    a 1 in `out` and enters `future`.
     """
     n_coordinates, n_branches = len(trace), out.shape[1]
     future, weights, terms = trace.copy(), np.empty(n_branches), np.empty(len(entries))

@@ -1,8 +1,8 @@
-"""A detector in state-space form: all its parts joined, for each branch of the dot.
+"""This module joins all parts of a detector into one state-space form, for each branch of the dot.
 
-With x the m hidden values of the response and of the coloured noises, a sample on branch b obeys
+Let h be the m hidden values of the response and of the coloured noises. A sample on branch b then obeys
 
-    (sample, next x) = step·x + Normal(mean[b], covariance[b]).
+    (sample, next h) = step·h + Normal(mean[b], covariance[b]).
 """
 
 from functools import lru_cache
@@ -16,25 +16,37 @@ from qdot_lightning.likelihood.counts import Counter
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.detector.linear import Linear
 
+# A detector without spikes has them with the probability 0, and with an rms that does not matter.
 _NO_SPIKES = np.array([[0.0, 1.0]])
 
 
 class StateSpace(NamedTuple):
-    """For n candidates, or one for all."""
+    """A `StateSpace` holds the detectors of n candidates. If n is 1, all candidates share that detector.
 
-    step: np.ndarray  # (n, 1 + m, m)
-    mean: np.ndarray  # (n, branches, 1 + m)
-    covariance: np.ndarray  # (n, branches, 1 + m, 1 + m)
-    start_mean: np.ndarray  # (n, levels, m)
-    start_covariance: np.ndarray  # (n, m, m)
-    spikes: np.ndarray  # (n, 2): their probability and rms
-    # Each spike adds so much of its square to the variance of each hidden value. For a baseline, a run of spikes
-    # then ends as a step, where a filter that had lost the levels would never find them again.
-    relock: np.ndarray  # (m,)
-    counter: Counter | None = None  # whose probabilities then replace the Gaussian density
+    Attributes:
+        step: This matrix, (n, 1 + m, m), takes h to the sample and the next h.
+        mean: Each branch adds this mean, (n, branches, 1 + m).
+        covariance: Each branch adds this covariance, (n, branches, 1 + m, 1 + m).
+        start_mean: This is the mean of h for a trace that starts at each level, (n, levels, m).
+        start_covariance: This is the covariance of h at the start, (n, m, m).
+        spikes: These are the probability of a spike in a sample and its rms, (n, 2).
+        relock: Each spike adds this share of its square to the variance of each hidden value, (m,). If that value
+            is a baseline, a run of spikes is in the end taken for a step of it. Without this, a filter that had
+            lost the levels would never find them again.
+        counter: If the samples are counts, its probabilities replace the Gaussian density.
+    """
+
+    step: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+    start_mean: np.ndarray
+    start_covariance: np.ndarray
+    spikes: np.ndarray
+    relock: np.ndarray
+    counter: Counter | None = None
 
     def in_units(self, origin: float, unit: float) -> "StateSpace":
-        """The same for (sample − origin) / unit."""
+        """Return the form that describes (sample − origin) / unit."""
         mean = (self.mean - origin * (np.arange(self.mean.shape[2]) == 0)) / unit
         scaled = self.covariance / unit**2, self.start_mean / unit, self.start_covariance / unit**2
         return StateSpace(self.step, mean, *scaled, self.spikes / (1, unit), self.relock)
@@ -49,17 +61,17 @@ def state_space(
     instant: bool = False,
     unsettled: ArrayLike = 0.0,
 ) -> StateSpace:
-    """The form of a drawn detector, for samples that are means of `cells` steps of its response.
+    """Build the form of a drawn detector, for samples that are each the mean of `cells` steps of its response.
 
-    An `instant` sample shows the level at its end, not the mean over it. `unsettled` is the chance that the
-    response is still on an edge when the trace begins.
+    An `instant` sample shows the level at its end, and not the mean over its duration. `unsettled` is the probability
+    that the response is still following a jump when the trace begins.
     """
     n_levels = branches.source[-1] + 1
-    signals, sensor = detector.sensor.signals(n_levels), detector.sensor.variances(n_levels, dt_us)
+    signals, sensor_variances = detector.sensor.signals(n_levels), detector.sensor.variances(n_levels, dt_us)
     response = detector.response.form(dt_us, cells) if detector.response else _mean_of(cells)
     forms = [noise.form(dt_us) for noise in detector.noises]
     coloured = [pair for form in forms for pair in form.coloured]
-    white = np.zeros_like(sensor) + sum(form.white for form in forms)
+    white = np.zeros_like(sensor_variances) + sum(form.white for form in forms)
     spikes = next((np.column_stack(form.spikes) for form in forms if form.spikes), _NO_SPIKES)
     n, m = len(signals), response.order + sum(process.order for process, _ in coloured)
 
@@ -68,34 +80,43 @@ def state_space(
     covariance = np.zeros((*mean.shape, 1 + m))
     start_mean = np.zeros((n, n_levels, m))
 
-    # The response comes first. It is given the signal less that of level 0, which keeps its values small.
-    end, heights = response.order, signals - signals[:, :1]
-    mixing, profile, spread = _shares(branches, response.feed.shape[2], instant)
-    feed, own = response.feed, heights[:, branches.source]
-    swing = heights[:, branches.other] - own
+    # The response's values come first in h. Its input is the signal minus that of level 0, which keeps them small.
+    end, level_offsets = response.order, signals - signals[:, :1]
+    mixing, profile, share_covariance = _shares(branches, response.feed.shape[2], instant)
+    feed, source_offset = response.feed, level_offsets[:, branches.source]
+    change = level_offsets[:, branches.other] - source_offset
 
     step[:, : 1 + end, :end] = response.step
-    inputs, squares = own[..., None] + swing[..., None] * profile, swing**2
-    if branches.detours.any():  # which have a second swing
-        onward = (heights[:, branches.target] - own) * branches.detours
-        inputs += onward[..., None] * (_cell_times(feed.shape[2]) ** 2 + 1 / (12 * feed.shape[2] ** 2))
-        squares += onward * (onward - swing)
+    inputs, squares = source_offset[..., None] + change[..., None] * profile, change**2
+    # A detour changes the signal a second time, on its way to the target.
+    if branches.detours.any():
+        second_change = (level_offsets[:, branches.target] - source_offset) * branches.detours
+        inputs += second_change[..., None] * (_cell_times(feed.shape[2]) ** 2 + 1 / (12 * feed.shape[2] ** 2))
+        squares += second_change * (second_change - change)
     mean[..., : 1 + end] = inputs @ feed.mT
     mean[..., 0] += signals[:, :1]
-    timing, hiss = feed[:, None] @ spread @ feed[:, None].mT, feed.shape[2] * feed @ feed.mT
+    # The response passes on two kinds of noise: the unknown time of a jump within the sample, and the sensor's noise.
+    from_timing, from_sensor = (
+        feed[:, None] @ share_covariance @ feed[:, None].mT,
+        feed.shape[2] * feed @ feed.mT,
+    )
     covariance[..., : 1 + end, : 1 + end] = (
-        squares[..., None, None] * timing + (sensor @ mixing)[..., None, None] * hiss[:, None]
+        squares[..., None, None] * from_timing
+        + (sensor_variances @ mixing)[..., None, None] * from_sensor[:, None]
     )
     covariance[..., 0, 0] += white @ mixing
     if end:
         settled = response.settled
-        start_mean[..., :end] = heights[..., None] * settled[:, None]
-        edge = np.ptp(signals, axis=1)[:, None] * settled
-        start_covariance[:, :end, :end] = np.reshape(unsettled, (-1, 1, 1)) * edge[:, :, None] * edge[:, None]
+        start_mean[..., :end] = level_offsets[..., None] * settled[:, None]
+        full_jump = np.ptp(signals, axis=1)[:, None] * settled
+        start_covariance[:, :end, :end] = (
+            np.reshape(unsettled, (-1, 1, 1)) * full_jump[:, :, None] * full_jump[:, None]
+        )
         start_covariance[:, :end, :end] += (
-            feed.shape[2] * sensor.mean(axis=1)[:, None, None] * response.variance
+            feed.shape[2] * sensor_variances.mean(axis=1)[:, None, None] * response.variance
         )
 
+    # Each coloured noise appends its own values to h, and is the same on every branch.
     for process, variance in coloured:
         begin, end = end, end + process.order
         rows = np.r_[0, 1 + begin : 1 + end]
@@ -107,31 +128,42 @@ def state_space(
 
 @lru_cache
 def _mean_of(cells: int) -> Linear:
+    """Return the response of a detector with no memory, whose sample is just the mean of its cells."""
     return Linear(np.zeros((1, 1, 0)), np.full((1, 1, cells), 1 / cells))
 
 
 @lru_cache
 def _shares(branches: Branches, cells: int, instant: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each level's mean share of each branch; and cell by cell, the mean and covariance of the other level's."""
-    profiles, spreads = _shapes(cells, instant)
+    """Return how the time of a sample is shared among the levels on each branch.
+
+    The first result, (levels, branches), is each level's mean share of the sample. The second, (branches, cells), is
+    the mean share of the `other` level in each cell. The third, (branches, cells, cells), is the covariance of those
+    shares.
+    """
+    profiles, covariances = _shapes(cells, instant)
     kind = branches.visits + 2 * branches.moves + branches.detours
     levels, share = np.eye(branches.source[-1] + 1), profiles.mean(axis=1)[kind]
     mixing = levels[:, branches.source] * (1 - share) + levels[:, branches.other] * share
-    return mixing, profiles[kind], spreads[kind]
+    return mixing, profiles[kind], covariances[kind]
 
 
 def _shapes(cells: int, instant: bool) -> tuple[np.ndarray, np.ndarray]:
-    """For a stay, a visit, a move and a detour."""
-    profiles, spreads = np.zeros((4, cells)), np.zeros((4, cells, cells))
+    """Return the mean, (4, cells), and the covariance, (4, cells, cells), of the other level's share of each cell.
+
+    The four rows are for a stay, a visit, a move and a detour.
+    """
+    profiles, covariances = np.zeros((4, cells)), np.zeros((4, cells, cells))
     if instant:
         profiles[2] = 1
-        return profiles, spreads
-    profiles[1], spreads[1] = 1 / 3, np.eye(cells) * cells / 18  # anywhere within the sample
+        return profiles, covariances
+    # A visit is taken to lie anywhere within the sample.
+    profiles[1], covariances[1] = 1 / 3, np.eye(cells) * cells / 18
     moved = profiles[2] = _cell_times(cells)
-    spreads[2] = np.minimum.outer(moved, moved) - np.outer(moved, moved) - np.eye(cells) / (6 * cells)
-    profiles[3], spreads[3] = 2 * moved * (1 - moved) - 1 / (6 * cells**2), spreads[1]
-    return profiles, spreads
+    covariances[2] = np.minimum.outer(moved, moved) - np.outer(moved, moved) - np.eye(cells) / (6 * cells)
+    profiles[3], covariances[3] = 2 * moved * (1 - moved) - 1 / (6 * cells**2), covariances[1]
+    return profiles, covariances
 
 
 def _cell_times(cells: int) -> np.ndarray:
+    """Return the time of the middle of each cell, as a share of the sample."""
     return (np.arange(cells) + 0.5) / cells

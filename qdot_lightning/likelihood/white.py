@@ -1,7 +1,9 @@
-"""The recursion for levels in white noise, where all candidates share one detector.
+"""This is a quicker forward recursion for levels in white noise, where all candidates share one detector.
 
-With no hidden values there are no beliefs, and a branch's density is the same for every candidate. So it can be
-looked up, with its exact shape in place of a Gaussian, and a sample costs one sparse matrix product.
+With no hidden values there are no beliefs, and a branch's density is the same for every candidate. So the density can
+be looked up in a table, with its exact shape in place of a Gaussian, and a sample costs one sparse matrix product:
+
+    x ← Σ_b density[b] · transfers[b] · x.
 """
 
 from collections.abc import Iterable
@@ -15,20 +17,26 @@ from qdot_lightning.likelihood.recursion import OUTLIER_DENSITY, Filter
 from qdot_lightning.physics.jit import kernel
 from qdot_lightning.physics.threads import thread_map
 
+# A vector of candidates that advance together has so many bytes.
 _WIDTH = 256
-_REACH = 8  # σ beyond the levels, past which only the outlier density is left
+# The table of densities reaches so many σ beyond the levels. Further out, only the outlier density is left.
+_TABLE_SIGMAS = 8
+# The table has so many rows for each σ of the quietest level.
 _STEPS_PER_SIGMA = 128
-_LAP = 512  # samples between two looks at who has fallen behind
-_PIECES = 64  # of the way between two levels, in each of which a branch's share is taken as uniform
+# So many samples pass between two looks for candidates to drop.
+_PRUNE_EVERY = 512
+# The share f of a sample at the other level is cut into so many pieces, and is taken as uniform within each.
+_PIECES = 64
 
 
 class SharedRecursion(Filter):
-    """For a caller who has the densities."""
+    """A `SharedRecursion` advances candidates that share the densities of the samples, which its caller supplies."""
 
     width, _packed = _WIDTH, ("_entries", "_state")
 
     def __init__(self, chain: Chain, dtype: Any) -> None:
         super().__init__(chain, dtype)
+        # The non-zero entries of all transfers are stored as one sparse matrix, row by row.
         branch, row, column = np.nonzero(chain.transfers.any(axis=0))
         rows = chain.edges[chain.branches.target[branch]] + row
         columns = chain.edges[chain.branches.source[branch]] + column
@@ -43,16 +51,16 @@ class SharedRecursion(Filter):
 
     @property
     def state(self) -> np.ndarray:
-        """The dot's coordinates given the samples so far, (n, D)."""
+        """Return the dot's coordinates x given the samples so far, with the shape (n, D)."""
         return unpack(self._state, self.n)
 
     def advance_by(self, densities: np.ndarray, threads: int = 1) -> np.ndarray:
-        """Take in each sample's density on each branch; return the log-likelihood gained, (1, n)."""
+        """Take in the `densities`, (samples, branches), and return the log-likelihood gained, as (1, n)."""
         out = blank((len(self._state), 1, 2), self.dtype, _WIDTH)
-        room = blank(self._state.shape[:2], self.dtype, _WIDTH)
+        scratch = blank(self._state.shape[:2], self.dtype, _WIDTH)
 
         def run(groups: slice) -> None:
-            tables = (each[groups] for each in (self._entries, self._state, room, out))
+            tables = (each[groups] for each in (self._entries, self._state, scratch, out))
             _forward(densities, *self._layout, *tables)
 
         size = -(-len(out) // threads)
@@ -61,50 +69,61 @@ class SharedRecursion(Filter):
 
 
 class WhiteRecursion(SharedRecursion):
-    """`signals` and `variances` are those of the levels, on a scale where the steps are about 1."""
+    """A `WhiteRecursion` looks the densities up for levels with these `signals` and noise `variances`.
+
+    Both have the shape (levels,), in units in which the levels lie about 1 apart.
+    """
 
     def __init__(self, chain: Chain, signals: np.ndarray, variances: np.ndarray, dtype: Any) -> None:
         super().__init__(chain, dtype)
         sigmas = np.sqrt(variances)
-        self._spacing, self._first = sigmas.min() / _STEPS_PER_SIGMA, signals.min() - _REACH * sigmas.max()
-        samples = np.arange(self._first, signals.max() + _REACH * sigmas.max(), self._spacing)
+        self._spacing, self._first = (
+            sigmas.min() / _STEPS_PER_SIGMA,
+            signals.min() - _TABLE_SIGMAS * sigmas.max(),
+        )
+        samples = np.arange(self._first, signals.max() + _TABLE_SIGMAS * sigmas.max(), self._spacing)
         densities = _densities(samples, chain.branches, signals, variances) + OUTLIER_DENSITY
         self._table = densities.astype(dtype)
 
     def advance(self, samples: np.ndarray, threads: int = 1) -> np.ndarray:
-        """Take in samples, with NaN for a missing one; return the log-likelihood gained, (1, n)."""
+        """Take in samples, with NaN for a missing one, and return the log-likelihood gained, as (1, n)."""
         densities = np.empty((len(samples), self._table.shape[1]), dtype=self.dtype)
         _look_up(self._table, (samples - self._first) / self._spacing, densities)
         return self.advance_by(densities, threads)
 
-    def race(self, pieces: Iterable[np.ndarray], hopeless: float) -> tuple[np.ndarray, int]:
-        """Each candidate's log-likelihood less the best, giving up on those that fall `hopeless` behind.
+    def score_with_pruning(self, pieces: Iterable[np.ndarray], hopeless: float) -> tuple[np.ndarray, int]:
+        """Return each candidate's log-likelihood minus the best, and the work that was done in samples × lanes.
 
-        Also the work, in samples × lanes. It is `BayesFilter.score_own` in one kernel, since here the Python around
-        the many short advances would cost as much as they do, and hold the GIL. This filter is left as it is.
+        `pieces` are the consecutive parts of one trace. A candidate that falls `hopeless` below the best is dropped.
+        This does `BayesFilter.score_own` in one kernel, because here the Python around the many short advances would
+        cost as much as they do, and would hold the GIL. The filter itself is left as it is.
         """
-        entries, state, room = (
+        entries, state, scratch = (
             blank(x.shape[:2], self.dtype, _WIDTH) for x in (self._entries, *[self._state] * 2)
         )
         entries[:], state[:] = self._entries, self._state
         out, densities = (
             blank((len(state), 2), self.dtype, _WIDTH),
-            np.empty((_LAP, self._table.shape[1]), self.dtype),
+            np.empty((_PRUNE_EVERY, self._table.shape[1]), self.dtype),
         )
-        alive, heights, work = np.arange(self.n), np.zeros(self.n), 0
+        alive, log_likelihood, work = np.arange(self.n), np.zeros(self.n), 0
         for samples in pieces:
-            positions, tables = (samples - self._first) / self._spacing, (entries, state, room, out)
-            count, done = _race(
-                self._table, positions, densities, self._layout, tables, alive, heights, hopeless
+            positions, tables = (samples - self._first) / self._spacing, (entries, state, scratch, out)
+            count, done = _forward_with_pruning(
+                self._table, positions, densities, self._layout, tables, alive, log_likelihood, hopeless
             )
             alive, work = alive[:count], work + done
-        return heights, work
+        return log_likelihood, work
 
 
 def _densities(
     samples: np.ndarray, branches: Branches, signals: np.ndarray, variances: np.ndarray
 ) -> np.ndarray:
-    """(samples, branches). Signal and variance are both linear in the share of the sample at the other level."""
+    """Return the density of each sample on each branch, with the shape (samples, branches).
+
+    The signal and the variance are both linear in the share f of the sample at the other level, and the Gaussian with
+    those moments is averaged over the branch's distribution of f.
+    """
     from scipy.special import ndtr
 
     shares = (np.arange(_PIECES) + 0.5) / _PIECES
@@ -114,20 +133,22 @@ def _densities(
             out[:, branch] = np.exp(-((samples - signals[own]) ** 2) / (2 * variances[own]))
             out[:, branch] /= np.sqrt(2 * np.pi * variances[own])
             continue
-        swing, sigmas = (
+        change, sigmas = (
             signals[other] - signals[own],
             np.sqrt(np.interp(shares, (0, 1), variances[[own, other]])),
         )
-        misses, half = samples[:, None] - signals[own] - swing * shares, swing / (2 * _PIECES)
-        pieces = (ndtr((misses + half) / sigmas) - ndtr((misses - half) / sigmas)) / swing
+        errors, half = samples[:, None] - signals[own] - change * shares, change / (2 * _PIECES)
+        pieces = (ndtr((errors + half) / sigmas) - ndtr((errors - half) / sigmas)) / change
         out[:, branch] = pieces @ (2 * (1 - shares) if target == own else np.ones(_PIECES))
     return out
 
 
 @kernel
 def _look_up(table: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out`, (samples, branches), by interpolating linearly in `table` at the fractional rows `positions`."""
     for t in range(len(positions)):
-        if np.isnan(positions[t]):  # the branches' transfers then add up to the master equation's own
+        # A missing sample has the density 1 on every branch, so that the transfers add up to exp(G).
+        if np.isnan(positions[t]):
             out[t] = 1
             continue
         position = min(max(positions[t], 0.0), len(table) - 1.001)
@@ -145,62 +166,75 @@ def _forward(
     trace: np.ndarray,
     packed_entries: np.ndarray,
     packed_state: np.ndarray,
-    room: np.ndarray,
+    scratch: np.ndarray,
     packed_out: np.ndarray,
 ) -> None:
+    """Advance the coordinates in `packed_state`, (groups, D, lanes), through the `densities`, and normalise them.
+
+    Row i of the sparse matrix has the entries from `firsts[i]` up to `firsts[i + 1]`, and `columns` and `branches` say
+    where each entry belongs. `packed_out` receives (e, total) for each group, and the likelihood of the samples is
+    total · 2^e.
+    """
     for group in range(len(packed_state)):
         entries, out = (
             view(packed_entries[group], (len(columns),), _WIDTH),
             view(packed_out[group], (2,), _WIDTH),
         )
         kept = state = view(packed_state[group], (len(trace),), _WIDTH)
-        fresh, nil = view(room[group], (len(trace),), _WIDTH), zero(state)
-        total, scale, exponent, exponents = nil + 1, nil + 1, nil, nil
+        next_state, zeros = view(scratch[group], (len(trace),), _WIDTH), zero(state)
+        total, scale, exponent, exponents = zeros + 1, zeros + 1, zeros, zeros
         for t in range(len(densities)):
-            total, exponents = nil, exponents + exponent
+            total, exponents = zeros, exponents + exponent
             for i in range(len(trace)):
-                value = nil
+                value = zeros
                 for k in range(firsts[i], firsts[i + 1]):
                     value += densities[t, branches[k]] * entries[k] * state[columns[k]]
-                fresh[i] = value * scale  # by the last sample's total, which saves a second loop
-                total += trace[i] * fresh[i]
+                # Rescaling by the total of the previous sample, and not of this one, saves a second loop.
+                next_state[i] = value * scale
+                total += trace[i] * next_state[i]
             scale, exponent = binade(total)
-            state, fresh = fresh, state
+            state, next_state = next_state, state
         out[0], out[1] = exponents, total
         for i in range(len(trace)):
             kept[i] = state[i] / total
 
 
 @kernel
-def _race(
+def _forward_with_pruning(
     table: np.ndarray,
     positions: np.ndarray,
     densities: np.ndarray,
     layout: tuple[np.ndarray, ...],
     tables: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     alive: np.ndarray,
-    heights: np.ndarray,
+    log_likelihood: np.ndarray,
     hopeless: float,
 ) -> tuple[int, int]:
-    """The candidates that stay `alive` move up to the first lanes. Returns their number, and the work."""
-    (firsts, columns, branches, trace), (entries, state, room, out) = layout, tables
+    """Advance the candidates numbered in `alive`, and drop those that fall `hopeless` below the best.
+
+    `log_likelihood` is updated in place. The candidates that are kept move up to the first lanes, and to the front of
+    `alive`. The results are their number, and the work in samples × lanes.
+    """
+    (firsts, columns, branches, trace), (entries, state, scratch, out) = layout, tables
     count, lanes, work = len(alive), state.shape[2], 0
-    for start in range(0, len(positions), _LAP):
-        lap, groups = positions[start : start + _LAP], -(-count // lanes)
-        _look_up(table, lap, densities)
-        _forward(densities[: len(lap)], firsts, columns, branches, trace, entries, state[:groups], room, out)
-        work += len(lap) * groups * lanes
-        own = heights[alive[:count]]
+    for start in range(0, len(positions), _PRUNE_EVERY):
+        piece, groups = positions[start : start + _PRUNE_EVERY], -(-count // lanes)
+        _look_up(table, piece, densities)
+        _forward(
+            densities[: len(piece)], firsts, columns, branches, trace, entries, state[:groups], scratch, out
+        )
+        work += len(piece) * groups * lanes
+        current = log_likelihood[alive[:count]]
         for place in range(count):
             exponent, total = out[place // lanes, :, place % lanes]
-            own[place] += exponent * np.log(2.0) + np.log(np.float64(total))
-        own -= own.max()
-        heights[alive[:count]] = own
-        needed = -(-np.sum(own > -hopeless) // lanes) * lanes
+            current[place] += exponent * np.log(2.0) + np.log(np.float64(total))
+        current -= current.max()
+        log_likelihood[alive[:count]] = current
+        needed = -(-np.sum(current > -hopeless) // lanes) * lanes
         if needed < count:
-            least, kept = np.sort(own)[count - needed], 0
+            least, kept = np.sort(current)[count - needed], 0
             for place in range(count):
-                if own[place] >= least:
+                if current[place] >= least:
                     for packed in (entries, state):
                         for i in range(packed.shape[1]):
                             packed[kept // lanes, i, kept % lanes] = packed[place // lanes, i, place % lanes]

@@ -1,9 +1,10 @@
-"""Jumps between levels, sampled in continuous time.
+"""This module samples the jumps between levels in continuous time.
 
-While the level stays the same, its coordinates follow x(t) = exp(Gt)·x, and trace·x is the probability of having
-stayed. A dwell ends when that falls to a uniform deviate. The time is found by bisection on a ladder of
-propagators exp(G·h·2^k), which holds for any drive, critical and weak ones too. What then flows into each other
-level decides where the dot goes, and is its state there.
+While the level stays the same, its coordinates follow x(t) = exp(Wt)·x(0), where W is the level's block of the
+generator G, and trace·x(t) is the probability of having stayed. A dwell ends when that probability falls to a uniform
+random number. The time is found by bisection on a ladder of propagators, whose rung k is exp(W·δ·2^k) for a short time
+δ. This works for any drive, including a critical or a weak one. The probability that then flows into each other level
+decides where the dot goes, and gives its coordinates there.
 """
 
 from dataclasses import dataclass
@@ -15,28 +16,33 @@ from qdot_lightning.physics.jit import inlined, kernel
 from qdot_lightning.physics.master_equation import MasterEquation
 from qdot_lightning.physics.randomness import Purpose, Streams
 
-# The lowest rung has ‖G‖h = 2^-10. Interpolating within it errs by 2^-23, below what float32 traces resolve.
+# The lowest rung has ‖W‖δ = 2^-10. Interpolating within it errs by 2^-23, which is less than float32 traces resolve.
 _LOWEST_RUNG = 2.0**-10
-_MAX_RUNGS = 60  # which span every ratio of rates that float64 can hold
-_MAX_JUMPS_PER_BIN = 50  # beyond which the rates are surely in the wrong unit
+# So many rungs cover every ratio of rates that float64 can hold.
+_MAX_RUNGS = 60
+# More jumps than this in one sample are refused, since the rates are then surely in the wrong unit.
+_MAX_JUMPS_PER_BIN = 50
 
 
 @dataclass(frozen=True)
 class Paths:
-    """The level of n traces. Each row of `times_us` (n, m) ascends, and is padded with infinity.
+    """`Paths` holds the level of n traces as a function of time, in two arrays with the shape (n, columns).
 
-    `levels` (n, m) holds the level up to each of those times.
+    Each row of `times_us` lists the times of the jumps in ascending order, and is padded with infinity. `levels` holds
+    the level up to each of those times.
     """
 
     levels: np.ndarray
     times_us: np.ndarray
 
     @staticmethod
-    def empty(n_traces: int, room: int) -> "Paths":
-        return Paths(np.zeros((n_traces, room), dtype=np.int8), np.full((n_traces, room), np.inf))
+    def empty(n_traces: int, columns: int) -> "Paths":
+        """Return paths that stay at level 0, with `columns` entries for each trace."""
+        return Paths(np.zeros((n_traces, columns), dtype=np.int8), np.full((n_traces, columns), np.inf))
 
     @staticmethod
     def stack(parts: "list[Paths]") -> "Paths":
+        """Join the traces of all `parts`, and pad their rows to the longest."""
         if len(parts) == 1:
             return parts[0]
         whole = Paths.empty(
@@ -51,7 +57,7 @@ class Paths:
         return whole
 
     def since(self, start_us: float) -> "Paths":
-        """The same paths, with `start_us` as time zero."""
+        """Return the paths from `start_us` on, with that moment as time zero."""
         if start_us == 0:
             return self
         past = (self.times_us <= start_us).sum(axis=1)
@@ -62,7 +68,7 @@ class Paths:
         return Paths(levels, times_us - start_us)
 
     def binned(self, dt_us: float, signals: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Fill `out` with the mean over each bin of the levels' `signals`, (levels,) or (n, levels)."""
+        """Fill `out`, (n, samples), with the mean over each sample of the `signals`, (levels,) or (n, levels)."""
         each = np.empty((len(out), signals.shape[-1]))
         each[:] = signals
         _bin_paths(self.levels, self.times_us, dt_us, each, out)
@@ -72,24 +78,38 @@ class Paths:
 def sample_paths(
     equation: MasterEquation, theta: np.ndarray, streams: Streams, n_samples: int, dt_us: float
 ) -> Paths:
-    """One path for each row of `theta`."""
+    """Draw one path of `n_samples` time steps for each row of `theta`, (n, parameters) in 1/µs.
+
+    If a path has more jumps than there are columns, all are drawn again with twice as many. That changes no path,
+    because a longer draw of random numbers extends a shorter one.
+    """
     duration_us, generator = n_samples * dt_us, equation.generator(theta)
     long_run = equation.long_run(generator)
     shares, rates = equation.occupations_and_rates(generator, long_run)
-    leaving = rates.sum(axis=2)
-    expected = duration_us * (shares * leaving).sum(axis=1).max()
-    dwells_us = 1 / np.maximum(leaving, 1 / duration_us)
+    exit_rates = rates.sum(axis=2)
+    expected_jumps = duration_us * (shares * exit_rates).sum(axis=1).max()
+    dwells_us = 1 / np.maximum(exit_rates, 1 / duration_us)
     start = long_run if equation.is_steady else equation.start(generator)
     model = (generator, start, dwells_us, equation.trace, equation.edges)
-    widest = (0,) * np.diff(equation.edges).max()
-    room = int(expected + 4 * np.sqrt(expected)) + 8
-    while (jumps := max(expected, room / 2 - 100) / n_samples) <= _MAX_JUMPS_PER_BIN:
-        waits = streams.uniform(Purpose.JUMPS, room + 1)
-        ways = streams.uniform(Purpose.DESTINATIONS, room + 1) if equation.n_levels > 2 else waits
-        paths = Paths.empty(len(waits), room)
-        if _sample(*model, widest, waits, ways, duration_us, paths.levels, paths.times_us):
+    level_size = (0,) * np.diff(equation.edges).max()
+    columns = int(expected_jumps + 4 * np.sqrt(expected_jumps)) + 8
+    while (jumps := max(expected_jumps, columns / 2 - 100) / n_samples) <= _MAX_JUMPS_PER_BIN:
+        dwell_deviates = streams.uniform(Purpose.JUMPS, columns + 1)
+        destination_deviates = (
+            streams.uniform(Purpose.DESTINATIONS, columns + 1) if equation.n_levels > 2 else dwell_deviates
+        )
+        paths = Paths.empty(len(dwell_deviates), columns)
+        if _sample(
+            *model,
+            level_size,
+            dwell_deviates,
+            destination_deviates,
+            duration_us,
+            paths.levels,
+            paths.times_us,
+        ):
             return paths
-        room *= 2
+        columns *= 2
     raise QdotError(
         f"the prior's rates give {jumps:.3g} jumps a bin; rates are in MHz (1/µs), so lower them or data.dt_us"
     )
@@ -97,6 +117,7 @@ def sample_paths(
 
 @inlined
 def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray, d: int) -> None:
+    """Fill `out` with the product of the d × d matrices `a` and `b`."""
     for i in range(d):
         for j in range(d):
             total = 0.0
@@ -107,8 +128,12 @@ def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray, d: int) -> None:
 
 @inlined
 def _build_ladder(generator: np.ndarray, d: int, dwell_us: float, ladder: np.ndarray) -> tuple[int, float]:
-    """Fill `ladder` up to about one dwell; return the top rung and its length."""
-    norm = _LOWEST_RUNG / dwell_us  # for a level in which nothing happens
+    """Fill `ladder[k]` with exp(W·δ·2^k) for one level's block W, up to a time of about `dwell_us`.
+
+    Return the number of the top rung, and its time in µs.
+    """
+    # This floor keeps δ finite for a level in which nothing happens.
+    norm = _LOWEST_RUNG / dwell_us
     for i in range(d):
         row = 0.0
         for j in range(d):
@@ -116,7 +141,7 @@ def _build_ladder(generator: np.ndarray, d: int, dwell_us: float, ladder: np.nda
             ladder[0, i, j] = 0.0
         norm = max(norm, row)
     step_us = _LOWEST_RUNG / norm
-    for order in range(5, -1, -1):  # Taylor's series by Horner's rule
+    for order in range(5, -1, -1):  # This sums Taylor's series by Horner's rule.
         _multiply(generator, ladder[0], ladder[1], d)
         for i in range(d):
             for j in range(d):
@@ -132,6 +157,7 @@ def _build_ladder(generator: np.ndarray, d: int, dwell_us: float, ladder: np.nda
 def _advance(
     ladder: np.ndarray, rung: int, state: np.ndarray, trace: np.ndarray, out: np.ndarray, d: int
 ) -> float:
+    """Fill `out` with `state` propagated by one rung, and return the probability of having stayed so far."""
     survival = 0.0
     for i in range(d):
         total = 0.0
@@ -149,65 +175,77 @@ def _sample(
     dwells_us: np.ndarray,
     trace: np.ndarray,
     edges: np.ndarray,
-    widest: tuple[int, ...],  # as long as the largest level, so that its size is known when compiling
-    waits: np.ndarray,
-    ways: np.ndarray,
+    widest: tuple[int, ...],
+    dwell_deviates: np.ndarray,
+    destination_deviates: np.ndarray,
     duration_us: float,
     levels: np.ndarray,
     times_us: np.ndarray,
 ) -> bool:
-    """Fill the last two arguments; False if some trace ran out of room. Smaller levels are padded with zeros."""
+    """Fill `levels` and `times_us` as in `Paths`, and return False if some trace needs more columns.
+
+    Each trace has a row in `generators` (n, D, D), in `starts` (n, D), in the typical `dwells_us` (n, levels), and in
+    the two arrays of uniform deviates (n, columns + 1). The length of the tuple `level_size` is the number d of
+    coordinates of the largest level, which makes d a constant for the compiler. Smaller levels are padded with zeros.
+    """
     d, n_levels = len(widest), len(edges) - 1
     ladders, tops, tops_us = (
         np.empty((n_levels, _MAX_RUNGS, d, d)),
         np.empty(n_levels, np.int64),
         np.empty(n_levels),
     )
-    own, traces = np.zeros((n_levels, d, d)), np.zeros((n_levels, d))
+    blocks, traces = np.zeros((n_levels, d, d)), np.zeros((n_levels, d))
     state, trial, arriving, weights = np.empty(d), np.empty(d), np.empty(len(trace)), np.empty(n_levels)
-    for row in range(len(waits)):
+    for row in range(len(dwell_deviates)):
         generator = generators[row]
         for level in range(n_levels):
             first, size = edges[level], edges[level + 1] - edges[level]
             for i in range(size):
                 traces[level, i] = trace[first + i]
                 for j in range(size):
-                    own[level, i, j] = generator[first + i, first + j]
-            tops[level], tops_us[level] = _build_ladder(own[level], d, dwells_us[row, level], ladders[level])
+                    blocks[level, i, j] = generator[first + i, first + j]
+            tops[level], tops_us[level] = _build_ladder(
+                blocks[level], d, dwells_us[row, level], ladders[level]
+            )
         for i in range(len(trace)):
             arriving[i] = starts[row, i]
-        now_us, level, way = 0.0, -1, waits[row, 0]
+        now_us, level, deviate = 0.0, -1, dwell_deviates[row, 0]
         for jump in range(times_us.shape[1]):
-            level = _choose_level(arriving, trace, edges, level, way, weights)
+            level = _choose_level(arriving, trace, edges, level, deviate, weights)
             levels[row, jump] = level
             first, size = edges[level], edges[level + 1] - edges[level]
             for i in range(d):
                 state[i] = arriving[first + i] / weights[level] if i < size else 0.0
-            goal, way = waits[row, jump + 1], ways[row, jump + 1]
-            # Any single state has this closed form, but released seeds give their traces without it.
+            threshold, deviate = dwell_deviates[row, jump + 1], destination_deviates[row, jump + 1]
+            # Any level with a single state has this closed form, but using it beyond level 0 would change the traces
+            # that released seeds give.
             if level == 0 and size == 1:
-                now_us -= np.log(goal) / abs(generator[0, 0])
+                now_us -= np.log(threshold) / abs(generator[0, 0])
             else:
                 ladder, its_trace, survival = ladders[level], traces[level], 1.0
                 top, step_us = tops[level], tops_us[level]
+                # Take steps of the top rung until the next one would take the survival below the threshold.
                 while now_us < duration_us:
                     after = _advance(ladder, top, state, its_trace, trial, d)
-                    if after <= goal:
+                    if after <= threshold:
                         break
                     now_us, survival = now_us + step_us, after
                     for i in range(d):
                         state[i] = trial[i]
+                # Bisect, by taking each lower rung if the survival stays above the threshold.
                 for rung in range(top - 1, -1, -1):
                     step_us /= 2
                     after = _advance(ladder, rung, state, its_trace, trial, d)
-                    stays = after > goal  # selects, not branches: a branch here is a coin toss
+                    # The lines below select values and do not branch, since the CPU could not predict this branch.
+                    stays = after > threshold
                     now_us += step_us * stays
                     survival = after if stays else survival
                     for i in range(d):
                         fresh, old = trial[i], state[i]
                         state[i] = fresh if stays else old
+                # Interpolate linearly within the lowest rung.
                 fall = survival - _advance(ladder, 0, state, its_trace, trial, d)
-                share = (survival - goal) / max(fall, survival - goal)
+                share = (survival - threshold) / max(fall, survival - threshold)
                 now_us += step_us * share
                 for i in range(d):
                     state[i] += share * (trial[i] - state[i])
@@ -216,7 +254,8 @@ def _sample(
             times_us[row, jump] = now_us
             for i in range(len(trace)):
                 flow = 0.0
-                for j in range(size):  # only populations jump; the floor stands in where they round to zero
+                # Only populations jump. The floor stands in for those that have rounded to zero.
+                for j in range(size):
                     flow += generator[i, first + j] * trace[first + j] * max(state[j], 1e-200)
                 arriving[i] = flow
         if now_us < duration_us:
@@ -228,7 +267,7 @@ def _sample(
 def _choose_level(
     arriving: np.ndarray, trace: np.ndarray, edges: np.ndarray, left: int, uniform: float, weights: np.ndarray
 ) -> int:
-    """Any level but `left`, in proportion to what arrives there, which is put in `weights`."""
+    """Draw any level but `left`, in proportion to the probability that arrives there, which is put in `weights`."""
     total = 0.0
     for level in range(len(weights)):
         weight = 0.0
@@ -248,6 +287,7 @@ def _choose_level(
 def _bin_paths(
     levels: np.ndarray, times_us: np.ndarray, dt_us: float, signals: np.ndarray, out: np.ndarray
 ) -> None:
+    """Fill `out` with the mean signal in each sample. A jump within a sample mixes the signals by their times."""
     n_samples = out.shape[1]
     for row in range(len(out)):
         signal, filled = signals[row, levels[row, 0]], 0

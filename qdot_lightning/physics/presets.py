@@ -1,4 +1,4 @@
-"""Systems and detectors by name, from a file or from keys, with no Hydra."""
+"""This module loads systems and detectors by name, from a file or from a mapping of keys, without Hydra."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -15,11 +15,14 @@ from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.systems import System
 from qdot_lightning.plain_yaml import read_mapping
 
-CALIBRATION_VERSION = 1  # of the file that `qdot calibrate` writes
+# This is the format version of the file that `qdot calibrate` writes.
+CALIBRATION_VERSION = 1
+# This is the format version of a system file.
 SYSTEM_VERSION = 1
 _SYSTEMS = Path(__file__).parents[1] / "systems"
 SYSTEM_NAMES = tuple(sorted(path.stem for path in _SYSTEMS.glob("*.yaml")))
-STEP_TOLERANCE = 0.02  # a time step so near to the known one changes the noise by 1% at most
+# A time step within this share of the known one counts as the same, since it changes the noise by 1% at most.
+STEP_TOLERANCE = 0.02
 
 SystemLike = str | Path | Mapping[str, Any] | System
 DetectorLike = str | Path | Mapping[str, Any]
@@ -31,6 +34,7 @@ def is_yaml(name: str | Path) -> bool:
 
 @contextmanager
 def _naming(source: object) -> Iterator[None]:
+    """Put `source` in front of the message of any `QdotError` that is raised within this context."""
     try:
         yield
     except QdotError as error:
@@ -38,7 +42,7 @@ def _naming(source: object) -> Iterator[None]:
 
 
 def load_system(system: SystemLike) -> System:
-    """A built-in system's name, a YAML file, or the keys of one."""
+    """Return the system that is given by a built-in name, by a YAML file or by the keys of such a file."""
     if isinstance(system, System):
         return system
     if isinstance(system, Mapping):
@@ -56,8 +60,8 @@ def _built_in(name: str) -> System:
 
 
 def is_built_in(system: System) -> bool:
-    """Whether it is one of ours, and does not merely have the same name."""
-    # Equal mappings may differ in their order, and equal texts may not.
+    """Return whether `system` is exactly a built-in one, and does not merely have the same name."""
+    # The texts are compared, because mappings would be equal even if their entries stood in another order.
     return system.name in SYSTEM_NAMES and repr(system) == repr(_built_in(system.name))
 
 
@@ -81,14 +85,14 @@ def _system_of(keys: Mapping[str, Any]) -> System:
 
 
 def system_to_config(system: System) -> dict[str, Any]:
-    """A config's `system` section: all of a user's system, so that a checkpoint needs no other file."""
+    """Return a config's `system` section. It holds all of a user's system, so a checkpoint needs no other file."""
     return (
         {"name": system.name} if is_built_in(system) else {"format_version": SYSTEM_VERSION, **asdict(system)}
     )
 
 
 def system_from_config(section: Mapping[str, Any]) -> System:
-    """Never opens a file, since the config may come from someone else's checkpoint."""
+    """Build the system of a config. This never opens a file, since the config may be from a stranger's checkpoint."""
     if "states" in section:
         with _naming("system"):
             return _system_of(section)
@@ -97,7 +101,7 @@ def system_from_config(section: Mapping[str, Any]) -> System:
 
 
 def read_detector_file(path: Path) -> dict[str, Any]:
-    """A calibration, or a YAML file of detector keys alone, which then appear under "detector"."""
+    """Read and check a calibration, or a YAML file of detector keys alone, which are then put under "detector"."""
     contents = read_mapping(path)
     require_version(path, contents.get("format_version", 1), CALIBRATION_VERSION)
     if "detector" not in contents:
@@ -119,7 +123,7 @@ def read_detector_file(path: Path) -> dict[str, Any]:
 
 
 def load_detector(detector: DetectorLike, dt_us: float | None = None) -> Detector:
-    """A preset's name, a YAML file, or keys that change the Markovian detector."""
+    """Return the detector that is given by a preset's name, by a YAML file or by keys that change the Markovian one."""
     if isinstance(detector, Mapping):
         return Detector.from_config({"name": "custom", **detector})
     path = Path(str(detector))
@@ -132,7 +136,7 @@ def load_detector(detector: DetectorLike, dt_us: float | None = None) -> Detecto
 
 
 def require_own_step(path: Path, contents: Mapping[str, Any], dt_us: float | None) -> None:
-    """Noise is given for each sample, so a calibration holds at its own time step only."""
+    """Refuse to use a calibration at another time step than its own, because it gives the noise per sample."""
     own_us = contents.get("data", {}).get("dt_us")
     if own_us and dt_us and not math.isclose(own_us, dt_us, rel_tol=STEP_TOLERANCE):
         raise QdotError(f"{path} describes samples {own_us:g} µs apart, not {dt_us:g} µs; use that time step")

@@ -1,4 +1,4 @@
-"""What the parameters may be before a trace is seen, and the classes that a network chooses among."""
+"""A prior says what the parameters may be before a trace is seen, and which classes a network chooses among."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,25 +11,28 @@ from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.systems import System
 
-_ROUNDING = 1e-5  # by which a label that was stored in float32 may miss its class
+# A value may miss its class by this share of its size, since labels are stored in float32.
+_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Independent parameters, in 1/µs. One with a single value is fixed.
+    """A `Prior` is a distribution of independent parameters, in 1/µs. A parameter with a single value is fixed.
 
-    With `bins` unset, each is uniform on its `values`. Otherwise each is log-uniform from the least of its
-    values to the greatest, and the classes are so many bins of equal width in the logarithm. A range that
-    reaches zero has no logarithm, so it is uniform.
+    With `bins` unset, each parameter is uniform on its `values`. Otherwise each is log-uniform from the least of its
+    values to the greatest, and its classes are so many bins of equal width in the logarithm. A range that reaches zero
+    has no logarithm, so it is uniform.
+
+    `constants` names the parameters that the system itself fixes, for which no estimator gets credit.
     """
 
     values: Mapping[str, Sequence[float]]
     bins: int | None = None
-    constants: frozenset[str] = frozenset()  # fixed by the system, so no estimator gets credit for them
+    constants: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, system: System, changes: Any = None, key: str = "prior", bins: int | None = None) -> "Prior":
-        """The system's own prior, but for `changes`, which errors call `key`."""
+        """Return the system's own prior, with the values in `changes` replaced. Errors refer to `changes` as `key`."""
         values = dict(system.prior) | system.checked_values(key, changes)
         if missing := [name for name in system.parameters if name not in values]:
             raise QdotError(
@@ -56,13 +59,13 @@ class Prior:
         return self.bins is None
 
     def between(self, name: str, shares: np.ndarray) -> np.ndarray:
-        """The values that lie these shares of the way through a parameter's range."""
+        """Return the values that lie these shares of the way through a parameter's range, on the prior's own scale."""
         low, high = min(self.values[name]), max(self.values[name])
         return low * (high / low) ** shares if low * high > 0 else low + (high - low) * shares
 
     @cached_property
     def candidates(self) -> list[np.ndarray]:
-        """The value that each class stands for, for each parameter."""
+        """Return, for each parameter, the value that each of its classes stands for."""
         return [
             self.between(name, (np.arange(self.bins) + 0.5) / self.bins)
             if self.bins and len(values) > 1
@@ -76,11 +79,11 @@ class Prior:
 
     @property
     def joint_candidates(self) -> np.ndarray:
-        """Every combination, (prod(shape), parameters), in C order."""
+        """Return every combination of candidates, (combinations, parameters), with the last changing fastest."""
         return np.stack(np.meshgrid(*self.candidates, indexing="ij"), axis=-1).reshape(-1, len(self.shape))
 
     def sample(self, uniform: np.ndarray) -> np.ndarray:
-        """Parameters from uniform deviates of the same shape, (n, parameters)."""
+        """Turn uniform deviates, (n, parameters), into draws from the prior with the same shape."""
         if self.is_grid:
             columns = [c[(u * len(c)).astype(int)] for c, u in zip(self.candidates, uniform.T, strict=True)]
         else:
@@ -88,7 +91,7 @@ class Prior:
         return np.column_stack(columns)
 
     def classes(self, theta: np.ndarray) -> np.ndarray:
-        """The class of each value in `theta`, (n, parameters). A value with no class is an error."""
+        """Return the class of each value in `theta`, (n, parameters). A value that has no class is an error."""
         columns = []
         for name, values, candidates in zip(self.names, theta.T, self.candidates, strict=True):
             bounds = self.between(name, np.linspace(0, 1, len(candidates) + 1))
@@ -97,17 +100,17 @@ class Prior:
                 nearest = candidates[found]
             else:
                 found, nearest = np.searchsorted(bounds[1:-1], values), values.clip(bounds[0], bounds[-1])
-            stray = ~(np.abs(values - nearest) <= _ROUNDING * np.abs(nearest))
-            if stray.any():
-                mend = "list it there or use prior=continuous" if self.is_grid else "widen that range"
+            outside = ~(np.abs(values - nearest) <= _ROUNDING * np.abs(nearest))
+            if outside.any():
+                remedy = "list it there or use prior=continuous" if self.is_grid else "widen that range"
                 raise QdotError(
-                    f"a trace has {name}={values[stray][0]:g} MHz, which is not in prior.{name}; {mend}"
+                    f"a trace has {name}={values[outside][0]:g} MHz, which is not in prior.{name}; {remedy}"
                 )
             columns.append(found)
         return np.column_stack(columns)
 
     def marginals(self, log_likelihood: np.ndarray) -> list[np.ndarray]:
-        """Each parameter's posterior, (n, classes), from the log-likelihood of the joint candidates."""
+        """Return each parameter's posterior, (n, classes), from the `log_likelihood`, (n, joint candidates)."""
         joint = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
         joint = (joint / joint.sum(axis=1, keepdims=True)).reshape(-1, *self.shape)
         axes = set(range(1, joint.ndim))

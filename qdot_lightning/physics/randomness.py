@@ -1,8 +1,8 @@
-"""Random numbers that are a pure function of (seed, split, trace index).
+"""The random numbers of a trace are a pure function of the seed, the split and the trace's index.
 
-The generator is Philox-4x32-10 (Salmon et al., SC 2011), keyed by the seed. Its counter holds the split, the
-trace index, the purpose and the position. Philox is a bijection of the counter, so no two traces or splits
-ever draw from the same value of it. NumPy's and torch's generators cannot be addressed this way from vectorised code.
+The generator is Philox-4x32-10 (Salmon et al., SC 2011), keyed by the seed. Its counter holds the split, the trace's
+index, the purpose and the position. Philox is a bijection of the counter, so no two traces or splits ever draw from the
+same value of it. NumPy's and torch's generators cannot be addressed this way from vectorised code.
 """
 
 from dataclasses import dataclass
@@ -14,11 +14,13 @@ from numba import float32, int32, uint32, uint64
 from qdot_lightning.physics.jit import inlined, kernel
 
 SPLITS = ("train", "validation", "test", "export", "check")
-_COUNTS = 128  # values of the counter that are drawn at a time; part of the definition of the stream
+# Normal deviates are drawn for so many values of the counter at a time. Another number would reorder them, and so
+# change every trace.
+_BATCH = 128
 
 
 class Purpose(IntEnum):
-    """Each use has its own stream, so that switching one on leaves the others as they were."""
+    """Each use of random numbers has its own stream, so that switching one on leaves the others as they were."""
 
     PARAMETERS = 0
     JUMPS = 1
@@ -39,7 +41,10 @@ class Purpose(IntEnum):
 
 @dataclass(frozen=True)
 class Streams:
-    """The random numbers of the traces `indices`, one row a trace. A longer draw extends a shorter one."""
+    """`Streams` gives the random numbers of the traces `indices`, with one row for each trace.
+
+    A longer draw begins with the same numbers as a shorter one.
+    """
 
     seed: int
     split: str
@@ -49,25 +54,25 @@ class Streams:
         return self.seed, SPLITS.index(self.split) << 16 | purpose, self.indices
 
     def uniform(self, purpose: Purpose, count: int) -> np.ndarray:
-        """Float64 deviates in the open interval (0, 1)."""
+        """Return float64 deviates in the open interval (0, 1), with the shape (traces, count)."""
         out = np.empty((len(self.indices), count))
         _fill_uniform(*self._address(purpose), out)
         return out
 
     def normal(self, purpose: Purpose, count: int) -> np.ndarray:
-        """Float32 standard normal deviates."""
+        """Return float32 standard normal deviates, with the shape (traces, count)."""
         out = np.zeros((len(self.indices), count), dtype=np.float32)
         self.add_noise(purpose, out, np.ones(len(out)))
         return out
 
     def add_noise(self, purpose: Purpose, traces: np.ndarray, variance: np.ndarray, slope: float = 0) -> None:
-        """Add white Gaussian noise in place, of variance `variance[row] + slope * trace`."""
+        """Add white Gaussian noise to `traces` in place, with the variance `variance[row] + slope * sample`."""
         _add_noise(*self._address(purpose), traces, variance.astype(np.float32), np.float32(slope))
 
 
 @inlined
 def philox(seed: int, position: int, stream: int, index: int) -> tuple[int, int, int, int]:
-    """Four 32-bit words, held in 64-bit integers so that the multiplications vectorise."""
+    """Return four random 32-bit words. They are held in 64-bit integers, so that the multiplications vectorise."""
     low, half = uint64(0xFFFFFFFF), uint64(32)
     k0, k1 = uint64(seed) & low, uint64(seed) >> half
     a, b, c, d = uint64(position) & low, uint64(stream) & low, uint64(index) & low, uint64(index) >> half
@@ -80,6 +85,7 @@ def philox(seed: int, position: int, stream: int, index: int) -> tuple[int, int,
 
 @kernel
 def _fill_uniform(seed: int, stream: int, indices: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out`, (traces, count), with uniform deviates that each have 52 random bits."""
     for row in range(out.shape[0]):
         index, values = indices[row], out[row]
         for i in range(len(values)):
@@ -89,17 +95,21 @@ def _fill_uniform(seed: int, stream: int, indices: np.ndarray, out: np.ndarray) 
 
 @inlined
 def _gaussian_pair(radial: int, angular: int) -> tuple[float, float]:
-    """Box-Muller on two random words. Series stand in for log, sin and cos, which would not vectorise."""
+    """Turn two random 32-bit words into two standard normal deviates, by the Box-Muller transform.
+
+    Series stand in for log, sin and cos, which would not vectorise.
+    """
     f = float32
-    u = f(int32(radial >> uint32(1))) + f(0.5)  # 2^31 × a uniform deviate: the tails reach 6.7σ
+    # This is 2^31 times a uniform deviate, so the tails reach 6.7σ.
+    u = f(int32(radial >> uint32(1))) + f(0.5)
     bits = np.float32(u).view(np.int32)
-    exponent = int32(bits - 0x3F3504F3) >> 23  # leaves a mantissa between √½ and √2
+    exponent = int32(bits - 0x3F3504F3) >> 23  # This leaves a mantissa between √½ and √2.
     mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
     s = (mantissa - f(1)) / (mantissa + f(1))
     w = s * s
     log_mantissa = s * (f(2) + w * (f(2 / 3) + w * (f(2 / 5) + w * f(2 / 7))))
     radius = np.sqrt(abs(f(-2) * (log_mantissa + f(int32(exponent - 31)) * f(np.log(2)))))
-    x = f(int32(angular)) * f(np.pi / 2**32)  # half of the angle
+    x = f(int32(angular)) * f(np.pi / 2**32)  # This is half of the angle.
     w = x * x
     sin = x * (
         f(1) - w * (f(1 / 6) - w * (f(1 / 120) - w * (f(1 / 5040) - w * (f(1 / 362880) - w * f(2.5e-8)))))
@@ -112,17 +122,18 @@ def _gaussian_pair(radial: int, angular: int) -> tuple[float, float]:
 def _add_noise(
     seed: int, stream: int, indices: np.ndarray, traces: np.ndarray, variance: np.ndarray, slope: np.float32
 ) -> None:
-    words = np.empty(4 * _COUNTS, dtype=np.uint32)
-    normal = np.empty(4 * _COUNTS, dtype=np.float32)
+    """Do the work of `Streams.add_noise`. Each value of the counter gives four words, and so four deviates."""
+    words = np.empty(4 * _BATCH, dtype=np.uint32)
+    normal = np.empty(4 * _BATCH, dtype=np.float32)
     for row in range(traces.shape[0]):
         index, floor = indices[row], variance[row]
-        for start in range(0, traces.shape[1], 4 * _COUNTS):
+        for start in range(0, traces.shape[1], 4 * _BATCH):
             first = start // 4
-            for i in range(_COUNTS):
+            for i in range(_BATCH):
                 a, b, c, d = philox(seed, first + i, stream, index)
-                words[i], words[_COUNTS + i], words[2 * _COUNTS + i], words[3 * _COUNTS + i] = a, b, c, d
-            for i in range(2 * _COUNTS):
-                normal[i], normal[2 * _COUNTS + i] = _gaussian_pair(words[i], words[2 * _COUNTS + i])
-            piece = traces[row, start : start + 4 * _COUNTS]
+                words[i], words[_BATCH + i], words[2 * _BATCH + i], words[3 * _BATCH + i] = a, b, c, d
+            for i in range(2 * _BATCH):
+                normal[i], normal[2 * _BATCH + i] = _gaussian_pair(words[i], words[2 * _BATCH + i])
+            piece = traces[row, start : start + 4 * _BATCH]
             for i in range(len(piece)):
                 piece[i] += np.sqrt(abs(floor + slope * piece[i])) * normal[i]

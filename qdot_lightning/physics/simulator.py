@@ -1,4 +1,4 @@
-"""System, prior and detector together: labelled traces on demand."""
+"""The simulator joins a system, a prior and a detector, and makes labelled traces on demand."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,19 +18,21 @@ from qdot_lightning.physics.systems import MAX_LEVELS, System
 from qdot_lightning.physics.threads import thread_map
 from qdot_lightning.units import format_si
 
+# A longer trace than this is refused, since its duration is probably in the wrong unit.
 MAX_SAMPLES = 10**9
-_PART_SAMPLES = 2**21  # enough to hide the Python around the kernels
+# A thread simulates about so many samples at a time, which is enough to hide the cost of the Python around the kernels.
+_PART_SAMPLES = 2**21
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated traces with their truth.
+    """A `Simulation` holds simulated traces with their true parameters and paths.
 
     Attributes:
-        traces: The current in nA, (traces, samples), as float32.
-        parameters: In MHz, (traces, parameters).
-        parameter_names: One for each column of `parameters`.
-        dt_us: The time step in µs.
+        traces: This is the current in nA, as float32 with the shape (traces, samples).
+        parameters: These are the true values in MHz, with the shape (traces, parameters).
+        parameter_names: These name the columns of `parameters`.
+        dt_us: This is the time step in µs.
     """
 
     traces: np.ndarray
@@ -41,18 +43,18 @@ class Simulation:
 
     @cached_property
     def paths(self) -> Paths:
-        """The true jump times. They are joined on demand, since that cannot be shared among threads."""
+        """Return the true jump times. They are joined only on demand, since threads cannot share that work."""
         return Paths.stack(self._parts)
 
     @property
     def occupancy(self) -> np.ndarray:
-        """The mean level in each bin, shaped like `traces`: with two levels, the fraction that was occupied."""
+        """Return the mean level in each sample, shaped like `traces`. With two levels, it is the share occupied."""
         return self.paths.binned(self.dt_us, np.arange(MAX_LEVELS), np.empty_like(self.traces))
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """Trace number i of a split is a pure function of (seed, split, i) and its length."""
+    """A `Simulator` makes trace number i of a split as a pure function of the seed, the split, i and the length."""
 
     system: System
     prior: Prior
@@ -61,7 +63,8 @@ class Simulator:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        self.detector.middle().sensor.signals(self.system.n_levels)  # which must be one for each level
+        # This raises an error unless the detector has one signal for each level.
+        self.detector.middle().sensor.signals(self.system.n_levels)
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Simulator":
@@ -75,7 +78,7 @@ class Simulator:
         )
 
     def n_samples(self, duration_us: Any, key: str = "data.duration_us") -> int:
-        """The number of bins nearest to a duration."""
+        """Return the number of samples that is nearest to a duration. Errors refer to the duration as `key`."""
         bins = checks.number(key, duration_us, above=0) / self.dt_us
         if bins < 1 - 1e-9:
             raise QdotError(f"{key}={duration_us} is under one bin of {self.dt_us:g} µs; lengthen it")
@@ -96,7 +99,11 @@ class Simulator:
         parameters: np.ndarray | None = None,
         threads: int | None = 1,
     ) -> Simulation:
-        """The traces numbered `indices`, with parameters from the prior unless given, as (p,) or (n, p)."""
+        """Simulate the traces numbered `indices`.
+
+        Their parameters are drawn from the prior, unless they are given in MHz as (parameters,) or (traces,
+        parameters).
+        """
         numbers = np.asarray(indices, dtype=np.int64)
         shape = (len(numbers), len(self.system.parameters))
         if parameters is None:
@@ -106,7 +113,8 @@ class Simulator:
         else:
             theta = np.broadcast_to(np.asarray(parameters, dtype=float), shape).copy()
         equation, warm_up = self.system.equation, self.detector.warm_up_samples(self.dt_us)
-        # A dot with a given start waits in it for the first sample.
+        # The response needs `warm_up` samples before the trace. A dot in its steady state jumps during them, and one
+        # with a given start waits in that start until the first sample.
         lead = warm_up if equation.is_steady else 0
         traces = np.empty((len(numbers), n_samples), dtype=np.float32)
 

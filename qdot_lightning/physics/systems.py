@@ -1,4 +1,4 @@
-"""A system as its user describes it: states, levels and terms, checked once. docs/systems.md has the format."""
+"""A `System` holds a dot's states, levels and terms as its user describes them. docs/systems.md has the format."""
 
 import difflib
 import re
@@ -11,32 +11,37 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
+from qdot_lightning.physics.levels import reachable
 from qdot_lightning.physics.master_equation import MasterEquation, Term
 from qdot_lightning.units import format_si, parse_rates_mhz
 
-MAX_LEVELS, MAX_STATES = 8, 12  # the likelihood's cost grows as the fourth power of the states
+# Larger systems are refused, because the cost of the likelihood grows as the fourth power of the number of states.
+MAX_LEVELS, MAX_STATES = 8, 12
 _PARAMETER_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
-_RESERVED = ("kind", "bins", "error")  # they stand beside the parameters' names in a prior and in metrics
-_ROUNDED_START = 0.011  # so that three times 0.33 adds up to 1
-_LONGEST_NAME = 100  # which still fits in a table or a title
+# No parameter may have these names, because they stand beside the parameters' names in a prior and in metrics.
+_RESERVED = ("kind", "bins", "error")
+# The probabilities of a start may miss a sum of 1 by this much, so that three times 0.33 is accepted.
+_ROUNDED_START = 0.011
+# A name may have so many characters, which still fit in a table or a title.
+_LONGEST_NAME = 100
 
 
 @dataclass(frozen=True, kw_only=True)
 class System:
-    """A dot as a master equation, dρ/dt = −i[H, ρ] + Σ γ·D[|to⟩⟨from|]ρ. With no H it is a rate matrix.
+    """A `System` describes a dot by the master equation dρ/dt = −i[H, ρ] + Σ γ·D[|to⟩⟨from|]ρ.
 
-    The arguments are the keys of a system file.
+    With no H it is a rate matrix. The arguments are the keys of a system file.
 
     Args:
-        name: What results call it.
-        states: Each state's level, counted from 0. States that share a level look alike to the sensor.
-        hamiltonian: For each parameter θ, `{"couples": [a, b]}` for (θ/2)(|a⟩⟨b| + |b⟩⟨a|), or `{"shifts": a}` for
-            θ|a⟩⟨a|.
-        jumps: For each rate, `{"from": a, "to": b}`; with a = b it is dephasing. A list of terms shares one
+        name: Results call the system by this name.
+        states: This maps each state to its level, counted from 0. States that share a level look alike to the sensor.
+        hamiltonian: This maps each parameter θ to `{"couples": [a, b]}` for (θ/2)(|a⟩⟨b| + |b⟩⟨a|), or to
+            `{"shifts": a}` for θ|a⟩⟨a|.
+        jumps: This maps each rate to `{"from": a, "to": b}`, which is dephasing if a = b. A list of terms shares one
             parameter, here and in `hamiltonian`, and a term's optional `factor` multiplies it.
-        start: "steady", "free" (fitted), or the probability of each state.
-        prior: For each parameter, its candidates or the ends of its range; one value fixes it. Values are in MHz,
-            meaning 1/µs with no 2π, or have a unit, as "3 kHz".
+        start: A trace starts "steady", "free" (which is fitted), or with the given probability of each state.
+        prior: This maps each parameter to its candidates or to the ends of its range, and one value fixes it. Values
+            are in MHz, meaning 1/µs with no 2π, or have a unit, as in "3 kHz".
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -53,7 +58,7 @@ class System:
     prior: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        """Check each field, and replace it by a copy in one plain form, on which the next may rely."""
+        """Check each field and replace it by a copy in one plain form, on which the later checks rely."""
         plain = vars(self)
         plain["name"] = _name("name", self.name)
         plain["states"] = _states(self.states)
@@ -71,7 +76,7 @@ class System:
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The names of the parameters, in the order that results have them."""
+        """Return the names of the parameters, in the order in which results list them."""
         return (*self.hamiltonian, *self.jumps)
 
     @property
@@ -80,25 +85,26 @@ class System:
 
     @property
     def fixed(self) -> dict[str, float]:
-        """The parameters to which the prior gives one value, in MHz."""
+        """Return the parameters to which the prior gives a single value, with that value in MHz."""
         return {name: values[0] for name, values in self.prior.items() if len(values) == 1}
 
     def is_shift(self, parameter: str) -> bool:
-        """Whether it only shifts energies, so that it may be negative."""
+        """Return whether the parameter only shifts energies, so that it may be negative."""
         return parameter in self.hamiltonian and all("shifts" in term for term in self.hamiltonian[parameter])
 
     def has_dynamics_of(self, other: "System") -> bool:
-        """Whether the two differ at most in name, prior and the order of their entries."""
+        """Return whether two systems differ at most in their own name, their prior and the order of their entries."""
         return all(
             getattr(self, key) == getattr(other, key) for key in ("states", "hamiltonian", "jumps", "start")
         )
 
     def format(self, parameter: str, per_s: float) -> str:
-        """A value for people. Terms of the Hamiltonian are angular frequencies, and Hz would invite a 2π."""
+        """Format a value for people. A term of the Hamiltonian is in rad/s, since Hz would invite a factor 2π."""
         return format_si(per_s, "rad/s" if parameter in self.hamiltonian else "Hz")
 
     @cached_property
     def equation(self) -> MasterEquation:
+        """Return the system's master equation. A free start gives all states the same probability there."""
         start = None
         if self.start != "steady":
             given = self.start if isinstance(self.start, Mapping) else dict.fromkeys(self.states, 1.0)
@@ -109,7 +115,7 @@ class System:
         )
 
     def checked_values(self, key: str, given: Any) -> dict[str, list[float]]:
-        """For each parameter in `given`, its distinct values in MHz, ascending. Errors call `given` `key`."""
+        """Return the distinct values in MHz, ascending, of each parameter in `given`. Errors refer to it as `key`."""
         given = _mapping(key, given, "{gamma_in: [1, 6]}")
         checks.known_keys(key, given, self.parameters)
         checked = {}
@@ -131,6 +137,7 @@ class System:
         return checked
 
     def _section(self, section: str, given: Any) -> dict[str, list[dict[str, Any]]]:
+        """Check the `hamiltonian` or the `jumps`, and return a list of terms for each parameter."""
         example = (
             "{omega: {couples: [down, up]}}" if section == "hamiltonian" else "{gamma: {from: a, to: b}}"
         )
@@ -142,11 +149,11 @@ class System:
                     f"{key}: a parameter's name is a letter and then letters, digits or _, and not kind, bins or error"
                 )
             listed = terms if isinstance(terms, list | tuple) and terms else [terms]
-            read = self._energy if section == "hamiltonian" else self._jump
+            read = self._hamiltonian_term if section == "hamiltonian" else self._jump_term
             checked[name] = [read(key, term) for term in listed]
         return checked
 
-    def _energy(self, key: str, given: Any) -> dict[str, Any]:
+    def _hamiltonian_term(self, key: str, given: Any) -> dict[str, Any]:
         term = _mapping(key, given, "{couples: [down, up]} or {shifts: up}")
         checks.known_keys(key, term, ("couples", "shifts", "factor"))
         if ("couples" in term) == ("shifts" in term):
@@ -165,7 +172,7 @@ class System:
             )
         return {"couples": pair, "factor": factor}
 
-    def _jump(self, key: str, given: Any) -> dict[str, Any]:
+    def _jump_term(self, key: str, given: Any) -> dict[str, Any]:
         term = _mapping(key, given, "{from: empty, to: down}")
         checks.known_keys(key, term, ("from", "to", "factor"))
         ends = {end: self._state(f"{key}.{end}", term.get(end)) for end in ("from", "to")}
@@ -191,6 +198,7 @@ class System:
         return start
 
     def _terms(self, parameter: str) -> Iterator[Term]:
+        """Yield a parameter's terms, with each state given by its number."""
         number = list(self.states).index
         for term in self.hamiltonian.get(parameter, ()):
             a, b = term.get("couples") or [term["shifts"]] * 2
@@ -199,17 +207,17 @@ class System:
             yield Term(number(term["from"]), number(term["to"]), term["factor"], is_jump=True)
 
     def _disconnection(self, parameters: Collection[str]) -> str | None:
-        """What is wrong, if these parameters' terms leave a state out of reach or the sensor nothing to see."""
+        """Return the fault, if these parameters' terms leave a state unreachable or the sensor nothing to see."""
         names, levels = list(self.states), np.array(list(self.states.values()))
-        leads = np.eye(len(names), dtype=bool)  # leads[a, b]: from a, the dot can get to b
+        leads = np.eye(len(names), dtype=bool)  # `leads[a, b]` says that the dot can get from a to b.
         for term in (term for name in parameters for term in self._terms(name) if term.factor):
             leads[term.source, term.target] = True
             leads[term.target, term.source] |= not term.is_jump
         if not (leads & (levels[:, None] != levels)).any():
             return "jumps has no jump between two levels, so the sensor would see nothing; add one"
-        if self.start == "free":  # any state may be the first, but none may stand apart
+        if self.start == "free":  # Any state may be the first, but none may stand apart.
             leads |= leads.T
-        leads = np.linalg.matrix_power(leads, len(names))
+        leads = reachable(leads)
         if isinstance(self.start, Mapping):
             reached = leads[[self.start.get(name, 0) > 0 for name in names]].any(axis=0)
             if not reached.all():
@@ -223,6 +231,7 @@ class System:
 
 
 def _mapping(key: str, given: Any, example: str) -> dict[str, Any]:
+    """Return `given` as a dict whose keys are text. None stands for an empty one."""
     if given is not None and not isinstance(given, Mapping):
         raise QdotError(f"{key} must have the form {example}; got {given!r:.80}")
     mapping = {str(name): value for name, value in (given or {}).items()}

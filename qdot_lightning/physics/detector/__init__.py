@@ -1,4 +1,4 @@
-"""The charge sensor and its amplifier chain, described once for the simulator, the filter and the fit."""
+"""This package describes the charge sensor and its amplifiers once, for the simulator, the filter and the fit."""
 
 from qdot_lightning.physics.detector.chain import Detector
 

@@ -1,4 +1,4 @@
-"""A detector as its parts in a row, and the config keys that describe them. docs/simulator.md has the keys."""
+"""A `Detector` is a row of parts, which is built from config keys. docs/simulator.md explains the keys."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
@@ -11,27 +11,29 @@ from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF
 from qdot_lightning.physics.detector.noises import KINDS, Amplifier, Noise
-from qdot_lightning.physics.detector.part import Part, ends, read_figure, read_list
+from qdot_lightning.physics.detector.part import Part, ends, read_list, read_parameter
 from qdot_lightning.physics.detector.responses import SHAPES, OnePole, Steep
 from qdot_lightning.physics.detector.sensor import Sensor
 from qdot_lightning.physics.jumps import Paths
 from qdot_lightning.physics.randomness import Purpose, Streams
 from qdot_lightning.plain_yaml import read_mapping
 
-# The keys that may be ranges. A key's place here picks its random number, so new ones go at the end.
-_FIGURES = (
+# These keys may be ranges. A key's place here picks its random number, so new ones go at the end.
+_RANGE_KEYS = (
     *("empty_na", "occupied_na", "sensor_noise_na", "time_constant_us", "amplifier_noise_na"),
     *("correlated_noise_na", "pink_noise_na", "drift_na", "drift_time_us", "hum_na", "hum_hz"),
     *("spike_na", "spike_probability", "digitiser_step_na", "recorded_noise_gain"),
 )
-_LISTS = ("levels_na", "impulse_response", "correlated_noise_ar", "recorded_noise")
-_MAX_AUTOREGRESSION = 1000  # finding the roots of a longer one would take minutes
-_NO_GAIN = 1e-6  # a response's sum over that of its sizes, which only rounding leaves
+_LIST_KEYS = ("levels_na", "impulse_response", "correlated_noise_ar", "recorded_noise")
+# An autoregression with more coefficients is refused, since finding its roots would take minutes.
+_MAX_AUTOREGRESSION = 1000
+# An impulse response whose sum is below this share of the sum of its absolute values sums to zero but for rounding.
+_NO_GAIN = 1e-6
 
 
 @dataclass(frozen=True)
 class Detector:
-    """The sensor, then the response, then all that is added after it."""
+    """A `Detector` passes the `sensor`'s signal through the `response`, and then adds the `noises` in their order."""
 
     name: str
     sensor: Sensor
@@ -40,19 +42,20 @@ class Detector:
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Detector":
-        """The paper's Markovian detector, but for the keys given."""
+        """Build a detector from config keys. Those that are not given are as in the paper's Markovian detector."""
         checks.known_keys("detector", config, _defaults())
         keys = _defaults() | dict(config)
         if isinstance(keys["name"], Mapping | list):
             raise QdotError(f"detector.name must be text, got {keys['name']!r:.80}")
-        for key in _FIGURES:
-            bound = {"above": 0} if key.endswith("_us") else {} if key in _FIGURES[:2] else {"at_least": 0}
-            keys[key] = read_figure(key, keys[key], **bound)
-        keys |= {key: read_list(key, keys[key]) for key in _LISTS}
+        for key in _RANGE_KEYS:
+            # Times must be positive, the two signals may have any sign, and the rest must not be negative.
+            bound = {"above": 0} if key.endswith("_us") else {} if key in _RANGE_KEYS[:2] else {"at_least": 0}
+            keys[key] = read_parameter(key, keys[key], **bound)
+        keys |= {key: read_list(key, keys[key]) for key in _LIST_KEYS}
         return cls(str(keys["name"]), _sensor(keys), _response(keys), _noises(keys))
 
     def to_config(self) -> dict[str, Any]:
-        """The keys that give this detector."""
+        """Return the config keys that give this detector."""
         config: dict[str, Any] = {"name": self.name}
         for part in self.parts:
             config |= part.to_config()
@@ -69,15 +72,15 @@ class Detector:
         )
 
     def middle(self) -> "Detector":
-        """Drawn once, at the middle of each range: what a filter takes it for."""
+        """Return the detector drawn once, at the middle of each range, which is what the Bayes filter assumes."""
         return self._drawn(lambda key: np.array([0.5]))
 
     def left_out(self) -> list[str]:
-        """What the state-space form of `middle` lacks."""
+        """List, in words, what the state-space form of `middle` lacks."""
         return [what for part in self.parts for what in part.left_out()]
 
     def white_part(self) -> "Detector":
-        """The Markovian detector within this one, which is all that the paper's filter knows of it."""
+        """Return the Markovian detector within this one, which is all that the paper's filter knows of it."""
         silent = not (self.sensor.shot_noise or self.sensor.sensor_noise_na)
         white = [noise for noise in self.noises if isinstance(noise, Amplifier)]
         return Detector(self.name, self.sensor, None, tuple(white) if silent or not self.response else ())
@@ -87,17 +90,18 @@ class Detector:
         return self.sensor.falls
 
     def reversed(self, n_levels: int) -> "Detector":
-        """With the same signals for the levels in the other order."""
+        """Return the detector with the signals of its levels in the opposite order."""
         signals = self.middle().sensor.signals(n_levels)[0, ::-1]
         return replace(self, sensor=replace(self.sensor, levels_na=tuple(signals.tolist())))
 
     def warm_up_samples(self, dt_us: float) -> int:
+        """Return how many samples the response must see before a trace, so that the trace has no start-up transient."""
         return self.response.warm_up_samples(dt_us) if self.response else 0
 
     def record(self, paths: Paths, n_levels: int, streams: Streams, dt_us: float, out: np.ndarray) -> None:
-        """Fill `out` with traces in nA, from paths that begin `warm_up_samples` earlier."""
-        shares = streams.uniform(Purpose.RANGES, len(_FIGURES))
-        drawn = self._drawn(lambda key: shares[:, _FIGURES.index(key)])
+        """Fill `out`, (traces, samples), with the current in nA, from paths that begin `warm_up_samples` earlier."""
+        shares = streams.uniform(Purpose.RANGES, len(_RANGE_KEYS))
+        drawn = self._drawn(lambda key: shares[:, _RANGE_KEYS.index(key)])
         sensor, warm_up = drawn.sensor, self.warm_up_samples(dt_us)
         current = np.empty((len(out), out.shape[1] + warm_up), dtype=np.float32) if warm_up else out
         paths.binned(dt_us, sensor.signals(n_levels), current)
@@ -112,6 +116,7 @@ class Detector:
 
 @cache
 def _defaults() -> dict[str, Any]:
+    """Return every detector key with its default value."""
     return read_mapping(CONF / "detector" / "markovian.yaml")
 
 
@@ -148,6 +153,7 @@ def _response(keys: dict[str, Any]) -> OnePole | Steep | None:
 
 
 def _noises(keys: dict[str, Any]) -> tuple[Noise, ...]:
+    """Build each kind of noise from the keys that its fields name, unless its strength is zero."""
     if ends(keys["spike_probability"])[1] > 1:
         raise QdotError(
             f"detector.spike_probability must be at most 1, got {ends(keys['spike_probability'])[1]}"
@@ -156,5 +162,5 @@ def _noises(keys: dict[str, Any]) -> tuple[Noise, ...]:
         raise QdotError(f"detector.correlated_noise_ar may have at most {_MAX_AUTOREGRESSION} coefficients")
     if keys["recorded_noise"] is None:
         keys = keys | {"recorded_noise_gain": 0.0}
-    figures = {kind: [keys[field.name] for field in fields(kind)] for kind in KINDS}
-    return tuple(kind(*values) for kind, values in figures.items() if values[0])
+    parameters = {kind: [keys[field.name] for field in fields(kind)] for kind in KINDS}
+    return tuple(kind(*values) for kind, values in parameters.items() if values[0])

@@ -1,4 +1,4 @@
-"""Linear filters: as weights for the simulator, and in state-space form for the likelihood."""
+"""This module has linear filters, as weights for the simulator and in state-space form for the likelihood."""
 
 from typing import NamedTuple
 
@@ -6,44 +6,49 @@ import numpy as np
 
 from qdot_lightning.physics.jit import kernel
 
-SETTLING = 12  # time constants after which one pole has forgotten its start to 6 parts in a million
-_MAX_ORDER = 8  # the likelihood's cost grows as the cube of all orders together
-_NEGLIGIBLE = 2e-3  # of the largest Hankel singular value
+# After so many time constants, a single pole has forgotten its start to 6 parts in a million.
+SETTLING = 12
+# A filter gets at most so many hidden values, since the likelihood's cost grows as the cube of their total number.
+_MAX_ORDER = 8
+# A hidden value is dropped if its Hankel singular value is below this share of the largest.
+_NEGLIGIBLE = 2e-3
 
 
 class Linear(NamedTuple):
-    """n filters with m hidden values x: (sample, next x) = step·x + feed·u.
+    """A `Linear` holds n filters with m hidden values h, which obey (sample, next h) = step·h + feed·u.
 
-    u is the filter's input in each of the equal cells into which the sample's time is cut.
+    The time of a sample is cut into equal cells, and u holds the filter's input in each of them. `step` has the shape
+    (n, 1 + m, m), and `feed` has the shape (n, 1 + m, cells).
     """
 
-    step: np.ndarray  # (n, 1 + m, m)
-    feed: np.ndarray  # (n, 1 + m, cells)
+    step: np.ndarray
+    feed: np.ndarray
 
     @property
     def order(self) -> int:
+        """Return the number m of hidden values."""
         return self.step.shape[2]
 
     @property
     def variance(self) -> np.ndarray:
-        """The covariance of x, (n, m, m), after white input of unit variance in each cell for ever."""
+        """Return the stationary covariance of h, (n, m, m), for white input of unit variance in each cell."""
         kept, feed = self.step[:, 1:], self.feed[:, 1:]
         if self.order <= 1:
             return feed @ feed.mT / (1 - kept**2)
         total = feed @ feed.mT
-        for _ in range(24):  # each turn doubles the time
+        for _ in range(24):  # Each pass doubles the number of past samples in the sum.
             total, kept = total + kept @ total @ kept.mT, kept @ kept
         return total
 
     @property
     def settled(self) -> np.ndarray:
-        """x, (n, m), after an input of 1 for ever."""
+        """Return the value, (n, m), at which h settles for a constant input of 1."""
         fed = self.feed[:, 1:].sum(axis=2, keepdims=True)
         return np.linalg.solve(np.eye(self.order) - self.step[:, 1:], fed)[..., 0]
 
     @property
     def delay(self) -> float:
-        """The mean of the first filter's impulse response, in samples, if its gain is 1."""
+        """Return the mean delay of the first filter's impulse response, in samples, supposing that its gain is 1."""
         return float(
             self.step[0, 0] @ np.linalg.solve(np.eye(self.order) - self.step[0, 1:], self.settled[0])
         )
@@ -53,17 +58,17 @@ class Linear(NamedTuple):
 
 
 def relaxing(time_bins: np.ndarray) -> Linear:
-    """An Ornstein-Uhlenbeck process of unit variance, with these correlation times."""
+    """Return Ornstein-Uhlenbeck processes of unit variance, with these correlation times in samples."""
     rate = 1 / np.reshape(time_bins, (-1, 1, 1))
     one, kick = np.ones_like(rate), np.sqrt(-np.expm1(-2 * rate))
     return Linear(np.hstack([one, np.exp(-rate)]), np.hstack([0 * one, kick]))
 
 
 def realised(weights: np.ndarray) -> Linear:
-    """The filter of lowest order with nearly this impulse response, by Kung's method.
+    """Return the filter of the lowest order that has nearly the impulse response `weights`, by Kung's method.
 
-    What the past can add to the future lies in the span of the shifted responses; x holds its coordinates in
-    their leading singular vectors.
+    Whatever the past input can add to the future output is a combination of shifted copies of the impulse response. The
+    hidden values h are its coordinates in the leading singular vectors of those copies.
     """
     future = np.concatenate([weights[1:], np.zeros(len(weights))])
     length = len(weights)
@@ -76,7 +81,7 @@ def realised(weights: np.ndarray) -> Linear:
 
 
 def convolve(traces: np.ndarray, weights: np.ndarray, n_samples: int) -> np.ndarray:
-    """The last `n_samples` of each filtered trace; the samples before them serve as the filter's past."""
+    """Filter each trace and return its last `n_samples`. The samples before them serve as the filter's past."""
     from scipy import signal
 
     needed = traces[:, traces.shape[1] - n_samples - len(weights) + 1 :]
@@ -86,7 +91,10 @@ def convolve(traces: np.ndarray, weights: np.ndarray, n_samples: int) -> np.ndar
 
 @kernel
 def one_pole(traces: np.ndarray, time_constant_bins: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Fill `out` with the end of y[t] = a·y[t−1] + (1 − a)·x[t], where a = exp(−1/τ) and y[0] = x[0]."""
+    """Fill `out` with the last samples of y[t] = a·y[t−1] + (1 − a)·u[t], for each row u of `traces`.
+
+    Here a = exp(−1/τ), with each row's time constant τ in samples, and y[0] = u[0].
+    """
     n_samples = out.shape[1]
     past = traces.shape[1] - n_samples
     for row in range(len(traces)):
@@ -96,7 +104,7 @@ def one_pole(traces: np.ndarray, time_constant_bins: np.ndarray, out: np.ndarray
         for sample in traces[row, :past]:
             value = keep * value + gain * sample
         source, target = traces[row, past:], out[row]
-        # Two samples a turn halve the chain of dependent operations, which is what limits the speed.
+        # Taking two samples in each pass halves the chain of dependent operations, which is what limits the speed.
         for pair in range(n_samples // 2):
             first = gain * source[2 * pair]
             both = keep * first + gain * source[2 * pair + 1]

@@ -1,4 +1,4 @@
-"""What is added after the response. Each kind simulates itself, and says what it is to the likelihood."""
+"""These noises are added after the response. Each simulates itself, and gives the likelihood its state-space form."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -9,51 +9,65 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.detector.linear import SETTLING, Linear, convolve, one_pole, realised, relaxing
-from qdot_lightning.physics.detector.part import Figure, Part
+from qdot_lightning.physics.detector.part import Part, PartParameter
 from qdot_lightning.physics.randomness import Purpose, Streams
 
-_PINK_TIMES = 20.0 ** np.arange(4)  # samples; a relaxing process for each is 1/f noise within a factor 1.5
+# Ornstein-Uhlenbeck processes with these correlation times, in samples, add up to 1/f noise within a factor of 1.5.
+_PINK_TIMES = 20.0 ** np.arange(4)
+# The likelihood takes recorded noise for an autoregression of this order.
 _RECORDING_ORDER = 8
-_SLOWEST_POLE = 1 - 1e-5  # its impulse response already lasts a million samples
+# An autoregression with a slower pole is refused. At this one, the impulse response already lasts a million samples.
+_SLOWEST_POLE = 1 - 1e-5
 
 
 class Form(NamedTuple):
-    """A noise's state-space form. Arrays have a row for each candidate, or one for all."""
+    """A `Form` is a noise as the likelihood sees it. Its arrays have a row for each candidate, or one row for all.
 
-    white: np.ndarray | float = 0.0  # variance, (n, 1) or by level
-    # Filters fed with unit white noise, each with the covariance of its hidden values at the start.
+    Attributes:
+        white: This is the variance of the white noise, with the shape (n, 1) or (n, levels).
+        coloured: These filters are fed with white noise of unit variance. Each comes with the covariance of its
+            hidden values at the start of a trace.
+        spikes: These are the probability of a spike in a sample and its rms, each with the shape (n,).
+    """
+
+    white: np.ndarray | float = 0.0
     coloured: tuple[tuple[Linear, np.ndarray], ...] = ()
-    spikes: tuple[np.ndarray, np.ndarray] | None = None  # their probability and rms
+    spikes: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def _stationary(*filters: Linear) -> Form:
+    """Return the form of coloured noises that start in their stationary state."""
     return Form(coloured=tuple((each, each.variance) for each in filters))
 
 
 @dataclass(frozen=True)
 class Noise(Part, ABC):
-    """The first figure is the strength, and at zero the noise is absent. Methods need drawn figures."""
+    """A `Noise` has its strength as its first field, and is absent if that is zero.
+
+    `apply` and `form` work only on a noise that has been drawn.
+    """
 
     @property
-    def strength(self) -> Figure:
-        return next(iter(self.figures().values()))
+    def strength(self) -> PartParameter:
+        return next(iter(self.parameters().values()))
 
-    def with_strength(self, strength: Figure) -> Self:
-        return replace(self, **{next(iter(self.figures())): strength})
+    def with_strength(self, strength: PartParameter) -> Self:
+        return replace(self, **{next(iter(self.parameters())): strength})
 
     @abstractmethod
     def apply(self, traces: np.ndarray, streams: Streams, dt_us: float) -> None:
-        """Change `traces` in place."""
+        """Add the noise to `traces`, (traces, samples) in nA, in place."""
 
     @abstractmethod
-    def form(self, dt_us: float) -> Form: ...
+    def form(self, dt_us: float) -> Form:
+        """Return the noise's state-space form for samples that are `dt_us` apart."""
 
 
 @dataclass(frozen=True)
 class Amplifier(Noise):
-    """White noise, rms a sample."""
+    """The amplifier adds white noise, with this rms in each sample."""
 
-    amplifier_noise_na: Figure
+    amplifier_noise_na: PartParameter
 
     def apply(self, traces: np.ndarray, streams: Streams, dt_us: float) -> None:
         streams.add_noise(Purpose.AMPLIFIER, traces, self.amplifier_noise_na**2)
@@ -64,9 +78,9 @@ class Amplifier(Noise):
 
 @dataclass(frozen=True)
 class Autoregressive(Noise):
-    """x[t] = Σ ar[k]·x[t−1−k] + white noise, of a given rms."""
+    """Autoregressive noise obeys y[t] = Σ ar[k]·y[t−1−k] + white noise, and y has the given rms."""
 
-    correlated_noise_na: Figure
+    correlated_noise_na: PartParameter
     correlated_noise_ar: tuple[float, ...]
 
     def __post_init__(self) -> None:
@@ -86,12 +100,13 @@ class Autoregressive(Noise):
 
 @dataclass(frozen=True)
 class Pink(Noise):
-    """1/f noise, rms in each decade of frequency."""
+    """Pink noise has a 1/f spectrum, with this rms in each decade of frequency."""
 
-    pink_noise_na: Figure
+    pink_noise_na: PartParameter
 
     def apply(self, traces: np.ndarray, streams: Streams, dt_us: float) -> None:
-        n = traces.shape[1]  # cut from twice the length, so that it does not wrap round
+        # The noise is cut from a piece of twice the length, so that its end is not tied to its start.
+        n = traces.shape[1]
         spectrum = np.fft.rfft(streams.normal(Purpose.PINK, 2 * n))
         spectrum[:, 0] = 0
         spectrum[:, 1:] *= np.sqrt(n / (np.log(10) * np.arange(1, n + 1)))
@@ -107,10 +122,13 @@ class Pink(Noise):
 
 @dataclass(frozen=True)
 class Drift(Noise):
-    """An Ornstein-Uhlenbeck baseline, by its rms and correlation time. At first it is a random walk."""
+    """The baseline drifts as an Ornstein-Uhlenbeck process with this rms and correlation time.
 
-    drift_na: Figure
-    drift_time_us: Figure
+    Over much shorter times it is a random walk.
+    """
+
+    drift_na: PartParameter
+    drift_time_us: PartParameter
 
     def apply(self, traces: np.ndarray, streams: Streams, dt_us: float) -> None:
         time_bins = self.drift_time_us / dt_us
@@ -125,10 +143,10 @@ class Drift(Noise):
 
 @dataclass(frozen=True)
 class Hum(Noise):
-    """A sine of random phase, by its amplitude and frequency, averaged over each bin."""
+    """Hum is a sine with this amplitude and frequency and a random phase, averaged over each sample."""
 
-    hum_na: Figure
-    hum_hz: Figure
+    hum_na: PartParameter
+    hum_hz: PartParameter
 
     def apply(self, traces: np.ndarray, streams: Streams, dt_us: float) -> None:
         cycles = (self.hum_hz * dt_us * 1e-6)[:, None]
@@ -136,7 +154,7 @@ class Hum(Noise):
         traces += self.hum_na[:, None] * (np.sinc(cycles) * np.sin(2 * np.pi * turns))
 
     def form(self, dt_us: float) -> Form:
-        """Two quadratures that turn into each other."""
+        """Return a form whose two hidden values are the sine's quadratures, which rotate into each other."""
         cycles = self.hum_hz * dt_us * 1e-6
         cos, sin = np.cos(2 * np.pi * cycles), np.sin(2 * np.pi * cycles)
         step = np.array([[1 + 0 * cos, 0 * cos], [cos, -sin], [sin, cos]]).transpose(2, 0, 1)
@@ -146,10 +164,10 @@ class Hum(Noise):
 
 @dataclass(frozen=True)
 class Spikes(Noise):
-    """One-sample spikes of Gaussian height, by their rms and their chance a sample."""
+    """Spikes last one sample, and have Gaussian amplitudes with this rms and this probability in each sample."""
 
-    spike_na: Figure
-    spike_probability: Figure
+    spike_na: PartParameter
+    spike_probability: PartParameter
 
     def apply(self, traces: np.ndarray, streams: Streams, dt_us: float) -> None:
         struck = streams.uniform(Purpose.SPIKE_TIMES, traces.shape[1]) < self.spike_probability[:, None]
@@ -161,9 +179,9 @@ class Spikes(Noise):
 
 @dataclass(frozen=True)
 class Recorded(Noise):
-    """Stretches of a recording with no jumps, less its mean, from random places."""
+    """Recorded noise is cut at random places from a recording that has no jumps, with its mean subtracted."""
 
-    recorded_noise_gain: Figure
+    recorded_noise_gain: PartParameter
     recorded_noise: tuple[float, ...]
 
     def apply(self, traces: np.ndarray, streams: Streams, dt_us: float) -> None:
@@ -177,14 +195,14 @@ class Recorded(Noise):
         traces += self.recorded_noise_gain[:, None] * noise[starts + np.arange(n)]
 
     def form(self, dt_us: float) -> Form:
-        """The autoregressive process with the same first correlations, by the Yule-Walker equations."""
+        """Return the form of the autoregression with the same first correlations, by the Yule-Walker equations."""
         from scipy.linalg import solve_toeplitz
 
         noise = np.pad(_centred(self.recorded_noise), (0, _RECORDING_ORDER))
         sums = np.array([noise @ np.roll(noise, lag) for lag in range(_RECORDING_ORDER + 1)])
         if not sums[0]:
             return Form()
-        sums[0] *= 1.001  # a little white noise keeps even a sine or a ramp stationary
+        sums[0] *= 1.001  # A little white noise keeps even a sine or a ramp stationary.
         rms = self.recorded_noise_gain * np.sqrt(sums[0] / len(self.recorded_noise))
         return Autoregressive(rms, tuple(solve_toeplitz(sums[:-1], sums[1:]))).form(dt_us)
 
@@ -194,9 +212,9 @@ class Recorded(Noise):
 
 @dataclass(frozen=True)
 class Digitiser(Noise):
-    """Rounding to whole steps."""
+    """The digitiser rounds each sample to a whole number of steps."""
 
-    digitiser_step_na: Figure
+    digitiser_step_na: PartParameter
 
     def apply(self, traces: np.ndarray, streams: Streams, dt_us: float) -> None:
         step = self.digitiser_step_na[:, None]
@@ -209,7 +227,7 @@ class Digitiser(Noise):
         return [*super().left_out(), "the digitiser's steps beyond their variance"]
 
 
-# In the order in which they act.
+# These are all the kinds of noise, in the order in which they act.
 KINDS: tuple[type[Noise], ...] = (Amplifier, Autoregressive, Pink, Drift, Hum, Spikes, Recorded, Digitiser)
 
 
@@ -220,7 +238,7 @@ def _centred(recording: tuple[float, ...]) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def _autoregressive_weights(coefficients: tuple[float, ...]) -> np.ndarray:
-    """The impulse response of an autoregressive process, scaled so that it turns unit noise into unit noise."""
+    """Return the impulse response of an autoregression, scaled so that input of unit variance keeps that variance."""
     from scipy import signal
 
     denominator = np.r_[1.0, -np.array(coefficients)]

@@ -1,4 +1,4 @@
-"""What every part of a detector is: a few figures, named as its config keys."""
+"""Every part of a detector is a dataclass of a few parameters, which are named as its config keys."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -12,45 +12,49 @@ from qdot_lightning.errors import QdotError
 
 @dataclass(frozen=True)
 class Range:
-    """A figure that is drawn afresh for each trace, uniformly."""
+    """A `Range` stands for a parameter that is drawn afresh for each trace, uniformly between its ends."""
 
     low: float
     high: float
 
 
-# As described, a number or a Range. In use, an array with one value for each trace or candidate, or one for all.
-Figure = Any
+# In a config, a part's parameter is a number or a `Range`. Once the part is drawn, it is an array with a value for each
+# trace or candidate, or with one value for all.
+PartParameter = Any
 
 
 @dataclass(frozen=True)
 class Part:
-    def figures(self) -> dict[str, Any]:
+    """A `Part` is a sensor, a response or a noise. It must be drawn before it can simulate or give its form."""
+
+    def parameters(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def drawn(self, share: Callable[[str], np.ndarray]) -> Self:
-        """With an array for each figure: `share(key)` of the way through its range."""
+        """Return the part with an array for each parameter, which lies `share(key)` of the way through its range."""
         arrays: dict[str, Any] = {}
-        for key, value in self.figures().items():
+        for key, value in self.parameters().items():
             if isinstance(value, float | Range):
                 low, high = ends(value)
                 arrays[key] = low + (high - low) * share(key)
         return replace(self, **arrays)
 
     def left_out(self) -> list[str]:
-        """What the part's state-space form lacks."""
-        ranged = [key for key, value in self.figures().items() if isinstance(value, Range)]
+        """List, in words, what the part's state-space form lacks."""
+        ranged = [key for key, value in self.parameters().items() if isinstance(value, Range)]
         return [f"the range of {key}" for key in ranged]
 
     def to_config(self) -> dict[str, Any]:
-        return {key: _plain(value) for key, value in self.figures().items() if value is not None}
+        return {key: _plain(value) for key, value in self.parameters().items() if value is not None}
 
 
-def ends(figure: float | Range) -> tuple[float, float]:
-    return (figure.low, figure.high) if isinstance(figure, Range) else (figure, figure)
+def ends(parameter: float | Range) -> tuple[float, float]:
+    """Return the two ends of a range, or a number twice."""
+    return (parameter.low, parameter.high) if isinstance(parameter, Range) else (parameter, parameter)
 
 
-def read_figure(key: str, value: Any, **bound: float) -> float | Range:
-    """A config's number or [low, high]."""
+def read_parameter(key: str, value: Any, **bound: float) -> float | Range:
+    """Check and return a config's number or [low, high]. `bound` is as for `checks.number`."""
     pair = value if isinstance(value, list | tuple) else (value, value)
     if len(pair) != 2:
         raise QdotError(f"detector.{key} must be a number or a range [low, high], got {value!r:.80}")
@@ -61,6 +65,7 @@ def read_figure(key: str, value: Any, **bound: float) -> float | Range:
 
 
 def read_list(key: str, value: Any) -> tuple[float, ...] | None:
+    """Check and return a config's flat list of numbers, or None if it is not set."""
     if value is None:
         return None
     values = value.tolist() if isinstance(value, np.ndarray) else value

@@ -1,4 +1,4 @@
-"""The detector's low-pass response, of unit gain. A time constant is 1/(2π × the −3 dB frequency)."""
+"""These are the detector's low-pass responses, of unit gain. A time constant is 1/(2π × the −3 dB frequency)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,36 +9,40 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.detector.linear import SETTLING, Linear, convolve, one_pole, realised
-from qdot_lightning.physics.detector.part import Figure, Part, ends
+from qdot_lightning.physics.detector.part import Part, PartParameter, ends
 
 SHAPES = ("none", "one_pole", "gaussian", "bessel", "butterworth", "measured")
-_VARIANTS = 32  # a range of time constants is drawn from so many designed filters
+# For a range of time constants, so many filters are designed, and each trace gets the nearest.
+_VARIANTS = 32
+# A time constant of more samples than this is refused, since it is probably in the wrong unit.
 _MAX_BINS = 1e6
-_SILENT_START = 2e-3  # share of the impulse response that may be taken for a pure delay
+# The start of an impulse response counts as a pure delay until it has reached this share of the whole.
+_SILENT_START = 2e-3
 
 
 @dataclass(frozen=True)
 class OnePole(Part):
-    """y[t] = a·y[t−1] + (1 − a)·x[t], with a = exp(−dt/τ)."""
+    """A single pole turns the input u into y[t] = a·y[t−1] + (1 − a)·u[t], with a = exp(−dt/τ)."""
 
-    time_constant_us: Figure
+    time_constant_us: PartParameter
 
     @classmethod
-    def with_delay(cls, delay_us: Figure, dt_us: float) -> "OnePole":
-        """The pole whose impulse response has this mean. Unlike τ, that survives averaging the samples."""
+    def with_delay(cls, delay_us: PartParameter, dt_us: float) -> "OnePole":
+        """Return the pole with this mean delay. Unlike τ, the mean delay stays the same when samples are averaged."""
         return cls(dt_us / np.log1p(dt_us / delay_us))
 
     def warm_up_samples(self, dt_us: float) -> int:
-        """How much of the past the response must see for a trace to have no start-up transient."""
+        """Return how many earlier samples the response must see for a trace to have no start-up transient."""
         return int(np.ceil(SETTLING * _slowest_us(self.time_constant_us, dt_us) / dt_us))
 
     def apply(self, current: np.ndarray, dt_us: float, out: np.ndarray) -> None:
         one_pole(current, self.time_constant_us / dt_us, out)
 
     def form(self, dt_us: float, cells: int) -> Linear:
-        """For a sample that is the mean of `cells` steps of the recursion. x is y after the last of them."""
+        """Return the form for a sample that is the mean of y over `cells` steps. Its h is y after the last step."""
         a = np.exp(-dt_us / cells / self.time_constant_us)[:, None]
-        powers = a ** np.arange(cells, 0, -1)  # what is left, at the sample's end, from before each cell
+        # These shares of the values of y before each cell are left at the end of the sample.
+        powers = a ** np.arange(cells, 0, -1)
         step = np.stack([powers.mean(axis=1), powers[:, 0]], axis=1)[..., None]
         return Linear(step, np.stack([(1 - powers) / cells, (1 - a) * a ** np.arange(cells)[::-1]], axis=1))
 
@@ -48,10 +52,10 @@ class OnePole(Part):
 
 @dataclass(frozen=True)
 class Steep(Part):
-    """A Gaussian, Bessel, Butterworth or measured response, as its weights on the grid of samples."""
+    """A `Steep` response is a Gaussian, Bessel, Butterworth or measured filter, applied as weights on the samples."""
 
     response: str
-    time_constant_us: Figure = None
+    time_constant_us: PartParameter = None
     order: int = 4
     impulse_response: tuple[float, ...] | None = None
 
@@ -76,14 +80,14 @@ class Steep(Part):
             out[rows] = convolve(current[rows], self._weights(variant_us, dt_us), out.shape[1])
 
     def form(self, dt_us: float, cells: int) -> Linear:
-        """Without any pure delay, which hides nothing but would keep the filter in doubt for longer."""
+        """Return the form without any pure delay, which hides nothing but would keep the filter in doubt for longer."""
         weights = self._weights(self.time_constant_us.item(), dt_us)
         weights = weights[np.argmax(np.cumsum(np.abs(weights)) > _SILENT_START) :]
         form = realised(weights)
         return form.scaled(1 / (form.feed[:, 0, 0] + (form.step[:, 0] * form.settled).sum(axis=1)))
 
 
-def _slowest_us(time_constant_us: Figure, dt_us: float) -> float:
+def _slowest_us(time_constant_us: PartParameter, dt_us: float) -> float:
     slowest_us = ends(time_constant_us)[1]
     if slowest_us / dt_us > _MAX_BINS:
         raise QdotError(f"detector.time_constant_us={slowest_us:g} is over a million bins; it is in µs")
@@ -92,7 +96,7 @@ def _slowest_us(time_constant_us: Figure, dt_us: float) -> float:
 
 @lru_cache(maxsize=256)
 def designed(shape: str, time_constant_bins: float, order: int) -> np.ndarray:
-    """The analogue impulse response, integrated over each bin."""
+    """Return the impulse response of an analogue filter, integrated over each sample and scaled to a sum of 1."""
     from scipy import signal, special
 
     if shape == "gaussian":
