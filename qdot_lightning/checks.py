@@ -67,5 +67,5 @@ def known_keys(section: str, mapping: Mapping[str, Any], known: Collection[str])
             # The key may be a known one in another letter case, or with its section left out.
             same = [name for name in known if f".{name}".lower().endswith(f".{key}".lower())]
             close = sorted(same, key=len) or difflib.get_close_matches(str(key), list(known), n=1)
-            mend = f"did you mean {prefix}{close[0]}?" if close else f"the keys are {', '.join(known)}"
-            raise QdotError(f"{prefix}{key} is not a config key; {mend}")
+            remedy = f"did you mean {prefix}{close[0]}?" if close else f"the keys are {', '.join(known)}"
+            raise QdotError(f"{prefix}{key} is not a config key; {remedy}")

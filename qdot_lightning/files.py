@@ -48,11 +48,11 @@ def atomic_write(path: Path, expendable: bool = False) -> Iterator[IO[bytes]]:
         cause = error if isinstance(error, OSError) else error.__context__
         if not isinstance(cause, OSError):
             raise
-        mend = "free some space or choose another place"
+        remedy = "free some space or choose another place"
         if isinstance(cause, PermissionError):
-            mend = "close any program that has it open, or check its permissions"
+            remedy = "close any program that has it open, or check its permissions"
         raise QdotError(
-            f"{path} cannot be written ({cause.strerror or cause}); earlier files are intact, so {mend}, and go on"
+            f"{path} cannot be written ({cause.strerror or cause}); earlier files are intact, so {remedy}, and go on"
         ) from error
 
 

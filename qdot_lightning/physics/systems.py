@@ -181,9 +181,9 @@ class System:
     def _state(self, key: str, given: Any) -> str:
         if given is None or str(given) not in self.states:
             close = difflib.get_close_matches(str(given)[:80], list(self.states), n=1)
-            mend = f"did you mean {close[0]}?" if close else f"the states are {', '.join(self.states)}"
+            remedy = f"did you mean {close[0]}?" if close else f"the states are {', '.join(self.states)}"
             cause = "is missing" if given is None else f"names the unknown state {given!r:.80}"
-            raise QdotError(f"{key} {cause}; {mend}")
+            raise QdotError(f"{key} {cause}; {remedy}")
         return str(given)
 
     def _start(self) -> str | dict[str, float]:
@@ -225,8 +225,8 @@ class System:
         elif not leads.all():
             target = int(leads.sum(axis=0).argmin())
             source = names[leads[:, target].argmin()]
-            mend = "" if self.start == "free" else ", or give a start if the dot is not in a steady state"
-            return f"the state {names[target]} is unreachable from {source}; add a jump to it{mend}"
+            remedy = "" if self.start == "free" else ", or give a start if the dot is not in a steady state"
+            return f"the state {names[target]} is unreachable from {source}; add a jump to it{remedy}"
         return None
 
 

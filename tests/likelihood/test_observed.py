@@ -1,4 +1,4 @@
-"""Each kind of spoilt sample against a textbook forward pass, for a level that is sampled at instants."""
+"""Missing, clipped and counted samples are checked against a textbook forward pass for a level seen at instants."""
 
 import numpy as np
 import pytest
