@@ -1,4 +1,4 @@
-# `qdot simulate`. docs/simulator.md explains the keys.
+# This is the config of `qdot simulate`. docs/simulator.md explains the keys.
 defaults:
   - _self_
   - system: driven

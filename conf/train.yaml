@@ -1,4 +1,4 @@
-# `qdot train`. docs/training.md explains the keys.
+# This is the config of `qdot train`. docs/training.md explains the keys.
 defaults:
   - _self_
   - system: driven
@@ -12,44 +12,47 @@ defaults:
   - override hydra/job_logging: none
 
 seed: 0
-out: null # the run's or the sweep's directory; runs/DATE_TIME unless given
-resume: null # a run's or a sweep's directory to go on with, or to start in if it is new
-allow: [] # the classes that a resumed run may import, as --allow names them
-init: null # a checkpoint whose weights to start from
+out: null # The run or the sweep goes into this directory, which by default is runs/DATE_TIME.
+resume: null # Go on with the run or the sweep in this directory, or start there if it is new.
+allow: [] # A resumed run may import these classes, named as for --allow.
+init: null # Start from the weights of this checkpoint.
 
 data:
   duration_us: 50
   dt_us: 0.01
-  store: null # a Zarr data set to train from, in place of the simulator
-  batch_size: null # traces of full length in a step, over all devices; null is 160,000 samples, in 8 to 128 traces
-  short_samples: 1024 # the length of the short traces that come first; null for none
+  store: null # Train from this Zarr data set, in place of the simulator.
+  # A step has this many traces of full length, over all devices. Null means 160,000 samples, in 8 to 128 traces.
+  batch_size: null
+  short_samples: 1024 # The short traces that come first have this many samples. With null there are none.
   short_batch_size: ${qdot_if:${data.teacher},40,128}
-  short_fraction: 0.8 # of the steps; the rest go round all lengths
+  short_fraction: 0.8 # This share of the steps has short traces, and the rest take all lengths in turn.
   steps_per_batch: 1
-  soft_targets: true # the posterior from the true jump times, where there is one
-  teacher: ${qdot_teacher_pays:} # the exact posterior too; by default for the pooled network on a grid, in white noise
+  soft_targets: true # The label is the posterior from the true jump times, where there is one.
+  # The exact posterior is a label too. By default that is so for the pooled network on a grid, in white noise.
+  teacher: ${qdot_teacher_pays:}
   n_validation: 1000
   n_test: 4000
   num_workers: 0
 
 optimizer:
-  name: muon # or adam
+  name: muon # The other choice is adam.
   lr: ${qdot_if:${data.teacher},0.012,0.02}
-  adam_lr: 0.003 # for the biases and small layers, beside muon
+  adam_lr: 0.003 # Beside muon, Adam trains the biases and small layers at this rate.
   weight_decay: 0.01
-  decay_fraction: 0.8 # of the steps over which the rate falls to zero; 0 keeps it constant
+  decay_fraction: 0.8 # The learning rate falls to zero over this share of the steps. With 0 it is constant.
   clip_norm: 1.0
 
-callbacks: {} # by name, each with a _target_
+callbacks: {} # Each callback has a name, and under that a _target_.
 
-trainer: # +trainer.FLAG=VALUE adds any flag of Lightning's Trainer
+trainer: # +trainer.FLAG=VALUE adds any flag of Lightning's Trainer.
   max_steps: ${qdot_if:${data.teacher},3000,8000}
-  validate_every: null # steps between validations and checkpoints; null spreads 24 over the run
-  accumulate_grad_batches: null # null cuts batches as memory needs
+  validate_every: null # Validate and save once in this many steps. Null spreads up to 24 validations over the run.
+  accumulate_grad_batches: null # With null, a batch is cut into as many pieces as the memory needs.
   accelerator: auto
   devices: 1
   num_nodes: 1
-  precision: auto # bf16-mixed on a GPU that has it, else 32-true; "fastest" also on a CPU with AMX
+  # With auto, a GPU that has bf16-mixed uses it, and all else uses 32-true. With fastest, a CPU with AMX uses it too.
+  precision: auto
   progress: true
 
 hydra:
@@ -58,7 +61,7 @@ hydra:
     name: qdot
     chdir: false
   run:
-    dir: "" # the same as out
+    dir: "" # This means the same as out.
   sweep:
     dir: ""
     subdir: ${qdot_job_name:${hydra.job.override_dirname}}

@@ -1,4 +1,4 @@
-# A step of 0.35σ: no jump can be seen by eye.
+# The step between the levels is 0.35σ of the noise, so no jump can be seen by eye.
 defaults: [markovian, _self_]
 name: faint
 occupied_na: 4.9

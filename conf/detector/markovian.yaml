@@ -1,12 +1,12 @@
-# The paper's Markovian detector, with every key there is. docs/simulator.md explains them.
-# A number may also be a range [low, high], drawn afresh for each trace.
+# This is the paper's Markovian detector. The file lists every key, and docs/simulator.md explains them.
+# A number may also be a range [low, high], from which a value is drawn afresh for each trace.
 name: markovian
 empty_na: 5.0
 occupied_na: 4.0
-levels_na: null # one signal for each level, in place of the two above
+levels_na: null # A list with one signal for each level replaces the two keys above.
 shot_noise: true
 sensor_noise_na: 0.0
-response: none # one_pole, gaussian, bessel, butterworth or measured
+response: none # The other choices are one_pole, gaussian, bessel, butterworth and measured.
 time_constant_us: 0.1
 order: 4
 impulse_response: null

@@ -1,4 +1,5 @@
-# The Markovian current through one pole, plus amplifier noise. The paper gives no numbers; these are ours.
+# The Markovian current passes through a one-pole filter, and amplifier noise is added. The paper gives no numbers, so
+# these are ours.
 defaults: [markovian, _self_]
 name: non_markovian
 response: one_pole

@@ -1,4 +1,4 @@
-# A family of imperfect detectors, for a network that must not depend on any one of them.
+# This is a family of imperfect detectors, for a network that must not depend on any one of them.
 defaults: [markovian, _self_]
 name: realistic
 response: bessel

@@ -1,5 +1,6 @@
 # @package _global_
-# The first stage of the pretrained models: one network for every length up to 500 µs, and past it by windows.
+# This is the first stage in training the pretrained models. One network serves every length up to 500 µs, and takes a
+# longer trace in windows.
 data:
   duration_us: 500
   short_fraction: 0.86

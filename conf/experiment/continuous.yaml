@@ -1,5 +1,5 @@
 # @package _global_
-# For rates off the grid. Labels are one-hot and cheap here, so more of the work goes into long traces.
+# This recipe is for rates off the grid. Labels are one-hot and cheap here, so more of the work goes into long traces.
 defaults:
   - override /prior: continuous
 data:

@@ -1,5 +1,6 @@
 # @package _global_
-# The paper's network and protocol: 25 batches of 1000 traces, each used for 250 steps. It takes hours.
+# This is the paper's network and protocol, with 25 batches of 1000 traces that are each used for 250 steps. It takes
+# hours.
 defaults:
   - override /model: paper
 data:
@@ -9,7 +10,7 @@ data:
   soft_targets: false
   n_validation: 1000
 optimizer:
-  lr: 1.0e-6 # from the first author's code
+  lr: 1.0e-6 # This value comes from the first author's code.
   decay_fraction: 0.0
 trainer:
   max_steps: 6250

@@ -1,6 +1,6 @@
 # @package _global_
-# The second stage of the pretrained models, with init= from experiment=best. The exact posterior teaches at all
-# lengths, which removes the small bias that adds up over a long trace.
+# This is the second stage in training the pretrained models, and needs init= from experiment=best. The exact posterior
+# is the label at all lengths, which removes the small bias that adds up over a long trace.
 defaults: [best, _self_]
 data:
   teacher: true

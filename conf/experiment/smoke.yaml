@@ -1,5 +1,5 @@
 # @package _global_
-# A few seconds, to see that everything runs.
+# This run takes a few seconds, and shows that everything works.
 data:
   duration_us: 20
   batch_size: 16

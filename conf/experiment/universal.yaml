@@ -1,5 +1,5 @@
 # @package _global_
-# The recipe of `--checkpoint universal`. Each trace has a random detector of its own, and time is in samples.
+# This recipe made `--checkpoint universal`. Each trace has a random detector of its own, and time is in samples.
 defaults:
   - override /system: telegraph
   - override /prior: continuous

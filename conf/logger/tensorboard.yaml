@@ -1,4 +1,4 @@
-# TensorBoard, beside the CSV curves. The events go to tensorboard/ in the run's directory.
+# Log to TensorBoard, beside the CSV curves. The events go to tensorboard/ in the run's directory.
 tensorboard:
   _target_: pytorch_lightning.loggers.TensorBoardLogger
   name: tensorboard

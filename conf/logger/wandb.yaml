@@ -1,8 +1,9 @@
-# Weights & Biases, beside the CSV curves. A null leaves the choice to wandb's own variables and settings first.
+# Log to Weights & Biases, beside the CSV curves. For a null, wandb's own variables and settings are asked first.
 name: wandb
-project: null # else qdot-lightning
+project: null # The default is qdot-lightning.
 entity: null
-group: null # else the sweep's directory name
-run_name: null # else the swept values, or the detector and T
+group: null # The default is the name of the sweep's directory.
+run_name: null # The default is made of the swept values, or of the detector and the trace length.
 tags: []
-mode: auto # as wandb is set, and offline if it has no key or no network; or offline
+# The mode is auto or offline. With auto, wandb runs as it is set up, but offline if it has no key or no network.
+mode: auto

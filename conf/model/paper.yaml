@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's CNN. experiment=paper adds the paper's protocol.
+# This is the paper's CNN. experiment=paper adds the paper's protocol.
 model:
   name: paper
 optimizer:

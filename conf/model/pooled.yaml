@@ -1,6 +1,6 @@
 name: pooled
-frame: 4 # samples in a frame of the first stage; each later stage doubles it
+frame: 4 # A frame of the first stage has this many samples, and each later stage doubles that.
 widths: [16, 32, 32]
 dilations: [[], [1], [1, 2, 4, 8]]
 hidden: 64
-by_length: true # off the grid, a posterior may narrow more slowly than the length suggests
+by_length: true # Off the grid, a posterior may then narrow more slowly than the trace's length suggests.

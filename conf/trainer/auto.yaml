@@ -1,2 +1,2 @@
-# One GPU if there is one, else the CPU.
+# Train on one GPU if there is one, and else on the CPU.
 accelerator: auto

@@ -1,3 +1,3 @@
-# All GPUs of one machine, in mixed precision.
+# Train on all GPUs of one machine, in mixed precision.
 accelerator: gpu
 devices: auto

@@ -1,3 +1,3 @@
-# Two gloo processes, to try a distributed run without a GPU.
+# Train in two gloo processes, to try a distributed run without a GPU.
 accelerator: cpu
 devices: 2

@@ -1,2 +1,2 @@
-# One GPU, in mixed precision.
+# Train on one GPU, in mixed precision.
 accelerator: gpu

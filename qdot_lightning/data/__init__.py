@@ -1,1 +1,1 @@
-"""A run's checked config, and its labelled traces: from the simulator or from a data set."""
+"""This package checks a run's config, and supplies its labelled traces from the simulator or from a data set."""

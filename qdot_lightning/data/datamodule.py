@@ -1,4 +1,4 @@
-"""The LightningDataModule: batches made on the fly, the same whatever the workers and ranks."""
+"""The LightningDataModule makes batches on the fly, and they do not depend on the number of workers or ranks."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,24 +10,26 @@ from qdot_lightning.data.loading import Batches, BatchRequest, Loader, Workers
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
 
-EVALUATION_SAMPLES = 2**18  # a batch of this size stays in the processor's cache
+# A validation or test batch holds about this many samples, so that it stays in the processor's cache.
+EVALUATION_SAMPLES = 2**18
 
 
 def fit_to_steps(settings: Settings, trainer: pl.Trainer) -> Settings:
-    """The schedule spans the Trainer's `max_steps`. A Trainer that has none gets the config's."""
+    """Return the settings with the Trainer's `max_steps`. A Trainer that has none is given the config's."""
     if trainer.max_steps == -1:
         trainer.fit_loop.epoch_loop.max_steps = settings.schedule.max_steps
     return settings.with_trainer(max_steps=trainer.max_steps)
 
 
 class TraceDataModule(pl.LightningDataModule):
-    """The LightningDataModule: labelled traces, simulated afresh for each step or read from `data.store`.
+    """This LightningDataModule gives labelled traces, simulated afresh for each step or read from `data.store`.
 
-    A batch is a dict with `traces` (batch, samples), their `parameters` (batch, parameters) in MHz and their
-    `classes`. An epoch is the stretch of steps between two validations. `predict` goes through the test traces.
+    A batch is a dict with `traces` (batch, samples), their `parameters` (batch, parameters) in MHz and their `classes`.
+    An epoch is the stretch of steps between two validations. `predict` goes through the test traces.
 
     Args:
-        config: From `compose`. Its batch size is that of a whole step: devices and accumulation share it out.
+        config: The config comes from `compose`. Its batch size is that of a whole step, and is shared out among
+            the devices and the accumulated batches.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -41,12 +43,13 @@ class TraceDataModule(pl.LightningDataModule):
         self.settings = Settings(config)
         self.source = self.settings.open_source()
         self.sizes = {split: self.source.size(split, n) for split, n in self.settings.split_sizes.items()}
-        self.first_trace = 0  # the module moves it past the traces that its weights have seen
+        # Training starts at this trace index. The module moves it past the traces that its weights have seen.
+        self.first_trace = 0
         self._workers = Workers(Batches(self.source, self.settings), self.settings.num_workers)
 
     @property
     def n_outputs(self) -> int:
-        """How many logits a network must give for each trace."""
+        """A network must give this many logits for each trace."""
         return self.settings.n_outputs
 
     def setup(self, stage: str) -> None:
@@ -56,7 +59,7 @@ class TraceDataModule(pl.LightningDataModule):
         if stage != "fit":
             return
         self.settings = fit_to_steps(self.settings, trainer)
-        if type(trainer.val_check_interval) is int:  # an interval must be an epoch here
+        if type(trainer.val_check_interval) is int:  # Each interval is turned into an epoch.
             steps = max(1, trainer.val_check_interval // trainer.accumulate_grad_batches)
             self.settings = self.settings.with_trainer(validate_every=steps)
             trainer.val_check_interval, trainer.check_val_every_n_epoch = 1.0, 1
@@ -68,12 +71,14 @@ class TraceDataModule(pl.LightningDataModule):
         trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
     def require_enough(self, world_size: int) -> None:
+        """Raise an error unless the validation and test splits each have two traces, and one for each device."""
         if min(self.sizes.values()) < max(2, world_size):
             raise QdotError(
                 f"the splits have {self.sizes} traces; each needs at least 2, and one for each device"
             )
 
     def train_requests(self, steps: range, rank: int, world_size: int, accumulate: int) -> list[BatchRequest]:
+        """List one rank's batches for these steps. Each step's traces are dealt out to all ranks and accumulations."""
         shares = world_size * accumulate
         start_over = steps.start if getattr(self.trainer, "overfit_batches", 0) else 0
         requests = []
@@ -87,7 +92,7 @@ class TraceDataModule(pl.LightningDataModule):
         return requests
 
     def evaluation_requests(self, split: str, rank: int, world_size: int) -> list[BatchRequest]:
-        """Every trace of the split exactly once over all ranks, with no padding."""
+        """List one rank's batches of a split. All ranks together see each trace exactly once, with no padding."""
         mine = np.arange(rank, self.sizes[split], world_size)
         size = max(1, EVALUATION_SAMPLES // self.settings.n_samples)
         return [
@@ -100,24 +105,24 @@ class TraceDataModule(pl.LightningDataModule):
         return Loader(self._workers, requests, pin_memory=on_gpu)
 
     @property
-    def _place(self) -> tuple[int, int]:
+    def _rank_and_world_size(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
     def train_dataloader(self) -> Loader:
-        """The steps from the Trainer's up to the next validation; with no Trainer, all of them."""
+        """Return the batches from the Trainer's step up to the next validation, or all if there is no Trainer."""
         steps, accumulate = range(self.settings.schedule.max_steps), 1
         if self.trainer:
             start, accumulate = self.trainer.global_step, self.trainer.accumulate_grad_batches
             steps = range(
                 start, min((s for s in self.settings.validation_steps if s > start), default=start + 1)
             )
-        return self._loader(self.train_requests(steps, *self._place, accumulate))
+        return self._loader(self.train_requests(steps, *self._rank_and_world_size, accumulate))
 
     def val_dataloader(self) -> Loader:
-        return self._loader(self.evaluation_requests("validation", *self._place))
+        return self._loader(self.evaluation_requests("validation", *self._rank_and_world_size))
 
     def test_dataloader(self) -> Loader:
-        return self._loader(self.evaluation_requests("test", *self._place))
+        return self._loader(self.evaluation_requests("test", *self._rank_and_world_size))
 
     def predict_dataloader(self) -> Loader:
         return self.test_dataloader()
@@ -126,7 +131,7 @@ class TraceDataModule(pl.LightningDataModule):
 def begin_an_epoch(checkpoint: dict[str, Any]) -> None:
     """Change a checkpoint's loop counters so that Lightning goes on from its step with a new epoch.
 
-    Lightning would go on within the old epoch, counting batches as if all epochs were equally long and the
+    Otherwise Lightning would go on within the old epoch, counting batches as if all epochs were equally long and the
     devices and accumulation had not changed.
     """
     loop = checkpoint["loops"]["fit_loop"]
@@ -141,5 +146,5 @@ def begin_an_epoch(checkpoint: dict[str, Any]) -> None:
         progress["current"] = dict.fromkeys(progress["current"], current)
         if "is_last_batch" in progress:
             progress["is_last_batch"] = False
-    # The loggers' step. A restarted loop takes one empty turn, which Lightning counts.
+    # This counter is the loggers' step. A restarted loop takes one empty turn, which Lightning counts.
     loop["epoch_loop.state_dict"]["_batches_that_stepped"] = checkpoint["global_step"] - 1

@@ -1,10 +1,11 @@
-"""A few figures that say what kind of trace this is, whatever the sensor's gain and offset.
+"""A fingerprint is a few statistics that say what kind of trace this is, whatever the sensor's gain and offset.
 
-Checkpoints store them, so neither their definitions nor their order may change.
+Checkpoints store the statistics, so neither their definitions nor their order may change.
 """
 
 import numpy as np
 
+# These name the statistics of a fingerprint, in the order of its columns.
 FEATURES = (
     "sample-to-sample noise",
     "noise correlation",
@@ -15,30 +16,34 @@ FEATURES = (
     "separation of the levels",
     "spikes",
 )
+# This is added to each mean square, so that a constant trace causes no division by zero.
 _TINY = 1e-12
 
 
 def standardise(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row of (n, samples) in float32 with zero mean and unit variance; the means; and the deviations."""
+    """Scale each of the traces (n, samples) to zero mean and unit variance.
+
+    Return the scaled traces in float32, and the original means and standard deviations, each of shape (n,).
+    """
     means = traces.mean(axis=1, dtype=np.float64)
     # Floats keep their own precision for the subtraction, which is exact where the offset is large.
     centred = traces - means[:, None].astype(np.float32 if traces.dtype == np.float32 else np.float64)
-    reach = np.maximum(centred.max(axis=1), -centred.min(axis=1))
-    centred /= np.where(reach > 0, reach, 1)[:, None]  # squares of amperes would underflow
+    largest = np.maximum(centred.max(axis=1), -centred.min(axis=1))
+    centred /= np.where(largest > 0, largest, 1)[:, None]  # Squares of amperes would underflow.
     z = centred.astype(np.float32, copy=False)
     z -= z.mean(axis=1, keepdims=True)
     deviations = np.sqrt(_mean_square(z))
     z *= (1 / deviations).astype(np.float32)[:, None]
-    return z, means, deviations * reach
+    return z, means, deviations * largest
 
 
 def fingerprint(traces: np.ndarray) -> np.ndarray:
-    """(n, len(FEATURES)) for traces of shape (n, samples)."""
+    """Return the statistics, (n, len(FEATURES)), of traces of shape (n, samples)."""
     return standard_fingerprint(standardise(traces)[0])
 
 
 def standard_fingerprint(z: np.ndarray) -> np.ndarray:
-    """The same for traces that `standardise` has made."""
+    """Return the statistics, (n, len(FEATURES)), of traces that `standardise` has already scaled."""
     n_samples = z.shape[1]
 
     def block_means(size: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""From requests to batches of tensors, in this process or in workers that last as long as the training."""
+"""Requests become batches of tensors here, in this process or in workers that last as long as the training."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,15 +16,17 @@ TensorBatch = dict[str, Any]
 
 
 class BatchRequest(NamedTuple):
+    """A `BatchRequest` names the traces of one batch by their split, their indices and their length."""
+
     split: str
     indices: np.ndarray
     n_samples: int
-    weight: float = 1.0  # makes up for uneven shares of a batch
+    weight: float = 1.0  # This factor on the loss makes up for uneven shares of a step's traces.
     step: int = 0
 
 
 class Batches(Dataset[TensorBatch]):
-    """Maps a `BatchRequest` to a batch. Workers hold no state, so their number cannot matter."""
+    """This dataset maps a `BatchRequest` to a batch. Workers hold no state, so their number cannot matter."""
 
     def __init__(self, source: Source, settings: Settings) -> None:
         self.source, self.prior, self.soft_targets = source, settings.prior, settings.soft_targets
@@ -34,7 +36,7 @@ class Batches(Dataset[TensorBatch]):
         with_truth = self.soft_targets and request.split == "train"
         try:
             drawn = self.source.draw(request.split, request.indices, request.n_samples, with_truth)
-        except QdotError as error:  # raised from a worker, it would come wrapped in a traceback
+        except QdotError as error:  # Raised from a worker, it would come wrapped in a traceback.
             return {"error": str(error)}
         batch = {
             "traces": torch.from_numpy(drawn.traces),
@@ -66,14 +68,15 @@ class Workers:
             num_workers=self._count,
             persistent_workers=self._count > 0,
             pin_memory=pinned,
-            generator=torch.Generator(),  # or it would draw from the global one
+            generator=torch.Generator(),  # Without its own, the loader would draw from the global one.
         )
 
     def serve(self, requests: list[BatchRequest], pinned: bool) -> Iterator[TensorBatch]:
+        """Yield the batch for each request, from idle workers if there are any and from new ones otherwise."""
         queue, loader = self._idle.pop(pinned) if pinned in self._idle else self._start(pinned)
         queue[:] = requests
         for number, batch in enumerate(loader, 1):
-            if number == len(requests):  # Lightning does not ask beyond the last
+            if number == len(requests):  # Lightning does not ask beyond the last batch.
                 self._idle[pinned] = queue, loader
             if "error" in batch:
                 raise QdotError(batch["error"])
@@ -85,7 +88,7 @@ class Workers:
 
 @dataclass(frozen=True, eq=False)
 class Loader:
-    """One rank's batches. It is no DataLoader, so that Lightning cannot share them out among the ranks again."""
+    """A `Loader` yields one rank's batches. It is no DataLoader, so Lightning cannot share them out a second time."""
 
     workers: Workers
     requests: list[BatchRequest]
@@ -98,7 +101,10 @@ class Loader:
         return self.workers.serve(self.requests, self.pin_memory)
 
     def state_dict(self) -> dict[str, Any]:
-        """Nothing, since the step says it all. Lightning takes a loader with these two methods for resumable."""
+        """Return no state, since the step determines the batch.
+
+        Lightning takes a loader to be resumable only if it has this method and `load_state_dict`.
+        """
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Which traces each learning step sees: a pure function of the step, so resuming needs no loader state."""
+"""The traces of each learning step are a pure function of the step, so resuming needs no loader state."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +8,11 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Schedule:
-    """Short traces first, since they give the most labels for the work; then all lengths in turn.
+    """A `Schedule` says how many traces each learning step sees, and how long they are.
 
-    Going round the lengths keeps the network calibrated at each. Without `short_samples`, every step has
-    `batch_size` traces of the full `n_samples`.
+    Short traces come first, since they give the most labels for the work. The later steps take all lengths in turn,
+    which keeps the network calibrated at each. Without `short_samples`, every step has `batch_size` traces of the full
+    `n_samples`.
     """
 
     max_steps: int
@@ -24,7 +25,10 @@ class Schedule:
 
     @cached_property
     def shapes(self) -> list[tuple[int, int]]:
-        """Every (traces, samples) that a batch may have, from the shortest traces to the full length."""
+        """List every (traces, samples) that a batch may have, from the shortest traces to the full length.
+
+        The lengths are spaced evenly in the logarithm, at most a factor of three apart.
+        """
         short, full = (self.short_batch_size, self.short_samples or 0), (self.batch_size, self.n_samples)
         if not 0 < short[1] < full[1]:
             return [full]
@@ -33,10 +37,11 @@ class Schedule:
 
     @property
     def short_steps(self) -> int:
+        """Training begins with this many steps on the shortest traces alone."""
         return int(self.short_fraction * self.max_steps)
 
     def batch(self, step: int) -> tuple[np.ndarray, int]:
-        """The trace indices and the length for a step, counted from 0. No two batches share an index."""
+        """Return the trace indices and the length in samples for a step, counted from 0. Batches share no index."""
         number = step // self.steps_per_batch
         remaining = (self.max_steps - 1) // self.steps_per_batch - number
         if number * self.steps_per_batch < self.short_steps:
@@ -46,9 +51,10 @@ class Schedule:
         return number * self._stride + np.arange(n_traces), n_samples
 
     def indices_used(self, n_steps: int) -> int:
-        """An index above all those of the first `n_steps` steps."""
+        """Return a trace index that is above all those of the first `n_steps` steps."""
         return -(-n_steps // self.steps_per_batch) * self._stride
 
     @property
     def _stride(self) -> int:
+        """Each batch reserves this many trace indices, which is enough for the largest."""
         return max(traces for traces, _ in self.shapes)

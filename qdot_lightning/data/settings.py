@@ -1,4 +1,4 @@
-"""A run's config, checked once and turned into objects. No torch and no Hydra."""
+"""A run's config is checked once here and turned into objects. This module needs neither torch nor Hydra."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,9 +15,10 @@ from qdot_lightning.data.sources import SimulatedSource, Source, StoredSource, h
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.simulator import Simulator
 
-# `qdot simulate` has the first four.
+# These are the sections of a training's config. The config of `qdot simulate` has the first four.
 SECTIONS = ("system", "prior", "detector", "data", "model", "optimizer", "trainer", "logger", "callbacks")
-COMMAND_KEYS = ("out", "resume", "allow")  # they steer `qdot train`, and are no part of a run's config
+# These keys steer `qdot train`, and are no part of a run's config.
+COMMAND_KEYS = ("out", "resume", "allow")
 # Any other key under `trainer` is a flag of Lightning's Trainer.
 TRAINER_KEYS = (
     *("max_steps", "validate_every", "accumulate_grad_batches", "progress"),
@@ -37,16 +38,25 @@ _KEYS = {
     "optimizer": ("name", "lr", "adam_lr", "weight_decay", "decay_fraction", "clip_norm"),
 }
 _LOGGER_KEYS = ("name", "project", "entity", "group", "mode", "run_name", "tags")
+# Unless told how often to validate, a run validates at most this many times.
 _VALIDATIONS = 24
-_UNIVERSAL_SHORTEST = 256  # samples, which the coarsest of its statistics needs
+# The universal network refuses a trace of fewer samples than this, which its coarsest statistic needs.
+_UNIVERSAL_SHORTEST = 256
+# Unless its size is given, a batch of full-length traces holds about this many samples.
 _BATCH_SAMPLES = 160_000
+# A rank cuts a batch of more samples than this into pieces and accumulates their gradients, to bound the memory.
 _MICRO_BATCH_SAMPLES = 2**20
-_SHORTEST = 16  # samples, which the statistics of the pooled network need
-_MOST_STAGES = 12  # each halves the frames, so more would leave none
+# A trace of fewer samples than this is refused, since the statistics of the pooled network need so many.
+_SHORTEST = 16
+# A network may have at most this many stages. Each halves the number of frames, so more would leave none.
+_MOST_STAGES = 12
 
 
 class Settings:
-    """`config` is plain data, as in a run's config.yaml. Its `detector` is null for a lab's own data set."""
+    """A `Settings` holds a run's checked config, and the system, prior, simulator and schedule that it describes.
+
+    `config` is plain data, as in a run's config.yaml. Its `detector` is null for a lab's own data set.
+    """
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         try:
@@ -60,7 +70,7 @@ class Settings:
             checks.known_keys(section, config[section] if section else config, keys)
         data, trainer = config["data"], config["trainer"]
         simulator = Simulator.from_config({**config, "detector": config["detector"] or {}})
-        self.is_universal = config["model"]["name"] == "universal"  # which brings its own traces
+        self.is_universal = config["model"]["name"] == "universal"  # That network brings its own traces.
         self.simulator = simulator if config["detector"] and not self.is_universal else None
         unknown = "any detector" if self.is_universal else "measured"
         self.detector_name = str(simulator.detector.name) if self.simulator else unknown
@@ -99,6 +109,7 @@ class Settings:
         self.callbacks = _entries("callbacks", config.get("callbacks", {}))
 
     def _teacher(self) -> teacher.Teacher:
+        """Build the teacher, or raise an error that says why this run cannot have one."""
         if self.simulator is None or self.config["data"]["store"] is not None:
             obstacle: str | None = "the traces are not from the simulator"
         elif self.config["model"]["name"] == "paper" or not self.soft_targets:
@@ -117,7 +128,7 @@ class Settings:
         if targets.KEY in model:
             raise QdotError("model._target_ is for a network of your own; add model=custom")
         checks.known_keys("model", model, MODEL_KEYS[model["name"]])
-        if model["name"] == "paper":  # its dense layer takes one length only
+        if model["name"] == "paper":  # Its dense layer takes one length only.
             self.schedule = replace(self.schedule, short_samples=None)
             return
         if self.is_universal:
@@ -180,7 +191,7 @@ class Settings:
                 checks.whole(f"trainer.{key}", trainer[key])
 
     def _check_logger(self, logger: Mapping[str, Any]) -> None:
-        """Beside our own keys, each entry that is a section is a Lightning logger."""
+        """Check the `logger` section. Beside our own keys, each entry that is a section is a Lightning logger."""
         others = {key: value for key, value in logger.items() if key not in _LOGGER_KEYS}
         named = {key: value for key, value in others.items() if isinstance(value, dict | None)}
         self.loggers = _entries("logger", others if targets.KEY in others else named)
@@ -191,11 +202,12 @@ class Settings:
             raise QdotError(f"logger.tags must be a list, such as [a,b]; got {logger['tags']!r}")
 
     def with_trainer(self, **keys: Any) -> "Settings":
+        """Return a copy of the settings in which these keys of the `trainer` section are changed."""
         return Settings(self.config | {"trainer": self.config["trainer"] | keys})
 
     @property
     def n_outputs(self) -> int:
-        """A logit for each combination of candidates or, where those are too many, for each candidate."""
+        """A network gives a logit for each combination of candidates or, if those are too many, for each candidate."""
         shape = self.prior.shape
         return int(np.prod(shape) if has_joint_classes(self.prior) else sum(shape))
 
@@ -205,7 +217,10 @@ class Settings:
 
     @cached_property
     def validation_steps(self) -> list[int]:
-        """When to validate and save. Unless told, more often early on, where the curves change fastest."""
+        """List the steps after which to validate and save.
+
+        Unless the config gives an interval, they lie closer together early on, where the curves change fastest.
+        """
         last, every = self.schedule.max_steps, self.config["trainer"]["validate_every"]
         if every:
             return [*range(every, last, every), last]
@@ -213,7 +228,7 @@ class Settings:
         return sorted({max(1, round(last * (k / count) ** 2)) for k in range(1, count + 1)})
 
     def accumulation(self, world_size: int) -> int:
-        """Into how many pieces each rank cuts its share of a batch, to bound the memory."""
+        """Return into how many pieces each rank cuts its share of a batch, to bound the memory."""
         fewest = min(traces for traces, _ in self.schedule.shapes)
         largest = max(traces * samples for traces, samples in self.schedule.shapes)
         needed = min(-(-largest // (_MICRO_BATCH_SAMPLES * world_size)), max(1, fewest // world_size))
@@ -227,7 +242,7 @@ class Settings:
 
     def open_source(self) -> Source:
         if self.is_universal:
-            from qdot_lightning.data.universal import UniversalSource  # SciPy is slow to import
+            from qdot_lightning.data.universal import UniversalSource  # SciPy is slow to import.
 
             return UniversalSource(self.prior, self.dt_us, self.seed)
         if self.config["data"]["store"] is not None:
@@ -240,7 +255,7 @@ class Settings:
 
 
 def _plain(value: Any, key: str) -> Any:
-    """A copy in Python's own types, which is all that a checkpoint may hold."""
+    """Copy a config's value into Python's own types, which are all that a checkpoint may hold."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if value is None or isinstance(value, str | int | float):
@@ -255,7 +270,7 @@ def _plain(value: Any, key: str) -> Any:
 
 
 def _entries(section: str, entries: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Objects to build, by name. A null switches one off."""
+    """Check a section of callbacks or loggers, and return its entries by name. A null switches an entry off."""
     for name, entry in entries.items():
         if entry is not None and not (isinstance(entry, dict) and isinstance(entry.get(targets.KEY), str)):
             raise QdotError(f"{section}.{name} is no entry; write +{section}.NAME._target_=module.Class")

@@ -1,4 +1,4 @@
-"""Simulated traces for people: in memory, or as a Zarr data set."""
+"""These functions simulate traces for the user, in memory or into a Zarr data set."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,19 +23,20 @@ def simulate(
     dt_us: float = 0.01,
     seed: int = 0,
 ) -> Simulation:
-    """Traces with their truth: the same ones that `qdot simulate` stores for this seed.
+    """Simulate traces with their true parameters. They are those that `qdot simulate` stores for the same seed.
 
     Args:
-        n_traces: How many.
-        duration_us: The length of each in µs, which is rounded to whole samples.
-        parameters: Values in MHz by name, such as `{"omega": 5.2}`. The rest are drawn from the system's prior.
-        system: A built-in one's name, a YAML file, its keys or a `System`.
-        detector: A preset's name, a YAML file, or keys that change the Markovian detector.
-        dt_us: The time step in µs.
-        seed: Each trace follows from it, its own number and its length.
+        n_traces: This many traces are simulated.
+        duration_us: Each trace lasts this many µs, rounded to whole samples.
+        parameters: These values are in MHz by name, such as `{"omega": 5.2}`.
+            The other parameters are drawn from the system's prior.
+        system: Give a built-in system's name, a YAML file, the keys of such a file, or a `System`.
+        detector: Give a preset's name, a YAML file, or keys that change the Markovian detector.
+        dt_us: The samples are this many µs apart.
+        seed: Each trace follows from this seed, its own number and its length.
 
     Returns:
-        The `traces` in nA, (n_traces, samples), with their `parameters` in MHz.
+        The result holds the `traces` in nA, of shape (n_traces, samples), and their `parameters` in MHz.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -52,7 +53,7 @@ def simulate(
 
 
 def write_dataset(config: dict[str, Any]) -> Path:
-    """What `qdot simulate` does, from its config."""
+    """Write the data set that a config of `qdot simulate` describes, and return its path."""
     from qdot_lightning.io.store import write_store
 
     checks.known_keys(
@@ -68,7 +69,7 @@ def write_dataset(config: dict[str, Any]) -> Path:
         made = simulator.simulate(range(start, stop), n_samples)
         return made.traces, made.parameters
 
-    draw(0, 1)  # so that a config that cannot be simulated fails before anything is written or shown
+    draw(0, 1)  # A config that cannot be simulated must fail before anything is written or shown
     write_store(
         config["out"],
         draw,

@@ -1,4 +1,4 @@
-"""Labelled traces by split and index, from the simulator or from a Zarr data set."""
+"""A source gives labelled traces by split and index, from the simulator or from a Zarr data set."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
@@ -14,42 +14,54 @@ from qdot_lightning.physics.simulator import Simulator
 if TYPE_CHECKING:
     from qdot_lightning.io.store import Store
 
-MAX_JOINT_CANDIDATES = 4096  # beyond which the last layer and the labels cost more than the rest
+# A grid with more combinations of candidates than this gets no logit for each, since the network's last layer and the
+# labels would then cost more than all the rest.
+MAX_JOINT_CANDIDATES = 4096
+# A data set up to this size is read into memory at once, and a larger one trace by trace.
 _IN_MEMORY_BYTES = 2**29
-_SHARES = 10  # of a data set's rows, of which validation and test get one each
+# A data set's rows are cut into this many equal parts, of which validation and test get one each.
+_PARTS = 10
 
 
 def has_joint_classes(prior: Prior) -> bool:
-    """Whether the candidates are few enough to give each combination its own probability."""
+    """Return whether the candidates are few enough to give each combination its own probability."""
     return prior.is_grid and np.prod(prior.shape, dtype=float) <= MAX_JOINT_CANDIDATES
 
 
-def relative(log_likelihood: np.ndarray) -> np.ndarray:
-    """Less the best of each row, which float32 can then hold."""
+def relative_to_best(log_likelihood: np.ndarray) -> np.ndarray:
+    """Subtract each row's greatest log-likelihood, so that float32 can hold the result, and convert to it."""
     return (log_likelihood - log_likelihood.max(axis=1, keepdims=True)).astype(np.float32)
 
 
-# What only a simulator knows, as arrays with one row a trace. Batches carry them under the same names.
+# A `Truth` holds what only a simulator knows, as arrays with one row for each trace. Batches carry the arrays under the
+# same names.
 Truth = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Labelled:
-    traces: np.ndarray  # (n, samples), float32
-    parameters: np.ndarray  # (n, p), MHz
+    """A `Labelled` holds float32 `traces` (n, samples) and their true `parameters` (n, parameters) in MHz."""
+
+    traces: np.ndarray
+    parameters: np.ndarray
     truth: Truth = field(default_factory=dict)
 
 
 class Source(Protocol):
+    """A `Source` gives the traces of the splits "train", "validation" and "test"."""
+
     def size(self, split: str, wanted: int) -> int:
-        """How many traces the split has, up to `wanted`."""
+        """Return how many traces the split has, up to `wanted`."""
 
     def draw(self, split: str, indices: np.ndarray, n_samples: int, with_truth: bool = False) -> Labelled:
-        """The same traces for the same arguments, in any process."""
+        """Return the traces with these indices. The same arguments give the same traces in any process."""
 
 
 class SimulatedSource:
-    """Fresh traces without end. The splits differ in the generator's counter, so they share nothing."""
+    """This source simulates fresh traces without end.
+
+    The splits use different counters of the random generator, so they share nothing.
+    """
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
@@ -65,14 +77,17 @@ class SimulatedSource:
         made = self.simulator.simulate(indices, n_samples, split=split)
         if not with_truth or self._likelihood is None:
             return Labelled(made.traces, made.parameters)
-        heights = self._likelihood(made.paths, n_samples * made.dt_us)
-        return Labelled(made.traces, made.parameters, {"jump_log_likelihood": relative(heights)})
+        log_likelihood = self._likelihood(made.paths, n_samples * made.dt_us)
+        return Labelled(
+            made.traces, made.parameters, {"jump_log_likelihood": relative_to_best(log_likelihood)}
+        )
 
 
 class StoredSource:
-    """A data set's rows: a tenth each for validation and test, and the rest reshuffled on every pass.
+    """This source reads a data set, and keeps a tenth of its rows each for validation and test.
 
-    The split does not depend on the seed, so a run that starts from another's weights meets no leak.
+    The other rows are for training, and are reshuffled on every pass. The split does not depend on the seed, so a run
+    that starts from another's weights is never tested on rows that those weights have seen.
     """
 
     def __init__(self, store: "Store", prior: Prior, seed: int) -> None:
@@ -80,21 +95,21 @@ class StoredSource:
         if sorted(names) != sorted(prior.names) or store.parameters.shape[1] != len(names):
             held = ", ".join(store.parameter_names or [f"{store.parameters.shape[1]} unnamed parameters"])
             raise QdotError(f"{store.path} holds {held}, not {', '.join(prior.names)}; set system= to match")
-        if store.n_traces < _SHARES:
-            raise QdotError(f"{store.path} has {store.n_traces} traces; three splits need at least {_SHARES}")
+        if store.n_traces < _PARTS:
+            raise QdotError(f"{store.path} has {store.n_traces} traces; three splits need at least {_PARTS}")
         self._parameters = store.parameters[:, [names.index(name) for name in prior.names]]
         try:
             prior.classes(self._parameters)
         except QdotError as error:
             raise QdotError(f"{store.path}: {error}") from error
         self._store, self._seed = store, seed
-        order, tenth = _permutation(0, "test", 0, store.n_traces), store.n_traces // _SHARES
+        shuffled, tenth = _permutation(0, "test", 0, store.n_traces), store.n_traces // _PARTS
         self._rows = {
-            "test": order[:tenth],
-            "validation": order[tenth : 2 * tenth],
-            "train": order[2 * tenth :],
+            "test": shuffled[:tenth],
+            "validation": shuffled[tenth : 2 * tenth],
+            "train": shuffled[2 * tenth :],
         }
-        self._pass: tuple[int, np.ndarray] = (-1, order)
+        self._pass: tuple[int, np.ndarray] = (-1, shuffled)
         small = 4 * store.n_traces * store.n_samples <= _IN_MEMORY_BYTES
         self._traces = store.read(0, store.n_traces) if small else None
 
@@ -102,6 +117,7 @@ class StoredSource:
         return min(wanted, len(self._rows[split]))
 
     def _training_row(self, index: int) -> int:
+        """Return the row for a training index. The indices run through the training rows in one pass after another."""
         number, place = divmod(index, len(self._rows["train"]))
         if self._pass[0] != number:
             self._pass = number, _permutation(self._seed, "train", number, len(self._rows["train"]))
@@ -123,7 +139,7 @@ class StoredSource:
 
 
 def _permutation(seed: int, split: str, number: int, count: int) -> np.ndarray:
-    """From our own generator, because NumPy's shuffles may change between its releases."""
+    """Shuffle `range(count)` with our own generator, because NumPy's shuffles may change between its releases."""
     return np.argsort(
         Streams(seed, split, np.array([number])).uniform(Purpose.SHUFFLE, count)[0], kind="stable"
     )

@@ -1,8 +1,9 @@
-"""What the universal network learns from: any dot through any detector, in units of one sample and one step.
+"""The universal network learns from these traces, which show any dot through any detector.
 
-Each trace has a detector of its own, put together at random. The family is wider than what `Detector` can describe,
-and shares only the responses' shapes with it, so simulated benchmarks are an independent test. Averaging the samples
-of a member gives very nearly another member, which is why one network serves every time scale.
+Time is in samples, and the signal is in units of the step between the two levels. Each trace has a detector of its own,
+put together at random. This family of detectors is wider than what `Detector` can describe, and shares only the shapes
+of the responses with it, so simulated benchmarks are an independent test. Averaging the samples of one member gives
+very nearly another member, which is why one network serves every time scale.
 """
 
 from enum import IntEnum
@@ -18,19 +19,24 @@ from qdot_lightning.physics.randomness import SPLITS
 
 
 class Kind(IntEnum):
-    """What a trace shows. Checkpoints hold one output for each, in this order."""
+    """A `Kind` says what a trace shows. Checkpoints hold one output for each kind, in this order."""
 
-    NOTHING = 0  # no dot, hardly a jump, or dwells that hide within a sample
+    NOTHING = 0  # There is no dot, there is hardly a jump, or the dwells hide within a sample.
     TELEGRAPH = 1
     MORE_LEVELS = 2
-    BUNCHED = 3  # hidden states: dwells on two time scales
-    REGULAR = 4  # a drive: too few brief dwells
+    BUNCHED = 3  # Hidden states give dwells on two time scales.
+    REGULAR = 4  # A drive leaves too few brief dwells.
 
 
-_SHARES = (0.11, 0.66, 0.11, 0.06, 0.06)  # of each kind
-_BRIEFEST = 1.5  # samples: a mean dwell below which a dot counts as unseen
-_FEWEST_JUMPS = 2  # each way, for a rate to be learnt from the trace
-_MARGIN = 256  # samples that are cut off, since filtering by FFT joins the two ends
+# A trace is drawn to be of each kind with these probabilities.
+_KIND_PROBABILITIES = (0.11, 0.66, 0.11, 0.06, 0.06)
+# A dot whose shorter mean dwell is under this many samples counts as unseen.
+_SHORTEST_DWELL_SAMPLES = 1.5
+# The network learns rates from a trace only if it has at least this many jumps each way.
+_FEWEST_JUMPS = 2
+# This many samples are cut off at either end, since filtering by FFT joins the two ends.
+_MARGIN_SAMPLES = 256
+# A filtered trace gets one of these shapes and filter orders. An entry that is repeated is drawn more often.
 _RESPONSES = (
     *(("butterworth", order) for order in (1, 1, 1, 2, 4, 8)),
     *(("bessel", order) for order in (2, 4, 8)),
@@ -39,7 +45,10 @@ _RESPONSES = (
 
 
 class UniversalSource:
-    """Validation and test traces are plain telegraphs with dwells that can be seen, so that they can be scored."""
+    """This source gives the universal network's traces.
+
+    Validation and test traces are plain telegraphs with dwells that can be seen, so that they can be scored.
+    """
 
     def __init__(self, prior: Prior, dt_us: float, seed: int) -> None:
         self._ends = np.array([values[[0, -1]] for values in prior.candidates]).T
@@ -62,74 +71,83 @@ class UniversalSource:
         return Labelled(np.array(traces, dtype=np.float32), rates, truth if with_truth else {})
 
 
-def _between(rng: np.random.Generator, low: float, high: float) -> float:
-    """Log-uniform."""
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return low * (high / low) ** rng.random()
 
 
 def _trace(rng: np.random.Generator, n_samples: int) -> tuple[np.ndarray, np.ndarray, Truth]:
-    """The samples, the two mean dwells, and the truth.
+    """Draw one trace, and return its samples, the mean dwells (empty, occupied) in samples, and the truth.
 
-    That holds the `kind`; each sample's `occupancy` and `jumps`; how many `dwells` of each level end within the
-    trace; and whether it is `countable`, with two levels and enough jumps.
+    The truth holds the `kind`; each sample's `occupancy` and `jumps`; how many `dwells` of each level end within the
+    trace; and whether the trace is `countable`, which means that it has two levels and enough jumps.
     """
-    size = fft.next_fast_len(n_samples + 2 * _MARGIN, real=True)
-    kind = Kind(int(np.searchsorted(np.cumsum(_SHARES[:-1]), rng.random())))
-    brief = 12 * np.exp(1.1 * rng.normal()) if rng.random() < 0.8 else _between(rng, 0.3, n_samples / 4)
-    brief = max(brief, 0.3)
-    scales = rng.permutation([brief, brief * min(np.exp(2 * abs(rng.normal())), _between(rng, 100, 300))])
+    size = fft.next_fast_len(n_samples + 2 * _MARGIN_SAMPLES, real=True)
+    kind = Kind(int(np.searchsorted(np.cumsum(_KIND_PROBABILITIES[:-1]), rng.random())))
+    short_dwell = (
+        12 * np.exp(1.1 * rng.normal()) if rng.random() < 0.8 else _log_uniform(rng, 0.3, n_samples / 4)
+    )
+    short_dwell = max(short_dwell, 0.3)
+    scales = rng.permutation(
+        [short_dwell, short_dwell * min(np.exp(2 * abs(rng.normal())), _log_uniform(rng, 100, 300))]
+    )
     times, first, dwells = _jump_times(rng, scales, kind, size)
     occupancy = _occupancy(times, first, size, integrating=rng.random() < 0.75)
-    kept = slice(_MARGIN, _MARGIN + n_samples)
+    kept = slice(_MARGIN_SAMPLES, _MARGIN_SAMPLES + n_samples)
     inside = np.flatnonzero((times >= kept.start) & (times < kept.stop))
     ended = np.bincount((first + inside) % 2, minlength=2)
 
     signal = np.zeros(size) if kind == Kind.NOTHING else -occupancy
     if kind == Kind.MORE_LEVELS:
-        other = _fluctuator(rng, _between(rng, 0.2 * dwells.sum(), size), size)
-        gate = (np.ones(size), occupancy, 1 - occupancy)[rng.integers(3)]  # four levels, or three
+        other = _fluctuator(rng, _log_uniform(rng, 0.2 * dwells.sum(), size), size)
+        # A second fluctuator that always shows gives four levels. One that shows in only one level gives three.
+        gate = (np.ones(size), occupancy, 1 - occupancy)[rng.integers(3)]
         rarest = min((other * gate)[kept].mean(), ((1 - other) * gate)[kept].mean())
         if rarest > 0.01 and ended.min() >= _FEWEST_JUMPS:
             signal += other * gate * rng.choice([-1, 1]) * min(rng.uniform(0.35, 1.3), 1)
         else:
             kind = Kind.TELEGRAPH
-    elif rng.random() < 0.08:  # a faint one is noise
-        signal += _fluctuator(rng, _between(rng, 10, size), size) * rng.uniform(-0.15, 0.15)
-    if rng.random() < 0.15:  # the sensor slides along its peak
+    elif rng.random() < 0.08:  # A faint second fluctuator counts as noise.
+        signal += _fluctuator(rng, _log_uniform(rng, 10, size), size) * rng.uniform(-0.15, 0.15)
+    if rng.random() < 0.15:  # The sensor slides along its Coulomb peak, so its gain drifts.
         signal = (signal + rng.random()) * np.exp(np.linspace(-1, 1, size) * rng.normal(0, 0.2))
 
     jumping = kind not in (Kind.NOTHING, Kind.MORE_LEVELS) and ended.min() >= _FEWEST_JUMPS
     truth = {
-        "kind": kind if brief >= _BRIEFEST and ended.min() >= _FEWEST_JUMPS else Kind.NOTHING,
-        "countable": jumping and brief >= _BRIEFEST / 2,
+        "kind": kind
+        if short_dwell >= _SHORTEST_DWELL_SAMPLES and ended.min() >= _FEWEST_JUMPS
+        else Kind.NOTHING,
+        "countable": jumping and short_dwell >= _SHORTEST_DWELL_SAMPLES / 2,
         "dwells": ended,
         "occupancy": _occupancy(times, first, size, integrating=True)[kept],
         "jumps": np.bincount(times[inside].astype(int) - kept.start, minlength=n_samples),
     }
-    return _detected(rng, signal, brief, dwells.sum())[kept], dwells, truth
+    return _detected(rng, signal, short_dwell, dwells.sum())[kept], dwells, truth
 
 
 def _jump_times(
     rng: np.random.Generator, scales: np.ndarray, kind: Kind, size: int
 ) -> tuple[np.ndarray, int, np.ndarray]:
-    """Times that reach past `size`, the level before the first, and each level's mean dwell."""
+    """Draw jump times that reach past `size` samples, for dwells on these two time `scales`.
+
+    Return the times, the level before the first jump, and each level's mean dwell in samples.
+    """
     count = int(size / scales.sum() + 6 * np.sqrt(size / scales.sum())) + 8
-    lengths, means, odd = rng.standard_exponential((count, 2)), np.ones(2), rng.integers(2)
+    lengths, means, unusual_level = rng.standard_exponential((count, 2)), np.ones(2), rng.integers(2)
     if kind == Kind.BUNCHED:
-        share, slower = _between(rng, 0.04, 0.6), _between(rng, 5, 100)
-        lengths[rng.random(count) < share, odd] *= slower
-        means[odd] += share * (slower - 1)
-    elif kind == Kind.REGULAR:  # the density sin²(κt)·exp(−t), by rejection
-        kappa, tried = _between(rng, 0.5, 6), rng.standard_exponential(8 * count + 64)
+        share, slower = _log_uniform(rng, 0.04, 0.6), _log_uniform(rng, 5, 100)
+        lengths[rng.random(count) < share, unusual_level] *= slower
+        means[unusual_level] += share * (slower - 1)
+    elif kind == Kind.REGULAR:  # Rejection sampling gives dwells of the density sin²(κt)·exp(−t).
+        kappa, tried = _log_uniform(rng, 0.5, 6), rng.standard_exponential(8 * count + 64)
         accepted = tried[rng.random(len(tried)) < np.sin(kappa * tried) ** 2]
-        lengths[:, odd] = np.resize(accepted, count) * (1 + 4 * kappa**2) / (3 + 4 * kappa**2)
+        lengths[:, unusual_level] = np.resize(accepted, count) * (1 + 4 * kappa**2) / (3 + 4 * kappa**2)
     means *= scales
     first = int(rng.random() < means[1] / means.sum())
     return np.r_[np.cumsum((lengths * scales).ravel()[first:]), np.inf], first, means
 
 
 def _occupancy(times: np.ndarray, first: int, size: int, integrating: bool) -> np.ndarray:
-    """The share of each sample spent occupied, or else the level at its middle."""
+    """Return the share of each sample that is spent occupied or, unless `integrating`, the level at its middle."""
     times = times[times < size]
     signs, bins = 1.0 - 2 * ((first + np.arange(len(times))) % 2), times.astype(int)
     before = times - bins if integrating else np.round(times - bins)
@@ -137,98 +155,117 @@ def _occupancy(times: np.ndarray, first: int, size: int, integrating: bool) -> n
 
 
 def _fluctuator(rng: np.random.Generator, cycle: float, size: int, share: float | None = None) -> np.ndarray:
-    """It is 1 for a `share` of the time, and 0 for the rest."""
+    """Draw a telegraph signal with a mean `cycle` in samples, which is 1 for a `share` of the time and else 0."""
     share = rng.uniform(0.1, 0.9) if share is None else share
     times, first, _ = _jump_times(rng, cycle * np.array([1 - share, share]), Kind.TELEGRAPH, size)
     return _occupancy(times, first, size, integrating=True)
 
 
-def _detected(rng: np.random.Generator, signal: np.ndarray, brief: float, cycle: float) -> np.ndarray:
-    """A detector that is no slower than the `brief` dwell, and wanders by less than a step in a `cycle`."""
+def _detected(rng: np.random.Generator, signal: np.ndarray, short_dwell: float, cycle: float) -> np.ndarray:
+    """Pass the signal through a random detector.
+
+    The detector is no slower than the shorter mean dwell, and its baseline moves by less than the step between the
+    levels within one mean `cycle`. Both times are in samples.
+    """
     size = len(signal)
-    noise = min(0.3 * np.exp(0.8 * rng.normal()), 3) if rng.random() < 0.8 else _between(rng, 0.005, 0.2)
-    noise *= max(1, brief / 12) ** (rng.random() / 2)  # as in a trace that is sampled faster than it need be
-    if not signal.any():  # with no step to measure by, slow noise may be of any size beside the fast
-        noise *= _between(rng, 0.1, 1)
+    noise = min(0.3 * np.exp(0.8 * rng.normal()), 3) if rng.random() < 0.8 else _log_uniform(rng, 0.005, 0.2)
+    # Long dwells get more noise, as in a trace that is sampled faster than it need be.
+    noise *= max(1, short_dwell / 12) ** (rng.random() / 2)
+    if not signal.any():  # With no step to measure by, slow noise may be of any size beside the fast.
+        noise *= _log_uniform(rng, 0.1, 1)
     filtered = rng.random() < 0.6
-    before = 1.0 if not filtered else (0.0, 1.0, rng.random())[rng.integers(3)]  # share of the noise's power
-    loudness = _loudness(rng, signal)
+    # This share of the white noise's power enters before the detector's response.
+    noise_before = 1.0 if not filtered else (0.0, 1.0, rng.random())[rng.integers(3)]
+    noise_factors = _noise_factors(rng, signal)
     spikes = _spikes(rng, size) * max(1, 2 * noise) if rng.random() < 0.35 else 0.0
-    early = rng.random() < 0.3  # whether they pass through the response
+    spikes_before = rng.random() < 0.3  # The spikes then pass through the response.
     trace = (
-        signal + noise * np.sqrt(before) * loudness * rng.standard_normal(size, np.float32) + early * spikes
+        signal
+        + noise * np.sqrt(noise_before) * noise_factors * rng.standard_normal(size, np.float32)
+        + spikes_before * spikes
     )
 
-    spectrum, power = fft.rfft(trace.astype(np.float32)), _coloured_noise(rng, size, brief, cycle)
+    spectrum, power = fft.rfft(trace.astype(np.float32)), _coloured_noise(rng, size, short_dwell, cycle)
     if filtered:
-        slowest = min(max(brief / 1.5, 0.3), _MARGIN / 2)
-        time_constant = _between(rng, max(0.15, slowest / 60), slowest)
+        slowest = min(max(short_dwell / 1.5, 0.3), _MARGIN_SAMPLES / 2)
+        time_constant = _log_uniform(rng, max(0.15, slowest / 60), slowest)
         spectrum *= _response(rng.integers(len(_RESPONSES)), round(3 * np.log2(time_constant)), size)
-        power += noise**2 * max(1 - before, _between(rng, 1e-4, 0.1))
+        power += noise**2 * max(1 - noise_before, _log_uniform(rng, 1e-4, 0.1))
     spectrum += np.sqrt(power * size / 2) * rng.standard_normal(2 * len(power), np.float32).view(np.complex64)
-    trace = fft.irfft(spectrum, size) + (not early) * spikes
+    trace = fft.irfft(spectrum, size) + (not spikes_before) * spikes
 
     if rng.random() < 0.2:
         trace += np.linspace(0, rng.normal() * min(0.05 * size / cycle, 2), size)
     if rng.random() < 0.35:
         trace += _hum(rng, size)
     if rng.random() < 0.05:
-        trace = np.clip(trace, *np.quantile(trace, [_between(rng, 1e-3, 0.1), 1 - _between(rng, 1e-3, 0.1)]))
+        trace = np.clip(
+            trace, *np.quantile(trace, [_log_uniform(rng, 1e-3, 0.1), 1 - _log_uniform(rng, 1e-3, 0.1)])
+        )
     if rng.random() < 0.15:
-        step = _between(rng, 0.02, 0.5) if rng.random() < 0.8 else 1.0
+        step = _log_uniform(rng, 0.02, 0.5) if rng.random() < 0.8 else 1.0
         trace = np.round(trace / step + rng.random()) * step
     return trace
 
 
-def _loudness(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
-    """A factor on the noise of each sample. It may follow the level, and it may come in bursts."""
+def _noise_factors(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
+    """Draw a factor on the noise of each sample. It may follow the level, and it may come in bursts."""
     size = len(signal)
-    loudness = np.exp((rng.random() < 0.4) * rng.normal(0, 0.3) * (signal - signal.mean()))
+    factors = np.exp((rng.random() < 0.4) * rng.normal(0, 0.3) * (signal - signal.mean()))
     if rng.random() < 0.2:
-        share = _between(rng, 0.02, 0.6)
-        loud = _fluctuator(rng, _between(rng, 10, 1000) / share, size, share)
-        loudness *= _between(rng, 1.5, 8) ** (loud - share)
-    return loudness
+        share = _log_uniform(rng, 0.02, 0.6)
+        in_burst = _fluctuator(rng, _log_uniform(rng, 10, 1000) / share, size, share)
+        factors *= _log_uniform(rng, 1.5, 8) ** (in_burst - share)
+    return factors
 
 
 def _spikes(rng: np.random.Generator, size: int) -> np.ndarray:
-    places = rng.integers(size, size=rng.poisson(size * _between(rng, 1e-4, 1e-2)))
-    heights = rng.normal(size=len(places)) * _between(rng, 0.5, 10)
-    return np.bincount(places, np.abs(heights) * rng.choice([-1, 1]) if rng.random() < 0.3 else heights, size)
+    places = rng.integers(size, size=rng.poisson(size * _log_uniform(rng, 1e-4, 1e-2)))
+    amplitudes = rng.normal(size=len(places)) * _log_uniform(rng, 0.5, 10)
+    return np.bincount(
+        places, np.abs(amplitudes) * rng.choice([-1, 1]) if rng.random() < 0.3 else amplitudes, size
+    )
 
 
-def _coloured_noise(rng: np.random.Generator, size: int, brief: float, cycle: float) -> np.ndarray:
-    """A spectrum, in which white noise of unit variance is 1: relaxing processes, 1/f noise and resonances."""
+def _coloured_noise(rng: np.random.Generator, size: int, short_dwell: float, cycle: float) -> np.ndarray:
+    """Draw a power spectrum of Ornstein-Uhlenbeck noise, 1/f noise and resonances.
+
+    On its scale, white noise of unit variance has a power of 1.
+    """
     frequencies = np.maximum(np.arange(size // 2 + 1, dtype=np.float32), 1) / size
     power = np.zeros_like(frequencies)
     for _ in range(rng.binomial(2, 0.35)):
-        time = _between(rng, 0.5, 3e4)
-        rms = min(_between(rng, 0.02, 0.35) * np.sqrt(max(1, time / cycle)), 3)
+        time = _log_uniform(rng, 0.5, 3e4)
+        rms = min(_log_uniform(rng, 0.02, 0.35) * np.sqrt(max(1, time / cycle)), 3)
         power += rms**2 * 2 * time / (1 + (2 * time * np.sin(np.pi * frequencies)) ** 2)
     if rng.random() < 0.35:
-        in_a_decade, slope = _between(rng, 0.01, 0.2), rng.uniform(0.7, 1.5)
+        in_a_decade, slope = _log_uniform(rng, 0.01, 0.2), rng.uniform(0.7, 1.5)
         power += in_a_decade**2 * cycle / (2 * np.log(10)) * (frequencies * cycle) ** -slope
     for _ in range(rng.binomial(2, 0.17)):
-        period = _between(rng, max(2, brief / 8), min(max(8, 30 * brief), 4 * size))
-        ratio, quality = frequencies * period, _between(rng, 0.7, 100)
+        period = _log_uniform(rng, max(2, short_dwell / 8), min(max(8, 30 * short_dwell), 4 * size))
+        ratio, quality = frequencies * period, _log_uniform(rng, 0.7, 100)
         shape = ratio ** rng.choice([0, 2]) / ((1 - ratio**2) ** 2 + (ratio / quality) ** 2)
         power += (0.8 * rng.uniform(0.2, 1) ** 2) ** 2 * shape / shape.mean()
     return power
 
 
 def _hum(rng: np.random.Generator, size: int) -> np.ndarray:
-    """A sine, and at times two of its overtones."""
-    angles = (2 * np.pi * _between(rng, 0.5 / size, 0.5) * np.arange(size)).astype(np.float32)
-    overtones = [(order, rng.uniform(0, 0.6)) for order in (2, 3)] if rng.random() < 0.3 else []
+    """Draw a sine of random frequency, at times with its second and third harmonics."""
+    angles = (2 * np.pi * _log_uniform(rng, 0.5 / size, 0.5) * np.arange(size)).astype(np.float32)
+    overtones = [(harmonic, rng.uniform(0, 0.6)) for harmonic in (2, 3)] if rng.random() < 0.3 else []
     tones = (
-        weight * np.sin(order * angles + rng.uniform(0, 2 * np.pi)) for order, weight in [(1, 1), *overtones]
+        weight * np.sin(harmonic * angles + rng.uniform(0, 2 * np.pi))
+        for harmonic, weight in [(1, 1), *overtones]
     )
-    return _between(rng, 0.03, 4) * np.sum(list(tones), axis=0)
+    return _log_uniform(rng, 0.03, 4) * np.sum(list(tones), axis=0)
 
 
 @cache
 def _response(number: int, thirds_of_octaves: int, size: int) -> np.ndarray:
-    """Without its delay, which no trace could tell and which would shift the labels."""
+    """Return the transfer function of `_RESPONSES[number]`, for a time constant of 2^(thirds_of_octaves/3) samples.
+
+    Its delay is taken out, since no trace could reveal it and it would shift the trace against its labels.
+    """
     (shape, order), time_constant = _RESPONSES[number], 2 ** (thirds_of_octaves / 3)
     if shape == "moving_average":
         weights = np.ones(1 + round(2 * time_constant))

@@ -1,1 +1,1 @@
-"""Traces on disk: the files that labs save, and Zarr data sets."""
+"""This package reads the files that labs save, and reads and writes Zarr data sets."""

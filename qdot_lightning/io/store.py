@@ -1,4 +1,4 @@
-"""The Zarr data set: `traces` (n, samples) in nA, and the `parameters` (n, k) in MHz that made them."""
+"""A data set is a Zarr group with `traces` (n, samples) in nA, and the `parameters` (n, k) in MHz that made them."""
 
 import contextlib
 import glob
@@ -23,9 +23,11 @@ from qdot_lightning.files import require_version
 from qdot_lightning.units import format_si
 
 FORMAT_VERSION = 1
+# A chunk holds as many whole traces as fit into this many bytes, and at least one.
 _CHUNK_BYTES = 2**20
+# A read that needs more bytes than this, for its result or for one chunk, is refused.
 _MAX_READ_BYTES = 2**31
-# Codecs that only turn bytes into numbers. Zarr also knows some, such as pickle, that run code.
+# These codecs only turn bytes into numbers. Others are refused, since some, such as pickle, run code.
 _PLAIN_CODECS = {
     *("bytes", "transpose", "sharding_indexed", "shuffle", "delta", "fixedscaleoffset", "quantize"),
     *("bitround", "astype", "packbits", "blosc", "zstd", "gzip", "zlib", "bz2", "lzma", "lz4"),
@@ -36,7 +38,7 @@ Draw = Callable[[int, int], tuple[np.ndarray, np.ndarray]]
 
 
 class CheckedArray:
-    """A numeric Zarr array (v2 or v3) in which a missing chunk is an error and not a run of fill values."""
+    """A `CheckedArray` reads a numeric Zarr array (v2 or v3). A missing chunk is an error, not a run of fill values."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()
@@ -48,26 +50,26 @@ class CheckedArray:
             )
         try:
             self._array = zarr.open_array(self.folder, mode="r")
-        except Exception as error:  # Zarr reports bad metadata with many types
+        except Exception as error:  # Zarr reports bad metadata with many types of exception.
             raise QdotError(f"{folder} is not a readable Zarr array ({error!r}); write it again") from error
         self.shape, self.chunks, self.dtype = self._array.shape, self._array.chunks, self._array.dtype
         self._written_ns = self._metadata_file.stat().st_mtime_ns
 
     @property
     def dimension_names(self) -> tuple[str | None, ...]:
-        """As v3 records them, or xarray in v2; empty if they have none."""
+        """Return the names of the dimensions, as Zarr v3 records them or xarray does in v2. There may be none."""
         names: Any = getattr(self._array.metadata, "dimension_names", None)
         names = names or self._array.metadata.attributes.get("_ARRAY_DIMENSIONS")
         return tuple(names or ())
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        """Read one plain slice for each axis."""
-        spans = [part.indices(size)[:2] for part, size in zip(index, self.shape, strict=True)]
-        n_values = max(math.prod(stop - start for start, stop in spans), math.prod(self.chunks))
+        """Read the values under one plain slice for each dimension."""
+        bounds = [part.indices(size)[:2] for part, size in zip(index, self.shape, strict=True)]
+        n_values = max(math.prod(stop - start for start, stop in bounds), math.prod(self.chunks))
         if n_values * self.dtype.itemsize > _MAX_READ_BYTES:
             raise QdotError(f"{self.folder} needs over 2 GiB for one read; save smaller arrays or chunks")
         try:
-            for position in _chunks_under(spans, self._array.shards or self.chunks):
+            for position in _chunks_under(bounds, self._array.shards or self.chunks):
                 if not (self.folder / (key := self._array.metadata.encode_chunk_key(position))).is_file():
                     raise self._missing(key)
             values = np.asarray(self._array[index])
@@ -76,7 +78,7 @@ class CheckedArray:
             replaced = self._metadata_file.stat().st_mtime_ns != self._written_ns
         except QdotError:
             raise
-        except Exception as error:  # each codec has its own exceptions
+        except Exception as error:  # Each codec has its own exceptions.
             raise QdotError(
                 f"{self.folder} has a damaged chunk ({error!r}); copy or write it again"
             ) from error
@@ -85,7 +87,10 @@ class CheckedArray:
         return values
 
     def _depends_on_fill(self, index: tuple[slice, ...], values: np.ndarray) -> bool:
-        """A chunk missing inside a shard has no file to miss, but reads otherwise with another fill value."""
+        """Return whether the values change when they are read again with another fill value.
+
+        That reveals a chunk that is missing inside a shard, which has no file of its own to look for.
+        """
         fill = self._array.fill_value
         if not (values == fill).any():
             return False
@@ -102,7 +107,7 @@ class CheckedArray:
 
 @dataclass(frozen=True, eq=False)
 class Store:
-    """An open data set. It pickles, so DataLoader workers can take it."""
+    """A `Store` is an open data set. It can be pickled, so DataLoader workers can take it."""
 
     path: Path
     n_traces: int
@@ -110,14 +115,14 @@ class Store:
     dt_us: float | None
     parameter_names: tuple[str, ...] | None
     config: dict[str, Any]
-    """The config that made the data set; empty for a lab's own."""
+    """This config made the data set. It is empty for a lab's own."""
     format_version: int | None
-    """None for a lab's own data set."""
+    """The version is None for a lab's own data set."""
     parameters: np.ndarray = field(repr=False)
     _traces: CheckedArray = field(repr=False)
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Traces `start` to `stop` - 1, as float32 of shape (stop - start, n_samples)."""
+        """Read the traces `start` to `stop` - 1, as float32 of shape (stop - start, n_samples)."""
         if not 0 <= start <= stop <= self.n_traces:
             raise IndexError(f"traces {start}:{stop} are outside the {self.n_traces} of {self.path}")
         with np.errstate(over="ignore"):
@@ -181,7 +186,7 @@ def write_store(
 ) -> None:
     """Write a data set chunk by chunk from `draw(start, stop) -> (traces, parameters)`.
 
-    It grows in a hidden folder beside `path`, and takes that name only once it is whole.
+    The data set grows in a hidden folder beside `path`, and takes that name only once it is whole.
     """
     if n_traces < 1 or n_samples < 1 or not 0 < dt_us < math.inf:
         raise QdotError(
@@ -219,7 +224,7 @@ def write_store(
 
 
 def read_attributes(folder: Path) -> dict[str, Any]:
-    """The attributes of a Zarr group or array. Refuses what an interrupted write left behind."""
+    """Return the attributes of a Zarr group or array, and refuse one that an interrupted write left behind."""
     if (folder / "zarr.json").is_file():
         attributes = _read_json(folder / "zarr.json").get("attributes")
     else:
@@ -232,7 +237,7 @@ def read_attributes(folder: Path) -> dict[str, Any]:
 
 
 def is_array(folder: Path) -> bool:
-    """Whether the folder is a Zarr array, v2 or v3."""
+    """Return whether the folder is a Zarr array, v2 or v3."""
     if (folder / "zarr.json").is_file():
         return _read_json(folder / "zarr.json").get("node_type") == "array"
     return (folder / ".zarray").is_file()
@@ -241,6 +246,7 @@ def is_array(folder: Path) -> bool:
 def _fill(
     folder: Path, draw: Draw, shape: tuple[int, int], attributes: dict[str, Any], label: str, progress: bool
 ) -> None:
+    """Write the arrays into `folder`. The group is marked as unfinished until the last chunk is written."""
     n_traces, n_samples = shape
     chunk_rows = min(n_traces, max(1, _CHUNK_BYTES // (4 * n_samples)))
     group = zarr.create_group(folder, zarr_format=3, attributes={"unfinished": True})
@@ -248,14 +254,17 @@ def _fill(
         "traces": (n_samples, "float32"),
         "parameters": (len(attributes["parameter_names"]), "float64"),
     }
-    # Labels are read all at once, so they take taller chunks, each a whole number of trace chunks.
-    heights = {"traces": chunk_rows, "parameters": min(n_traces, chunk_rows * max(1, 4096 // chunk_rows))}
+    # Labels are read all at once, so each of their chunks covers a whole number of trace chunks.
+    rows_in_chunk = {
+        "traces": chunk_rows,
+        "parameters": min(n_traces, chunk_rows * max(1, 4096 // chunk_rows)),
+    }
     arrays = {
         # Noise hardly compresses, so a checksum is worth more than a compressor.
         name: group.create_array(
             name,
             shape=(n_traces, width),
-            chunks=(heights[name], width),
+            chunks=(rows_in_chunk[name], width),
             dtype=dtype,
             fill_value=math.nan,
             compressors=Crc32cCodec(),
@@ -280,7 +289,7 @@ def _fill(
 
 @contextlib.contextmanager
 def _staging_folder(target: Path, overwrite: bool) -> Iterator[Path]:
-    """An empty folder, ours alone, that becomes `target` if the block ends well."""
+    """Yield an empty folder that no other writer uses, and rename it to `target` if the `with` block succeeds."""
     old, lock = (target.with_name(f".{target.name}.{end}") for end in ("old", "lock"))
     # A name of its own keeps two writers apart even on a file system that ignores locks.
     fresh = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
@@ -288,7 +297,7 @@ def _staging_folder(target: Path, overwrite: bool) -> Iterator[Path]:
     # The system frees the lock of a killed writer, so whatever we find while holding it is abandoned.
     with filelock.FileLock(lock, timeout=0):
         if old.exists() and not target.exists():
-            old.rename(target)  # a writer died between the two renames below
+            old.rename(target)  # A writer died between the two renames below.
         try:
             _require_replaceable(target, overwrite)
             for abandoned in (old, *target.parent.glob(f".{glob.escape(target.name)}.{'?' * 32}.partial")):
@@ -307,6 +316,7 @@ def _staging_folder(target: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def _require_replaceable(target: Path, overwrite: bool) -> None:
+    """Raise an error unless `target` is absent, is empty, or is a simulated data set that may be overwritten."""
     if not target.exists():
         return
     entries = {entry.name for entry in target.iterdir()} - {".DS_Store"} if target.is_dir() else {target.name}
@@ -323,6 +333,7 @@ def _require_replaceable(target: Path, overwrite: bool) -> None:
 
 
 def _open_matrix(path: Path, name: str) -> CheckedArray:
+    """Open one array of a data set, which must hold real numbers in two dimensions."""
     if not is_array(path / name):
         raise QdotError(
             f"{path} has no Zarr array '{name}'; a data set is a Zarr folder with 'traces' and 'parameters'"
@@ -353,7 +364,7 @@ def _read_json(file: Path) -> dict[str, Any]:
 
 
 def _codec_names(metadata: Any) -> Iterator[str]:
-    """Every codec in v2 or v3 array metadata, those inside shards too."""
+    """Yield the name of every codec in v2 or v3 array metadata, including those inside shards."""
     for key in ("codecs", "index_codecs", "filters", "compressor"):
         codecs = metadata.get(key) or []
         for codec in codecs if isinstance(codecs, list) else [codecs]:
@@ -366,5 +377,6 @@ def _codec_names(metadata: Any) -> Iterator[str]:
                     yield str(settings["id"])
 
 
-def _chunks_under(spans: Sequence[tuple[int, int]], chunks: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    return itertools.product(*(range(a // n, -(-b // n)) for (a, b), n in zip(spans, chunks, strict=True)))
+def _chunks_under(bounds: Sequence[tuple[int, int]], chunks: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Yield the position of each chunk that overlaps these (start, stop) bounds, one pair for each dimension."""
+    return itertools.product(*(range(a // n, -(-b // n)) for (a, b), n in zip(bounds, chunks, strict=True)))

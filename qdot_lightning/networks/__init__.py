@@ -1,1 +1,1 @@
-"""Our convolutional networks and users' own, as plain torch modules."""
+"""This package holds our convolutional networks and the wrapper for a user's own, as plain torch modules."""

@@ -1,4 +1,4 @@
-"""What every network gives: logits that add up as evidence does."""
+"""Every network gives logits that are log-likelihoods, so those of independent traces can be added."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 
 class Network(nn.Module, ABC):
-    """Maps traces (n, samples) to logits, which are log-likelihoods up to a constant.
+    """A `Network` maps traces (n, samples) to logits, which are log-likelihoods up to a constant.
 
-    With `joint`, there is one logit for each combination of classes; otherwise one for each class of each
-    parameter, one parameter after another.
+    `shape` holds the number of classes of each parameter. With `joint`, there is one logit for each combination of
+    classes. Otherwise there is one for each class of each parameter, one parameter after another.
 
-    A network takes the gain and offset out of a trace itself, so that training and inference, which meet
-    traces in different units, cannot differ in it.
+    A network takes the gain and offset out of a trace itself. Training and inference meet traces in different units,
+    and in this way they cannot treat them differently.
     """
 
     def __init__(self, shape: Sequence[int], joint: bool) -> None:
@@ -25,30 +25,31 @@ class Network(nn.Module, ABC):
 
     @abstractmethod
     def first_filters(self) -> Tensor:
-        """The weights that meet the trace, (filters, samples)."""
+        """Return the weights of the first layer, which meets the trace, as (filters, samples)."""
 
     def log_marginals(self, logits: Tensor) -> list[Tensor]:
-        """Each parameter's log-probabilities, (n, classes)."""
+        """Return each parameter's log-probabilities, (n, classes)."""
         if self.joint:
             return marginalise(logits, self.shape)
         return [part.log_softmax(dim=1) for part in logits.split(list(self.shape), dim=1)]
 
 
 def standardised(traces: Tensor) -> Tensor:
-    """Each row with zero mean and unit variance, in float32. A constant row becomes zeros."""
+    """Scale each row to zero mean and unit variance, in float32. A constant row becomes zeros."""
     z = traces - traces.mean(dim=1, keepdim=True)
-    z = z / z.abs().mean(dim=1, keepdim=True).clamp_min(1e-30)  # squares of amperes would underflow
+    z = z / z.abs().mean(dim=1, keepdim=True).clamp_min(1e-30)  # Squares of amperes would underflow.
     return (z * (z * z).mean(dim=1, keepdim=True).clamp_min(1e-6).rsqrt()).float()
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Suspends mixed precision."""
+    """Return a context within which mixed precision is switched off."""
     if torch.amp.is_autocast_available(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
 
 
 def marginalise(joint_logits: Tensor, shape: Sequence[int]) -> list[Tensor]:
+    """Turn logits for all combinations of classes into each parameter's log-probabilities, (n, classes)."""
     joint = joint_logits.log_softmax(dim=1).unflatten(1, tuple(shape))
     axes = range(1, joint.ndim)
     return [torch.logsumexp(joint, [other for other in axes if other != axis]) for axis in axes]

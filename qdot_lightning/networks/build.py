@@ -1,4 +1,4 @@
-"""From a config to a network."""
+"""This module builds the network that a config describes."""
 
 import numpy as np
 from torch import nn
@@ -14,7 +14,7 @@ from qdot_lightning.networks.universal import UniversalCNN
 
 
 def build_network(settings: Settings, module: nn.Module | None = None) -> Network:
-    """The config's network, or a user's `module` in its place. A custom model's target is imported."""
+    """Build the config's network, or wrap a user's `module` in its place. A custom model's `_target_` is imported."""
     options = dict(settings.config["model"])
     name, shape, joint = options.pop("name"), settings.prior.shape, has_joint_classes(settings.prior)
     if module is not None:

@@ -1,4 +1,4 @@
-"""Taking the sensor's gain and offset out of a trace."""
+"""The pooled network's first layer takes the sensor's gain and offset out of a trace."""
 
 import torch
 from torch import Tensor, nn
@@ -6,12 +6,14 @@ from torch.nn import functional
 
 from qdot_lightning.networks.base import standardised
 
-_SMOOTHING = 8
+# Some of the statistics are taken on the means of blocks of this many samples.
+_BLOCK_SAMPLES = 8
+# The autocorrelation of those means is taken at these lags, in blocks.
 _LAGS = (1, 2, 4)
 
 
 class Leveller(nn.Module):
-    """Maps the two charge levels to about ±1, from statistics that no gain or offset can change.
+    """A `Leveller` maps the two charge levels to about ±1, from statistics that no gain or offset can change.
 
     Scaling to unit variance would move the levels with the occupancy. Products of neighbouring samples are
     blind to white noise, and their second and third moments give both levels in closed form. A small network
@@ -31,7 +33,7 @@ class Leveller(nn.Module):
             second = pairs.mean(dim=1)
             middle = (pairs[:, 1:] * z[:, :-2]).mean(dim=1) / second.clamp_min(0.01) / 2
             half_step = (middle * middle + second.clamp_min(0.01)).sqrt()
-            smooth = functional.avg_pool1d(z[:, None], _SMOOTHING)[:, 0]
+            smooth = functional.avg_pool1d(z[:, None], _BLOCK_SAMPLES)[:, 0]
             squares = smooth * smooth
             variance = squares.mean(dim=1) + 1e-6
             statistics = [

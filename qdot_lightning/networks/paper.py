@@ -1,4 +1,4 @@
-"""The network of Greplova, Andersen and Mølmer, Appendix B."""
+"""This is the network of Greplova, Andersen and Mølmer, Appendix B."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from qdot_lightning.networks.base import Network
 
 
 class PaperCNN(Network):
-    """Two convolutions and a dense layer over the whole trace, so it takes one length only."""
+    """The paper's network has two convolutions and a dense layer over the whole trace, so it takes one length only."""
 
     def __init__(self, shape: Sequence[int], n_samples: int) -> None:
         super().__init__(shape, joint=False)

@@ -1,4 +1,4 @@
-"""A small 1D CNN that pools over time, so that its size does not depend on the length of the trace.
+"""The pooled network is a small 1D CNN that averages over time, so its size does not depend on a trace's length.
 
 A trace's log-likelihood is a sum of local terms. The network is built the same way: convolutions describe
 each moment, their mean over time gives the evidence per sample, and the length scales it.
@@ -16,13 +16,19 @@ from torch.nn import functional
 from qdot_lightning.networks.base import Network, full_precision
 from qdot_lightning.networks.leveller import Leveller
 
-_UNIT_SAMPLES = 1000  # the length at which the head's output is the log-likelihood itself
-_FREE_LOGITS = 0.02  # their weight beside the parabolas
-_TRENDS = 0.3  # so that over the usual lengths they weigh about as much as the peaks
+# For a trace of this many samples, the head's output is the log-likelihood itself.
+_UNIT_SAMPLES = 1000
+# The freely learnt logits have this weight beside the parabolas.
+_FREE_LOGIT_WEIGHT = 0.02
+# With this weight, the trends with length count about as much as the peaks over the usual lengths.
+_TREND_WEIGHT = 0.3
 
 
 class Convolution(nn.Module):
-    """A 1D convolution on (n, time, channels), the layout that CPUs run fastest. Its weight is one matrix."""
+    """This layer is a 1D convolution followed by a SiLU, and its weight is one matrix.
+
+    It works on (n, time, channels), which is the layout that CPUs run fastest.
+    """
 
     def __init__(
         self, inputs: int, outputs: int, size: int, stride: int = 1, dilation: int = 1, gain: float = 1
@@ -45,10 +51,11 @@ class Convolution(nn.Module):
 
 
 class PooledCNN(Network):
-    """Frames of `frame` samples pass through one stage for each width; each stage halves the frame rate.
+    """This network passes frames of `frame` samples through one stage for each width, and averages over time.
 
-    A stage has one residual convolution for each of its `dilations`. With `by_length`, the peak of a parameter's own
-    output may move and widen with the length: a marginal stops narrowing where only a mix of parameters is determined.
+    Each later stage halves the frame rate, and a stage has one residual convolution for each of its `dilations`. With
+    `by_length`, the peak of a parameter's own output may move and widen with the length of the trace. That is needed
+    because a marginal posterior stops narrowing where the trace determines only a mix of parameters.
     """
 
     def __init__(
@@ -83,7 +90,7 @@ class PooledCNN(Network):
             nn.init.zeros_(self.trends.bias)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Weights without trends mean trends of zero, so that `init=` takes them."""
+        """Set the trends to zero if the stored weights have none, so that `init=` can take such weights."""
         if self.trends is not None:
             for name, weight in self.trends.named_parameters(f"{prefix}trends"):
                 state_dict.setdefault(name, torch.zeros_like(weight))
@@ -96,8 +103,8 @@ class PooledCNN(Network):
         n_samples = traces.shape[1]
         # The statistics and the evidence are small differences of large sums, too fine for half precision.
         with full_precision(traces.device):
-            levelled = self.leveller(traces.float())
-        frames = functional.pad(levelled, (0, -n_samples % self.stride)).unflatten(1, (-1, self.frame))
+            normalised = self.leveller(traces.float())
+        frames = functional.pad(normalised, (0, -n_samples % self.stride)).unflatten(1, (-1, self.frame))
         for entry, stage in zip(self.entries, self.stages, strict=True):
             frames = entry(frames)
             for convolution in stage.children():
@@ -107,6 +114,7 @@ class PooledCNN(Network):
             return self._head(pooled, n_samples / _UNIT_SAMPLES) * (n_samples / _UNIT_SAMPLES)
 
     def _head(self, pooled: Tensor, length: float) -> Tensor:
+        """Turn the time-averaged features into logits per `_UNIT_SAMPLES` samples, which is the unit of `length`."""
         features = self.linear(pooled) + functional.silu(self.curved(pooled))
         if self.peaks is None:
             return self.evidence(features)
@@ -114,7 +122,7 @@ class PooledCNN(Network):
         # centre and width. The free logits only correct its shape.
         peaks = self.peaks(features)
         if self.trends is not None:
-            peaks = peaks + _TRENDS * math.log(length) * self.trends(features)
+            peaks = peaks + _TREND_WEIGHT * math.log(length) * self.trends(features)
         centres, sharpness = peaks.chunk(2, dim=1)
         parabolas = [
             -4
@@ -122,4 +130,4 @@ class PooledCNN(Network):
             * (torch.linspace(-1, 1, size, device=pooled.device) - centres[:, i, None]) ** 2
             for i, size in enumerate(self.shape)
         ]
-        return torch.cat(parabolas, dim=1) + _FREE_LOGITS * self.evidence(features)
+        return torch.cat(parabolas, dim=1) + _FREE_LOGIT_WEIGHT * self.evidence(features)

@@ -1,7 +1,8 @@
-"""A network that counts: for two levels, at rates that span decades, through an unknown detector.
+"""The universal network counts the jumps between two levels, at rates over decades and through any detector.
 
-A U-Net says for each frame how much of it was occupied and how many jumps it holds. The sums give both rates, as
-jumps over time spent. A small head corrects them for what the detector hides, and says how far to trust them.
+A U-Net says for each frame of a few samples how much of it was occupied and how many jumps it holds. The sums give both
+rates, as jumps over time spent. A small head corrects the rates for what the detector hides, and says how far to trust
+them.
 """
 
 import math
@@ -18,30 +19,39 @@ from qdot_lightning.networks.base import Network, full_precision, standardised
 from qdot_lightning.networks.hum import without_hum
 from qdot_lightning.networks.pooled import Convolution
 
-_COARSER = 4  # frames of a stage in one of the next
+# This many frames of one stage make one frame of the next.
+_COARSER = 4
+# The statistics of a trace are taken on this many time scales, each twice as long as the last.
 _OCTAVES = 8
 _N_STATISTICS = 2 * _OCTAVES + _OCTAVES + 1
-_BASELINES = (17, 129)  # frames in two moving averages
+# Two moving averages, over this many frames each, follow the baseline.
+_BASELINES = (17, 129)
 
 
 class Counts(NamedTuple):
-    """What the U-Net makes of n traces. The `totals` of a long trace are the mean of its windows'."""
+    """`Counts` holds what the U-Net finds in n traces. The `totals` of a long trace are the mean over its windows."""
 
-    occupied: Tensor  # (n, frames), logits
-    log_jumps: Tensor  # (n, frames)
-    totals: Tensor  # (n, features)
+    occupied: Tensor  # These logits, (n, frames), give the share of each frame that is occupied.
+    log_jumps: Tensor  # This is the log of the expected number of jumps in each frame, (n, frames).
+    totals: Tensor  # These features of the whole trace, (n, features), are the head's input.
 
 
 class Verdict(NamedTuple):
-    log_rates: Tensor  # (n, 2), a sample: jumps out of each level over the time spent in it
-    doubts: Tensor  # (n, 2), their variance about those of the true jumps
-    kinds: Tensor  # (n, len(Kind)), logits
+    """A `Verdict` holds the head's estimates for n traces."""
+
+    # These are the logs of the rates per sample, (n, 2), in and then out. A rate is the number of jumps out of a level
+    # over the time spent in it.
+    log_rates: Tensor
+    # These are the variances, (n, 2), of the log rates about those that counting the true jumps would give.
+    count_variances: Tensor
+    kinds: Tensor  # These logits, (n, len(Kind)), say what the trace shows.
 
 
 class UniversalCNN(Network):
-    """Each width is a stage with a quarter of the last one's frame rate, passed on the way down and up again.
+    """This U-Net has one stage for each width, which a trace passes on the way down and again on the way up.
 
-    `log_candidates` are the classes' log rates a sample, for the logits that every network must give.
+    Each stage has a quarter of the frame rate of the one before. `log_candidates` holds the log rate per sample of each
+    parameter's classes. It serves only for the logits that every network must give.
     """
 
     def __init__(
@@ -84,7 +94,7 @@ class UniversalCNN(Network):
     def forward(self, traces: Tensor) -> Tensor:
         verdict = self.judge(self.read(traces).totals, traces.shape[1])
         cycles = traces.shape[1] / (-verdict.log_rates).exp().sum(dim=1, keepdim=True)
-        variances = verdict.doubts + 1 / cycles
+        variances = verdict.count_variances + 1 / cycles
         return torch.cat(
             [
                 -((traces.new_tensor(values) - verdict.log_rates[:, i, None]) ** 2)
@@ -95,7 +105,7 @@ class UniversalCNN(Network):
         )
 
     def read(self, traces: Tensor) -> Counts:
-        """Samples after the last whole frame are left out."""
+        """Run the U-Net on traces (n, samples). Samples after the last whole frame are left out."""
         n_frames = traces.shape[1] // self.frame
         with torch.no_grad(), full_precision(traces.device):
             z = standardised(without_hum(standardised(traces[:, : n_frames * self.frame])))
@@ -124,7 +134,8 @@ class UniversalCNN(Network):
         with full_precision(traces.device):
             frames = frames.float()
             occupied, log_jumps = self.exit(frames).unbind(dim=2)
-            log_jumps = 3 - functional.softplus(6 - log_jumps)  # starts near e^-3, and stays under e^3
+            # The number of jumps in a frame starts near e^-3 in an untrained network, and stays under e^3.
+            log_jumps = 3 - functional.softplus(6 - log_jumps)
             share = occupied.sigmoid()
             weights = torch.stack([log_jumps.clamp_min(-20).exp(), share, 1 - share], dim=1)
             weighted = (weights @ frames).flatten(1) / n_frames
@@ -132,9 +143,9 @@ class UniversalCNN(Network):
         return Counts(occupied, log_jumps, totals)
 
     def judge(self, totals: Tensor, n_samples: int) -> Verdict:
-        """For windows of `n_samples`."""
+        """Estimate the rates and the kind of trace from the `totals` of windows that have `n_samples` each."""
         weights, weighted, rest = totals.tensor_split([3, 3 + 3 * self._widths[0]], dim=1)
-        weights = weights + self.frame / n_samples / 2  # so that a trace with no jumps has finite rates
+        weights = weights + self.frame / n_samples / 2  # A trace with no jumps then has finite rates.
         features = weighted.unflatten(1, (3, -1)) / weights[..., None]
         log_jumps, log_occupied, log_empty = weights.log().unbind(dim=1)
         counted = (
@@ -142,13 +153,13 @@ class UniversalCNN(Network):
         )
         with full_precision(totals.device):
             inputs = torch.cat([(counted + 4) / 2, _squashed(features.flatten(1)), _squashed(rest)], dim=1)
-            corrections, log_doubts, kinds = self.head(inputs).split([2, 2, len(Kind)], dim=1)
+            corrections, log_errors, kinds = self.head(inputs).split([2, 2, len(Kind)], dim=1)
         cycles = weights[:, :1] * n_samples / (2 * self.frame)
-        return Verdict(counted + corrections / 2, (2 * log_doubts.clamp(-5, 5)).exp() / cycles, kinds)
+        return Verdict(counted + corrections / 2, (2 * log_errors.clamp(-5, 5)).exp() / cycles, kinds)
 
 
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
-    """It starts at zero."""
+    """Build a perceptron with one hidden layer, whose output is zero before training."""
     last = nn.Linear(hidden, outputs)
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
@@ -166,7 +177,10 @@ def _squashed(features: Tensor) -> Tensor:
 
 
 def _frames(samples: Tensor) -> Tensor:
-    """(n, frames, frame) split by speed, so that a wandering baseline leaves the fast channels alone."""
+    """Split samples (n, frames, frame) by time scale, so that a drifting baseline leaves the fast channels alone.
+
+    The channels are the samples less the short moving average, the short average less the long one, and the long one.
+    """
     means = samples.mean(dim=2)
     sums, places = (
         functional.pad(means.cumsum(dim=1), (1, 0)),
@@ -180,7 +194,11 @@ def _frames(samples: Tensor) -> Tensor:
 
 
 def _statistics(z: Tensor) -> Tensor:
-    """The length, the size and tails of the changes in each octave, and the histogram's shape in every other."""
+    """Return the statistics, (n, _N_STATISTICS), of standardised traces.
+
+    They describe the length, the size and the tails of the changes on each octave of time scales, and the skewness and
+    kurtosis of the signal on every second octave.
+    """
     columns = [z.new_full((len(z),), math.log(z.shape[1] / 2048))]
     for octave in range(_OCTAVES):
         if octave % 2 == 0:

@@ -1,1 +1,1 @@
-"""Training: the LightningModule, its callbacks, checkpoints and run directories."""
+"""This package holds the LightningModule, its callbacks and scores, checkpoints and run directories."""

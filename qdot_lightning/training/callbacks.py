@@ -1,4 +1,4 @@
-"""Saving a run, and showing its progress."""
+"""These callbacks save a run and show its progress."""
 
 import sys
 from pathlib import Path
@@ -15,18 +15,20 @@ from qdot_lightning.files import atomic_write
 from qdot_lightning.training import rundir
 from qdot_lightning.training.record import read_contents
 
+# Only resuming needs these entries of a checkpoint, so best.ckpt leaves them out.
 _FOR_RESUMING = ("optimizer_states", "lr_schedulers", "callbacks")
 
 
 def just_validated(trainer: pl.Trainer) -> bool:
-    """Whether the validation that ends has added a row to the history."""
+    """Return whether the validation that is ending has added a row to the history."""
     return trainer.state.fn == "fit" and not trainer.sanity_checking
 
 
 class Saver(Checkpoint):
-    """best.ckpt when the validation loss is the lowest yet, and last.ckpt once all callbacks have seen the epoch.
+    """This callback writes a run's two checkpoints.
 
-    A kill between the two is mended by resuming, which replays from last.ckpt to the same numbers.
+    It writes best.ckpt when the validation loss is the lowest yet, and last.ckpt once all callbacks have seen the
+    epoch. A kill between the two does no harm, since resuming replays from last.ckpt to the same numbers.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -45,15 +47,15 @@ class Saver(Checkpoint):
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Streams to the disk and renames. Lightning's own writer first builds the whole file in memory."""
+    """This writer streams to the disk and then renames. Lightning's own first builds the whole file in memory."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        """`storage_options` lists the entries to leave out."""
+        """Write the checkpoint without the entries that `storage_options` lists."""
         checkpoint = {key: value for key, value in checkpoint.items() if key not in (storage_options or ())}
         with atomic_write(Path(path)) as file:
             torch.save(checkpoint, file)
             file.flush()
-            # Now, and not on the day that the run must be resumed.
+            # Refuse an unloadable file now, and not on the day that the run must be resumed.
             if objects := torch.serialization.get_unsafe_globals_in_checkpoint(file.name):
                 raise QdotError(
                     f"{path} would hold {', '.join(sorted(objects))} and so could not be loaded safely; "
@@ -67,7 +69,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class Progress(pl.Callback):
-    """One bar over all steps in a terminal, and one line for each validation in a log."""
+    """This callback shows one bar over all steps in a terminal, and one line for each validation in a log."""
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         hidden = not (trainer.is_global_zero and sys.stderr.isatty())
@@ -79,8 +81,8 @@ class Progress(pl.Callback):
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         if not just_validated(trainer):
             return
-        figures = pl_module.tally.history[-1]["figures"]
-        text = "fidelity {fidelity:.3f}, distance {distance_mhz:#.3g} MHz, loss {loss:.3f}".format(**figures)
+        metrics = pl_module.tally.history[-1]["figures"]
+        text = "fidelity {fidelity:.3f}, distance {distance_mhz:#.3g} MHz, loss {loss:.3f}".format(**metrics)
         self._bar.set_postfix_str(text)
         if self._bar.disable and trainer.is_global_zero:
             print(f"step {trainer.global_step}/{trainer.max_steps}: {text}", file=sys.stderr, flush=True)

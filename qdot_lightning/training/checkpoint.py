@@ -1,4 +1,4 @@
-"""A checkpoint's network, rebuilt and ready to answer. record.py reads the file."""
+"""This module rebuilds a checkpoint's network, ready for use. The file itself is read by record.py."""
 
 import copy
 from collections.abc import Callable
@@ -20,19 +20,21 @@ from qdot_lightning.networks.custom import CustomNetwork
 from qdot_lightning.physics.threads import thread_map
 from qdot_lightning.training.record import Record, damaged, read_record
 
-MAX_FINE_WINDOWS = 4  # whose evidence adds up on a continuous prior; the network's bias then rules
-_CPU_SAMPLES, _GPU_SAMPLES = 2**18, 2**22  # in one forward pass
+# On a continuous prior, the evidence of at most this many windows adds up. Beyond that, the network's bias dominates.
+MAX_FINE_WINDOWS = 4
+_CPU_SAMPLES = 2**18  # One forward pass on a CPU takes about this many samples.
+_GPU_SAMPLES = 2**22  # One forward pass on a GPU takes about this many samples.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Checkpoint(Record):
-    """A trained network.
+    """A `Checkpoint` holds a trained network and the record of its training.
 
     Attributes:
-        network: The torch module, from traces (batch, samples) to logits.
-        config (dict): That of its training.
-        step (int): The learning step at which it was saved.
-        history (list): Its validations up to then, as a run's.
+        network: This torch module maps traces (batch, samples) to logits.
+        config (dict): The network was trained with this config.
+        step (int): The checkpoint was saved at this learning step.
+        history (list): It lists the validations up to that step, in the form of a run's history.
     """
 
     network: Network
@@ -42,11 +44,14 @@ class Checkpoint(Record):
 
     @property
     def filters(self) -> np.ndarray:
-        """The first convolution's weights, (filters, samples)."""
+        """Return the first convolution's weights, (filters, samples)."""
         return self.network.first_filters().numpy()
 
     def windows(self, n_samples: int) -> tuple[int, int]:
-        """Into how many windows of what trained length a trace is cut. A remainder is left out."""
+        """Return the number and the length of the windows into which a trace of `n_samples` is cut.
+
+        The length lies within those that the network was trained on. A remainder is left out.
+        """
         shortest, longest = self.lengths
         if n_samples < shortest:
             dt_us = self.settings.dt_us
@@ -61,7 +66,7 @@ class Checkpoint(Record):
         )
 
     def on(self, device: str) -> "Checkpoint":
-        """With a copy of the network on another device."""
+        """Return the checkpoint with a copy of its network on another device."""
         return replace(self, network=copy.deepcopy(self.network).to(device))
 
     @property
@@ -71,21 +76,21 @@ class Checkpoint(Record):
     def apply(
         self, function: Callable[[Tensor], Tensor], windows: np.ndarray, sign: int = 1, threads: int = 1
     ) -> Tensor:
-        """`function` of the standardised `sign * windows`, a few rows at a time on the network's device."""
+        """Apply `function` to the standardised `sign * windows`, a few rows at a time on the network's device."""
         size = max(1, (_CPU_SAMPLES if self.device.type == "cpu" else _GPU_SAMPLES) // windows.shape[1])
 
         @torch.inference_mode()
         def forward(first: int) -> Tensor:
-            # In its own unit, float32 could lose a trace to a large offset or a tiny scale.
+            # Standardise first, since float32 could lose a trace that has a large offset or a tiny scale.
             z = torch.from_numpy(standardise(windows[first : first + size])[0]).to(self.device)
             return function(z if sign > 0 else -z).cpu()
 
         return torch.cat(thread_map(forward, range(0, len(windows), size), threads))
 
     def probabilities(self, traces: np.ndarray, sign: int = 1, threads: int = 1) -> list[np.ndarray]:
-        """Each parameter's posterior, (n, classes), for `sign * traces` (n, samples) at the trained time step.
+        """Return each parameter's posterior, (n, classes), for `sign * traces` (n, samples) at the trained time step.
 
-        Windows of a long trace are all but independent, so their log-likelihoods add.
+        The windows of a long trace are all but independent, so their log-likelihoods add.
         """
         count, length = self.windows(traces.shape[1])
         logits = self.apply(self.network, traces[:, : count * length].reshape(-1, length), sign, threads)
@@ -96,14 +101,18 @@ class Checkpoint(Record):
 
 
 def restore_network(record: Record, allow: targets.Allow, module: nn.Module | None) -> Network:
-    """The record's network with its weights. A custom one is `module`, or is imported if the user allows it."""
+    """Build the record's network and load its weights.
+
+    A custom network is the given `module`, or else is imported if the user allows it.
+    """
     custom = record.config["model"]["name"] == "custom"
     if module is None:
         targets.require_allowed(record.path, record.config["model"], allow)
     elif not custom:
         raise QdotError(f"{record.path} holds model={record.config['model']['name']}; drop network=")
     try:
-        # Ours spend no memory before the shapes are known to match. A user's may hold tensors that are not saved.
+        # Our networks take no memory before the shapes are known to match. A user's network is built in full, since it
+        # may hold tensors that are not saved.
         with nullcontext() if custom else torch.device("meta"):
             network = build_network(record.settings, module)
         network.load_state_dict(record.weights, assign=not custom)
@@ -121,7 +130,7 @@ def restore_network(record: Record, allow: targets.Allow, module: nn.Module | No
 
 
 def require_same_code(record: Record, network: Network) -> None:
-    """`network` holds the record's weights, and must answer as the one that was saved did."""
+    """Raise an error if a custom `network`, with the record's weights, no longer answers as the saved one did."""
     signed = isinstance(network, CustomNetwork) and record.signature is not None
     if signed and not network.matches(record.signature, record.settings.n_samples):  # type: ignore[operator]
         raise QdotError(
@@ -135,13 +144,13 @@ def load_checkpoint(
     """Open a trained network. The file is read as plain data, and never runs code.
 
     Args:
-        source: A checkpoint's file; a run directory, for its best one; or "universal", "markovian" or
-            "non_markovian".
-        allow: The classes that it may import, such as `["my_nets.Net"]`.
-        network: A custom module in place of importing one. It gets the weights, and is frozen.
+        source: Give a checkpoint's file, a run directory for its best checkpoint, or one of the pretrained
+            "universal", "markovian" and "non_markovian".
+        allow: The checkpoint may import these classes, such as `["my_nets.Net"]`.
+        network: This custom module is used in place of importing one. It gets the weights, and is frozen.
 
     Returns:
-        The network on the CPU, with what it was trained on. `estimate` and `evaluate` take it.
+        The result holds the network on the CPU, and what it was trained on. `estimate` and `evaluate` take it.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -157,6 +166,7 @@ def load_checkpoint(
 
 
 def describe_checkpoint(source: str | Path, allow: targets.Allow) -> dict[str, Any]:
+    """Return a summary of a checkpoint. Its network is checked too, unless that needs an import that is not allowed."""
     record = read_record(source)
     if targets.named_in(record.config["model"]) <= targets.allowed(allow):
         restore_network(record, allow, None)

@@ -1,4 +1,4 @@
-"""A network beside its references: the figures of metrics.json, and their table."""
+"""This module compares a network with its references, and makes the contents of metrics.json and their table."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,30 +9,32 @@ from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import MAX_JOINT_CANDIDATES
 from qdot_lightning.training.scores import FIGURES, Scores
 
-_NO_ERROR = 1e-3  # an rms error so small means that every trace was right, and gives no ratio
+# A relative rms error below this means that every trace was right, so no ratio to it is given.
+_NO_ERROR = 1e-3
 
 
 def beside(network: Scores, reference: Scores) -> dict[str, Any]:
-    """A reference's figures for the network's traces, with their paired differences.
+    """Return a reference's metrics on the network's traces, with the paired differences between the two.
 
-    If it saw only the first of them, its overall figures are the network's on all less the paired differences.
-    That is as unbiased as its own means, and shares the luck of the traces.
+    The reference may have seen only the first of the traces. Its overall metrics are then the network's on all traces,
+    less the paired differences. That is as unbiased as the reference's own means, and it shares the network's luck in
+    the draw of the traces.
     """
-    figures, paired = reference.figures(), network.minus(reference)
+    metrics, paired = reference.figures(), network.minus(reference)
     if len(reference.truth) < len(network.truth):
         ours = network.figures()
         for name in FIGURES:
-            figures[name] = ours[name] - paired[name]
-            figures[f"{name}_error"] = float(np.hypot(ours[f"{name}_error"], paired[f"{name}_error"]))
+            metrics[name] = ours[name] - paired[name]
+            metrics[f"{name}_error"] = float(np.hypot(ours[f"{name}_error"], paired[f"{name}_error"]))
     mine, theirs = network.first(len(reference.truth)).by_parameter(), reference.by_parameter()
     for name, own in theirs.items():
-        errs = own["rms_error"] > _NO_ERROR
-        own["network_rms_over_this"] = mine[name]["rms_error"] / own["rms_error"] if errs else None
-    return figures | {"network_minus_this": paired, "parameters": theirs}
+        has_error = own["rms_error"] > _NO_ERROR
+        own["network_rms_over_this"] = mine[name]["rms_error"] / own["rms_error"] if has_error else None
+    return metrics | {"network_minus_this": paired, "parameters": theirs}
 
 
 def comparison(settings: Settings, network: Scores, references: dict[str, Scores]) -> dict[str, Any]:
-    """The network's figures, with each reference's under its name. `limit` names the one it cannot beat."""
+    """Return the network's metrics, with each reference's under its name. `limit` names the one that it cannot beat."""
     exact = references.get("bayes_filter") is not references.get("white_noise_filter")
     out: dict[str, Any] = {"duration_us": settings.duration_us, "detector": settings.detector_name}
     out |= network.figures() | {"parameters": network.by_parameter()}
@@ -41,14 +43,14 @@ def comparison(settings: Settings, network: Scores, references: dict[str, Scores
 
 
 def filters(metrics: dict[str, Any]) -> tuple[dict[str, Any] | None, dict[str, Any] | None]:
-    """The figures of the exact posterior and of the white-noise filter, each if the metrics have it."""
+    """Return the metrics of the exact posterior and of the white-noise filter, with None for one that is absent."""
     if metrics.get("limit") == "bayes_filter":
         return metrics["bayes_filter"], metrics.get("white_noise_filter")
     return None, metrics.get("bayes_filter")
 
 
-def comparison_table(figures: dict[str, Any]) -> str:
-    """`comparison` as text for people."""
+def comparison_table(metrics: dict[str, Any]) -> str:
+    """Format the result of `comparison` as a table of text."""
 
     def row(label: str, values: dict[str, Any], sign: str = "") -> str:
         cells = [f"{values[key]:{sign}.4f} ± {values[f'{key}_error']:.4f}" for key in ("fidelity", "loss")]
@@ -58,14 +60,14 @@ def comparison_table(figures: dict[str, Any]) -> str:
 
     titles = ("fidelity", "distance (MHz)", "loss", "calibration error")
     lines = [
-        f"{figures['detector']}, T = {figures['duration_us']:g} µs, {figures['n_traces']} test traces",
+        f"{metrics['detector']}, T = {metrics['duration_us']:g} µs, {metrics['n_traces']} test traces",
         " " * 34 + "".join(f"{title:>21}" for title in titles),
-        row("network", figures),
+        row("network", metrics),
     ]
-    limit, white = filters(figures)
+    limit, white = filters(metrics)
     for label, values in (("Bayes filter (the limit)", limit), ("white-noise filter (the paper's)", white)):
         if values:
-            some = f" on {values['n_traces']}" if values["n_traces"] < figures["n_traces"] else ""
+            some = f" on {values['n_traces']}" if values["n_traces"] < metrics["n_traces"] else ""
             lines += [
                 row(label, values),
                 row(f"network − this, paired{some}", values["network_minus_this"], "+"),
@@ -74,19 +76,20 @@ def comparison_table(figures: dict[str, Any]) -> str:
         lines.append(
             f"(no Bayes filter: it needs a known detector and, in a run, a grid of at most {MAX_JOINT_CANDIDATES})"
         )
-    if "exact_jumps" in figures:
-        lines.append(row("exact jump times (the ceiling)", figures["exact_jumps"]))
-    for name, values in figures.get("final_weights", {}).items():
+    if "exact_jumps" in metrics:
+        lines.append(row("exact jump times (the ceiling)", metrics["exact_jumps"]))
+    for name, values in metrics.get("final_weights", {}).items():
         lines.append(row(f"final weights, {name.replace('_', ' ')}", values))
-    return "\n".join([*lines, *_parameter_lines(figures)])
+    return "\n".join([*lines, *_parameter_lines(metrics)])
 
 
-def _parameter_lines(figures: dict[str, Any]) -> Iterator[str]:
-    limit = figures.get(figures.get("limit") or "", {}).get("parameters", {})
-    if figures.get("parameters"):
+def _parameter_lines(metrics: dict[str, Any]) -> Iterator[str]:
+    """Yield the table of each parameter's error, coverage and test of ranks."""
+    limit = metrics.get(metrics.get("limit") or "", {}).get("parameters", {})
+    if metrics.get("parameters"):
         titles = ("rms error", "over the limit's", "95% interval covers", "p of uniform ranks")
         yield "\n" + " " * 34 + "".join(f"{title:>21}" for title in titles)
-    for name, own in figures.get("parameters", {}).items():
+    for name, own in metrics.get("parameters", {}).items():
         over = limit.get(name, {}).get("network_rms_over_this")
         ratio = f"{over:.2f}" if over else "-"
         cells = (f"{own['rms_error']:.1%}", ratio, f"{own['coverage']:.1%}", f"{own['rank_p_value']:.2g}")

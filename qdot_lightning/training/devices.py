@@ -1,4 +1,4 @@
-"""The device and the precision: choosing them, naming them, and seeding the one in use."""
+"""These functions choose and describe the device and the precision, and seed the device in use."""
 
 from typing import Any
 
@@ -7,11 +7,11 @@ import torch
 
 
 def choose_hardware(accelerator: str, precision: str) -> tuple[str, str]:
-    """What `auto` and `fastest` mean on this machine."""
+    """Return the accelerator and the precision, with `auto` and `fastest` resolved for this machine."""
     if accelerator == "auto":
         accelerator = "gpu" if torch.cuda.is_available() else "cpu"
     if precision in ("auto", "fastest"):
-        if accelerator == "cpu":  # without Intel's matrix extensions, bfloat16 is slower than float32
+        if accelerator == "cpu":  # Without Intel's matrix extensions, bfloat16 is slower than float32.
             fast = precision == "fastest" and getattr(torch.cpu, "_is_amx_tile_supported", bool)()
         else:
             fast = torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)

@@ -1,4 +1,4 @@
-"""A checkpoint on test traces, beside the Bayes filter."""
+"""This module scores a checkpoint on test traces, beside the Bayes filter."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,16 +16,17 @@ from qdot_lightning.training.comparison import comparison, comparison_table
 from qdot_lightning.training.references import pieces, reference_scores, sampled_reference
 from qdot_lightning.training.scores import Scores
 
-_BUDGET_S = 1200.0  # of one core, for the limit behind a detector with memory
+# The exact posterior behind a detector with memory is costly, and may take this many seconds of one core.
+_BUDGET_S = 1200.0
 
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """What `evaluate` found. Printing it gives the table.
+    """An `Evaluation` holds what `evaluate` found. Printing it gives the table.
 
     Attributes:
-        metrics: With the keys of a run's metrics.json.
-        scores: The answers of "network" and of each reference.
+        metrics: The metrics have the same keys as a run's metrics.json.
+        scores: These hold the posteriors of the "network" and of each reference, by name.
     """
 
     metrics: dict[str, Any]
@@ -38,6 +39,7 @@ class Evaluation:
 def network_scores(
     checkpoint: Checkpoint, source: Source, split: str, indices: np.ndarray, n_samples: int
 ) -> Scores:
+    """Run the checkpoint's network on these traces of a split, and return its posteriors beside the truth."""
     truth, parts = [], []
     for piece in pieces(source, split, indices, n_samples, with_truth=False):
         truth.append(piece.parameters)
@@ -59,14 +61,15 @@ def evaluate(
     The traces are simulated as in training. A network trained on a lab's own data set gets that set's test rows.
 
     Args:
-        checkpoint: As in `load_checkpoint`, or what that gave.
-        n_traces: How many. A costly reference takes only the first of them.
-        duration_us: Their length in µs; the trained one unless given.
-        seed: Their seed; the training's unless given.
-        allow: The classes that the checkpoint may import.
+        checkpoint: Give anything that `load_checkpoint` takes, or its result.
+        n_traces: This many traces are scored. A costly reference takes only the first of them.
+        duration_us: The traces last this many µs. By default they have the trained length.
+        seed: The traces follow from this seed. By default it is the training's.
+        allow: The checkpoint may import these classes.
 
     Returns:
-        Fidelity, distance in MHz and loss with their standard errors, and each parameter's coverage and ranks.
+        The result holds the fidelity, the distance in MHz and the loss with their standard errors, and each
+        parameter's coverage and ranks.
 
     Examples:
         >>> import qdot_lightning as qdot

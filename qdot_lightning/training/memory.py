@@ -1,4 +1,4 @@
-"""Refusing a run that cannot fit, before it starts."""
+"""A run that cannot fit into memory is refused before it starts."""
 
 import os
 import re
@@ -13,8 +13,10 @@ from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
 from qdot_lightning.networks.build import build_network
 
-_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# For each version of cgroups: its controller, and the names of the limit, the use, and the cache within the use.
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+# The keys are the controllers of cgroups v2 and v1. Each entry names the file of the limit, the file of the use, and
+# the lines of memory.stat that count the file cache within that use.
 _CGROUP_FILES = {
     "": ("memory.max", "memory.current", "(?:in)?active_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_(?:in)?active_file"),
@@ -22,7 +24,10 @@ _CGROUP_FILES = {
 
 
 def needed_bytes(settings: Settings, shares: int) -> float:
-    """The peak for one device, when each batch is cut into `shares`. For a custom network, only the batch's."""
+    """Estimate the peak memory of one device, when each batch is cut into `shares` pieces.
+
+    For a custom network, only the memory of the batch is counted.
+    """
     samples = max(-(-traces // shares) * length for traces, length in settings.schedule.shapes)
     model = settings.config["model"]
     if model["name"] == "custom":
@@ -35,12 +40,12 @@ def needed_bytes(settings: Settings, shares: int) -> float:
         stages = enumerate(zip(model["widths"], model["dilations"], strict=True))
         floats_per_frame = sum(width * (2 + len(dilations)) / 2**i for i, (width, dilations) in stages)
         floats_per_sample = 10 + 4 * floats_per_frame / model["frame"]
-    # A weight, its gradient, the optimiser's two moments, and one more gradient while accumulating.
+    # A weight takes five floats: itself, its gradient, the optimiser's two moments, and a gradient that accumulates.
     return 4 * (5 * weights + floats_per_sample * samples)
 
 
 def _cgroup_headroom() -> Iterator[int]:
-    """What is left under each limit on this process's group and those above it: a container's, a SLURM job's."""
+    """Yield the bytes left under each limit on this process's cgroup and its parents, as in a container or a job."""
     for line in _MEMBERSHIP.read_text("utf-8", "replace").splitlines() if _MEMBERSHIP.exists() else ():
         _, controller, group = line.split(":", 2)
         if controller not in _CGROUP_FILES:
@@ -48,7 +53,7 @@ def _cgroup_headroom() -> Iterator[int]:
         limit, use, cache = _CGROUP_FILES[controller]
         own = Path(group.lstrip("/"))
         for folder in (_CGROUPS / controller / level for level in (own, *own.parents)):
-            with suppress(OSError, ValueError):  # hidden from a container, or "max"
+            with suppress(OSError, ValueError):  # A container may hide the files, or the limit is "max".
                 cached = re.findall(
                     rf"^{cache} (\d+)", (folder / "memory.stat").read_text("ascii"), re.MULTILINE
                 )
@@ -57,12 +62,13 @@ def _cgroup_headroom() -> Iterator[int]:
 
 
 def available_bytes(device: torch.device, local_ranks: int) -> float:
-    """What one rank may still take."""
+    """Return how many more bytes one rank may take, if `local_ranks` ranks share this machine."""
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
     process = psutil.Process()
     shared = [psutil.virtual_memory().available, *_cgroup_headroom()]
-    if megabytes := int(os.environ.get("SLURM_MEM_PER_NODE", 0)):  # not every cluster holds to it by cgroups
+    # Not every cluster enforces SLURM's limit through cgroups.
+    if megabytes := int(os.environ.get("SLURM_MEM_PER_NODE", 0)):
         shared.append(megabytes * 2**20 - process.memory_info().rss * local_ranks)
     limits = [min(shared) / local_ranks]
     if hasattr(psutil, "RLIMIT_AS") and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:

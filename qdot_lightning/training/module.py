@@ -1,4 +1,4 @@
-"""The LightningModule: a network under per-parameter cross-entropy."""
+"""The LightningModule trains a network on the cross-entropy of each parameter."""
 
 from collections.abc import Mapping
 from contextlib import nullcontext
@@ -28,21 +28,24 @@ from qdot_lightning.training.record import HEADER, Record, network_weights, read
 from qdot_lightning.training.references import pieces
 from qdot_lightning.training.tally import Tally, logged
 
-_CLASSES = ("system", "prior")  # the sections that say what a logit means
-_TRACES = (*_CLASSES, "detector", "data", "seed")
+# These sections of the config say what a logit means.
+_CLASS_SECTIONS = ("system", "prior")
+# These sections determine the training traces.
+_TRACE_SECTIONS = (*_CLASS_SECTIONS, "detector", "data", "seed")
+# A checkpoint holds the fingerprints of at most this many validation traces.
 _FINGERPRINTS = 256
 
 
 class EstimatorModule(pl.LightningModule):
-    """The LightningModule: a network with its loss and optimiser, for any Trainer.
+    """This LightningModule holds a network with its loss and optimiser, and works with any Trainer.
 
-    It logs `train/loss`, `validation/loss`, `validation/fidelity`, `validation/distance_mhz`, the same under
-    `test/`, and each parameter's figures under `detail/`. Its checkpoints open with `load_checkpoint`.
+    It logs `train/loss`, `validation/loss`, `validation/fidelity` and `validation/distance_mhz`, the same under
+    `test/`, and each parameter's metrics under `detail/`. Its checkpoints open with `load_checkpoint`.
 
     Args:
-        config: From `compose`. Its `model._target_`, if any, is imported. The first weights follow from its `seed`
-            or its `init`.
-        network: In place of the config's model: a module from (batch, samples) to (batch, n_outputs) logits.
+        config: The config comes from `compose`. Its `model._target_`, if any, is imported. The first weights follow
+            from its `seed` or its `init`.
+        network: This module replaces the config's model. It must map (batch, samples) to (batch, n_outputs) logits.
 
     Examples:
         >>> import torch
@@ -68,8 +71,8 @@ class EstimatorModule(pl.LightningModule):
             self.take_weights(read_record(str(self.settings.config["init"])))
 
     def _adopt(self, network: nn.Module | None) -> Network:
-        """The network to train. A checkpoint's config must describe it, so a user's own is written into that."""
-        if isinstance(network, CustomNetwork):  # as `load_checkpoint` gives them, frozen
+        """Return the network to train. A user's own is named in the config, which a checkpoint will need."""
+        if isinstance(network, CustomNetwork):  # It comes from `load_checkpoint`, which freezes it.
             network = network.module.train().requires_grad_(True)
         elif isinstance(network, Network):
             raise QdotError(
@@ -82,6 +85,7 @@ class EstimatorModule(pl.LightningModule):
         return built
 
     def take_weights(self, record: Record) -> None:
+        """Load a checkpoint's weights, and go on with traces that those weights have not seen."""
         try:
             self.network.load_state_dict(record.weights)
         except RuntimeError as error:
@@ -90,7 +94,10 @@ class EstimatorModule(pl.LightningModule):
 
     @classmethod
     def restored(cls, config: Mapping[str, Any], record: Record, network: nn.Module | None = None) -> Self:
-        """As it was when `record` was saved. The file that `init` names may be gone by now, and is not needed."""
+        """Build the module as it was when `record` was saved.
+
+        The file that `init` names may be gone by now, and is not needed.
+        """
         module = cls({**config, "init": None}, network)
         module.settings = Settings(module.settings.config | {"init": config["init"]})
         module.take_weights(record)
@@ -107,14 +114,14 @@ class EstimatorModule(pl.LightningModule):
         network: nn.Module | None = None,
         weights_only: bool | None = True,
     ) -> Self:
-        """The module as it was saved. Lightning's own method would import whatever the file names.
+        """Load the module as it was saved. Lightning's own method would import whatever the file names.
 
         Args:
-            checkpoint_path: As in `load_checkpoint`.
-            map_location: The device; the CPU unless given.
-            allow: The classes that it may import.
-            network: A custom module in place of importing one.
-            weights_only: Ignored, since the file is always read as plain data.
+            checkpoint_path: Give a file, a run directory or a pretrained network's name, as to `load_checkpoint`.
+            map_location: The module is put on this device, which by default is the CPU.
+            allow: The checkpoint may import these classes.
+            network: This custom module is used in place of importing one.
+            weights_only: This argument is ignored, since the file is always read as plain data.
         """
         record = read_record(checkpoint_path)
         checked = restore_network(record, allow, network)
@@ -137,13 +144,13 @@ class EstimatorModule(pl.LightningModule):
             )
         if self._data:
             self._require_same(
-                "the data", self._data.settings.config, _TRACES if stage == "fit" else _CLASSES
+                "the data", self._data.settings.config, _TRACE_SECTIONS if stage == "fit" else _CLASS_SECTIONS
             )
         if stage == "fit":
             self.settings = fit_to_steps(self.settings, self.trainer)
 
     def on_fit_start(self) -> None:
-        if self.trainer.ckpt_path is None and self.global_step == 0:  # a new training, with new traces
+        if self.trainer.ckpt_path is None and self.global_step == 0:  # A new training gets new traces.
             self._first_trace, self.tally = self._next_trace, Tally([])
         if self._data:
             self._data.first_trace = self._first_trace
@@ -173,14 +180,14 @@ class EstimatorModule(pl.LightningModule):
             "hardware": describe_hardware(self.trainer),
         }
         if isinstance(self.network, CustomNetwork):
-            weights = network_weights(checkpoint)  # a callback may have put in its own
+            weights = network_weights(checkpoint)  # A callback may have put in weights of its own.
             checkpoint["signature"] = self.network.signature(self.settings.n_samples, weights)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint.get("format") != HEADER["format"]:
             raise QdotError(f"{self.trainer.ckpt_path} is not a qdot checkpoint; give one from this module")
         fitting = self.trainer.state.fn == "fit"
-        sections = (*_TRACES, "model", "optimizer") if fitting else (*_CLASSES, "model")
+        sections = (*_TRACE_SECTIONS, "model", "optimizer") if fitting else (*_CLASS_SECTIONS, "model")
         self._require_same(str(self.trainer.ckpt_path), checkpoint["hyper_parameters"]["config"], sections)
         self.tally, self._first_trace = Tally(checkpoint["history"]), checkpoint.get("first_trace", 0)
         self._next_trace = self._first_trace + self.settings.schedule.indices_used(checkpoint["global_step"])
@@ -188,14 +195,14 @@ class EstimatorModule(pl.LightningModule):
             begin_an_epoch(checkpoint)
 
     def forward(self, traces: Tensor) -> list[Tensor]:
-        """Each parameter's log-probabilities, (n, classes)."""
+        """Return each parameter's log-probabilities, (n, classes)."""
         return self.network.log_marginals(self.network(traces))
 
     def loss(self, batch: dict[str, Any]) -> tuple[Tensor, Tensor]:
         return losses(self.network, batch)
 
     def on_train_batch_start(self, batch: dict[str, Any], batch_idx: int) -> None:
-        if batch.get("step") != self.global_step:  # which is how traces would come to be repeated
+        if batch.get("step") != self.global_step:  # Going on would repeat traces.
             raise QdotError(
                 f"step {self.global_step} got the batch of step {batch.get('step')}; give the Trainer the "
                 "TraceDataModule itself, and do not change its accumulation while it trains"
@@ -221,7 +228,8 @@ class EstimatorModule(pl.LightningModule):
         self.tally.add_loss(self.trainer, outputs["cross_entropy"])
 
     def on_train_epoch_end(self) -> None:
-        self.tally.mean_loss(self.trainer)  # where no validation has looked, before a checkpoint is written
+        # This raises an error for a diverged loss before a checkpoint is written, even if no validation has run.
+        self.tally.mean_loss(self.trainer)
 
     def validation_step(self, batch: dict[str, Any], batch_idx: int) -> dict[str, Any]:
         with full_precision(self.device):
@@ -233,7 +241,7 @@ class EstimatorModule(pl.LightningModule):
         return self.validation_step(batch, batch_idx)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Tensor]:
-        """Each parameter's probabilities by its name, (n, classes), for a batch of ours or for bare traces."""
+        """Return each parameter's probabilities by name, (n, classes), for a batch of ours or for bare traces."""
         if not isinstance(batch, Tensor):
             batch = batch["traces"] if isinstance(batch, Mapping) else batch[0]
         with full_precision(self.device):
@@ -243,8 +251,8 @@ class EstimatorModule(pl.LightningModule):
     def on_validation_epoch_end(self) -> None:
         scores = self.tally.score(self.trainer, self.settings.prior)
         in_training = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
-        figures = self.tally.extend_history(self.trainer, scores) if in_training else scores.figures()
-        for key, value in logged(figures).items():
+        metrics = self.tally.extend_history(self.trainer, scores) if in_training else scores.figures()
+        for key, value in logged(metrics).items():
             self.log(key, value, prog_bar=key.startswith("validation/"), sync_dist=True)
 
     def on_test_epoch_end(self) -> None:
@@ -257,7 +265,7 @@ class EstimatorModule(pl.LightningModule):
 
     @property
     def _clip(self) -> float | None:
-        """The Trainer's gradient_clip_val, or else the config's."""
+        """Gradients are clipped at the Trainer's `gradient_clip_val`, or else at the config's `clip_norm`."""
         own = self.trainer.gradient_clip_val if self._trainer else None
         return self.settings.config["optimizer"]["clip_norm"] if own is None else own
 

@@ -1,4 +1,4 @@
-"""The optimisers, and the learning rate against the step."""
+"""This module holds the optimisers and the schedule of the learning rate."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-_FEWEST_OUTPUTS = 16  # a layer with a handful, each of its own scale, is better left to Adam
+# A layer with fewer outputs than this is better left to Adam, since each of them has a scale of its own.
+_FEWEST_OUTPUTS = 16
 
 
 class MuonAdam(torch.optim.Adam):
-    """Muon (Jordan et al., 2024) for groups marked `orthogonal`, and Adam for the rest.
+    """This optimiser uses Muon (Jordan et al., 2024) for groups marked `orthogonal`, and Adam for the rest.
 
     torch.optim.Muon takes matrices only, so it would need a second optimiser and manual optimisation. It also
     works in bfloat16, which is slow on most laptops and too coarse for two ranks to match one.
@@ -36,11 +37,11 @@ class MuonAdam(torch.optim.Adam):
             if weight.grad is None:
                 continue
             state = self.state[weight]
-            if not state:  # Adam expects a step count in every state that it loads
+            if not state:  # Adam expects a step count in every state that it loads.
                 state.update(step=torch.zeros(()), velocity=torch.zeros_like(weight))
             state["velocity"].lerp_(weight.grad, 1 - momentum)
             by_shape[weight.shape].append((weight, weight.grad.lerp(state["velocity"], momentum)))
-            weight.grad = None  # so that Adam passes it by
+            weight.grad = None  # Adam then skips this weight.
         for (rows, columns), pairs in by_shape.items():
             updates = _orthogonalise(torch.stack([direction for _, direction in pairs]))
             for (weight, _), update in zip(pairs, updates, strict=True):
@@ -61,15 +62,14 @@ def _orthogonalise(matrices: Tensor) -> Tensor:
 
 def build_optimizer(network: nn.Module, config: Mapping[str, Any], clipped: bool) -> torch.optim.Optimizer:
     if config["name"] == "adam":
-        # Fused, it needs no copies of the paper's 410 million weights; but Lightning cannot clip for it.
+        # Fused Adam needs no copies of the paper's 410 million weights, but Lightning cannot clip its gradients.
         return torch.optim.AdamW(
             network.parameters(), config["lr"], weight_decay=config["weight_decay"], fused=not clipped
         )
     groups: dict[bool, list[Tensor]] = {True: [], False: []}
     for name, weight in network.named_parameters():
-        groups[
-            weight.ndim == 2 and len(weight) >= _FEWEST_OUTPUTS and not name.startswith("leveller")
-        ].append(weight)
+        is_large_matrix = weight.ndim == 2 and len(weight) >= _FEWEST_OUTPUTS
+        groups[is_large_matrix and not name.startswith("leveller")].append(weight)
     matrices = {
         "orthogonal": True,
         "lr": config["lr"],
@@ -85,7 +85,11 @@ def build_optimizer(network: nn.Module, config: Mapping[str, Any], clipped: bool
 
 
 def rate_factor(step: int, max_steps: int, decay_fraction: float) -> float:
-    """A short warm-up, a plateau, and a straight fall to zero over the last `decay_fraction`; or constant."""
+    """Return the factor on the learning rate at a step.
+
+    It rises over the first 2% of the steps, stays at 1, and falls linearly to zero over the last `decay_fraction` of
+    them. If that fraction is zero, the factor is always 1.
+    """
     if decay_fraction == 0:
         return 1.0
     return min((step + 1) / (0.02 * max_steps), 1.0, max(0.0, 1 - step / max_steps) / decay_fraction)

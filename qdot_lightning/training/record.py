@@ -1,10 +1,11 @@
-"""The checkpoint format: a Lightning checkpoint of plain data, with a format version.
+"""Our checkpoint is a Lightning checkpoint that holds only plain data, and has a format version.
 
-`hyper_parameters.config` is the run's whole config; `history` holds the validation curves; `fingerprints`
-describe the training traces. best.ckpt lacks the optimiser's state.
+`hyper_parameters.config` is the run's whole config, `history` holds the validation curves, and `fingerprints` describe
+the training traces. best.ckpt lacks the optimiser's state.
 
-Version 2 adds `first_trace`, the index at which the training's traces began (0 in version 1); `hardware`;
-`stopped`, true once a callback has ended the training; and the `signature` of a custom network.
+Version 2 adds four entries. `first_trace` is the index at which the training's traces began, and is 0 in version 1.
+`hardware` names the device and the precision. `stopped` is true once a callback has ended the training. `signature`
+holds a custom network's logits for two fixed traces.
 """
 
 import json
@@ -29,12 +30,13 @@ HEADER = {
     "format_version": FORMAT_VERSION,
     "package_version": __version__,
 }
-_CHECKSUM_BYTES = 2**28  # torch does not check its archive's checksums, so we do where that is quick
+# Torch does not check its archive's checksums, so we do for a file under this many bytes, where that is quick.
+_CHECKSUM_BYTES = 2**28
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """What a checkpoint holds, checked. No network is built for it, so nothing is imported."""
+    """A `Record` holds the checked contents of a checkpoint. No network is built for it, so nothing is imported."""
 
     path: Path
     format_version: int
@@ -54,12 +56,12 @@ class Record:
 
     @property
     def next_trace(self) -> int:
-        """The index from which on the training traces are new to these weights."""
+        """From this index on, the training traces are new to these weights."""
         return self.first_trace + self.settings.schedule.indices_used(self.step)
 
     @property
     def lengths(self) -> tuple[int, int]:
-        """The shortest and the longest trace that it was trained on, in samples."""
+        """Return the lengths, in samples, of the shortest and the longest training traces."""
         return self.settings.schedule.shapes[0][1], self.settings.n_samples
 
     def describe(self) -> dict[str, Any]:
@@ -82,7 +84,7 @@ def pretrained_names() -> list[str]:
 
 
 def locate(source: str | Path) -> Path:
-    """The file for a checkpoint's path, a run directory or a pretrained model's name."""
+    """Find the file for a checkpoint's path, a run directory or a pretrained model's name."""
     path = checks.path("a checkpoint", source)
     for candidate in (path, path / "checkpoints" / "best.ckpt"):
         if candidate.is_file():
@@ -100,7 +102,7 @@ def locate(source: str | Path) -> Path:
 
 
 def read_contents(path: Path, mapped: bool = False) -> dict[str, Any]:
-    """The checkpoint's dictionary. Nothing in the file is ever run.
+    """Read the checkpoint's dictionary. Nothing in the file is ever run.
 
     With `mapped`, a large file is read only as it is used. Copy what you keep: Windows cannot replace a file
     while any tensor maps it.
@@ -115,7 +117,7 @@ def read_contents(path: Path, mapped: bool = False) -> dict[str, Any]:
         raise QdotError(f"{path} is truncated, damaged or not a checkpoint; copy it again") from error
     except OSError as error:
         raise QdotError(f"{path} cannot be read ({error.strerror}); check its permissions") from error
-    except Exception as error:  # torch reports a foreign archive with many types
+    except Exception as error:  # Torch reports a foreign archive with many types of exception.
         raise QdotError(
             f"{path} is not a qdot checkpoint (it does not load as plain data); give one from qdot train"
         ) from error
@@ -126,18 +128,20 @@ def read_contents(path: Path, mapped: bool = False) -> dict[str, Any]:
 
 
 def network_weights(contents: dict[str, Any]) -> dict[str, Any]:
-    """Without those that a subclass of the module may have added beside its network."""
+    """Return the network's weights, without any that a subclass of the module has added beside them."""
     prefix, weights = "network.", contents["state_dict"]
     return {key.removeprefix(prefix): value for key, value in weights.items() if key.startswith(prefix)}
 
 
 def _copy(value: Any) -> Any:
+    """Copy a tensor out of the mapped file, with floats as float32. Any other value is returned as it is."""
     if not torch.is_tensor(value):
         return value
     return value.to(torch.float32 if value.is_floating_point() else value.dtype, copy=True)
 
 
 def damaged(path: Path, error: Exception) -> QdotError:
+    """Make the error for a checkpoint whose contents cannot be used."""
     return QdotError(f"{path} is a damaged checkpoint ({' '.join(str(error).split()):.200}); train it again")
 
 
@@ -158,7 +162,7 @@ def read_record(source: str | Path) -> Record:
             hardware=contents.get("hardware"),
             signature=_copy(contents.get("signature")),
         )
-        # Plain data, or a TypeError.
+        # This raises a TypeError unless all of these are plain data.
         json.dumps([record.config, record.hardware, [row["figures"] for row in record.history]])
     except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise damaged(path, error) from error

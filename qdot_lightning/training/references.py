@@ -1,4 +1,4 @@
-"""What a network is measured against: the exact posterior, the paper's filter and the exact jump times."""
+"""A network is measured against three references: the exact posterior, the paper's filter and the exact jump times."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -12,18 +12,23 @@ from qdot_lightning.likelihood.jump_times import JumpLikelihood
 from qdot_lightning.physics.threads import thread_map
 from qdot_lightning.training.scores import Scores
 
+# Traces are drawn about this many samples at a time.
 _PIECE_SAMPLES = 2**21
-# Seconds of one core that a training may spend on the limit for a detector with memory, in each split.
+# In each split, a training may spend this many seconds of one core on the exact posterior for a detector with memory.
 _BUDGETS_S = {"validation": 12.0, "test": 28.0}
-_FEWEST_TRACES = 16  # on which the limit is worth having, and how many go between two looks at the budget
-_MOST_SAMPLED = 250  # traces, on which the paired difference in distance is good to about 1%
-_ROUNDS = 4  # that sampling a posterior usually takes
+# The exact posterior is worth computing only if the budget pays for this many traces. The budget is also checked once
+# in this many traces.
+_FEWEST_TRACES = 16
+# Posteriors are sampled for at most this many traces, on which the paired difference in distance is good to about 1%.
+_MOST_SAMPLED = 250
+# Sampling a posterior usually takes this many rounds, from which its cost is predicted.
+_ROUNDS = 4
 
 
 def pieces(
     source: Source, split: str, indices: np.ndarray, n_samples: int, with_truth: bool
 ) -> Iterator[Labelled]:
-    """The traces of a split, a few megabytes at a time."""
+    """Yield the traces of a split, a few megabytes at a time."""
     size = max(1, _PIECE_SAMPLES // n_samples)
     for start in range(0, len(indices), size):
         yield source.draw(split, indices[start : start + size], n_samples, with_truth)
@@ -32,7 +37,7 @@ def pieces(
 def reference_scores(
     settings: Settings, source: Source, split: str, n_traces: int, budget_s: float | None = None
 ) -> dict[str, Scores]:
-    """Scores by name, each where it can be had. All need a known detector and a grid.
+    """Return the scores of each reference that can be computed, by name. All need a known detector and a grid.
 
     - "bayes_filter" is the exact posterior. For a detector with memory that is costly, so it takes only as many of
       the first traces as `budget_s` pays for. Where it cannot be had, the white-noise filter stands in.
@@ -61,10 +66,10 @@ def reference_scores(
         for first in range(0, len(piece.traces), _FEWEST_TRACES):
             if limit and budget_s > 0:
                 found = thread_map(limit.score_own, list(piece.traces[first : first + _FEWEST_TRACES]), None)
-                record("bayes_filter", np.array([heights for heights, _ in found]))
+                record("bayes_filter", np.array([log_likelihood for log_likelihood, _ in found]))
                 budget_s -= sum(seconds for _, seconds in found)
         record("bayes_filter" if markovian else "white_noise_filter", white.score(piece.traces))
-        if "jump_log_likelihood" in piece.truth:  # a stored data set has no jump times
+        if "jump_log_likelihood" in piece.truth:  # A stored data set has no jump times.
             record("exact_jumps", piece.truth["jump_log_likelihood"].astype(float))
     scores = {}
     for name, parts in marginals.items():
@@ -74,11 +79,12 @@ def reference_scores(
 
 
 def sampled_reference(settings: Settings, n_traces: int, budget_s: float) -> dict[str, Scores]:
-    """The limit for a prior that is too large to list, on as many of the first test traces as `budget_s` pays for.
+    """Score the best possible estimator by sampling, for a prior with too many candidates to list.
 
-    It is "bayes_filter", or "exact_jumps" where the filter would leave out part of the detector or cost too much.
+    It takes as many of the first test traces as `budget_s` pays for. The reference is "bayes_filter", or "exact_jumps"
+    where the filter would leave out part of the detector or cost too much.
     """
-    from qdot_lightning.likelihood.sampled import DRAWS, sampled_marginals  # SciPy is slow to import
+    from qdot_lightning.likelihood.sampled import DRAWS, sampled_marginals  # SciPy is slow to import.
 
     simulator, prior, n_samples = settings.simulator, settings.prior, settings.n_samples
     if simulator is None:

@@ -1,4 +1,4 @@
-"""A run directory: what it holds, and reading it back. No torch."""
+"""This module names the files of a run directory, writes them and reads them back. It does not import torch."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,11 +10,17 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.files import require_version, write_csv, write_json, write_yaml
 from qdot_lightning.plain_yaml import read_mapping
 
-FORMAT_VERSION = 2  # version 1 is the same, without custom models, callbacks, loggers and Trainer flags
-CONFIG, METRICS, HISTORY, ERROR = "config.yaml", "metrics.json", "history.json", "error.txt"
-BEST, LAST = "checkpoints/best.ckpt", "checkpoints/last.ckpt"
+# Version 1 is the same, but has no custom models, callbacks, loggers or Trainer flags.
+FORMAT_VERSION = 2
+CONFIG = "config.yaml"
+METRICS = "metrics.json"
+HISTORY = "history.json"
+ERROR = "error.txt"
+BEST = "checkpoints/best.ckpt"
+LAST = "checkpoints/last.ckpt"
 SUMMARY = "summary.csv"
-# Where and how a run is carried out may change when it is resumed; what it learns from may not.
+# Keys that begin like these say where and how a run is carried out, and may change when it is resumed. What the run
+# learns from may not change.
 FREE_ON_RESUME = (
     *("logger.", "data.num_workers", "trainer.progress", "trainer.accumulate_grad_batches"),
     *("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.precision"),
@@ -27,19 +33,22 @@ FREE_ON_RESUME = (
     ),
     *("trainer.deterministic", "trainer.benchmark", "trainer.detect_anomaly", "trainer.num_sanity_val_steps"),
 )
-_UNLESS_STORED = {"data.teacher": False, "model.by_length": False}  # keys that release 1 lacked
-_LONGEST_SHOWN = 100  # values of a list; a longer one is a recording
+# Release 1 lacked these keys, so a config without them has these values.
+_UNLESS_STORED = {"data.teacher": False, "model.by_length": False}
+# A list of more values than this is taken for a recording, and a logger is shown only its length.
+_LONGEST_SHOWN = 100
 
 
 @dataclass(frozen=True, repr=False)
 class Run:
-    """One training.
+    """A `Run` holds the config and the results of one training.
 
     Attributes:
-        path: Its directory.
-        config: As in its config.yaml.
-        history: For each validation, its `step`, its `figures`, and the `counts` of distances between `edges_mhz`.
-        metrics: The test figures, as in its metrics.json; None until it has finished.
+        path: The run is stored in this directory.
+        config: This is the config in its config.yaml.
+        history: Each validation has a row with its `step`, its metrics under `figures`, and a histogram of the
+            distances as `counts` between `edges_mhz`.
+        metrics: These are the test metrics in its metrics.json. They are None until the run has finished.
     """
 
     path: Path
@@ -52,19 +61,19 @@ class Run:
 
     @property
     def detector(self) -> str:
-        """The detector's name."""
+        """Return the detector's name."""
         if self.config["model"]["name"] == "universal":
             return "any detector"
         return str((self.config["detector"] or {}).get("name", "measured"))
 
     @property
     def model(self) -> str:
-        """The name of one of our networks, or a custom one's class."""
+        """Return the name of one of our networks, or the class of a custom one."""
         return str(self.config["model"].get("_target_", self.config["model"]["name"]))
 
     @property
     def duration_us(self) -> float:
-        """The length of the longest training traces."""
+        """The longest training traces last this many µs."""
         return float(self.config["data"]["duration_us"])
 
 
@@ -98,6 +107,7 @@ def write_history(folder: Path, history: list[dict[str, Any]], tags: dict[str, A
 
 
 def read_run(folder: Path) -> Run:
+    """Read a run directory, and refuse one whose config or history lacks what a `Run` needs."""
     history = read_mapping(folder / HISTORY).get("history", []) if (folder / HISTORY).exists() else []
     metrics = read_mapping(folder / METRICS) if (folder / METRICS).exists() else None
     run = Run(folder, read_config(folder), history, metrics)
@@ -117,13 +127,13 @@ def load_runs(directory: str | Path) -> list[Run]:
     """Read back what `qdot train` made, finished or not.
 
     Args:
-        directory: A run's or a sweep's.
+        directory: Give the directory of a run or of a sweep.
 
     Returns:
-        The one run, or a sweep's runs by detector and trace length.
+        The list holds the one run, or a sweep's runs sorted by detector and trace length.
 
     Examples:
-        After `qdot train experiment=smoke out=runs/smoke`:
+        This example reads what `qdot train experiment=smoke out=runs/smoke` has made.
 
         >>> import qdot_lightning as qdot
         >>> [run] = qdot.load_runs("runs/smoke")
@@ -138,7 +148,7 @@ def load_runs(directory: str | Path) -> list[Run]:
 
 
 def summarise_sweep(folder: Path) -> list[dict[str, Any]]:
-    """One row for each job, failed and unfinished ones too; also written to summary.csv."""
+    """Return one row for each job, including failed and unfinished ones, and write the rows to summary.csv."""
     rows = []
     for job in sorted({path.parent for name in (CONFIG, ERROR) for path in folder.glob(f"*/{name}")}):
         row: dict[str, Any] = {"job": job.name, "status": "unfinished"}
@@ -163,11 +173,15 @@ def summarise_sweep(folder: Path) -> list[dict[str, Any]]:
 
 
 def is_extended(folder: Path, config: dict[str, Any]) -> bool:
+    """Return whether the config asks for another number of steps than the stored run has."""
     return bool(config["trainer"]["max_steps"] != read_config(folder)["trainer"]["max_steps"])
 
 
 def extend(folder: Path, config: dict[str, Any]) -> None:
-    """Record a run's new number of steps. Its test figures stay, as metrics-STEPS.json, but no longer finish it."""
+    """Record a run's new number of steps.
+
+    Its test metrics are kept as metrics-STEPS.json, so the run no longer counts as finished.
+    """
     if is_extended(folder, config):
         stored = read_config(folder)
         if (folder / METRICS).exists():
@@ -177,6 +191,7 @@ def extend(folder: Path, config: dict[str, Any]) -> None:
 
 
 def is_unused(folder: Path) -> bool:
+    """Return whether a run may start here, because the folder is absent or holds only what a failed start leaves."""
     if not folder.is_dir():
         return not folder.is_file()
     return all(path.name in (".lock", ERROR, f".{CONFIG}.partial") for path in folder.iterdir())
@@ -188,7 +203,7 @@ def require_unused(folder: Path) -> None:
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The config under dotted keys."""
+    """Return the config as one flat dict with dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
@@ -196,14 +211,14 @@ def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def without_recordings(value: Any) -> Any:
-    """A config for a logger to show: long lists give way to their length."""
+    """Return a config for a logger to show, in which each long list is replaced by its length."""
     if isinstance(value, dict):
         return {key: without_recordings(item) for key, item in value.items()}
     return f"{len(value)} values" if isinstance(value, list) and len(value) > _LONGEST_SHOWN else value
 
 
 def implied(folder: Path) -> dict[str, Any]:
-    """For a run of release 1, the keys that its config lacks, with the values that it began under."""
+    """Return the keys that the config of a release 1 run lacks, with the values that the run began under."""
     stored = flatten(read_config(folder))
     return {} if stored.keys() & _UNLESS_STORED.keys() else _UNLESS_STORED
 
@@ -211,20 +226,16 @@ def implied(folder: Path) -> dict[str, Any]:
 def first_conflict(
     stored: dict[str, Any], wanted: dict[str, Any], within: Iterable[str] | None = None
 ) -> str | None:
-    """The first difference that would change what a resumed run learns, `within` these keys or sections.
+    """Describe the first difference that would change what a resumed run learns, or return None if there is none.
 
-    More steps are no conflict: the run trains on.
+    If `within` is given, only those keys or sections are compared. More steps are no conflict, since the run trains on.
     """
     old, new = (_UNLESS_STORED | flatten(config) for config in (stored, wanted))
     prefixes = ("",) if within is None else tuple(f"{key}." for key in within)
     for key in old | new:
         before, now = old.get(key), new.get(key)
         longer = key == "trainer.max_steps" and type(before) is type(now) is int and now > before
-        if (
-            before != now
-            and not longer
-            and f"{key}.".startswith(prefixes)
-            and not key.startswith(FREE_ON_RESUME)
-        ):
+        must_agree = f"{key}.".startswith(prefixes) and not key.startswith(FREE_ON_RESUME)
+        if must_agree and before != now and not longer:
             return f"{key} is {before!s:.60}, not {now!s:.60}"
     return None

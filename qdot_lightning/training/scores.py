@@ -1,4 +1,4 @@
-"""Fidelity, average distance and loss, as the paper's Appendix B defines them."""
+"""An estimator is scored by its fidelity, average distance and loss, as the paper's Appendix B defines them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,19 +9,22 @@ import numpy as np
 
 from qdot_lightning.physics.priors import Prior
 
+# These are the three main metrics.
 FIGURES = ("fidelity", "distance_mhz", "loss")
+# Stated probabilities, and the ranks of the truth, are sorted into this many bins.
 _CALIBRATION_BINS = 10
 _DISTANCE_BINS = 40
-_TAIL = 0.025  # on either side of a 95% interval
+# This share of a posterior lies on either side of its central 95% interval.
+_TAIL = 0.025
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """One estimator's answers beside the truth.
+    """`Scores` holds one estimator's posteriors beside the truth, and computes the metrics from them.
 
     Attributes:
-        probabilities: For each parameter, (traces, classes).
-        truth: In MHz, (traces, parameters).
+        probabilities: Each parameter has an array of posteriors, of shape (traces, classes).
+        truth: The true values are in MHz, of shape (traces, parameters).
     """
 
     prior: Prior
@@ -30,20 +33,22 @@ class Scores:
 
     @property
     def candidates(self) -> dict[str, np.ndarray]:
-        """The value of each class in MHz, by parameter."""
+        """Return the value of each class in MHz, by parameter."""
         return dict(zip(self.prior.names, self.prior.candidates, strict=True))
 
     @cached_property
     def classes(self) -> np.ndarray:
+        """Return the class of each true value, (traces, parameters)."""
         return self.prior.classes(self.truth)
 
     @cached_property
     def guesses(self) -> np.ndarray:
+        """Return the most probable class, (traces, parameters)."""
         return np.column_stack([p.argmax(axis=1) for p in self.probabilities])
 
     @cached_property
     def per_trace(self) -> dict[str, np.ndarray]:
-        """Each figure for each trace and parameter, (n, p). Overall figures are means over both."""
+        """Return each metric as an array (traces, parameters). The overall metrics are means over both."""
         means = [p @ values for p, values in zip(self.probabilities, self.prior.candidates, strict=True)]
         rows = np.arange(len(self.truth))
         of_truth = [p[rows, c] for p, c in zip(self.probabilities, self.classes.T, strict=True)]
@@ -54,38 +59,41 @@ class Scores:
         }
 
     def figures(self) -> dict[str, float]:
-        """Overall figures with their standard errors, then each parameter's."""
+        """Return the overall metrics with their standard errors, followed by each parameter's metrics."""
         out = {"n_traces": len(self.truth), **self._means(self.per_trace)}
         out["calibration_error"] = self.calibration_error
-        for figure, values in self.per_trace.items():
+        for metric, values in self.per_trace.items():
             for name, mean in zip(self.prior.names, values.mean(axis=0), strict=True):
-                out[f"{figure}_{name}"] = float(mean)
+                out[f"{metric}_{name}"] = float(mean)
         return out
 
     def minus(self, other: "Scores") -> dict[str, float]:
-        """Differences from another estimator, with paired standard errors. It may have seen only the first traces."""
+        """Return the differences from another estimator's metrics, with paired standard errors.
+
+        The other estimator may have seen only the first of the traces.
+        """
         shared = len(other.truth)
         return self._means(
-            {figure: self.per_trace[figure][:shared] - other.per_trace[figure] for figure in FIGURES}
+            {metric: self.per_trace[metric][:shared] - other.per_trace[metric] for metric in FIGURES}
         )
 
     @cached_property
     def _counted(self) -> list[int]:
-        """The parameters that overall figures are means over: all but the system's constants."""
+        """List the parameters that the overall metrics average over, which are all but the system's constants."""
         unknown = [i for i, name in enumerate(self.prior.names) if name not in self.prior.constants]
         return unknown or list(range(len(self.prior.names)))
 
     def _means(self, per_trace: dict[str, np.ndarray]) -> dict[str, float]:
         out = {}
-        for figure, values in per_trace.items():
+        for metric, values in per_trace.items():
             # The parameters of one trace are not independent, so a trace counts as one draw.
             by_trace = values[:, self._counted].mean(axis=1)
-            out[figure] = float(by_trace.mean())
-            out[f"{figure}_error"] = float(by_trace.std(ddof=1) / np.sqrt(len(by_trace)))
+            out[metric] = float(by_trace.mean())
+            out[f"{metric}_error"] = float(by_trace.std(ddof=1) / np.sqrt(len(by_trace)))
         return out
 
     def reliability(self) -> np.ndarray:
-        """Rows of (stated probability, share correct, count) for the best guesses, binned by probability."""
+        """Bin the best guesses by probability, and return rows of (stated probability, share correct, count)."""
         stated = np.column_stack([self.probabilities[i].max(axis=1) for i in self._counted]).ravel()
         bins = np.minimum((stated * _CALIBRATION_BINS).astype(int), _CALIBRATION_BINS - 1)
         counts = np.bincount(bins)
@@ -99,23 +107,27 @@ class Scores:
 
     @property
     def calibration_error(self) -> float:
-        """The expected calibration error: the mean gap between stated probability and share correct."""
+        """The expected calibration error is the mean gap between the stated probability and the share correct."""
         stated, correct, counts = self.reliability().T
         return float(np.average(np.abs(stated - correct), weights=counts))
 
     @cached_property
     def ranks(self) -> np.ndarray:
-        """The share of each posterior that lies below the truth, (n, p). It is uniform if the posterior is right.
+        """Return the share of each posterior that lies below the truth, (traces, parameters).
 
-        This is simulation-based calibration (Talts et al., 2018). The place within the true class is drawn at random.
+        These ranks are uniform if the posterior is right. This is simulation-based calibration (Talts et al., 2018).
+        The place within the true class is drawn at random.
         """
         rows, within = np.arange(len(self.truth)), np.random.default_rng(0).random(self.classes.shape)
         columns = zip(self.probabilities, self.classes.T, within.T, strict=True)
         return np.column_stack([p.cumsum(axis=1)[rows, c] - u * p[rows, c] for p, c, u in columns]).clip(0, 1)
 
     def by_parameter(self) -> dict[str, dict[str, Any]]:
-        """For each free one: the rms error of the posterior mean, relative to the truth or, for a range that reaches
-        zero, to its width; the share of truths in the central 95%; and the ranks, with Kolmogorov's test of them.
+        """Return the error and the calibration of each parameter that is not fixed.
+
+        `rms_error` is that of the posterior mean, relative to the truth or, for a range that reaches zero, to the
+        range's width. `coverage` is the share of true values within the central 95% interval. `rank_counts` is a
+        histogram of the ranks, and `rank_p_value` comes from the Kolmogorov-Smirnov test that they are uniform.
         """
         from scipy import stats
 
@@ -135,10 +147,11 @@ class Scores:
         return out
 
     def first(self, count: int) -> "Scores":
+        """Return the scores of the first `count` traces."""
         return Scores(self.prior, [p[:count] for p in self.probabilities], self.truth[:count])
 
     def confusion(self) -> dict[str, np.ndarray]:
-        """For each parameter, counts by true class (rows) and best guess (columns)."""
+        """Count each parameter's traces by true class (rows) and best guess (columns)."""
         return {
             name: np.bincount(true * size + guess, minlength=size * size).reshape(size, size)
             for name, size, true, guess in zip(
@@ -147,9 +160,9 @@ class Scores:
         }
 
     def distance_histogram(self) -> dict[str, Any]:
-        """Counts of each trace's average distance. The last bin also holds all that lies beyond it."""
-        reach = np.mean([np.ptp(self.prior.candidates[i]) for i in self._counted]) / 2 or 1.0
-        edges = np.linspace(0, reach, _DISTANCE_BINS + 1)
+        """Return a histogram of each trace's average distance in MHz. The last bin also holds all beyond it."""
+        last_edge_mhz = np.mean([np.ptp(self.prior.candidates[i]) for i in self._counted]) / 2 or 1.0
+        edges = np.linspace(0, last_edge_mhz, _DISTANCE_BINS + 1)
         distances = self.per_trace["distance_mhz"][:, self._counted].mean(axis=1)
-        counts, _ = np.histogram(np.minimum(distances, reach), edges)
+        counts, _ = np.histogram(np.minimum(distances, last_edge_mhz), edges)
         return {"edges_mhz": edges.tolist(), "counts": counts.tolist()}

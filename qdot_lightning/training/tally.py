@@ -1,4 +1,4 @@
-"""A training's losses, scores and history, gathered so that each rank holds the same and each trace counts once."""
+"""A training's losses, scores and history are gathered so that each rank holds the same and each trace counts once."""
 
 import math
 import time
@@ -14,40 +14,42 @@ from qdot_lightning.physics.priors import Prior
 from qdot_lightning.training.scores import FIGURES, Scores
 
 History = list[dict[str, Any]]
-_CHECK_EVERY = 50  # batches
+# On a CPU, the loss is checked for divergence once in this many batches.
+_CHECK_EVERY = 50
 
 
-def logged(figures: dict[str, Any]) -> dict[str, float]:
-    """A validation's figures under the keys that every logger gets."""
+def logged(metrics: dict[str, Any]) -> dict[str, float]:
+    """Return a validation's metrics under the keys that every logger gets."""
     return {
         f"{'validation' if key in FIGURES else 'detail'}/{key}": float(value)
-        for key, value in figures.items()
+        for key, value in metrics.items()
         if value is not None
     }
 
 
 class Tally:
-    """Every rank must make the same calls, except those of `add_answers`."""
+    """A `Tally` collects a training's results. Every rank must make the same calls, except those of `add_answers`."""
 
     def __init__(self, history: History) -> None:
         self.history = history
-        self.scores: Scores | None = None  # of the latest validation or test
+        self.scores: Scores | None = None  # These come from the latest validation or test.
         self._answers: list[list[np.ndarray]] = []
         self._losses: list[Tensor] = []
         self.start_clock()
 
     def start_clock(self) -> None:
+        """Start timing, from the elapsed time of the last row of the history."""
         earlier_s = self.history[-1]["figures"]["elapsed_s"] if self.history else 0.0
         self._started = time.monotonic() - earlier_s
 
     def add_loss(self, trainer: pl.Trainer, loss: Tensor) -> None:
         self._losses.append(loss)
-        # Looking at a loss would stall a GPU, so there it waits for the end of the epoch.
+        # Looking at a loss would stall a GPU, so there the check waits for the end of the epoch.
         if loss.device.type == "cpu" and len(self._losses) % _CHECK_EVERY == 0:
             self.mean_loss(trainer, _CHECK_EVERY)
 
     def mean_loss(self, trainer: pl.Trainer, latest: int = 0) -> float | None:
-        """Since the last validation, or over the `latest` batches. It raises if that is not finite."""
+        """Return the mean loss since the last validation, or over the `latest` batches. Raise if it is not finite."""
         if not self._losses:
             return None
         mean = float(trainer.strategy.reduce(torch.stack(self._losses[-latest:]).mean(), reduce_op="mean"))
@@ -66,10 +68,12 @@ class Tally:
             )
 
     def add_answers(self, batch: dict[str, Any], log_marginals: list[Tensor]) -> None:
+        """Keep the posteriors of a validation or test batch until `score` is called."""
         columns = [batch["indices"], batch["parameters"], *log_marginals]
         self._answers.append([column.cpu().numpy() for column in columns])
 
     def score(self, trainer: pl.Trainer, prior: Prior) -> Scores:
+        """Gather the kept posteriors of all ranks, and score each trace once, in the order of the indices."""
         shares: list[Any] = [self._answers] * trainer.world_size
         if trainer.world_size > 1:
             torch.distributed.all_gather_object(shares, self._answers)
@@ -77,15 +81,15 @@ class Tally:
         batches = [batch for share in shares for batch in share]
         indices, truth, *log_marginals = (np.concatenate(column) for column in zip(*batches, strict=True))
         self._require_finite(trainer, *(float(log_p.max(axis=1).sum()) for log_p in log_marginals))
-        _, order = np.unique(indices, return_index=True)
-        probabilities = [np.exp(log_p[order].astype(float)) for log_p in log_marginals]
-        self.scores = Scores(prior, probabilities, truth[order].astype(float))
+        _, first_rows = np.unique(indices, return_index=True)
+        probabilities = [np.exp(log_p[first_rows].astype(float)) for log_p in log_marginals]
+        self.scores = Scores(prior, probabilities, truth[first_rows].astype(float))
         return self.scores
 
     def extend_history(self, trainer: pl.Trainer, scores: Scores) -> dict[str, Any]:
-        """Add a row for a validation within a training, and return its figures."""
+        """Add a row for a validation within a training, and return its metrics."""
         elapsed_s = round(time.monotonic() - self._started, 1)
-        figures = scores.figures() | {"train_loss": self.mean_loss(trainer), "elapsed_s": elapsed_s}
+        metrics = scores.figures() | {"train_loss": self.mean_loss(trainer), "elapsed_s": elapsed_s}
         self._losses = []
-        self.history.append({"step": trainer.global_step, "figures": figures, **scores.distance_histogram()})
-        return figures
+        self.history.append({"step": trainer.global_step, "figures": metrics, **scores.distance_histogram()})
+        return metrics

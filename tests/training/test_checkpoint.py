@@ -116,7 +116,7 @@ def test_the_pretrained_non_markovian_network_lies_between_the_white_noise_filte
     assert metrics["fidelity"] > 0.70 > 0.58 > metrics["white_noise_filter"]["fidelity"]
     paired = limit["network_minus_this"]
     assert -2 * paired["loss_error"] < paired["loss"] < 0.06
-    # The budget paid for some of the traces only, so the limit's figure leans on the network's for the rest.
+    # The budget paid for some of the traces only, so the limit's score relies on the network's for the rest.
     assert 64 <= limit["n_traces"] < 200
     assert limit["loss"] == pytest.approx(metrics["loss"] - paired["loss"])
     assert f"paired on {limit['n_traces']}" in str(evaluation)

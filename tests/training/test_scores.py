@@ -13,12 +13,12 @@ SCORES = Scores(
 
 
 def test_the_figures_match_a_worked_example():
-    figures = SCORES.figures()
-    assert (figures["fidelity"], figures["fidelity_a"], figures["fidelity_b"]) == (0.75, 1, 0.5)
-    assert figures["fidelity_error"] == pytest.approx(0.25)
-    assert figures["distance_mhz"] == pytest.approx((0.25 + 0.05 + 7.5 + 1) / 4)
-    assert figures["loss"] == pytest.approx(-np.log(0.75 * 0.95 * 0.25 * 0.95) / 4)
-    assert figures["calibration_error"] == pytest.approx((0.25 + 0.05) / 2)
+    metrics = SCORES.figures()
+    assert (metrics["fidelity"], metrics["fidelity_a"], metrics["fidelity_b"]) == (0.75, 1, 0.5)
+    assert metrics["fidelity_error"] == pytest.approx(0.25)
+    assert metrics["distance_mhz"] == pytest.approx((0.25 + 0.05 + 7.5 + 1) / 4)
+    assert metrics["loss"] == pytest.approx(-np.log(0.75 * 0.95 * 0.25 * 0.95) / 4)
+    assert metrics["calibration_error"] == pytest.approx((0.25 + 0.05) / 2)
 
 
 def test_confusion_has_the_truth_in_rows():
