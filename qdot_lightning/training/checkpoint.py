@@ -19,6 +19,7 @@ from qdot_lightning.networks.build import build_network
 from qdot_lightning.networks.custom import CustomNetwork
 from qdot_lightning.physics.threads import thread_map
 from qdot_lightning.training.record import Record, damaged, read_record
+from qdot_lightning.wording import option
 
 # On a continuous prior, the evidence of at most this many windows adds up. Beyond that, the network's bias dominates.
 MAX_FINE_WINDOWS = 4
@@ -57,8 +58,8 @@ class Checkpoint(Record):
             dt_us = self.settings.dt_us
             raise QdotError(
                 f"the trace lasts {n_samples * dt_us:g} µs and {self.path.name} needs at least "
-                f"{shortest * dt_us:g} µs; use --method fit, with --pool for many short traces, "
-                "or train with a shorter data.duration_us"
+                f"{shortest * dt_us:g} µs; use {option('method', 'fit')}, with {option('pool', True)} "
+                "for many short traces, or train with a shorter data.duration_us"
             )
         count = -(-n_samples // longest)
         return (

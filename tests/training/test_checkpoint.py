@@ -10,6 +10,7 @@ from support import FIXTURES
 import qdot_lightning as qdot
 from qdot_lightning import QdotError, load_checkpoint
 from qdot_lightning.files import PRETRAINED
+from qdot_lightning.wording import as_command
 
 # Format version 1. These files are never rebuilt: every later release must open them as they are.
 RUN, DATA = FIXTURES / "v1" / "run", FIXTURES / "v1" / "traces.zarr"
@@ -133,3 +134,11 @@ def test_evidence_adds_up_past_the_trained_length(name):
         losses.append(-np.mean([np.log(p[np.arange(40), c]) for p, c in zip(found, truth.T, strict=True)]))
     assert losses == sorted(losses, reverse=True)
     assert losses[-1] < 0.01
+
+
+def test_the_refusal_of_a_short_trace_names_options_as_its_reader_types_them():
+    checkpoint = load_checkpoint("markovian")
+    with pytest.raises(QdotError, match='use method="fit", with pool=True for many short traces, or train'):
+        checkpoint.windows(10)
+    with as_command(), pytest.raises(QdotError, match="use --method fit, with --pool for many short traces"):
+        checkpoint.windows(10)
