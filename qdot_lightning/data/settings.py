@@ -13,7 +13,9 @@ from qdot_lightning.data import teacher
 from qdot_lightning.data.schedule import Schedule
 from qdot_lightning.data.sources import SimulatedSource, Source, StoredSource, has_joint_classes
 from qdot_lightning.errors import QdotError
+from qdot_lightning.physics.presets import load_system
 from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.physics.structure import in_standard_order, same_dynamics
 
 # These are the sections of a training's config. The config of `qdot simulate` has the first four.
 SECTIONS = ("system", "prior", "detector", "data", "model", "optimizer", "trainer", "logger", "callbacks")
@@ -152,8 +154,10 @@ class Settings:
                 checks.whole(f"model.{key}", value, at_most=2**16)
 
     def _check_universal(self) -> None:
-        rates = self.system.name == "telegraph" and not self.prior.is_grid and min(self.prior.shape) > 1
-        if not (rates and self.soft_targets and self.config["data"]["store"] is None):
+        is_telegraph = same_dynamics(self.system, load_system("telegraph"))
+        rates_are_ranges = not self.prior.is_grid and min(self.prior.shape) > 1
+        uses_own_traces = self.soft_targets and self.config["data"]["store"] is None
+        if not (is_telegraph and rates_are_ranges and uses_own_traces):
             raise QdotError(
                 "model=universal brings its own telegraph traces and labels; use experiment=universal"
             )
@@ -212,6 +216,12 @@ class Settings:
         return int(np.prod(shape) if has_joint_classes(self.prior) else sum(shape))
 
     @property
+    def parameter_roles(self) -> list[int]:
+        """List each parameter's place in the standard order. A telegraph's rate in has 0, and its rate out has 1."""
+        standard = in_standard_order(self.system).parameters
+        return [standard.index(name) for name in self.prior.names]
+
+    @property
     def label(self) -> str:
         return f"{self.detector_name}, T = {self.duration_us:g} µs"
 
@@ -244,7 +254,7 @@ class Settings:
         if self.is_universal:
             from qdot_lightning.data.universal import UniversalSource  # SciPy is slow to import.
 
-            return UniversalSource(self.prior, self.dt_us, self.seed)
+            return UniversalSource(self.prior, self.parameter_roles, self.dt_us, self.seed)
         if self.config["data"]["store"] is not None:
             from qdot_lightning.io.store import open_store
 

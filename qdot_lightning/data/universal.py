@@ -6,6 +6,7 @@ of the responses with it, so simulated benchmarks are an independent test. Avera
 very nearly another member, which is why one network serves every time scale.
 """
 
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cache
 
@@ -48,9 +49,11 @@ class UniversalSource:
     """This source gives the universal network's traces.
 
     Validation and test traces are plain telegraphs with dwells that can be seen, so that they can be scored.
+    For each parameter of the prior, `roles` holds 0 if it is the rate in and 1 if it is the rate out.
     """
 
-    def __init__(self, prior: Prior, dt_us: float, seed: int) -> None:
+    def __init__(self, prior: Prior, roles: Sequence[int], dt_us: float, seed: int) -> None:
+        self._roles = list(roles)
         self._ends = np.array([values[[0, -1]] for values in prior.candidates]).T
         self._dt_us, self._seed = dt_us, seed
 
@@ -67,7 +70,7 @@ class UniversalSource:
             rows.append(row)
         traces, dwells, truths = zip(*rows, strict=True)
         truth = {key: np.array([each[key] for each in truths], dtype=np.float32) for key in truths[0]}
-        rates = np.clip(1 / (np.array(dwells) * self._dt_us), *self._ends)
+        rates = np.clip(1 / (np.array(dwells).take(self._roles, axis=1) * self._dt_us), *self._ends)
         return Labelled(np.array(traces, dtype=np.float32), rates, truth if with_truth else {})
 
 

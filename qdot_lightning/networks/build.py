@@ -24,7 +24,6 @@ def build_network(settings: Settings, module: nn.Module | None = None) -> Networ
     if name == "paper":
         return PaperCNN(shape, settings.n_samples)
     if name == "universal":
-        return UniversalCNN(
-            [np.log(each * settings.dt_us).tolist() for each in settings.prior.candidates], **options
-        )
+        log_candidates = [np.log(each * settings.dt_us).tolist() for each in settings.prior.candidates]
+        return UniversalCNN(log_candidates, settings.parameter_roles, **options)
     return PooledCNN(shape, joint, **options)

@@ -50,13 +50,15 @@ class Verdict(NamedTuple):
 class UniversalCNN(Network):
     """This U-Net has one stage for each width, which a trace passes on the way down and again on the way up.
 
-    Each stage has a quarter of the frame rate of the one before. `log_candidates` holds the log rate per sample of each
-    parameter's classes. It serves only for the logits that every network must give.
+    Each stage has a quarter of the frame rate of the one before. For each parameter, `log_candidates` holds the log
+    rates per sample of its classes, and `roles` holds 0 if it is the rate in and 1 if it is the rate out. These two
+    serve only for the logits that every network must give.
     """
 
     def __init__(
         self,
         log_candidates: Sequence[Sequence[float]],
+        roles: Sequence[int],
         frame: int,
         widths: Sequence[int],
         dilations: Sequence[Sequence[int]],
@@ -64,7 +66,7 @@ class UniversalCNN(Network):
     ) -> None:
         super().__init__([len(values) for values in log_candidates], joint=False)
         self.frame, self.stride = frame, frame * _COARSER ** (len(widths) - 1)
-        self._log_candidates = log_candidates
+        self._log_candidates, self._roles = log_candidates, roles
         self.leveller = _perceptron(_N_STATISTICS, hidden, 1 + sum(widths))
         self.entries = nn.ModuleList(
             [
@@ -99,7 +101,7 @@ class UniversalCNN(Network):
             [
                 -((traces.new_tensor(values) - verdict.log_rates[:, i, None]) ** 2)
                 / (2 * variances[:, i, None])
-                for i, values in enumerate(self._log_candidates)
+                for i, values in zip(self._roles, self._log_candidates, strict=True)
             ],
             dim=1,
         )

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+import torch
 from support import config, metrics
 
-from qdot_lightning import QdotError, evaluate
+from qdot_lightning import QdotError, evaluate, load_checkpoint
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.universal import Kind
+from qdot_lightning.networks.build import build_network
 
 SOURCE = Settings(config("experiment=universal")).open_source()
 
@@ -58,3 +60,41 @@ def test_the_recipe_learns_and_its_run_can_be_evaluated(qdot, inline):
 def test_a_config_that_the_network_cannot_learn_from_is_refused(overrides, words):
     with pytest.raises(QdotError, match=words):
         config(*overrides)
+
+
+def universal_settings(name, states, jumps):
+    """Return the settings of the pretrained universal network, but for another system."""
+    pretrained = load_checkpoint("universal").config
+    prior = {"kind": "continuous", "bins": 512} | {rate: pretrained["prior"]["gamma_in"] for rate in jumps}
+    return Settings(pretrained | {"system": {"name": name, "states": states, "jumps": jumps}, "prior": prior})
+
+
+@pytest.mark.parametrize("names", [("load", "unload"), ("gamma_out", "gamma_in")])
+@pytest.mark.parametrize("roles", [[0, 1], [1, 0]])
+def test_a_renamed_or_reordered_telegraph_gets_its_rates_by_their_roles(names, roles):
+    terms = [{"from": "off", "to": "on"}, {"from": "on", "to": "off"}]
+    copy = universal_settings("mine", {"on": 1, "off": 0}, {names[role]: terms[role] for role in roles})
+    original = load_checkpoint("universal")
+    ours, theirs = (each.open_source().draw("test", np.arange(3), 512) for each in (copy, original.settings))
+    assert np.array_equal(ours.traces, theirs.traces)
+    assert np.array_equal(ours.parameters, theirs.parameters[:, roles])
+    network, traces = build_network(copy).requires_grad_(False), torch.from_numpy(ours.traces)
+    network.load_state_dict(original.weights)
+    logits, expected = (each(traces).unflatten(1, (2, -1)) for each in (network, original.network))
+    torch.testing.assert_close(logits, expected[:, roles])
+
+
+@pytest.mark.parametrize(
+    ("states", "way_out"),
+    [
+        ({"empty": 0, "occupied": 1}, [{"from": "occupied", "to": "empty", "factor": 2}]),
+        (
+            {"empty": 0, "occupied": 1, "hidden": 1},
+            [{"from": "occupied", "to": "hidden"}, {"from": "hidden", "to": "empty"}],
+        ),
+    ],
+)
+def test_another_system_that_is_merely_called_telegraph_is_refused(states, way_out):
+    jumps = {"gamma_in": {"from": "empty", "to": "occupied"}, "gamma_out": way_out}
+    with pytest.raises(QdotError, match="brings its own telegraph traces"):
+        universal_settings("telegraph", states, jumps)
