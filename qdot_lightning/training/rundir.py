@@ -238,4 +238,15 @@ def first_conflict(
         must_agree = f"{key}.".startswith(prefixes) and not key.startswith(FREE_ON_RESUME)
         if must_agree and before != now and not longer:
             return f"{key} is {before!s:.60}, not {now!s:.60}"
+    # A network's outputs follow the order of the parameters, which the comparison by key does not see.
+    before, now = _parameter_order(old), _parameter_order(new)
+    if before != now and "system.".startswith(prefixes):
+        return f"the system's parameters are in the order {', '.join(before)}, not {', '.join(now)}"
     return None
+
+
+def _parameter_order(flat: dict[str, Any]) -> list[str]:
+    """List the parameters of a user's system from a flattened config. For a built-in system the list is empty."""
+    sections = ("system.hamiltonian.", "system.jumps.")
+    names = (key.split(".")[2] for section in sections for key in flat if key.startswith(section))
+    return list(dict.fromkeys(names))
