@@ -1,23 +1,34 @@
-"""The Python way in, for every method: from files or an array to a list of results."""
+"""`estimate` and `decode` take files or an array, run any of the methods, and return a list of results."""
 
 import math
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
+from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
-from qdot_lightning.estimators.batches.sources import TraceInput
-from qdot_lightning.estimators.batches.stream import Answer
-from qdot_lightning.estimators.decoding import Decoded, decoded
-from qdot_lightning.estimators.methods.bayes import Grid
-from qdot_lightning.estimators.request import Request
+from qdot_lightning.estimators.base import Method
+from qdot_lightning.estimators.batches.pool import pooled
+from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
+from qdot_lightning.estimators.batches.stream import Answer, Answers, each_trace
+from qdot_lightning.estimators.decoding import Decoded, decoded, pieces
+from qdot_lightning.estimators.methods.bayes import BayesMethod, Grid
+from qdot_lightning.estimators.methods.fit import FitMethod
+from qdot_lightning.estimators.outputs.base import require_apart
+from qdot_lightning.estimators.outputs.state_files import decoded_files
 from qdot_lightning.physics.presets import DetectorLike, SystemLike
+from qdot_lightning.physics.threads import available_cores
 from qdot_lightning.results import Estimate
 from qdot_lightning.targets import Allow
+from qdot_lightning.wording import option
 
 if TYPE_CHECKING:
     from qdot_lightning.training.checkpoint import Checkpoint
+
+_MOST_JOBS = 1024
+_FOR_READING = ("dt_s", "channel", "dtype", "time_column", "time_unit", "run")  # These go to the readers.
 
 
 def estimate(
@@ -43,7 +54,7 @@ def estimate(
     time_unit: str | None = None,
     run: int | str | None = None,
 ) -> list[Estimate]:
-    """The rates of each trace, with 95% intervals and with warnings where they should not be trusted.
+    """Estimate the rates of each trace, with 95% intervals and with warnings where they should not be trusted.
 
     Args:
         source: A file or a list of files; an array (traces, samples) or (samples,), or a list of traces of any
@@ -70,10 +81,10 @@ def estimate(
         run: The run of a QCoDeS database, by its id, GUID or name.
 
     Returns:
-        One for each trace, in order. Rates are in 1/s, and Ω in rad/s.
+        The list has an estimate for each trace, in order. Rates are in 1/s, and Ω in rad/s.
 
     Raises:
-        QdotError: At the first bad file or argument.
+        QdotError: It is raised at the first bad file or argument.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -87,14 +98,14 @@ def estimate(
 
 
 def decode(source: TraceInput, **options: Any) -> list[Decoded]:
-    """The level of every sample and the dwells, held in memory. `estimate` can write them to files instead.
+    """Decode the level of every sample and the dwells, in memory. `estimate` can write them to files instead.
 
     Args:
-        source: As in `estimate`.
+        source: The files or traces, as in `estimate`.
         **options: Any other arguments of `estimate`. The fit decodes, whichever method gives the rates.
 
     Returns:
-        One for each trace, in order.
+        The list has a result for each trace, in order.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -106,8 +117,92 @@ def decode(source: TraceInput, **options: Any) -> list[Decoded]:
 
 
 def _answers(source: TraceInput, options: dict[str, Any], n_decoded: float) -> Iterator[Answer]:
+    """Yield the answers, and raise the first error among them."""
     with closing(Request(**options).answers(source, n_decoded)) as answers:
         for answer in answers:
             if isinstance(answer, QdotError):
                 raise answer
             yield answer
+
+
+class Request(SimpleNamespace):
+    """A `Request` holds the keyword arguments of `estimate`, with its defaults, for Python and the command alike."""
+
+    def __init__(self, **arguments: Any) -> None:
+        defaults = estimate.__kwdefaults__ or {}
+        if unknown := sorted(arguments.keys() - defaults.keys()):
+            raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+        super().__init__(**defaults | arguments)
+
+    def answers(self, source: TraceInput, n_decoded: float = 0) -> Answers:
+        """Yield the answers in order, with an error in the place of a bad file.
+
+        The first `n_decoded` answers come with a fit. The files of states and dwells are saved once the last answer has
+        been taken.
+        """
+        paths = paths_of(source)
+        require_apart([self.states, self.dwells], paths)
+        files = decoded_files(self.states, self.dwells, self.overwrite)
+        with ExitStack() as stack:
+            for file in files:
+                stack.enter_context(closing(file)).open()
+            answered = False
+            for answer in stack.enter_context(
+                closing(self._stream(source, math.inf if files else n_decoded))
+            ):
+                if files and isinstance(answer, Answer):
+                    answered = True
+                    for number, trace in enumerate(answer.traces):
+                        for place, piece in enumerate(pieces(answer, number)):
+                            for file in files:
+                                file.add(trace, piece, is_first=place == 0)
+                yield answer
+            for file in files if answered else ():
+                file.save()
+
+    def _stream(self, source: TraceInput, n_decoded: float) -> Answers:
+        jobs = (
+            available_cores()
+            if self.jobs is None
+            else checks.whole(option("jobs"), self.jobs, at_most=_MOST_JOBS)
+        )
+        options = {name: getattr(self, name) for name in _FOR_READING}
+        opened = recordings(source, shots=checks.flag("pool", self.pool), **options)
+        method = self._method()
+        if self.pool:
+            assert isinstance(method, FitMethod)
+            return pooled(opened, method)
+        return each_trace(opened, method, n_sources=len(paths_of(source)), jobs=jobs, decoded=n_decoded)
+
+    def _method(self) -> Method:
+        """Build the method that the arguments ask for, and refuse arguments that belong to another."""
+        name = self.method or ("fit" if self.checkpoint is None else "network")
+        checks.one_of("method", name, ("network", "bayes", "fit"))
+        side = checks.one_of("occupied", "low" if self.occupied is None else self.occupied, ("low", "high"))
+        if name != "network" and self.checkpoint is not None:
+            raise QdotError(f"{option('method', name)} uses no checkpoint; drop one of the two")
+        if name != "bayes" and (self.grid is not None or self.detector is not None):
+            raise QdotError(
+                f"{option('grid')} and {option('detector')} are for the Bayes filter; add {option('method', 'bayes')}"
+            )
+        if name == "fit":
+            return FitMethod(self.system, side, self.levels)
+        if self.pool or self.levels is not None:
+            for_fit = option("pool", True) if self.pool else option("levels")
+            other = option("method", "bayes") if name == "bayes" else option("checkpoint")
+            raise QdotError(f"{for_fit} is for the fit; drop it, or drop {other}")
+        if name == "bayes":
+            detector = "markovian" if self.detector is None else self.detector
+            return BayesMethod(self.system, self.occupied, self.grid, detector)
+        if self.checkpoint is None:
+            raise QdotError(
+                f"{option('method', 'network')} needs {option('checkpoint')}, "
+                f"for example {option('checkpoint', 'universal')}"
+            )
+        # These are imported only here, since torch takes seconds to import.
+        from qdot_lightning.estimators.methods.network import NetworkMethod
+        from qdot_lightning.estimators.methods.universal import UniversalMethod
+        from qdot_lightning.training.checkpoint import load_checkpoint
+
+        loaded = load_checkpoint(self.checkpoint, allow=self.allow)
+        return (UniversalMethod if loaded.settings.is_universal else NetworkMethod)(loaded, self.system, side)

@@ -1,4 +1,4 @@
-"""A measured detector, with a time step and rate ranges to suit it, as a config for training."""
+"""`calibrate` measures a detector, and gives it as a training config with a time step and rate ranges to suit."""
 
 import json
 from pathlib import Path
@@ -20,10 +20,12 @@ from qdot_lightning.physics.presets import (
 )
 from qdot_lightning.results import Parameter
 
-_SPREAD = 0.3  # how far the detector's figures are randomised about their measured values
-_RANGE = 3.0  # the trained range reaches this factor to either side of the fit
-_EVENTS_PER_BIN = 0.04  # for the fastest rate: about as in the paper, which the network is sized for
-_MAX_BINS = 16_384
+_SPREAD = 0.3  # Training varies the detector's parameters by this share about their measured values.
+_RANGE = 3.0  # The trained range of a rate reaches this factor to either side of the fitted value.
+# Samples are averaged until the fastest rate gives so many events in a bin. That is about as in the paper, for which
+# the network is sized.
+_EVENTS_PER_BIN = 0.04
+_MAX_BINS = 16_384  # A training trace has at most so many bins.
 _COMMENT = (
     "A detector as `qdot calibrate` measured it. Train for it with: qdot train detector=THIS_FILE\n"
     "Amplitudes are in the trace's own unit, also under keys that end in _na. Rates are in MHz."
@@ -60,9 +62,9 @@ def calibrate(
         overwrite: Let it replace a file.
 
     Returns:
-        `measured` holds the figures at the trace's own time step, with amplitudes in its own unit and times in
-            seconds. `detector`, `data`, `system` and `prior` (MHz) make a training config, at a time step coarse
-            enough for the network to see whole dwells. `warnings` are the fit's, and `notes` say what was read.
+        `measured` holds the detector's parameters at the trace's own time step, with amplitudes in its own unit and
+            times in seconds. `detector`, `data`, `system` and `prior` (MHz) make a training config, at a time step
+            coarse enough for the network to see whole dwells. `warnings` are the fit's, and `notes` say what was read.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -94,8 +96,8 @@ def calibrate(
         raise QdotError(f"{recording.source}: {error}") from error
     dot, fitted = calibration.system, calibration.parameters
     fastest = max(abs(parameter.value) for parameter in fitted.values())
-    average = int(np.clip(_EVENTS_PER_BIN / (fastest * dt_s), 1, max(1, len(samples) // 1024)))
-    dt_us = average * dt_s * 1e6
+    block_samples = int(np.clip(_EVENTS_PER_BIN / (fastest * dt_s), 1, max(1, len(samples) // 1024)))
+    dt_us = block_samples * dt_s * 1e6
     config = {
         "format_version": CALIBRATION_VERSION,
         "measured": calibration.summary() | {"unit": recording.unit, "dt_s": dt_s},
@@ -103,17 +105,20 @@ def calibrate(
         "notes": notes,
         "system": dot.name if is_built_in(dot) else system_to_config(dot),
         "prior": {name: _range_mhz(parameter) for name, parameter in fitted.items()},
-        "data": {"dt_us": dt_us, "duration_us": min(len(samples) // average, _MAX_BINS) * dt_us},
-        "detector": calibration.detector_config(average, _SPREAD),
+        "data": {"dt_us": dt_us, "duration_us": min(len(samples) // block_samples, _MAX_BINS) * dt_us},
+        "detector": calibration.detector_config(block_samples, _SPREAD),
     }
-    config = json.loads(json.dumps(config))  # NumPy's floats become plain ones
+    config = json.loads(json.dumps(config))  # NumPy's floats become plain ones.
     if out is not None:
         write_yaml(Path(out), config, _COMMENT)
     return config
 
 
 def _range_mhz(parameter: Parameter) -> list[float]:
-    """About the fit. What was fixed stays fixed, and what may be zero keeps its interval."""
+    """Return the range to train on, about a fitted value.
+
+    A fixed parameter stays fixed, and one that may be 0 keeps its interval.
+    """
     if parameter.low == parameter.high or parameter.low * parameter.high <= 0:
         return sorted({parameter.low / 1e6, parameter.high / 1e6})
     return sorted([parameter.value / _RANGE / 1e6, parameter.value * _RANGE / 1e6])

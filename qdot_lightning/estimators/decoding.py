@@ -1,4 +1,4 @@
-"""The level of every sample and the dwells in them, piece by piece, so that a trace may be of any length."""
+"""Decoding gives the level of every sample and the dwells. It goes piece by piece, so a trace may have any length."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,19 +16,19 @@ DWELL = np.dtype(
         *(("first_sample", np.int64), ("n_samples", np.int64), ("n_missing", np.int64), ("cut", bool)),
     ]
 )
-_PIECE = 2**20
+_PIECE = 2**20  # A trace with no levels is given in pieces of so many samples.
 
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """One trace, sample by sample.
+    """A `Decoded` holds the decoded level of every sample of one trace, and its dwells.
 
     Attributes:
         source: Its file, or "array".
         index: Its place there, from 0.
         estimate: Its rates. Pooled traces share one.
         states: The likeliest level of each sample, as int8; or −1 if no levels were resolved.
-        probabilities: Of each level, (samples, levels).
+        probabilities: The probability of each level, with the shape (samples, levels).
         dwells: A structured array of `level`, `start_s`, `duration_s`, `first_sample`, `n_samples`, `n_missing`
             and `cut`, which marks a dwell whose true length is unknown.
     """
@@ -42,7 +42,7 @@ class Decoded:
 
 
 class Piece(NamedTuple):
-    """Consecutive samples, and the dwells that end among them."""
+    """A `Piece` holds consecutive decoded samples, and the dwells that end among them."""
 
     times_s: np.ndarray
     states: np.ndarray
@@ -51,7 +51,7 @@ class Piece(NamedTuple):
 
 
 def pieces(answer: Answer, number: int) -> Iterator[Piece]:
-    """Of one of the answer's traces."""
+    """Decode the answer's trace with this `number`, and yield it piece by piece."""
     trace, fit, dt_s = answer.traces[number], answer.fit, answer.estimate.dt_s
     length, start = len(trace.samples), 0
 
@@ -77,6 +77,7 @@ def pieces(answer: Answer, number: int) -> Iterator[Piece]:
 
 
 def decoded(answer: Answer) -> Iterator[Decoded]:
+    """Yield each of the answer's traces, decoded and joined into whole arrays."""
     for number, trace in enumerate(answer.traces):
         parts = [piece[1:] for piece in pieces(answer, number)]
         yield Decoded(
@@ -85,17 +86,20 @@ def decoded(answer: Answer) -> Iterator[Decoded]:
 
 
 class _DwellFinder:
-    """A dwell is cut if it holds or touches a missing sample, and the ends of the trace count as such."""
+    """A `_DwellFinder` finds the dwells in a trace whose levels arrive in pieces.
+
+    A dwell is cut if it holds or touches a missing sample, and the ends of the trace count as missing samples.
+    """
 
     def __init__(self, length: int) -> None:
         self._length, self._seen, self._lost = length, 0, 0
-        self._state, self._missing = NO_LEVEL, True  # of the last sample
-        # For the dwell under way, if any: where it began, at what level, after how many missing samples, and
-        # whether beside one.
+        self._state, self._missing = NO_LEVEL, True  # These describe the last sample seen.
+        # The dwell under way, if any, has a column here. It holds the first sample, the level, the number of missing
+        # samples before the dwell, and whether the dwell began beside one.
         self._open = np.empty((4, 0), np.int64)
 
     def ended(self, states: np.ndarray, missing: np.ndarray) -> np.ndarray:
-        """The dwells that end within these next samples, without their times."""
+        """Return the dwells that end within these next samples, without their times."""
         closing = [True] if self._seen + len(states) == self._length else []
         levels = np.concatenate([[self._state], states, [NO_LEVEL] * len(closing)]).astype(np.int8)
         absent = np.concatenate([[self._missing], missing, np.array(closing, bool)])
@@ -106,9 +110,9 @@ class _DwellFinder:
         self._seen, self._lost = self._seen + len(states), lost[-1]
         self._state, self._missing, self._open = levels[-1], absent[-1], edges[:, -1:]
 
-        place, level, lost_before, blind = edges
+        place, level, lost_before, beside_missing = edges
         dwells = np.zeros(len(place) - 1, DWELL)
         dwells["level"], dwells["first_sample"] = level[:-1], place[:-1]
         dwells["n_samples"], dwells["n_missing"] = np.diff(place), np.diff(lost_before)
-        dwells["cut"] = blind[:-1] + blind[1:] + dwells["n_missing"] > 0
+        dwells["cut"] = beside_missing[:-1] + beside_missing[1:] + dwells["n_missing"] > 0
         return dwells

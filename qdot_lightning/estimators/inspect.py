@@ -1,4 +1,4 @@
-"""What a file holds."""
+"""`inspect` says what a file or a run directory holds."""
 
 import zipfile
 from contextlib import suppress
@@ -13,6 +13,7 @@ from qdot_lightning.io.readers.formats.table import is_database_in_use
 from qdot_lightning.physics.presets import is_yaml
 from qdot_lightning.targets import Allow
 from qdot_lightning.training import rundir
+from qdot_lightning.wording import option
 
 
 def _is_checkpoint(path: Path) -> bool:
@@ -36,7 +37,7 @@ def inspect(
     time_unit: str | None = None,
     run: int | str | None = None,
 ) -> dict[str, Any]:
-    """What a trace file, a data set, a checkpoint or a run directory holds.
+    """Describe what a trace file, a data set, a checkpoint or a run directory holds.
 
     Args:
         source: Its path, or a pretrained network's name.
@@ -47,8 +48,8 @@ def inspect(
         run: The run of a QCoDeS database, by its id, GUID or name.
 
     Returns:
-        Plain data, whose `kind` is "traces", "dataset", "checkpoint" or "run". The first two give `n_traces`,
-            `n_samples`, `dt_s` in seconds, `channels` and `notes`; the others their `config` and `step`.
+        The result is plain data, whose `kind` is "traces", "dataset", "checkpoint" or "run". The first two give
+            `n_traces`, `n_samples`, `dt_s` in seconds, `channels` and `notes`, and the others `config` and `step`.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -58,13 +59,16 @@ def inspect(
     """
     path = checks.path("source", source)
     if is_yaml(path) and path.is_file():
-        raise QdotError(f"{path} is a config and holds no traces; give it as --system or --detector")
+        raise QdotError(
+            f"{path} is a config and holds no traces; give it as {option('system')} or {option('detector')}"
+        )
     if (path / rundir.CONFIG).is_file():
         trained = rundir.read_run(path)
         step = trained.history[-1]["step"] if trained.history else 0
         return {"kind": "run", "step": step, "metrics": trained.metrics, "config": trained.config}
     if _is_checkpoint(path):
-        from qdot_lightning.training.checkpoint import describe_checkpoint  # torch takes seconds to import
+        # This is imported only here, since torch takes seconds to import.
+        from qdot_lightning.training.checkpoint import describe_checkpoint
 
         return describe_checkpoint(source, allow)
     return describe_file(source, dtype=dtype, time_column=time_column, time_unit=time_unit, run=run)

@@ -34,11 +34,11 @@ def test_the_first_warning_on_a_reference_file_is_its_cause(name, method):
     assert next(each.code for each in found.findings if each.severity == "warning") == FAULTS[name]
 
 
-def test_a_slight_lean_is_named_without_a_fit(monkeypatch):
+def test_a_slight_shift_of_a_parameter_is_named_without_a_fit(monkeypatch):
     def unwanted(*_, **__):
         raise AssertionError
 
-    monkeypatch.setattr("qdot_lightning.estimators.checks.cross_check.fit_trace", unwanted)
+    monkeypatch.setattr("qdot_lightning.estimators.base.fit_trace", unwanted)
     monkeypatch.setattr("qdot_lightning.estimators.checks.simulated._RIVAL", np.inf)
     monkeypatch.setattr("qdot_lightning.estimators.checks.simulated._SHIFT", np.inf)
     made = simulate(duration_us=400, parameters={"omega": 6.4, "gamma_up": 4, "gamma_down": 8})

@@ -15,10 +15,10 @@ from qdot_lightning.estimators.batches.workers import InProcesses, in_order
 UNGUARDED = """
 import json, psutil
 import qdot_lightning as qdot
-from qdot_lightning.estimators.batches import stream as answers
+from qdot_lightning.estimators.batches import stream
 
 print("[", end="")
-answers._WORTH_PROCESSES = 0
+stream._WORTH_PROCESSES = 0
 traces = qdot.simulate(4, duration_us=90, system="telegraph").traces
 for jobs in (1, 2):
     found = qdot.decode(traces, dt_s=1e-8, system="telegraph", jobs=jobs)

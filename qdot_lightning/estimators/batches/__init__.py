@@ -1,1 +1,1 @@
-"""From files to batches of traces, and from those to a stream of answers."""
+"""These modules read files or arrays, cut them into batches of traces, and give a stream of answers."""

@@ -1,4 +1,4 @@
-"""From what the user names, files or an array, to recordings."""
+"""This module opens what the user names, files or an array, as recordings."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ TraceInput = str | Path | ArrayLike | Sequence[str | Path] | Sequence[ArrayLike]
 
 
 def paths_of(source: TraceInput) -> list[str]:
-    """The files that a source names, which for an array are none."""
+    """Return the files that a source names. An array names none."""
     listed: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
     return (
         [os.fspath(each) for each in listed] if all(isinstance(e, str | os.PathLike) for e in listed) else []
@@ -23,19 +23,25 @@ def paths_of(source: TraceInput) -> list[str]:
 
 
 def recordings(source: TraceInput, **options: Any) -> Iterator[Recording | QdotError]:
-    """Each file's recording by the readers' `options`, or why it has none. All files' I and Q share one axis."""
+    """Yield each file's recording, read with the readers' `options`, or the error that says why it has none.
+
+    The I and Q of all files are projected onto one common direction.
+    """
     if options.get("dt_s") is not None:
         options["dt_s"] = checks.number("dt_s", options["dt_s"], above=0)
     paths = paths_of(source)
-    axis, settled = None, len(paths) < 2
+    iq_direction, settled = None, len(paths) < 2
     for place, path in enumerate(paths or [None]):
         try:
             recording = (
-                _of_array(source, **options) if path is None else read_traces(path, axis=axis, **options)
+                _of_array(source, **options)
+                if path is None
+                else read_traces(path, axis=iq_direction, **options)
             )
-            if path and recording.axis and not settled:  # only now, so that other files are not read twice
-                axis, settled = common_axis(paths[place:], **options) or recording.axis, True
-                recording = read_traces(path, axis=axis, **options)
+            # The common direction is sought only once a file has I and Q, so that other files are not read twice.
+            if path and recording.axis and not settled:
+                iq_direction, settled = common_axis(paths[place:], **options) or recording.axis, True
+                recording = read_traces(path, axis=iq_direction, **options)
             recording.require_dt_s()
         except QdotError as error:
             yield error
@@ -44,6 +50,7 @@ def recordings(source: TraceInput, **options: Any) -> Iterator[Recording | QdotE
 
 
 def open_recording(source: TraceInput, **options: Any) -> Recording:
+    """Return the recording of one file or one array, or raise the error that says why it has none."""
     if len(paths_of(source)) > 1:
         raise QdotError("give one file or one array here, not a list of files")
     [recording] = recordings(source, **options)

@@ -1,4 +1,4 @@
-"""From recordings to answers: a stream of one for each trace, or one for them all."""
+"""This module turns recordings into a stream of answers, one for each trace."""
 
 import itertools
 import math
@@ -10,27 +10,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.estimators.base import Batch, FitMethod, Method, Outcome
+from qdot_lightning.estimators.base import Batch, Method, Outcome
 from qdot_lightning.estimators.batches.workers import InProcesses, in_order
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit import Fit
 from qdot_lightning.io.readers import Recording
-from qdot_lightning.io.readers.core.metadata import SAME_STEP
 from qdot_lightning.results import Estimate
-from qdot_lightning.units import format_si
+from qdot_lightning.wording import option
 
-_READ_SAMPLES = 2**19  # at a time, since a small read of a compressed file unpacks a whole chunk
-_BATCH_TRACES = 256
-_LONG = 2**20  # samples, from which one trace is worth sharing among threads
-_LONGEST_SENT = 2**24  # samples; a longer trace is done alone, and stays in its memory map
-# A fit costs about as much as for so many more samples, and starting processes as much as for so many.
-_FIT_OVERHEAD, _WORTH_PROCESSES = 40_000, 1_500_000
-_MANY, _SHORT = 5, 2000  # traces, and samples in each, that suggest shots
+# So many samples are read at a time, since a small read of a compressed file unpacks a whole chunk.
+READ_SAMPLES = 2**19
+_BATCH_TRACES = 256  # A batch holds at most so many traces.
+_LONG = 2**20  # A trace with more samples than this is worth sharing among threads.
+_LONGEST_SENT = 2**24  # A trace with more samples than this is done alone, and stays in its memory map.
+_FIT_OVERHEAD = 40_000  # The fixed cost of a fit is about that of fitting so many more samples.
+_WORTH_PROCESSES = 1_500_000  # Starting the worker processes costs about as much as fitting so many samples.
+_MANY = 5  # So many traces or more may be shots of one experiment, which could be pooled.
+_SHORT = 2000  # A trace with a warning and fewer samples than this may be such a shot.
 
 
 @dataclass(frozen=True)
 class Trace:
-    """`times` are in steps, if those are uneven."""
+    """A `Trace` holds samples and their origin. If the steps are uneven, `times` has the sample times in steps."""
 
     source: str
     index: int
@@ -40,7 +41,10 @@ class Trace:
 
 @dataclass(frozen=True)
 class Answer:
-    """An estimate, the traces behind it, and the fit that decodes them if that was asked for."""
+    """An `Answer` holds an estimate, the traces behind it, and the fit that decodes them if that was asked for.
+
+    `n_in_source` is the number of answers that its file or array gives.
+    """
 
     estimate: Estimate
     traces: list[Trace]
@@ -52,6 +56,8 @@ Answers = Generator[Answer | QdotError, None, None]
 
 
 class _Work(NamedTuple):
+    """A piece of work is one batch, which begins with the trace numbered `first` in its recording."""
+
     recording: Recording
     first: int
     batch: Batch
@@ -60,22 +66,23 @@ class _Work(NamedTuple):
 def each_trace(
     recordings: Iterable[Recording | QdotError], method: Method, *, n_sources: int, jobs: int, decoded: float
 ) -> Answers:
-    """In order and in flat memory. The first `decoded` answers come with a fit.
+    """Yield an answer for each trace, in order, with a use of memory that does not grow with their number.
 
-    A trace that the method refuses gets an empty estimate; a file whose traces it all refuses gets an error.
+    The first `decoded` answers come with a fit. A trace that the method refuses gets an empty estimate, and a file
+    whose traces it all refuses gets an error.
     """
-    tasks, far = _tasks(recordings, method, jobs, decoded), False
+    tasks, in_processes = _tasks(recordings, method, jobs, decoded), False
     if method.holds_the_gil:
-        tasks, far = _worth_processes(tasks)
-    elsewhere = InProcesses(method.answer)
+        tasks, in_processes = _worth_processes(tasks)
+    workers = InProcesses(method.answer)
 
     def work(task: _Work | QdotError) -> list[Outcome]:
         if isinstance(task, QdotError):
             return []
-        return (elsewhere if far and _size(task) <= 1 else method.answer)(task.batch)
+        return (workers if in_processes and _size(task) <= 1 else method.answer)(task.batch)
 
-    threads = jobs if far or not method.holds_the_gil else 1
-    with method.running(), closing(elsewhere), closing(in_order(work, tasks, threads, _size)) as done:
+    threads = jobs if in_processes or not method.holds_the_gil else 1
+    with method.running(), closing(workers), closing(in_order(work, tasks, threads, _size)) as done:
         for task, outcomes in done:
             if isinstance(task, QdotError):
                 yield task
@@ -83,75 +90,10 @@ def each_trace(
                 yield from (_labelled(task, row, outcome, n_sources) for row, outcome in enumerate(outcomes))
 
 
-def pooled(recordings: Iterable[Recording | QdotError], method: FitMethod) -> Answers:
-    """An error for each file that cannot be read, and then one answer for all the traces of the others."""
-    traces: list[Trace] = []
-    steps_s: dict[str, float] = {}
-    swept: list[dict[str, Any] | None] = []
-    notes: dict[str, list[str]] = {}
-    for recording in recordings:
-        if isinstance(recording, QdotError):
-            yield recording
-            continue
-        steps_s[recording.source] = recording.require_dt_s()
-        _require_one_step(steps_s, recording.source)
-        for first, tile in recording.batches(_READ_SAMPLES):
-            for index, samples in enumerate(tile, first):
-                # A copy, so that thousands of files do not all stay open.
-                traces.append(Trace(recording.source, index, np.array(samples), recording.times(index)))
-                swept.append(_swept(recording, index))
-        for text in recording.notes:
-            notes.setdefault(text, []).append(recording.source)
-    if not traces:
-        return
-    dt_s = float(
-        np.average([steps_s[each.source] for each in traces], weights=[len(e.samples) for e in traces])
-    )
-    dt_s = dt_s if len(set(steps_s.values())) > 1 else steps_s[traces[0].source]
-    fit = method.pooled([each.samples for each in traces], dt_s, [each.times for each in traces])
-    starts = {each["index"]: each["start"] for each in fit.estimate.traces or ()}
-    listed = [
-        {"source": each.source, "index": each.index, "start": starts.get(place)}
-        | ({"swept": swept[place]} if swept[place] else {})
-        for place, each in enumerate(traces)
-    ]
-    findings = [
-        Finding.of("reading", text if len(names) == len(steps_s) else f"{_and_others(names)}: {text}")
-        for text, names in notes.items()
-    ]
-    findings += _pooled_across(list(filter(None, swept)))
-    estimate = replace(fit.estimate, source=_and_others(list(steps_s)), traces=listed)
-    yield Answer(estimate.with_findings([*findings, *estimate.findings]), traces, fit, 1)
-
-
-def _pooled_across(swept: list[dict[str, Any]]) -> list[Finding]:
-    if (count := len({each["value"] for each in swept})) < 2:
-        return []
-    text = (
-        f"the traces are at {count} values of {swept[0]['name']!r} and were fitted as one dot; "
-        "if that changes the rates or the levels, drop --pool"
-    )
-    return [Finding.of("pooled_swept", text)]
-
-
-def _require_one_step(steps_s: dict[str, float], latest: str) -> None:
-    first = next(iter(steps_s))
-    if not math.isclose(steps_s[first], steps_s[latest], rel_tol=SAME_STEP):
-        one, other = (f"{name} has {format_si(steps_s[name], 's', 5)}" for name in (first, latest))
-        raise QdotError(
-            f"--pool needs one time step, but {one} and {other}; pool them apart, or if they are the same, give --dt"
-        )
-
-
-def _and_others(names: list[str]) -> str:
-    others = len(names) - 1
-    return names[0] + (f" and {others} other file{'s' if others > 1 else ''}" if others else "")
-
-
 def _tasks(
     recordings: Iterable[Recording | QdotError], method: Method, jobs: int, decoded: float
 ) -> Iterator[_Work | QdotError]:
-    """Which traces share a batch follows from the files alone."""
+    """Cut the recordings into batches. Which traces share a batch follows from the files alone."""
     for recording in recordings:
         if isinstance(recording, QdotError):
             yield recording
@@ -162,7 +104,7 @@ def _tasks(
             yield QdotError(f"{recording.source}: {error}")
             continue
         try:
-            for start, tile in recording.batches(max(method.batch_samples, _READ_SAMPLES)):
+            for start, tile in recording.batches(max(method.batch_samples, READ_SAMPLES)):
                 size = int(np.clip(method.batch_samples // tile.shape[1], 1, _BATCH_TRACES))
                 for first in range(start, start + len(tile), size):
                     traces = tile[first - start :][:size]
@@ -177,9 +119,9 @@ def _tasks(
 
 
 def _worth_processes(tasks: Iterator[_Work | QdotError]) -> tuple[Iterator[_Work | QdotError], bool]:
-    """The same tasks, and whether they are many enough.
+    """Return the same tasks, and whether they are enough work to be worth starting processes for.
 
-    The number of jobs has no say: a worker's BLAS has one thread, which can change a fit's last digits.
+    The number of jobs has no say, since a worker's BLAS has one thread, which can change a fit's last digits.
     """
     seen, cost, count = [], 0, 0
     for task in tasks:
@@ -192,28 +134,37 @@ def _worth_processes(tasks: Iterator[_Work | QdotError]) -> tuple[Iterator[_Work
 
 
 def _size(task: _Work | QdotError) -> float:
+    """Return a task's size on the scale of `in_order`, where a task above 1 is done alone."""
     return task.batch.traces.size / _LONGEST_SENT if isinstance(task, _Work) else 0
 
 
 def _labelled(task: _Work, row: int, outcome: Outcome, n_sources: int) -> Answer:
+    """Make an answer of an outcome, by adding the trace's origin and the notes on how it was read."""
     recording, index, count = task.recording, task.first + row, len(task.recording.traces)
     findings = [*(Finding.of("reading", text) for text in recording.notes), *outcome.estimate.findings]
-    if max(count, n_sources) >= _MANY and not recording.swept:  # a sweep repeats no experiment
+    if max(count, n_sources) >= _MANY and not recording.swept:  # A sweep repeats no experiment.
         findings += _advice_to_pool(outcome.estimate)
-    estimate = replace(outcome.estimate, source=recording.source, index=index, swept=_swept(recording, index))
+    estimate = replace(
+        outcome.estimate, source=recording.source, index=index, swept=swept_at(recording, index)
+    )
     trace = Trace(recording.source, index, task.batch.traces[row], task.batch.times[row])
     return Answer(estimate.with_findings(findings), [trace], outcome.fit, count)
 
 
 def _advice_to_pool(estimate: Estimate) -> list[Finding]:
     few_events = any(each.code == "few_events" for each in estimate.findings)
-    if estimate.method != "fit" or not (few_events or (estimate.warnings and estimate.n_samples < _SHORT)):
+    short_and_doubtful = bool(estimate.warnings) and estimate.n_samples < _SHORT
+    if estimate.method != "fit" or not (few_events or short_and_doubtful):
         return []
-    text = "the trace is too short alone; if the traces repeat one experiment, --pool fits them together"
+    text = (
+        "the trace is too short alone; "
+        f"if the traces repeat one experiment, {option('pool', True)} fits them together"
+    )
     return [Finding.of("needs_pool", text)]
 
 
-def _swept(recording: Recording, index: int) -> dict[str, Any] | None:
+def swept_at(recording: Recording, index: int) -> dict[str, Any] | None:
+    """Return the name, unit and value of the swept quantity at one trace, or None if nothing was swept."""
     if (swept := recording.swept) is None:
         return None
     value = float(swept.values[index])

@@ -1,4 +1,4 @@
-"""Work side by side, with the results in order and only a little of it under way at a time.
+"""These tools do work in parallel, keep the results in order, and have only a little under way at a time.
 
 Work that holds the GIL goes to processes that run this module. Those of `multiprocessing` would either be forked
 from a process with threads, or import the user's script and so run it again.
@@ -18,18 +18,20 @@ from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 from qdot_lightning.errors import QdotError
+from qdot_lightning.wording import option
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_AHEAD = 8  # small items for each thread, so that a slow one leaves the others something to do
+# So many small items are queued for each thread, so that a slow one leaves the others something to do.
+_AHEAD = 8
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def in_order(
     work: Callable[[Item], Result], items: Iterable[Item], threads: int, size: Callable[[Item], float]
 ) -> Generator[tuple[Item, Result], None, None]:
-    """Each item with its result. The caller's thread draws the items while the others work.
+    """Yield each item with its result, in order. The caller's thread draws the items while the others work.
 
     An item whose `size` is above 1 is done alone and in the caller's thread, where Ctrl-C can stop it.
     """
@@ -56,7 +58,7 @@ def in_order(
 
 
 class InProcesses(Generic[Item, Result]):
-    """`work`, done for each thread that calls this in a process of its own, which lasts until `close`."""
+    """This callable does `work` in another process. Each calling thread has its own, which lasts until `close`."""
 
     def __init__(self, work: Callable[[Item], Result]) -> None:
         self._work, self._lock, self._closed = work, threading.Lock(), False
@@ -70,7 +72,9 @@ class InProcesses(Generic[Item, Result]):
             process.stdin.flush()
             failure, result = pickle.load(process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError) as error:
-            raise QdotError("a worker process ended early; if memory ran out, lower --jobs") from error
+            raise QdotError(
+                f"a worker process ended early; if memory ran out, lower {option('jobs')}"
+            ) from error
         if failure:
             raise RuntimeError(f"in a worker process:\n{failure}")
         return result
@@ -80,14 +84,14 @@ class InProcesses(Generic[Item, Result]):
             if self._closed:
                 raise EOFError
             if (key := threading.get_ident()) not in self._processes:
-                # It finds the same modules as this process, and none in the working directory.
+                # The worker finds the same modules as this process, and none in the working directory.
                 paths = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
                 self._processes[key] = subprocess.Popen(
                     [sys.executable, "-P", "-m", __name__],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=os.environ | dict.fromkeys(_ONE_THREAD, "1") | paths,
-                    start_new_session=True,  # Ctrl-C is for this process, which then ends the workers
+                    start_new_session=True,  # Ctrl-C is for this process, which then ends the workers.
                 )
             return self._processes[key]
 
@@ -100,10 +104,10 @@ class InProcesses(Generic[Item, Result]):
 
 
 def _serve() -> None:
-    """Answer until the other end of the pipe is gone."""
+    """Do the work that arrives on standard input, until the other end of the pipe is gone."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a stray print must not get into the pipe
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # A stray print must not get into the pipe.
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), answers:
         while True:
             work, item = pickle.load(sys.stdin.buffer)
@@ -112,6 +116,7 @@ def _serve() -> None:
 
 
 def _attempt(work: Callable[[Any], Any], item: Any) -> bytes:
+    """Return a pickled pair of the traceback, if the work failed, and its result."""
     try:
         return pickle.dumps((None, work(item)), pickle.HIGHEST_PROTOCOL)
     except Exception:

@@ -1,11 +1,12 @@
-"""Do a trace's dwells follow the distribution w(t; θ) of its answer θ?
+"""These tests ask whether a trace's dwells follow the distribution w(t; θ) of its answer θ.
 
 Each test is a sum over the dwells of a function of their level and length, whose distribution under θ is known from
-simulated dwells. The master equation gives the functions that tell most:
+simulated dwells. The master equation gives the functions that tell most.
 
-    rival    log w′ − log w, for the w′ that suits each level best among many: the dwells of any level, for
-             parameters far around the prior, and plain exponentials. That finds another drive, none, or swapped levels
-    leans    I⁻¹ ∂ log w / ∂θ, with I the Fisher information. That finds a parameter which is slightly off
+- The likelihood-ratio test sums log w′ − log w, for the rival w′ that suits each level best. The rivals are plain
+  exponentials, and the dwell distributions of any level for parameters far around the prior. This test finds
+  another drive, no drive, or swapped levels.
+- The score tests sum I⁻¹ ∂ log w / ∂θ, where I is the Fisher information. They find a parameter that is slightly off.
 """
 
 from typing import NamedTuple
@@ -16,26 +17,34 @@ from qdot_lightning.estimators.checks.trigger import BINS
 from qdot_lightning.physics.master_equation import MasterEquation, exponential
 from qdot_lightning.physics.priors import Prior
 
-_RIVALS, _EXPONENTIALS = 512, 64  # shapes of dwells that are tried
-_AROUND = 2.0  # the factor by which the rivals' parameters pass the prior's, either way
-_BY_CHANCE = 1.25  # the factor by which a variance among the groups may be too large
-_RIDGE = 0.01  # of the information, added so that it can be inverted
-_FLOOR = 0.15  # share of exponential dwells mixed into each w, for those that the trigger spoils
-_OWN = 0.9  # share of a parameter's information that the ridge must leave
-_NO_SKEW = 1e-6  # which stands in for none, since the cube root divides by it
+_RIVALS = 512  # The rivals are the dwell distributions at so many values of θ.
+_EXPONENTIALS = 64  # So many plain exponentials are rivals too.
+_AROUND = 2.0  # The rivals' parameters reach beyond the prior's by this factor, either way.
+# A variance among the groups of simulated windows may be too large by this factor by chance.
+_BY_CHANCE = 1.25
+_RIDGE = 0.01  # This share of its diagonal is added to the information, so that it can be inverted.
+# This share of exponential dwells is mixed into each w, to stand for those that the trigger gets wrong.
+_FLOOR = 0.15
+_OWN = 0.9  # A parameter has a score test only if the ridge leaves more than this share of its information.
+_NO_SKEW = 1e-6  # This stands in for a skewness of zero, since the cube-root transform divides by it.
 
 
 class Expected(NamedTuple):
-    """For one θ, arrays that end in (levels, BINS)."""
+    """An `Expected` describes the dwells at one θ, in arrays whose shapes end in (levels, BINS).
 
-    ideal: np.ndarray  # the probabilities by the master equation, with the floor
-    simulated: np.ndarray  # those that the trigger found
-    leans: np.ndarray
-    scatter: np.ndarray  # each group of simulated windows less `simulated`, scaled to one dwell
+    `ideal` has the probability of each bin by the master equation, mixed with the floor, and `simulated` has the
+    probabilities that the trigger found in simulated windows. `score_weights` has each free parameter's score function.
+    `scatter` has the counts of each group of simulated windows less those due by `simulated`, scaled to one dwell.
+    """
+
+    ideal: np.ndarray
+    simulated: np.ndarray
+    score_weights: np.ndarray
+    scatter: np.ndarray
 
 
 class DwellTests:
-    """For bins of `width_us`. `names` has the parameters that are free."""
+    """`DwellTests` tests histograms of dwells whose bins are `width_us` wide. `names` lists the free parameters."""
 
     def __init__(self, equation: MasterEquation, prior: Prior, width_us: float) -> None:
         self._equation, self._width_us = equation, width_us
@@ -50,31 +59,33 @@ class DwellTests:
         self._rivals = np.log(np.concatenate([shapes, plain])).astype(np.float32)
 
     def expected(self, theta: np.ndarray, groups: np.ndarray) -> Expected:
-        """From the counts of dwells in equal `groups` of windows that were simulated at `theta`, in MHz."""
+        """Return what to expect at `theta`, in MHz, from the dwell counts in equal `groups` of simulated windows."""
         counts = groups.sum(axis=0)
         nearby = self._probabilities(np.vstack([theta, theta + self._steps]))
         ideal, scores, totals = nearby[0], np.log(nearby[1:] / nearby[0]), counts.sum(axis=1, keepdims=True)
         flat = scores.reshape(len(scores), ideal.size)
         information = flat * (totals * ideal).ravel() @ flat.T
         inverse = np.linalg.inv(information + np.diag(_RIDGE * np.diag(information) + 1e-12))
-        # Rates that leave one level by different ways change its dwells alike, so neither has a lean of its own.
+        # Rates that leave one level by different ways change its dwells alike, so neither has a score test of its own.
         distinct = np.diag(inverse @ information) > _OWN
-        leans = (inverse * distinct[:, None] @ flat).reshape(scores.shape)
+        score_weights = (inverse * distinct[:, None] @ flat).reshape(scores.shape)
         simulated = (counts + ideal) / (totals + 1)
         scatter = (groups - groups.sum(axis=2, keepdims=True) * simulated) / np.sqrt(totals.sum() + 1)
-        return Expected(ideal, simulated, leans, scatter.astype(np.float32))
+        return Expected(ideal, simulated, score_weights, scatter.astype(np.float32))
 
     def __call__(self, counts: np.ndarray, expected: Expected) -> np.ndarray:
-        """The rival's and then the leans' excess in standard deviations, (n, tests), for n traces' `counts`.
+        """Return each test's excess in standard deviations, (n, tests), for the dwell `counts` of n traces.
 
-        Each array of `expected` has a row for each trace.
+        The likelihood-ratio test comes first, and then the score tests. Each array of `expected` has a row for each
+        trace.
         """
         totals = counts.sum(axis=2, keepdims=True)
         excess = counts - totals * expected.simulated
-        unspoilt = (excess + totals * expected.ideal).astype(np.float32)  # as a perfect trigger would count
-        rivals = self._rivals[np.vecdot(unspoilt[:, :, None], self._rivals).argmax(axis=2)]
+        # These are the counts that a perfect trigger would give.
+        corrected = (excess + totals * expected.ideal).astype(np.float32)
+        rivals = self._rivals[np.vecdot(corrected[:, :, None], self._rivals).argmax(axis=2)]
         ratios = rivals - np.log(expected.ideal)
-        tables = np.concatenate([ratios[:, None], expected.leans], axis=1)
+        tables = np.concatenate([ratios[:, None], expected.score_weights], axis=1)
         tables -= np.vecdot(tables, expected.simulated[:, None])[..., None]
         weighted = tables * (totals * expected.simulated)[:, None] * tables
         variance = weighted.sum(axis=(2, 3)) + 1e-100
@@ -88,7 +99,7 @@ class DwellTests:
         return 6 / skew * (np.cbrt(1 + skew * z / 2) - 1) + skew / 6
 
     def _probabilities(self, theta: np.ndarray) -> np.ndarray:
-        """That a dwell ends in each bin, (n, levels, BINS)."""
+        """Return the probability that a dwell ends in each bin, with the shape (n, levels, BINS)."""
         equation = self._equation
         generator = equation.generator(theta)
         long_run, survivals = equation.long_run(generator), []
@@ -107,7 +118,7 @@ class DwellTests:
 
 
 def _exponential(means: np.ndarray) -> np.ndarray:
-    """The probability of each bin for these mean lengths in bins. None is zero."""
+    """Return the probability of each bin, never zero, for exponential dwells with these mean lengths in bins."""
     return 1e-9 - np.diff(np.exp(np.maximum(-np.arange(BINS) / means[..., None], -30)), append=0)
 
 

@@ -1,1 +1,1 @@
-"""The methods of estimating: the fit, the Bayes filter and the networks."""
+"""The methods of estimating are the fit, the Bayes filter and the networks."""

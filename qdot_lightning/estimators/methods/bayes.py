@@ -1,4 +1,4 @@
-"""Estimating with the Bayes filter on a grid."""
+"""This method estimates with the Bayes filter, which gives a posterior over a grid of candidates."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -8,9 +8,9 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.estimators.base import Batch, Method, Outcome
-from qdot_lightning.estimators.checks.cross_check import Referee
+from qdot_lightning.estimators.checks.cross_check import CrossCheck
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck
-from qdot_lightning.estimators.methods import missing_samples as gaps
+from qdot_lightning.estimators.methods import missing_samples
 from qdot_lightning.estimators.methods.posterior import Summary, unlearnt
 from qdot_lightning.findings import Finding
 from qdot_lightning.likelihood.grid import BayesFilter
@@ -18,10 +18,14 @@ from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detect
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.simulator import Simulator
 from qdot_lightning.physics.systems import System
+from qdot_lightning.wording import option
 
 Grid = Mapping[str, Sequence[float]]
-_MOST_OUTLIERS = 0.05  # share of the samples, beyond which the trace is in other units
-_HOPELESS = 16.0  # log-likelihood below the best, from which the truth comes back about once in e^16 times
+# If a greater share of the samples lies far from the detector's levels, the trace is in other units.
+_MOST_OUTLIERS = 0.05
+# A candidate whose log-likelihood falls so far below the best is given up. The true one comes back from there about
+# once in e^16 times.
+_HOPELESS = 16.0
 
 
 def bayes_filter(
@@ -31,7 +35,7 @@ def bayes_filter(
     detector: DetectorLike = "markovian",
     dt_us: float = 0.01,
 ) -> BayesFilter:
-    """A Bayes filter to feed by hand, as the samples arrive.
+    """Make a Bayes filter to feed by hand, as the samples arrive.
 
     Args:
         system: A built-in one's name, a YAML file, its keys or a `System`. Its prior gives the candidates.
@@ -40,7 +44,7 @@ def bayes_filter(
         dt_us: The time step in µs.
 
     Returns:
-        The filter at the start of a trace, with all candidates equally likely.
+        The filter stands at the start of a trace, with all candidates equally likely.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -54,7 +58,7 @@ def bayes_filter(
 
 
 class BayesMethod(Method):
-    """With `occupied` unset, the detector's own levels say which way the signal goes."""
+    """A `BayesMethod` runs the filter. With `occupied` unset, the detector's levels say which way the signal goes."""
 
     name = "bayes"
     system: System
@@ -66,20 +70,25 @@ class BayesMethod(Method):
         self.prior, given = Prior.of(self.system, grid, "grid"), load_detector(detector)
         own = "low" if given.occupied_is_low else "high"
         self.occupied, self._detector = occupied or own, detector
-        text = "the filter chooses among its grid's candidates; for rates off the grid use --method fit"
+        text = (
+            "the filter chooses among its grid's candidates; "
+            f"for rates off the grid use {option('method', 'fit')}"
+        )
         self._notes = [Finding.of("grid_answer", text)]
         if self.occupied != own:
             text = f"the levels of detector '{given.name}' were reversed, to make the occupied one {occupied}"
             self._notes.append(Finding.of("detector_reversed", text))
-        self._referee = Referee(self.system, self.prior, self.occupied, "what the filter assumes")
+        self._cross_check = CrossCheck(self.system, self.prior, self.occupied, "what the filter assumes")
         self._summary = Summary(self.system, self.prior, None)
         self._model = lru_cache(maxsize=4)(self._build)
 
     def _build(self, dt_us: float) -> tuple[BayesFilter, SimulatedCheck] | Finding:
+        """Return the filter and its check for one time step, or the warning that the grid is too fast for it."""
         detector = load_detector(self._detector, dt_us)
         if (jumps := max(np.abs(values).max() for values in self.prior.candidates) * dt_us) > 1:
             text = (
-                f"the grid's fastest rate is {jumps:.3g} a sample, too fast to resolve; give another --grid"
+                f"the grid's fastest rate is {jumps:.3g} a sample, too fast to resolve; "
+                f"give another {option('grid')}"
             )
             return Finding.of("grid_too_fast", text)
         if detector.occupied_is_low != (self.occupied == "low"):
@@ -88,7 +97,7 @@ class BayesMethod(Method):
         return bayes, SimulatedCheck(Simulator(self.system, self.prior, detector, dt_us), absolute=True)
 
     def require_usable(self, n_samples: int, dt_s: float) -> None:
-        self._model(dt_s * 1e6)  # a calibration holds at its own time step only
+        self._model(dt_s * 1e6)  # A calibration holds at its own time step only.
 
     def __call__(self, batch: Batch) -> list[Outcome]:
         blank, model = self.blank(batch), self._model(batch.dt_s * 1e6)
@@ -96,25 +105,27 @@ class BayesMethod(Method):
             return [Outcome(blank.with_findings([model]))] * len(batch)
         bayes, check = model
         outcomes = {}
-        for rows, mended, lost in gaps.groups(batch.traces):
+        for rows, mended, lost in missing_samples.groups(batch.traces):
             usable = [i for i, samples in enumerate(mended) if _is_in_range(bayes, samples)]
             for i in set(range(len(rows))) - set(usable):
                 outcomes[rows[i]] = Outcome(blank.with_findings([_out_of_range(bayes, mended[i])]))
             if not usable:
                 continue
-            heights = np.array([bayes.score_own(batch.traces[rows[i]], _HOPELESS)[0] for i in usable])
+            log_likelihoods = np.array([bayes.score_own(batch.traces[rows[i]], _HOPELESS)[0] for i in usable])
             checked = mended if len(usable) == len(rows) else mended[usable]
-            misfits = check(checked, self.prior.joint_candidates[heights.argmax(axis=1)])
-            misfits = list(map(lost.spoil, misfits))
-            # No candidate may have made a suspect trace, so none may be given up.
+            misfits = check(checked, self.prior.joint_candidates[log_likelihoods.argmax(axis=1)])
+            misfits = list(map(lost.overrule, misfits))
+            # A suspect trace may suit no candidate, so it is scored again without giving any up.
             if again := [place for place, misfit in enumerate(misfits) if misfit.suspect]:
                 whole = [batch.traces[rows[usable[place]]] for place in again]
-                heights[again] = bayes.score(whole, batch.threads)
-            marginals = self.prior.marginals(heights)
+                log_likelihoods[again] = bayes.score(whole, batch.threads)
+            marginals = self.prior.marginals(log_likelihoods)
             estimates = self._summary(replace(blank, levels=bayes.signals.tolist()), marginals)
             for place, i in enumerate(usable):
                 findings = [*lost.findings(exact=True), *self._findings(bayes, [p[place] for p in marginals])]
-                outcomes[rows[i]] = self._referee(estimates[place], findings, misfits[place], batch, rows[i])
+                outcomes[rows[i]] = self._cross_check(
+                    estimates[place], findings, misfits[place], batch, rows[i]
+                )
         return [outcomes[row] for row in range(len(batch))]
 
     def _findings(self, bayes: BayesFilter, probabilities: list[np.ndarray]) -> Iterator[Finding]:
@@ -131,15 +142,17 @@ class BayesMethod(Method):
 
 
 def _is_in_range(bayes: BayesFilter, samples: np.ndarray) -> bool:
+    """Return whether the start of a trace varies, and lies near the levels of the filter's detector."""
     head = samples[: 10**6]
     return len(head) > 1 and bayes.outlier_share(head) <= _MOST_OUTLIERS and head.min() < head.max()
 
 
 def _out_of_range(bayes: BayesFilter, samples: np.ndarray) -> Finding:
     head = np.asarray(samples[: 10**6], dtype=float)
-    figures = f"{head.mean():.3g} ± {head.std():.2g}" if len(head) else "none is finite"
+    spread = f"{head.mean():.3g} ± {head.std():.2g}" if len(head) else "none is finite"
     return Finding.of(
         "other_units",
-        f"the samples ({figures}) do not fit the detector's levels, "
-        f"{' and '.join(f'{signal:g}' for signal in bayes.signals)} nA; give --detector, or use the fit",
+        f"the samples ({spread}) do not fit the detector's levels, "
+        f"{' and '.join(f'{signal:g}' for signal in bayes.signals)} nA; "
+        f"give {option('detector')}, or use the fit",
     )

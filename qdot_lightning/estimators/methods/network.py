@@ -1,4 +1,4 @@
-"""Estimating with a trained network."""
+"""This method estimates with a trained network."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -9,24 +9,27 @@ import torch
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Batch, Method, Outcome
-from qdot_lightning.estimators.checks.cross_check import Referee
+from qdot_lightning.estimators.checks.cross_check import CrossCheck
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck, StoredCheck
-from qdot_lightning.estimators.methods import missing_samples as gaps
+from qdot_lightning.estimators.methods import missing_samples
 from qdot_lightning.estimators.methods.posterior import Summary, central, unlearnt
 from qdot_lightning.findings import Finding
 from qdot_lightning.physics.presets import STEP_TOLERANCE, SystemLike, load_system
 from qdot_lightning.physics.systems import System
 from qdot_lightning.training.checkpoint import MAX_FINE_WINDOWS, Checkpoint
 from qdot_lightning.units import format_si
+from qdot_lightning.wording import option
 
-_EDGE_PROBABILITY = 0.5  # in the last class, where a truth within the range seldom puts so much
+# More probability than this in the first or last class earns a warning, since a true value within the range seldom puts
+# so much there.
+_EDGE_PROBABILITY = 0.5
 _GPU_BATCH_SAMPLES = 2**22
-_KEPT_BYTES = 2**25 - 2**16  # just under glibc's greatest threshold for mapping
-_LEFT_OUT = 0.01  # share of a trace, from which leaving out its end gets a note
+_KEPT_BYTES = 2**25 - 2**16  # This size is just under glibc's greatest threshold for mapping memory.
+_LEFT_OUT = 0.01  # Leaving out more than this share of a trace at its end earns a note.
 
 
 class TorchMethod(Method):
-    """What all networks share: the device, the threads, and mending the gaps in a trace."""
+    """A `TorchMethod` has what all networks share: the device, the threads, and the mending of gaps in a trace."""
 
     name = "network"
     system: System
@@ -38,7 +41,7 @@ class TorchMethod(Method):
         ):
             raise QdotError(
                 f"{checkpoint.path.name} was trained for the {self.system.name} system, and {given.name} is "
-                "another; drop --system, or train with that system"
+                f"another; drop {option('system')}, or train with that system"
             )
         if torch.cuda.is_available():
             checkpoint, self.batch_samples = checkpoint.on("cuda"), _GPU_BATCH_SAMPLES
@@ -46,7 +49,10 @@ class TorchMethod(Method):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """One thread for each batch, since torch's own would split its sums by their number. Nor may a GPU round."""
+        """Keep torch to one thread a batch, and a GPU to full precision.
+
+        Torch's own threads would split its sums according to their number, which changes the last digits.
+        """
         # glibc keeps freed blocks up to the size of the largest that it has handed back. Without this one, every
         # activation would be faulted in anew, which takes a quarter of the time.
         np.empty(_KEPT_BYTES, np.uint8)
@@ -60,9 +66,12 @@ class TorchMethod(Method):
 
     def __call__(self, batch: Batch) -> list[Outcome]:
         outcomes: dict[int, Outcome] = {}
-        for rows, mended, lost in gaps.groups(batch.traces):
-            if lost.share > gaps.MOST or mended.shape[1] < self.shortest(batch.dt_s):
-                text = f"{100 * lost.share:.2g}% of the samples are missing, too many for the network; use --method fit"
+        for rows, mended, lost in missing_samples.groups(batch.traces):
+            if lost.share > missing_samples.MOST_MISSING or mended.shape[1] < self.shortest(batch.dt_s):
+                text = (
+                    f"{100 * lost.share:.2g}% of the samples are missing, too many for the network; "
+                    f"use {option('method', 'fit')}"
+                )
                 outcomes[rows[0]] = Outcome(
                     self.blank(batch).with_findings([Finding.of("many_missing", text)])
                 )
@@ -72,17 +81,17 @@ class TorchMethod(Method):
 
     @abstractmethod
     def shortest(self, dt_s: float) -> int:
-        """The fewest samples that the network takes."""
+        """Return the fewest samples that the network takes at this time step."""
 
     @abstractmethod
     def _answers(
-        self, batch: Batch, rows: list[int], traces: np.ndarray, lost: gaps.Lost
+        self, batch: Batch, rows: list[int], traces: np.ndarray, lost: missing_samples.Lost
     ) -> Iterator[Outcome]:
-        """For some `rows` of the batch, whose `traces` have been mended."""
+        """Yield the outcomes for some `rows` of the batch, whose `traces` have been mended."""
 
 
 class NetworkMethod(TorchMethod):
-    """For a network that was trained on one system, prior, time step and detector."""
+    """A `NetworkMethod` runs a network that was trained on one system, prior, time step and detector."""
 
     def __init__(self, checkpoint: Checkpoint, system: SystemLike, occupied: str) -> None:
         super().__init__(checkpoint, system, occupied)
@@ -97,20 +106,20 @@ class NetworkMethod(TorchMethod):
         )
         signals = simulator.detector.middle().sensor.signals(self.system.n_levels)[0] if simulator else None
         self._summary = Summary(self.system, self._prior, signals)
-        self._referee = Referee(self.system, self._prior, occupied, "those the network was trained on")
+        self._cross_check = CrossCheck(self.system, self._prior, occupied, "those the network was trained on")
 
     def _averaging(self, dt_s: float) -> tuple[int, float]:
-        """How many samples make one of the network's bins, and what is left over as a change of time scale."""
+        """Return how many samples make one bin of the network, and the factor left over in the time scale."""
         trained_s = self._checkpoint.settings.dt_us * 1e-6
-        average = max(1, round(trained_s / dt_s))
-        stretch = average * dt_s / trained_s
+        block_samples = max(1, round(trained_s / dt_s))
+        stretch = block_samples * dt_s / trained_s
         if abs(stretch - 1) > STEP_TOLERANCE:
             raise QdotError(
                 f"the time step is {format_si(dt_s, 's')} and {self._checkpoint.path.name} needs "
                 f"{format_si(trained_s, 's')} or a whole fraction of it; "
-                "use --method fit, --checkpoint universal or qdot adapt"
+                f"use {option('method', 'fit')}, {option('checkpoint', 'universal')} or qdot adapt"
             )
-        return average, stretch
+        return block_samples, stretch
 
     def require_usable(self, n_samples: int, dt_s: float) -> None:
         self._checkpoint.windows(n_samples // self._averaging(dt_s)[0])
@@ -119,43 +128,48 @@ class NetworkMethod(TorchMethod):
         return self._checkpoint.lengths[0] * self._averaging(dt_s)[0]
 
     def _answers(
-        self, batch: Batch, rows: list[int], traces: np.ndarray, lost: gaps.Lost
+        self, batch: Batch, rows: list[int], traces: np.ndarray, lost: missing_samples.Lost
     ) -> Iterator[Outcome]:
-        blank, prior, (average, stretch) = self.blank(batch), self._prior, self._averaging(batch.dt_s)
-        if average > 1:
-            whole = traces[:, : traces.shape[1] - traces.shape[1] % average]
-            traces = whole.reshape(len(traces), -1, average).mean(axis=2, dtype=float)
+        blank, prior, (block_samples, stretch) = self.blank(batch), self._prior, self._averaging(batch.dt_s)
+        if block_samples > 1:
+            whole = traces[:, : traces.shape[1] - traces.shape[1] % block_samples]
+            traces = whole.reshape(len(traces), -1, block_samples).mean(axis=2, dtype=float)
         marginals = self._checkpoint.probabilities(traces, self._sign, batch.threads)
         misfits = self._check(traces, central(prior, marginals), self._sign)
         estimates = self._summary(blank, marginals, 1e6 / stretch)
-        shared = [*lost.findings(exact=False), *self._treatment(traces.shape[1], average)]
+        shared = [*lost.findings(exact=False), *self._treatment(traces.shape[1], block_samples)]
         for i, constant in enumerate(traces.min(axis=1) == traces.max(axis=1)):
             if constant:
                 text = "no two levels are resolved: the trace is constant"
                 yield Outcome(blank.with_findings([Finding.of("no_levels", text)]))
                 continue
-            findings = [*estimates[i].findings, *shared, *self._doubts([p[i] for p in marginals])]
-            yield self._referee(estimates[i], findings, lost.spoil(misfits[i]), batch, rows[i])
+            findings = [*estimates[i].findings, *shared, *self._posterior_findings([p[i] for p in marginals])]
+            yield self._cross_check(estimates[i], findings, lost.overrule(misfits[i]), batch, rows[i])
 
-    def _treatment(self, n_bins: int, average: int) -> Iterator[Finding]:
+    def _treatment(self, n_bins: int, block_samples: int) -> Iterator[Finding]:
+        """Yield the notes on how the network treats a trace of `n_bins` bins."""
         count, length = self._checkpoint.windows(n_bins)
         if self._prior.is_grid:
-            text = "the network chooses among its grid's candidates; for rates off the grid use --method fit"
+            text = (
+                "the network chooses among its grid's candidates; "
+                f"for rates off the grid use {option('method', 'fit')}"
+            )
             yield Finding.of("grid_answer", text)
         elif count > MAX_FINE_WINDOWS:
             text = (
                 f"the intervals are those of {MAX_FINE_WINDOWS} trained lengths, though all {count} are used"
             )
             yield Finding.of("interval_floor", text)
-        if average > 1:
+        if block_samples > 1:
             yield Finding.of(
-                "averaged", f"blocks of {average} samples were averaged to the network's time step"
+                "averaged", f"blocks of {block_samples} samples were averaged to the network's time step"
             )
         if (left := n_bins - count * length) > _LEFT_OUT * n_bins:
             text = f"the last {left} of {n_bins} bins were left out: the network takes {length} at a time"
             yield Finding.of("end_left_out", text)
 
-    def _doubts(self, probabilities: list[np.ndarray]) -> Iterator[Finding]:
+    def _posterior_findings(self, probabilities: list[np.ndarray]) -> Iterator[Finding]:
+        """Report a posterior that presses against an end of its range, or that is as flat as its prior."""
         prior = self._prior
         for name, values, p in zip(prior.names, prior.candidates, probabilities, strict=True):
             if not prior.is_grid and len(p) > 1 and max(p[0], p[-1]) > _EDGE_PROBABILITY:

@@ -1,4 +1,4 @@
-"""From probabilities over classes to the parameters and the rates of an `Estimate`."""
+"""This module turns probabilities over classes into the parameters and the rates of an `Estimate`."""
 
 import re
 from collections.abc import Sequence
@@ -12,16 +12,18 @@ from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Estimate, Parameter
 
-_TAILS = (0.025, 0.975)
-_DRAWS = 200
+_TAILS = (0.025, 0.975)  # These quantiles are the ends of a 95% interval.
+_DRAWS = 200  # The rates between levels come from so many draws from the posterior.
+# The fit gives such names to the rates of a system that it found itself, and `adapt` stores them in checkpoints.
 _FOUND_BY_AUTO = re.compile(r"rate_\d[a-c]?_\d[a-c]?")
-_FLAT = 0.1  # total variation between a posterior and its prior
+_FLAT = 0.1  # A posterior within this total variation distance of its prior has learnt next to nothing.
 
 
 class Summary:
-    """Fills estimates in from marginal posteriors. `signals` are the detector's for each level, if it is known.
+    """A `Summary` fills in estimates from marginal posteriors.
 
-    The rates between levels come from a Latin hypercube of draws, which takes the parameters as independent.
+    The rates between levels come from a Latin hypercube of draws, which takes the parameters as independent. `signals`
+    has the detector's signal at each level, if that is known.
     """
 
     def __init__(self, system: System, prior: Prior, signals: np.ndarray | None) -> None:
@@ -35,10 +37,10 @@ class Summary:
     def __call__(
         self, blank: Estimate, marginals: Sequence[np.ndarray], per_mhz: float = 1e6
     ) -> list[Estimate]:
-        """For each parameter's `marginals`, (n, classes). `per_mhz` turns the prior's MHz into 1/s."""
+        """Return n estimates from each parameter's `marginals`, (n, classes). `per_mhz` turns MHz into 1/s."""
         size, estimates = self._system.n_levels, []
-        for row, figures in enumerate((self._rates(marginals) * per_mhz).tolist()):
-            found = [Parameter(*each) for each in figures]
+        for row, summaries in enumerate((self._rates(marginals) * per_mhz).tolist()):
+            found = [Parameter(*each) for each in summaries]
             rates = [[None if i == j else found[i * size + j] for j in range(size)] for i in range(size)]
             parameters = dict(zip(("gamma_in", "gamma_out"), found[size * size :], strict=False))
             parameters |= summarise(self._prior, [p[row] for p in marginals], per_mhz)
@@ -49,7 +51,10 @@ class Summary:
         return estimates
 
     def _rates(self, marginals: Sequence[np.ndarray]) -> np.ndarray:
-        """(n, rates, 3): the mean and the interval of each rate between two levels, and of the two across the gap."""
+        """Return the mean and the interval's ends of each rate between two levels, with the shape (n, rates, 3).
+
+        If there is a gap, the two overall rates across it come last.
+        """
         classes = [
             np.sum(np.cumsum(p[:, None, :-1], axis=2) < shares[:, None], axis=2).ravel()
             for p, shares in zip(marginals, self._shares, strict=True)
@@ -72,7 +77,7 @@ class Summary:
 def summarise(
     prior: Prior, probabilities: Sequence[np.ndarray], per_mhz: float = 1e6
 ) -> dict[str, Parameter]:
-    """The mean and a 95% interval of each marginal; `per_mhz` turns the prior's MHz into 1/s."""
+    """Return the mean and a 95% interval of each marginal. `per_mhz` turns the prior's MHz into 1/s."""
     parameters = {}
     for name, values, p in zip(prior.names, prior.candidates, probabilities, strict=True):
         mean, cumulative = float(p @ values), np.cumsum(p) / p.sum()
@@ -88,9 +93,10 @@ def summarise(
 
 
 def central(prior: Prior, marginals: Sequence[np.ndarray]) -> np.ndarray:
-    """One answer for each trace, (n, parameters) in MHz: the likeliest candidates, or off the grid the medians.
+    """Return one answer for each trace, (n, parameters) in MHz.
 
-    The peaks of broad marginals may lie anywhere, and together describe a dot that the trace rules out.
+    On a grid it has the likeliest candidates, and otherwise the medians. The peaks of broad marginals may lie anywhere,
+    and together describe a dot that the trace rules out.
     """
     classes = [
         p.argmax(axis=1) if prior.is_grid else np.sum(p.cumsum(axis=1) < 1 / 2, axis=1) for p in marginals
@@ -99,6 +105,6 @@ def central(prior: Prior, marginals: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def unlearnt(prior: Prior, probabilities: Sequence[np.ndarray]) -> list[str]:
-    """The free parameters whose posterior is hardly other than their prior."""
+    """Return the names of the free parameters whose posterior hardly differs from their prior."""
     pairs = zip(prior.names, probabilities, strict=True)
     return [name for name, p in pairs if len(p) > 1 and np.abs(p - 1 / len(p)).sum() / 2 < _FLAT]

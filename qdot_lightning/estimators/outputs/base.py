@@ -1,4 +1,4 @@
-"""Files that grow with the answers. Each is gathered in a nameless file beside its place, and appears whole or not."""
+"""An output file grows with the answers in a nameless file beside its place, and then appears whole or not at all."""
 
 import shutil
 import tempfile
@@ -13,7 +13,7 @@ from qdot_lightning.files import atomic_write, csv_bytes, require_new
 
 
 class Output(ABC):
-    """Nothing is at `path` before `save`, and `close` leaves nothing else behind."""
+    """An `Output` is one file to be written. Nothing is at `path` before `save`, and `close` leaves nothing else."""
 
     def __init__(self, path: str | Path, overwrite: bool) -> None:
         self.path, self._overwrite = Path(path), overwrite
@@ -24,7 +24,7 @@ class Output(ABC):
         require_new(self.path, self._overwrite)
 
     def open(self) -> None:
-        """Before any work, so that a place that cannot be written shows at once."""
+        """Open the temporary file. Call this before any work, so that a place that cannot be written shows at once."""
         with self._writing():
             folder = next(each for each in self.path.absolute().parents if each.exists())
             self._spool = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
@@ -35,7 +35,7 @@ class Output(ABC):
 
     def save(self) -> None:
         assert self._spool
-        self.require_free()  # the work may have taken hours
+        self.require_free()  # The work may have taken hours, so the name may be taken by now.
         with self._writing():
             self._spool.seek(0)
             self._save(self._spool)
@@ -44,6 +44,7 @@ class Output(ABC):
     def _save(self, spool: IO[bytes]) -> None: ...
 
     def _gather(self, data: bytes) -> None:
+        """Append the bytes to the temporary file."""
         assert self._spool
         with self._writing():
             self._spool.write(data)
@@ -55,6 +56,7 @@ class Output(ABC):
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Turn a failure to write into an error for the user."""
         try:
             yield
         except OSError as error:
@@ -64,7 +66,7 @@ class Output(ABC):
 
 
 def require_apart(outputs: Iterable[str | Path | None], inputs: Iterable[str | Path]) -> None:
-    """No output may be, hold or lie within an input or another output, even if it may overwrite."""
+    """Refuse an output that is, holds or lies within an input or another output, even if it may overwrite."""
     taken = dict.fromkeys((Path(each).resolve() for each in inputs), "one of the files to read")
     for output in filter(None, outputs):
         place = Path(output).resolve()

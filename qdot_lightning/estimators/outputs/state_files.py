@@ -1,4 +1,4 @@
-"""The files behind `--states` and `--dwells`."""
+"""These classes write the decoded levels and dwells, for the options `states` and `dwells`."""
 
 import shutil
 import tempfile
@@ -15,19 +15,22 @@ from qdot_lightning.estimators.batches.stream import Trace
 from qdot_lightning.estimators.decoding import DWELL, NO_LEVEL, Piece
 from qdot_lightning.estimators.outputs.base import Output
 from qdot_lightning.files import atomic_write, csv_bytes
+from qdot_lightning.wording import option
 
-_TILE = 2**20  # samples at a time
-_LINES = 2**15
-_MARK = {"content": "levels decoded by qdot"}
+_TILE = 2**20  # An array is written so many samples at a time.
+_LINES = 2**15  # A table is formatted so many lines at a time.
+_MARK = {"content": "levels decoded by qdot"}  # Only a Zarr folder with these attributes may be replaced.
 
 
 class DecodedFile(Output):
     @abstractmethod
     def add(self, trace: Trace, piece: Piece, is_first: bool) -> None:
-        """The trace's next piece."""
+        """Add the next piece of a trace. `is_first` says that the piece begins the trace."""
 
 
 class DwellTable(DecodedFile):
+    """A `DwellTable` is a CSV file with one line for each dwell."""
+
     def add(self, trace: Trace, piece: Piece, is_first: bool) -> None:
         rows = piece.dwells.tolist()
         self._gather(
@@ -42,7 +45,7 @@ class DwellTable(DecodedFile):
 
 
 class StateTable(DecodedFile):
-    """One line a sample."""
+    """A `StateTable` is a CSV file with one line for each sample."""
 
     def add(self, trace: Trace, piece: Piece, is_first: bool) -> None:
         prefix = csv_bytes([(trace.source, trace.index)]).decode().removesuffix("\r\n")
@@ -60,7 +63,7 @@ class StateTable(DecodedFile):
 
 
 class StateArray(DecodedFile):
-    """One row a trace. Its width is not known before the last one."""
+    """A `StateArray` is a .npy file with one row for each trace. Its width is not known before the last trace."""
 
     def __init__(self, path: str | Path, overwrite: bool) -> None:
         super().__init__(path, overwrite)
@@ -88,18 +91,20 @@ class StateArray(DecodedFile):
         return min(rows, max(1, _TILE // width)), min(width, _TILE)
 
     def _tiles(self, spool: IO[bytes]) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
-        """Each chunk of the padded array with its place, in reading order."""
-        (n_rows, width), (height, breadth) = self._shape, self._chunk
-        for top in range(0, n_rows, height):
-            lengths = np.array(self._lengths[top : top + height])
-            for left in range(0, width, breadth):
-                filled = np.arange(left, min(left + breadth, width)) < lengths[:, None]
+        """Yield the place and the contents of each chunk of the padded array, in reading order."""
+        (n_rows, width), (tile_rows, tile_columns) = self._shape, self._chunk
+        for top in range(0, n_rows, tile_rows):
+            lengths = np.array(self._lengths[top : top + tile_rows])
+            for left in range(0, width, tile_columns):
+                filled = np.arange(left, min(left + tile_columns, width)) < lengths[:, None]
                 tile = np.full(filled.shape, NO_LEVEL, np.int8)
                 tile[filled] = np.frombuffer(spool.read(int(filled.sum())), np.int8)
-                yield (slice(top, top + height), slice(left, left + breadth)), tile
+                yield (slice(top, top + tile_rows), slice(left, left + tile_columns)), tile
 
 
 class StateZarr(StateArray):
+    """A `StateZarr` holds the same array as a `StateArray`, in a Zarr folder."""
+
     def require_free(self) -> None:
         from qdot_lightning.io.store import read_attributes
 
@@ -110,7 +115,7 @@ class StateZarr(StateArray):
                 f"{self.path} exists and holds no decoded states, so it stays; choose another name"
             )
         if not self._overwrite:
-            raise QdotError(f"{self.path} exists; choose another name or add --overwrite")
+            raise QdotError(f"{self.path} exists; choose another name or add {option('overwrite', True)}")
 
     def _save(self, spool: IO[bytes]) -> None:
         import zarr
@@ -140,21 +145,25 @@ class StateZarr(StateArray):
 
 
 _KINDS: dict[str, dict[str, type[DecodedFile]]] = {
-    "--states": {".npy": StateArray, ".csv": StateTable, ".zarr": StateZarr},
-    "--dwells": {".csv": DwellTable},
+    "states": {".npy": StateArray, ".csv": StateTable, ".zarr": StateZarr},
+    "dwells": {".csv": DwellTable},
 }
 
 
 def decoded_files(states: str | Path | None, dwells: str | Path | None, overwrite: bool) -> list[DecodedFile]:
+    """Return an output for each name that is given, in the format that its suffix says."""
     files = []
-    for (flag, kinds), path in zip(_KINDS.items(), (states, dwells), strict=True):
+    for (argument, kinds), path in zip(_KINDS.items(), (states, dwells), strict=True):
         if path is None:
             continue
         if not isinstance(path, str | Path) or Path(path).suffix.lower() not in kinds:
-            raise QdotError(f"{flag} takes a name that ends in {' or '.join(kinds)}; got {path!r}")
+            raise QdotError(
+                f"{option(argument)} takes a name that ends in {' or '.join(kinds)}; got {path!r}"
+            )
         files.append(kinds[Path(path).suffix.lower()](path, overwrite))
     return files
 
 
 def _tidy(seconds: float) -> float:
+    """Round a time to 12 digits, which hides the rounding errors of floats."""
     return float(f"{seconds:.12g}")
