@@ -1,4 +1,4 @@
-"""The master equation as a real matrix, dx/dt = G(θ)·x, whose coordinates are sorted by level.
+"""The master equation is held as a real matrix G, with dx/dt = G(θ)·x. The coordinates x of ρ are sorted by level.
 
 No Hamiltonian term joins two levels, so ρ is block-diagonal. A level's coordinates are its states' populations
 and then those of its coherences that can arise. Times are in any unit, and θ in its inverse.
@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qdot_lightning.physics.jit import kernel
+from qdot_lightning.physics.levels import reachable
 
-_TAYLOR_TERMS = 9  # exact to rounding for a norm of 1/8
-_ROUNDING = 1e-12  # an entry of a generator for unit rates that stands for zero
+_TAYLOR_TERMS = 9  # So many terms of the exponential's series are exact to rounding for a norm of 1/8.
+_ROUNDING = 1e-12  # In a generator for unit rates, a smaller entry stands for zero.
 
 
 class Term(NamedTuple):
-    """A jump from one state to another; or in H a coupling of the two, or a shift if they are the same."""
+    """A `Term` is a jump between two states, or a term of H that couples them, or shifts one if they are the same."""
 
     source: int
     target: int
@@ -28,16 +29,19 @@ class Term(NamedTuple):
 
 
 class MasterEquation:
-    """`levels` has each state's level, `terms` each parameter's terms, `start` the populations unless steady.
+    """A `MasterEquation` gives the generator of a system for any θ, and what follows from it.
 
-    Methods take θ as (n, parameters) or (parameters,), and their results have n rows.
+    `levels` has each state's level, and `terms` each parameter's terms. `start` has the populations at the beginning of
+    a trace, or is None for the steady state. Methods take θ as (n, parameters) or (parameters,), and their results have
+    n rows. K is the number of levels.
     """
 
     def __init__(
         self, levels: Sequence[int], terms: Sequence[Sequence[Term]], start: np.ndarray | None
     ) -> None:
         kets = np.eye(len(levels))
-        basis, owners = [], []  # an owner is a level, and the state if the coordinate is a population
+        # A coordinate's owner is its level and its state, with −1 as the state of a coherence.
+        basis, owners = [], []
         for level in range(max(levels) + 1):
             states = [state for state, its_level in enumerate(levels) if its_level == level]
             basis += [np.outer(kets[state], kets[state]) for state in states]
@@ -49,12 +53,11 @@ class MasterEquation:
         rho, (level_of, state_of) = np.array(basis, dtype=complex), np.array(owners).T
         images = np.array([sum(_act(term, kets, rho) for term in tied) for tied in terms])
         generators = (rho.reshape(len(rho), -1).conj() @ images.reshape(len(terms), len(rho), -1).mT).real
-        arises, feeds = state_of >= 0, np.abs(generators).sum(axis=0) > _ROUNDING
-        for _ in basis:
-            arises |= feeds @ arises
+        # A coherence is kept only if some population feeds it, directly or by way of others.
+        arises = reachable(np.abs(generators).sum(axis=0) > _ROUNDING) @ (state_of >= 0)
 
         self._generators = generators[:, arises][:, :, arises]
-        self.level = level_of[arises]  # of each coordinate
+        self.level = level_of[arises]  # Each coordinate belongs to one level.
         self.n_levels = max(levels) + 1
         self.edges = np.searchsorted(self.level, np.arange(self.n_levels + 1))
         self.slices = [slice(*self.edges[k : k + 2]) for k in range(self.n_levels)]
@@ -70,24 +73,23 @@ class MasterEquation:
 
     @cached_property
     def recurs(self) -> bool:
-        """Whether the dot can come back to a state by way of another level, and so keep jumping."""
-        leads = (np.abs(self._generators).sum(axis=0) > _ROUNDING) | np.eye(len(self.level), dtype=bool)
-        leads = np.linalg.matrix_power(leads, len(self.level))
+        """Return whether the dot can come back to a state by way of another level, and so keep jumping."""
+        leads = reachable(np.abs(self._generators).sum(axis=0) > _ROUNDING)
         return bool((leads & leads.T & (self.level[:, None] != self.level)).any())
 
     def generator(self, theta: np.ndarray) -> np.ndarray:
-        """G, (n, coordinates, coordinates)."""
+        """Return G for each θ, with the shape (n, coordinates, coordinates)."""
         theta, size = np.atleast_2d(np.asarray(theta, dtype=float)), len(self.level)
         return (theta @ self._generators.reshape(-1, size * size)).reshape(-1, size, size)
 
     def within_levels(self, generator: np.ndarray) -> np.ndarray:
-        """The part of G that acts while the level stays the same."""
+        """Return the part of G that acts while the level stays the same."""
         return generator * (self.level[:, None] == self.level)
 
     def long_run(self, generator: np.ndarray) -> np.ndarray:
-        """The mean of x over a very long time: the steady state, where there is just one.
+        """Return the mean of x over a very long time, which is the steady state if there is just one.
 
-        It is ε(ε − G)⁻¹ on the start. That exists for dark and absorbing states too, and it leaves a state that
+        It is ε(ε − G)⁻¹ applied to the start. That exists for dark and absorbing states too, and it leaves a state that
         is only passed through a tiny weight in proportion to the time spent there.
         """
         epsilon = 1e-13 * np.abs(generator).max(axis=(1, 2), keepdims=True)
@@ -95,44 +97,73 @@ class MasterEquation:
         return x / (x @ self.trace)[:, None]
 
     def mean_over(self, generator: np.ndarray, start: np.ndarray, time: float) -> np.ndarray:
-        """The mean of x over so much `time` from `start`, which is a corner of a larger exponential."""
+        """Return the mean of x over so much `time` from `start`. It is a corner of a larger matrix's exponential."""
         size = len(self.level)
         larger = np.zeros((len(generator), size + 1, size + 1))
         larger[:, :size, :size], larger[:, :size, size] = generator * time, start
         return exponential(larger)[:, :size, size]
 
     def start(self, generator: np.ndarray) -> np.ndarray:
-        """x at the beginning of a trace."""
+        """Return x at the beginning of a trace."""
         return self.long_run(generator) if self.is_steady else np.tile(self._start, (len(generator), 1))
 
     def occupations_and_rates(
         self, generator: np.ndarray, long_run: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The long run's share of time at each level, (n, K), and its rates from level i to j, (n, K, K)."""
+        """Return the long run's share of time at each level, (n, K), and its rates from level i to j, (n, K, K)."""
         by_level = long_run[:, None] * (self.level == np.arange(self.n_levels)[:, None])
         shares = np.maximum(by_level @ self.trace, 1e-300)
         flows = np.maximum(by_level @ generator.mT @ self.level_traces.T, 0) * self.joins
         return shares, flows / shares[..., None]
 
     def mean_dwells(self, theta: np.ndarray) -> np.ndarray:
-        """The mean time from reaching each level to leaving it, (n, K); infinite if it is never left."""
+        """Return the mean time from reaching each level to leaving it, (n, K). It is infinite for one never left."""
         generator = self.generator(theta)
         with np.errstate(divide="ignore"):
             return 1 / self.occupations_and_rates(generator, self.long_run(generator))[1].sum(axis=2)
 
     def survival(self, theta: np.ndarray, level: int, times: np.ndarray) -> np.ndarray:
-        """For one θ, the probability that a dwell at `level` outlasts each of `times`."""
+        """Return, for one θ, the probability that a dwell at `level` outlasts each of `times`."""
         generator, own = self.generator(theta), self.slices[level]
-        entry = generator[0, own] @ (self.long_run(generator)[0] * (self.level != level))
-        if not entry @ self.trace[own] > 0:  # only the start lies there
-            entry = self.trace[own]
-        # Not by eigenvectors, which a critical drive or two equal rates in a row do not have.
+        entry = self._entry(generator, self.long_run(generator), level)[0, :, 0]
+        # Eigenvectors would not do, since a critical drive or two equal rates in a row leave too few of them.
         later = exponential(generator[0, own, own] * np.asarray(times, dtype=float)[:, None, None])
         return later @ entry @ self.trace[own] / (entry @ self.trace[own])
 
+    def survival_in_steps(self, theta: np.ndarray, step: float, count: int) -> np.ndarray:
+        """Return `survival` for each θ and level at `count` times, `step` apart from 0, with the shape (n, K, count).
+
+        Even steps need only one exponential for each θ, since each squaring of it doubles the times that are known.
+        """
+        generator = self.generator(theta)
+        long_run, survivals = self.long_run(generator), []
+        propagators = exponential(self.within_levels(generator) * step)
+        for level, own in enumerate(self.slices):
+            states, propagator = self._entry(generator, long_run, level), propagators[:, own, own]
+            while states.shape[2] < count:
+                states = np.concatenate([states, propagator @ states], axis=2)
+                propagator = propagator @ propagator
+            survivals.append(self.trace[own] @ states / (self.trace[own] @ states[..., :1]))
+        return np.stack(survivals, axis=1)[..., :count]
+
+    def _entry(self, generator: np.ndarray, long_run: np.ndarray, level: int) -> np.ndarray:
+        """Return the unnormalised x in which a dwell at `level` begins, with the shape (n, its coordinates, 1).
+
+        That is the long run's flow into the level. If for some θ there is none, so that only the start lies there, all
+        the level's states count alike.
+        """
+        own = self.slices[level]
+        inflow = generator[:, own] @ (long_run * (self.level != level))[..., None]
+        if (self.trace[own] @ inflow > 0).all():
+            return inflow
+        return np.tile(self.trace[own, None], (len(generator), 1, 1))
+
 
 def exponential(matrices: np.ndarray) -> np.ndarray:
-    """exp of each matrix, by scaling and squaring. SciPy's takes one at a time, which would dominate a fit."""
+    """Return the exponential of each matrix, by scaling and squaring.
+
+    SciPy's takes one matrix at a time, which would dominate the time of a fit.
+    """
     size = matrices.shape[-1]
     out = np.array(matrices, dtype=float, order="C")
     _exponentiate(out.reshape(-1, size, size))
@@ -141,7 +172,10 @@ def exponential(matrices: np.ndarray) -> np.ndarray:
 
 @kernel
 def _exponentiate(matrices: np.ndarray) -> None:
-    """In place. It holds exp − 1 throughout, so that a slow rate is not rounded away beside the 1."""
+    """Replace each matrix by its exponential.
+
+    The work holds exp − 1 throughout, so that a slow rate is not rounded away beside the 1.
+    """
     size = matrices.shape[1]
     excess, product = np.empty((size, size)), np.empty((size, size))
     for small in matrices:
@@ -154,7 +188,8 @@ def _exponentiate(matrices: np.ndarray) -> None:
         squarings = max(0, math.frexp(norm)[1] + 3)
         small *= 2.0**-squarings
         excess[:] = 0.0
-        for order in range(_TAYLOR_TERMS, -squarings, -1):  # Horner's rule, and from order 0 on the squarings
+        # The positive orders sum the series by Horner's rule, and each of the others squares the result.
+        for order in range(_TAYLOR_TERMS, -squarings, -1):
             left = small if order > 0 else excess
             for i in range(size):
                 for j in range(size):
@@ -169,7 +204,7 @@ def _exponentiate(matrices: np.ndarray) -> None:
 
 
 def _act(term: Term, kets: np.ndarray, rho: np.ndarray) -> np.ndarray:
-    """One term's dρ/dt for θ = 1."""
+    """Return one term's contribution to dρ/dt, for θ = 1."""
     c = np.outer(kets[term.target], kets[term.source])
     if term.is_jump:
         loss = c.T @ c

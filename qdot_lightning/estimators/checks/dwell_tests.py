@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qdot_lightning.estimators.checks.trigger import BINS
-from qdot_lightning.physics.master_equation import MasterEquation, exponential
+from qdot_lightning.physics.master_equation import MasterEquation
 from qdot_lightning.physics.priors import Prior
 
 _RIVALS = 512  # The rivals are the dwell distributions at so many values of θ.
@@ -100,19 +100,7 @@ class DwellTests:
 
     def _probabilities(self, theta: np.ndarray) -> np.ndarray:
         """Return the probability that a dwell ends in each bin, with the shape (n, levels, BINS)."""
-        equation = self._equation
-        generator = equation.generator(theta)
-        long_run, survivals = equation.long_run(generator), []
-        leaps = exponential(equation.within_levels(generator) * self._width_us)
-        for level, own in enumerate(equation.slices):
-            trace, leap = equation.trace[own], leaps[:, own, own]
-            states = generator[:, own] @ (long_run * (equation.level != level))[..., None]
-            if not (trace @ states > 0).all():  # only the start lies there
-                states = np.tile(trace[:, None], (len(generator), 1, 1))
-            while states.shape[2] < BINS:
-                states, leap = np.concatenate([states, leap @ states], axis=2), leap @ leap
-            survivals.append(trace @ states / (trace @ states[..., :1]))
-        survival = np.stack(survivals, axis=1)
+        survival = self._equation.survival_in_steps(theta, self._width_us, BINS)
         exact = np.maximum(-np.diff(survival, append=0), 0)
         return (1 - _FLOOR) * exact + _FLOOR * _exponential(survival.sum(axis=2) - 0.5)
 
