@@ -3,7 +3,7 @@ import pytest
 from estimators.survey import METHODS
 
 from qdot_lightning import Estimate, QdotError, System, bayes_filter, estimate, load_checkpoint, simulate
-from qdot_lightning.estimators.methods.posterior import Summary, summarise
+from qdot_lightning.estimators.methods.posterior import Summary, gap_for_overall_rates, summarise
 from qdot_lightning.physics.priors import Prior
 
 TRUTH = {"omega": 6.4, "gamma_up": 2, "gamma_down": 4}
@@ -166,7 +166,9 @@ def test_a_network_for_hidden_states_keeps_the_two_overall_rates():
     states, rates = {"0": 0, "1a": 1, "1b": 1}, {"0_1a": 3, "1a_0": 2, "1a_1b": 1, "1b_1a": 0.5}
     jumps = {f"rate_{name}": dict(zip(("from", "to"), name.split("_"), strict=True)) for name in rates}
     system = System(states=states, jumps=jumps, prior={f"rate_{name}": rate for name, rate in rates.items()})
-    summary = Summary(system, Prior.of(system), np.array([5.0, 4.0]))
+    summary = Summary(
+        system, Prior.of(system), system.parameters, gap_for_overall_rates(system, np.array([5.0, 4.0]))
+    )
     [found] = summary(Estimate("network", "telegraph", 1, 1.0, {}), [np.ones((1, 1))] * 4)
     assert list(found.parameters) == ["gamma_in", "gamma_out", *jumps]
     assert values(found)[:2] == pytest.approx([3, 2 / 3])  # a third of the occupied time is spent in 1a

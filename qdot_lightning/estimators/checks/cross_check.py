@@ -11,8 +11,8 @@ import numpy as np
 from qdot_lightning.estimators.base import Batch, Outcome, fit_row
 from qdot_lightning.estimators.checks.simulated import Misfit
 from qdot_lightning.findings import Finding
-from qdot_lightning.physics.presets import is_built_in
 from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.structure import is_copy_of_built_in
 from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Estimate, Parameter
 from qdot_lightning.wording import option
@@ -34,7 +34,7 @@ class CrossCheck:
 
     def __init__(self, system: System, prior: Prior, occupied: str, reference: str) -> None:
         # A config or a grid may have fixed or freed a parameter of a user's system.
-        self._system = system if is_built_in(system) else replace(system, prior=prior.values)
+        self._system = system if is_copy_of_built_in(system) else replace(system, prior=prior.values)
         self._prior, self._occupied, self._reference = prior, occupied, reference
 
     def __call__(

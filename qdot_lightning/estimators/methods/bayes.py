@@ -11,6 +11,7 @@ from qdot_lightning.estimators.base import Batch, Method, Outcome
 from qdot_lightning.estimators.checks.cross_check import CrossCheck
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck
 from qdot_lightning.estimators.methods import missing_samples
+from qdot_lightning.estimators.methods.matching import ordered_for_grid
 from qdot_lightning.estimators.methods.posterior import Summary, unlearnt
 from qdot_lightning.findings import Finding
 from qdot_lightning.likelihood.grid import BayesFilter
@@ -67,7 +68,8 @@ class BayesMethod(Method):
         self, system: SystemLike, occupied: str | None, grid: Grid | None, detector: DetectorLike
     ) -> None:
         self.system = load_system("driven" if system == "auto" else system)
-        self.prior, given = Prior.of(self.system, grid, "grid"), load_detector(detector)
+        self._ordered = ordered_for_grid(self.system, Prior.of(self.system, grid, "grid"))
+        self.prior, given = Prior.of(self._ordered, grid, "grid"), load_detector(detector)
         own = "low" if given.occupied_is_low else "high"
         self.occupied, self._detector = occupied or own, detector
         text = (
@@ -78,8 +80,8 @@ class BayesMethod(Method):
         if self.occupied != own:
             text = f"the levels of detector '{given.name}' were reversed, to make the occupied one {occupied}"
             self._notes.append(Finding.of("detector_reversed", text))
-        self._cross_check = CrossCheck(self.system, self.prior, self.occupied, "what the filter assumes")
-        self._summary = Summary(self.system, self.prior, None)
+        self._cross_check = CrossCheck(self._ordered, self.prior, self.occupied, "what the filter assumes")
+        self._summary = Summary(self._ordered, self.prior, self.system.parameters)
         self._model = lru_cache(maxsize=4)(self._build)
 
     def _build(self, dt_us: float) -> tuple[BayesFilter, SimulatedCheck] | Finding:
@@ -93,8 +95,8 @@ class BayesMethod(Method):
             return Finding.of("grid_too_fast", text)
         if detector.occupied_is_low != (self.occupied == "low"):
             detector = detector.reversed(self.system.n_levels)
-        bayes = BayesFilter(self.system, self.prior, detector, dt_us)
-        return bayes, SimulatedCheck(Simulator(self.system, self.prior, detector, dt_us), absolute=True)
+        bayes = BayesFilter(self._ordered, self.prior, detector, dt_us)
+        return bayes, SimulatedCheck(Simulator(self._ordered, self.prior, detector, dt_us), absolute=True)
 
     def require_usable(self, n_samples: int, dt_s: float) -> None:
         self._model(dt_s * 1e6)  # A calibration holds at its own time step only.

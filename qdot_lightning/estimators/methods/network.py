@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,9 +13,11 @@ from qdot_lightning.estimators.base import Batch, Method, Outcome
 from qdot_lightning.estimators.checks.cross_check import CrossCheck
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck, StoredCheck
 from qdot_lightning.estimators.methods import missing_samples
-from qdot_lightning.estimators.methods.posterior import Summary, central, unlearnt
+from qdot_lightning.estimators.methods.matching import renamed_prior, under_names_of
+from qdot_lightning.estimators.methods.posterior import Summary, central, gap_for_overall_rates, unlearnt
 from qdot_lightning.findings import Finding
 from qdot_lightning.physics.presets import STEP_TOLERANCE, SystemLike, load_system
+from qdot_lightning.physics.structure import same_dynamics
 from qdot_lightning.physics.systems import System
 from qdot_lightning.training.checkpoint import MAX_FINE_WINDOWS, Checkpoint
 from qdot_lightning.units import format_si
@@ -35,14 +38,16 @@ class TorchMethod(Method):
     system: System
 
     def __init__(self, checkpoint: Checkpoint, system: SystemLike, occupied: str) -> None:
-        self.system, self.occupied = checkpoint.settings.system, occupied
-        if system not in ("auto", self.system.name) and not self.system.has_dynamics_of(
-            given := load_system(system)
-        ):
+        trained = checkpoint.settings.system
+        given = trained if system in ("auto", trained.name) else load_system(system)
+        if not same_dynamics(given, trained):
             raise QdotError(
-                f"{checkpoint.path.name} was trained for the {self.system.name} system, and {given.name} is "
+                f"{checkpoint.path.name} was trained for the {trained.name} system, and {given.name} is "
                 f"another; drop {option('system')}, or train with that system"
             )
+        # Both systems have the user's names and the trained prior. `_ordered` has the order of the network's outputs.
+        self._ordered = under_names_of(given, trained)
+        self.system, self.occupied = replace(given, prior=self._ordered.prior), occupied
         if torch.cuda.is_available():
             checkpoint, self.batch_samples = checkpoint.on("cuda"), _GPU_BATCH_SAMPLES
         self._checkpoint = checkpoint
@@ -96,17 +101,20 @@ class NetworkMethod(TorchMethod):
     def __init__(self, checkpoint: Checkpoint, system: SystemLike, occupied: str) -> None:
         super().__init__(checkpoint, system, occupied)
         settings = checkpoint.settings
-        self._prior, simulator = settings.prior, settings.simulator
+        self._prior, simulator = renamed_prior(settings.prior, self._ordered), settings.simulator
         trained_low = simulator is None or simulator.detector.occupied_is_low
         self._sign = 1 if trained_low == (occupied == "low") else -1
         self._check = (
-            SimulatedCheck(simulator)
+            SimulatedCheck(replace(simulator, system=self._ordered, prior=self._prior))
             if simulator
             else StoredCheck(checkpoint.fingerprints, settings.n_samples)
         )
         signals = simulator.detector.middle().sensor.signals(self.system.n_levels)[0] if simulator else None
-        self._summary = Summary(self.system, self._prior, signals)
-        self._cross_check = CrossCheck(self.system, self._prior, occupied, "those the network was trained on")
+        gap = gap_for_overall_rates(settings.system, signals)
+        self._summary = Summary(self._ordered, self._prior, self.system.parameters, gap)
+        self._cross_check = CrossCheck(
+            self._ordered, self._prior, occupied, "those the network was trained on"
+        )
 
     def _averaging(self, dt_s: float) -> tuple[int, float]:
         """Return how many samples make one bin of the network, and the factor left over in the time scale."""

@@ -20,19 +20,17 @@ _FLAT = 0.1  # A posterior within this total variation distance of its prior has
 
 
 class Summary:
-    """A `Summary` fills in estimates from marginal posteriors.
+    """A `Summary` fills in estimates from marginal posteriors, and gives the parameters in the order of `listed`.
 
-    The rates between levels come from a Latin hypercube of draws, which takes the parameters as independent. `signals`
-    has the detector's signal at each level, if that is known.
+    The rates between levels come from a Latin hypercube of draws, which takes the parameters as independent. With a
+    `gap`, the overall rates across it are given too, as gamma_in and gamma_out.
     """
 
-    def __init__(self, system: System, prior: Prior, signals: np.ndarray | None) -> None:
+    def __init__(self, system: System, prior: Prior, listed: Sequence[str], gap: int | None = None) -> None:
+        self._listed, self._gap = listed, gap
         self._system, self._prior, rng = system, prior, np.random.default_rng(0)
         self._shares = [(rng.permutation(_DRAWS) + 0.5) / _DRAWS for _ in prior.names]
         self._keys = rng.integers(2**56, size=len(prior.names))
-        # A network for the levels or hidden states that the fit found must give the fit's two overall rates too.
-        found = all(map(_FOUND_BY_AUTO.fullmatch, system.parameters))
-        self._gap = widest_gap(signals) if signals is not None and found else None
 
     def __call__(
         self, blank: Estimate, marginals: Sequence[np.ndarray], per_mhz: float = 1e6
@@ -43,7 +41,8 @@ class Summary:
             found = [Parameter(*each) for each in summaries]
             rates = [[None if i == j else found[i * size + j] for j in range(size)] for i in range(size)]
             parameters = dict(zip(("gamma_in", "gamma_out"), found[size * size :], strict=False))
-            parameters |= summarise(self._prior, [p[row] for p in marginals], per_mhz)
+            own = summarise(self._prior, [p[row] for p in marginals], per_mhz)
+            parameters |= {name: own[name] for name in self._listed}
             estimates.append(replace(blank, parameters=parameters, rates=rates))
         if self._gap and size > 2:
             findings = [more_levels_than_two("system", size, self._gap)]
@@ -72,6 +71,15 @@ class Summary:
         return np.stack(
             [mean, np.minimum(draws[:, tail], mean), np.maximum(draws[:, -1 - tail], mean)], axis=2
         )
+
+
+def gap_for_overall_rates(trained: System, signals: np.ndarray | None) -> int | None:
+    """Return the first level beyond the widest gap in `signals`, if a network must give gamma_in and gamma_out too.
+
+    It must if it was trained for levels or hidden states that the fit found, since the fit gives those overall rates.
+    """
+    found_by_fit = all(map(_FOUND_BY_AUTO.fullmatch, trained.parameters))
+    return widest_gap(signals) if signals is not None and found_by_fit else None
 
 
 def summarise(

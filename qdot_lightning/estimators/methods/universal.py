@@ -134,8 +134,14 @@ class UniversalMethod(TorchMethod):
         self, batch: Batch, rows: list[int], traces: np.ndarray, lost: missing_samples.Lost
     ) -> Iterator[Outcome]:
         for views in self.views(traces, batch.threads):
-            estimate = _estimate(self.blank(batch), views)
+            estimate = self._renamed(_estimate(self.blank(batch), views))
             yield Outcome(estimate.with_findings([*estimate.findings, *lost.findings(exact=False)]))
+
+    def _renamed(self, estimate: Estimate) -> Estimate:
+        """Return the estimate with its two rates under the names of the user's system, and in its order."""
+        names = dict(zip(self._checkpoint.settings.system.parameters, self._ordered.parameters, strict=True))
+        found = {names[name]: rate for name, rate in estimate.parameters.items()}
+        return replace(estimate, parameters={name: found[name] for name in self.system.parameters if found})
 
     def views(self, traces: np.ndarray, threads: int = 1) -> list[tuple[View, ...]]:
         """Return the views of each of the finite `traces`, from the finest to the coarsest."""
