@@ -140,8 +140,9 @@ class UniversalMethod(TorchMethod):
     def _renamed(self, estimate: Estimate) -> Estimate:
         """Return the estimate with its two rates under the names of the user's system, and in its order."""
         names = dict(zip(self._checkpoint.settings.system.parameters, self._ordered.parameters, strict=True))
-        found = {names[name]: rate for name, rate in estimate.parameters.items()}
-        return replace(estimate, parameters={name: found[name] for name in self.system.parameters if found})
+        found = {names.get(name, name): rate for name, rate in estimate.parameters.items()}
+        listed = {name: found[name] for name in self.system.parameters if name in found}
+        return replace(estimate, parameters=listed | found)
 
     def views(self, traces: np.ndarray, threads: int = 1) -> list[tuple[View, ...]]:
         """Return the views of each of the finite `traces`, from the finest to the coarsest."""
