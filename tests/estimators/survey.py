@@ -1,4 +1,4 @@
-"""How often the network and the filter warn of each kind of trace, and how often they name its cause.
+"""This survey counts how often the network and the filter warn of each kind of trace, and name its cause.
 
 python tests/estimators/survey.py [TRACES [SEED]] prints the table of docs/estimating.md.
 """
@@ -10,8 +10,8 @@ import numpy as np
 import qdot_lightning as qdot
 
 METHODS = {"network": {"checkpoint": "markovian"}, "bayes": {"method": "bayes"}}
-TABLED = METHODS | {"network": {"checkpoint": "markovian_v1"}}  # weights that never change
-# How each kind is simulated, and the code of its cause. What is not given is drawn from the grid.
+TABLED = METHODS | {"network": {"checkpoint": "markovian_v1"}}  # These weights never change.
+# Each kind has its options for simulating, and the code of its cause. What is not given is drawn from the grid.
 KINDS = {
     "on the grid": ({}, None),
     "Ω = 15": ({"parameters": {"omega": 15}}, "beyond_grid"),
@@ -25,7 +25,7 @@ KINDS = {
 
 
 def survey(kind, method, n_traces, duration_us, seed, methods=METHODS):
-    """The shares of the traces that get a warning, and that get the one for their cause."""
+    """Return the shares of the traces that get a warning, and that get the one for their cause."""
     options, cause = KINDS[kind]
     traces = qdot.simulate(n_traces, duration_us=duration_us, seed=seed, **options).traces
     found = qdot.estimate(traces, dt_s=1e-8, **methods[method])

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from estimators.survey import METHODS
+from support import note_codes, text_of, warning_codes
 
 from qdot_lightning import Estimate, QdotError, System, bayes_filter, estimate, load_checkpoint, simulate
 from qdot_lightning.estimators.methods.posterior import Summary, gap_for_overall_rates, summarise
@@ -43,10 +44,12 @@ def test_the_network_gives_no_parameters_where_there_are_no_levels(case):
     assert estimate(FOREIGN[case](), dt_s=1e-8, checkpoint="markovian")[0].parameters == {}
 
 
+@pytest.mark.finds("other_units")
 def test_the_filter_gives_no_parameters_for_a_trace_in_other_units():
     [found] = estimate(simulate().traces * 1e-9, dt_s=1e-8, method="bayes")
     assert found.parameters == {}
-    assert "detector=" in found.warnings[0]
+    assert warning_codes(found) == ["other_units"]
+    assert "detector=" in text_of(found, "other_units")
 
 
 @each_method
@@ -87,12 +90,15 @@ def test_the_filter_takes_another_grid_and_detector():
     assert (values(found), found.warnings) == (pytest.approx([2e-3, 4e-3]), [])
 
 
+@pytest.mark.finds("refused", "reading")
 def test_a_short_trace_among_others_is_refused_alone():
     times = np.r_[np.arange(100), 1000 + np.arange(4900)] * 1e-8
     np.savetxt("gap.csv", np.c_[times, simulate().traces[0]], delimiter=",", header="time (s),I", comments="")
     short, long = estimate("gap.csv", checkpoint="markovian")
     assert (short.parameters, len(long.parameters), long.index) == ({}, 3, 1)
-    assert "needs at least" in short.warnings[0]
+    assert warning_codes(short) == ["refused"]
+    assert "at least 10.24 µs" in text_of(short, "refused")
+    assert "reading" in note_codes(long)
 
 
 def test_an_array_needs_its_time_step():
@@ -127,8 +133,8 @@ def test_giving_up_on_candidates_leaves_the_filters_posterior_as_it_is():
 @pytest.mark.parametrize(
     ("method", "share", "code"),
     [
-        ("network", 0.01, "missing_samples"),
-        ("network", 0.1, "many_missing"),
+        pytest.param("network", 0.01, "missing_samples", marks=pytest.mark.finds("missing_samples")),
+        pytest.param("network", 0.1, "many_missing", marks=pytest.mark.finds("many_missing")),
         ("bayes", 0.3, "missing_samples"),
     ],
 )
@@ -144,8 +150,8 @@ def test_missing_samples_leave_the_answer_and_are_named(method, share, code):
 def test_the_network_declines_a_trace_that_is_mostly_missing_and_answers_the_next():
     traces = simulate(2).traces
     traces[0, 100:4000] = np.nan
-    spoilt, whole = estimate(traces, dt_s=1e-8, checkpoint="markovian")
-    assert (spoilt.parameters, spoilt.findings[-1].code, len(whole.parameters)) == ({}, "many_missing", 3)
+    broken, whole = estimate(traces, dt_s=1e-8, checkpoint="markovian")
+    assert (broken.parameters, broken.findings[-1].code, len(whole.parameters)) == ({}, "many_missing", 3)
 
 
 def test_a_gpu_gets_a_copy_of_the_network(monkeypatch):
@@ -172,3 +178,15 @@ def test_a_network_for_hidden_states_keeps_the_two_overall_rates():
     [found] = summary(Estimate("network", "telegraph", 1, 1.0, {}), [np.ones((1, 1))] * 4)
     assert list(found.parameters) == ["gamma_in", "gamma_out", *jumps]
     assert values(found)[:2] == pytest.approx([3, 2 / 3])  # a third of the occupied time is spent in 1a
+
+
+@pytest.mark.finds("more_levels")
+def test_a_network_for_three_levels_warns_that_the_overall_rates_cross_one_gap():
+    pairs = ("01", "10", "12", "21")
+    jumps = {f"rate_{a}_{b}": {"from": a, "to": b} for a, b in pairs}
+    system = System(states={"0": 0, "1": 1, "2": 2}, jumps=jumps, prior=dict.fromkeys(jumps, 1))
+    gap = gap_for_overall_rates(system, np.array([5.0, 4.8, 4.0]))
+    summary = Summary(system, Prior.of(system), system.parameters, gap)
+    [found] = summary(Estimate("network", "telegraph", 1, 1.0, {}), [np.ones((1, 1))] * 4)
+    assert warning_codes(found) == ["more_levels"]
+    assert "levels 1 and 2" in text_of(found, "more_levels")

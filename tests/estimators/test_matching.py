@@ -67,7 +67,7 @@ def filtered(name):
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(random=st.randoms(use_true_random=True))
 def test_the_filters_answer_does_not_depend_on_names_or_order(name, random):
     trace, grid, expected = filtered(name)

@@ -1,12 +1,11 @@
 import os
-import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from estimators.survey import KINDS, METHODS, survey
+from support import text_of, warning_codes
 
-import qdot_lightning
 from qdot_lightning import estimate, simulate
 from qdot_lightning.estimators.checks.trigger import BINS, Trigger
 
@@ -31,9 +30,10 @@ def test_each_kind_of_wrong_answer_is_warned_of_by_its_cause(kind, method):
 def test_the_first_warning_on_a_reference_file_is_its_cause(name, method):
     path = Path(os.environ["QDOT_REFERENCE_DATA"], "faults", f"{name}.npy")
     [found] = estimate(path, dt_s=1e-8, **METHODS[method])
-    assert next(each.code for each in found.findings if each.severity == "warning") == FAULTS[name]
+    assert warning_codes(found)[0] == FAULTS[name]
 
 
+@pytest.mark.finds("beyond_grid")
 def test_a_slight_shift_of_a_parameter_is_named_without_a_fit(monkeypatch):
     def unwanted(*_, **__):
         raise AssertionError
@@ -44,7 +44,16 @@ def test_a_slight_shift_of_a_parameter_is_named_without_a_fit(monkeypatch):
     made = simulate(duration_us=400, parameters={"omega": 6.4, "gamma_up": 4, "gamma_down": 8})
     [found] = estimate(made.traces, dt_s=1e-8, method="bayes")
     assert found.findings[0].code == "beyond_grid"
-    assert found.warnings[0].startswith("the dwells put gamma_down above 6 MHz")
+    assert "gamma_down above 6 MHz" in text_of(found, "beyond_grid")
+
+
+@pytest.mark.finds("between_candidates")
+def test_a_rate_between_two_candidates_is_named_with_them():
+    made = simulate(duration_us=100, system="telegraph", parameters={"gamma_in": 2, "gamma_out": 3})
+    grid = {"gamma_in": [1, 4], "gamma_out": [1, 3, 6]}
+    [found] = estimate(made.traces, dt_s=1e-8, method="bayes", system="telegraph", grid=grid)
+    assert warning_codes(found) == ["between_candidates"]
+    assert "1 MHz and 4 MHz" in text_of(found, "between_candidates")
 
 
 def test_the_trigger_counts_the_whole_dwells_of_each_level():
@@ -52,15 +61,3 @@ def test_the_trigger_counts_the_whole_dwells_of_each_level():
     counts = np.zeros((1, 3, BINS))
     Trigger(np.array([2, 1, 0]), 1, 2)(z[None], np.array([0]), counts)
     assert np.argwhere(counts[0]).tolist() == [[0, 14], [1, 10], [2, 5], [2, BINS - 1]]
-
-
-@pytest.mark.parametrize(("folder", "pages"), [("estimators", ["estimating", "universal"]), ("fit", ["fit"])])
-def test_every_code_in_the_source_is_in_the_manual(folder, pages):
-    paths = Path(qdot_lightning.__file__).with_name(folder).rglob("*.py")
-    source = "".join(path.read_text(encoding="utf-8") for path in paths)
-    codes = set(re.findall(r"\b(?:warning|note)\(\s*\"([^\"]+)\"", source))
-    manual = "".join(
-        (Path(__file__).parents[2] / f"docs/{page}.md").read_text(encoding="utf-8") for page in pages
-    )
-    assert len(codes) > 10 and all(re.fullmatch("[a-z]+(_[a-z]+)*", code) for code in codes)
-    assert [code for code in sorted(codes) if f"`{code}`" not in manual] == []

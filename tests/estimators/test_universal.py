@@ -1,11 +1,13 @@
-"""The packaged universal network, on traces from the simulator, which it was not trained on."""
+"""The packaged universal network is tested on traces from the simulator, which it was not trained on."""
 
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support import note_codes, text_of, warning_codes
 
 from qdot_lightning import QdotError, estimate, load_checkpoint, simulate
 
@@ -13,7 +15,7 @@ NETWORK = load_checkpoint("universal")
 
 
 def telegraph(dwells, n_samples, count=1, **detector):
-    """With the two mean dwells in samples of 1 µs, and the paper's step of 3.7σ unless told."""
+    """Simulate the two mean dwells in samples of 1 µs, and the paper's step of 3.7σ unless told."""
     detector = {"shot_noise": False, "sensor_noise_na": 0.27} | detector
     rates = {"gamma_in": 1 / dwells[0], "gamma_out": 1 / dwells[1]}
     return simulate(
@@ -26,17 +28,13 @@ def answers(traces, **options):
 
 
 def counted(made):
-    """The rates in 1/s that the first trace's true jumps give."""
+    """Return the rates in 1/s that the first trace's true jumps give."""
     n_samples, share = made.traces.shape[1], made.occupancy[0].mean()
     return np.sum(made.paths.times_us[0] < n_samples) / 2 / (n_samples * np.array([1 - share, share])) * 1e6
 
 
 def values(found):
     return [parameter.value for parameter in found.parameters.values()]
-
-
-def warnings(found):
-    return [each.code for each in found.findings if each.severity == "warning"]
 
 
 CASES = {
@@ -69,7 +67,7 @@ def test_the_rates_are_those_of_the_true_jumps(case):
     dwells, n_samples, detector = CASES[case]
     made = telegraph(dwells, n_samples, **detector)
     [found] = answers(made.traces)
-    assert (values(found), warnings(found)) == (pytest.approx(counted(made), rel=0.15), [])
+    assert (values(found), warning_codes(found)) == (pytest.approx(counted(made), rel=0.15), [])
     assert [found.rates[0][1], found.rates[1][0]] == list(found.parameters.values())
 
 
@@ -84,8 +82,8 @@ def test_noise_that_rings_or_comes_in_bursts_is_not_counted():
 def test_a_drive_is_told_from_a_detector_that_hides_brief_dwells():
     driven = simulate(10, parameters={"omega": 5, "gamma_up": 4, "gamma_down": 3}, duration_us=400)
     slow = telegraph((40, 80), 100_000, count=5, response="butterworth", time_constant_us=8)
-    assert all("may_be_driven" in warnings(each) for each in answers(driven.traces))
-    assert not any("may_be_driven" in warnings(each) for each in answers(slow.traces))
+    assert all("may_be_driven" in warning_codes(each) for each in answers(driven.traces))
+    assert not any("may_be_driven" in warning_codes(each) for each in answers(slow.traces))
 
 
 def test_the_intervals_cover_and_narrow_with_the_length():
@@ -104,6 +102,14 @@ def test_the_intervals_cover_and_narrow_with_the_length():
         )
         widths.append(np.log(ends[..., 1] / ends[..., 0]).mean())
     assert 2.2 < widths[0] / widths[1] < 10**0.5
+
+
+@pytest.mark.finds("treatment", "interval_floor")
+def test_the_notes_give_the_cycles_and_say_when_more_length_would_not_help():
+    [trace] = telegraph((10, 10), 100_000).traces
+    [short], [long] = answers(trace[:2000]), answers(trace)
+    assert (note_codes(short), note_codes(long)) == (["treatment"], ["treatment", "interval_floor"])
+    assert int(re.search(r"\d+", text_of(long, "treatment"))[0]) == pytest.approx(5000, rel=0.1)
 
 
 def test_gain_offset_polarity_and_time_step_change_only_what_they_should():
@@ -128,15 +134,16 @@ NOISE = np.random.default_rng(0).normal(size=50_000)
     "trace", [NOISE, NOISE.cumsum(), NOISE / 9 + np.sin(np.arange(len(NOISE)) / 70), np.full(999, 4.0)],
     ids=["white", "a random walk", "a sine", "a constant"],
 )  # fmt: skip
+@pytest.mark.finds("no_levels")
 def test_a_trace_with_no_jumps_gets_no_rates(trace):
     [found] = answers(trace)
-    assert (found.parameters, warnings(found)) == ({}, ["no_levels"])
+    assert (found.parameters, warning_codes(found)) == ({}, ["no_levels"])
 
 
 def test_coloured_noise_is_rarely_taken_for_a_dot():
     noise = {"occupied_na": 4.9999, "correlated_noise_na": [0.03, 0.3], "correlated_noise_ar": [0.99]}
     found = answers(telegraph((50, 50), 20_000, count=30, **noise).traces)
-    assert all(warnings(each) for each in found)
+    assert all(warning_codes(each) for each in found)
     assert sum(bool(each.parameters) for each in found) <= 1
 
 
@@ -155,13 +162,26 @@ DOUBTFUL = {
     "scales_disagree": lambda: sum(telegraph((dwell, dwell), 200_000).traces for dwell in (18, 3000)),
     "few_events": lambda: telegraph((200, 200), 2400).traces,
     "bandwidth": lambda: telegraph((2, 30), 20_000, sensor_noise_na=0.1).traces,
+    "faint": lambda: telegraph((20, 20), 4000, sensor_noise_na=0.9).traces,
     "rates_drift": lambda: np.hstack([telegraph((dwell, dwell), 50_000).traces for dwell in (25, 50)]),
 }
 
 
-@pytest.mark.parametrize("code", DOUBTFUL)
+@pytest.mark.parametrize(
+    "code",
+    [
+        pytest.param("further_level", marks=pytest.mark.finds("further_level")),
+        pytest.param("dwell_shape", marks=pytest.mark.finds("dwell_shape")),
+        pytest.param("may_be_driven", marks=pytest.mark.finds("may_be_driven")),
+        pytest.param("scales_disagree", marks=pytest.mark.finds("scales_disagree")),
+        pytest.param("few_events", marks=pytest.mark.finds("few_events")),
+        pytest.param("bandwidth", marks=pytest.mark.finds("bandwidth")),
+        pytest.param("faint", marks=pytest.mark.finds("faint")),
+        pytest.param("rates_drift", marks=pytest.mark.finds("rates_drift")),
+    ],
+)
 def test_what_is_no_plain_telegraph_gets_its_warning(code):
-    assert code in warnings(answers(DOUBTFUL[code]())[0])
+    assert code in warning_codes(answers(DOUBTFUL[code]())[0])
 
 
 def test_missing_samples_are_mended_and_a_short_trace_is_refused():
@@ -170,13 +190,14 @@ def test_missing_samples_are_mended_and_a_short_trace_is_refused():
     trace[5000:5100], trace[::301] = np.nan, np.nan
     [found] = answers(trace)
     assert values(found) == pytest.approx(counted(made), rel=0.1)
-    assert "missing_samples" in [each.code for each in found.findings]
+    assert "missing_samples" in note_codes(found)
     with pytest.raises(QdotError, match=r"has 200 samples and universal\.ckpt needs 256"):
         answers(trace[1:201])
     with pytest.raises(QdotError, match="trained for the telegraph system"):
         answers(trace, system="driven")
 
 
+@pytest.mark.finds("uneven_steps")
 def test_readings_that_take_longer_at_one_level_keep_their_own_times(qdot):
     made = telegraph((120, 240), 60_000)
     kept = np.flatnonzero((made.occupancy[0] < 0.5) | (np.arange(60_000) % 3 == 0))
@@ -187,6 +208,7 @@ def test_readings_that_take_longer_at_one_level_keep_their_own_times(qdot):
         qdot("estimate", "a.csv", "--checkpoint", "universal", "--json", "--plot", "a.png")[1]
     )
     assert [p["value"] for p in record["parameters"].values()] == pytest.approx(counted(made), rel=0.12)
+    assert "uneven_steps" in [each["code"] for each in record["findings"]]
     assert Path("a.png").exists()
 
 
@@ -213,13 +235,13 @@ measured = pytest.mark.skipif(
     ],
 )
 def test_measured_traces_give_their_references(name, dt_s, reference):
-    """For the Oxford runs, high to low as counted from the owners' states."""
+    """For the Oxford runs, the reference is the rate from high to low, as counted from the owners' states."""
     [found] = answers(Path(os.environ["QDOT_REFERENCE_DATA"], "measured", name), dt_s=dt_s)
     assert values(found)[: len(reference)] == pytest.approx(reference, rel=0.15)
 
 
 @measured
 def test_a_measured_trace_with_nothing_to_find_is_warned_about():
-    assert warnings(
+    assert warning_codes(
         answers(Path(os.environ["QDOT_REFERENCE_DATA"], "measured/oxford-5200.csv"), dt_s=None)[0]
     )
