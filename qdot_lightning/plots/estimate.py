@@ -3,9 +3,10 @@
 from matplotlib.figure import Figure
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.estimators.base import FitMethod
-from qdot_lightning.estimators.batches import stream as answers
+from qdot_lightning.estimators.batches import pool
 from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
+from qdot_lightning.estimators.batches.stream import Answer
+from qdot_lightning.estimators.methods.fit import FitMethod
 from qdot_lightning.fit import fit_trace
 from qdot_lightning.fit.model.rate_matrices import is_scheme
 from qdot_lightning.plots.trace import plot_trace
@@ -51,10 +52,10 @@ def plot_estimate(
     levels = None
     if system and len(system.states) > 2 and is_scheme(system):  # It is found sooner than it is fitted.
         dot, levels = "auto", system.n_levels
-    for each in answers.pooled(opened, FitMethod(dot, side, levels)) if pooled else opened:
+    for each in pool.pooled(opened, FitMethod(dot, side, levels)) if pooled else opened:
         if isinstance(each, QdotError):
             raise each
-        if isinstance(each, answers.Answer):
+        if isinstance(each, Answer):
             assert each.fit
             return plot_trace(estimate, each.fit)
         is_its_file = each.source == estimate.source or len(paths_of(source)) < 2

@@ -13,9 +13,9 @@ from tqdm import tqdm
 
 from qdot_lightning.cli import tables
 from qdot_lightning.errors import QdotError, print_error
+from qdot_lightning.estimators.api import Request
 from qdot_lightning.estimators.batches.stream import Answer
 from qdot_lightning.estimators.outputs.base import Output, require_apart
-from qdot_lightning.estimators.request import Request
 from qdot_lightning.files import atomic_write, csv_bytes, require_new
 
 _MAX_PLOTS = 20

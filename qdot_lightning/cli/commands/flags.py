@@ -59,7 +59,7 @@ def estimate(options: Namespace) -> int:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     sys.setswitchinterval(_SWITCH_S)
     from qdot_lightning.cli.commands.estimate import report_estimates
-    from qdot_lightning.estimators.request import Request
+    from qdot_lightning.estimators.api import Request
 
     request = Request(
         **_trace_options(options) | _given(options, "occupied"),  # unless given, --detector has the say
@@ -107,8 +107,8 @@ def calibrate(options: Namespace) -> int:
 def adapt(options: Namespace) -> int:
     from qdot_lightning.cli.commands.estimate import report_estimates
     from qdot_lightning.cli.commands.train import train
+    from qdot_lightning.estimators.api import Request
     from qdot_lightning.estimators.calibrate import calibrate
-    from qdot_lightning.estimators.request import Request
     from qdot_lightning.jobs.launch import new_directory
     from qdot_lightning.targets import named_in
     from qdot_lightning.training.rundir import read_config, require_unused
