@@ -1,4 +1,4 @@
-"""`python -m qdot_lightning` is `qdot`."""
+"""`python -m qdot_lightning` runs the `qdot` command."""
 
 import sys
 

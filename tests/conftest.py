@@ -82,10 +82,10 @@ def inline(monkeypatch):
     """`qdot train` trains in this process, which saves the seconds that a new one takes to import torch."""
     from qdot_lightning.jobs.run import train
 
-    def run(order, env):
-        train(order.config, Path(order.folder), order.work_in_folder)
+    def run(spec, env):
+        train(spec.config, Path(spec.folder), spec.work_in_folder)
 
-    monkeypatch.setattr("qdot_lightning.jobs.crew.run_child", run)
+    monkeypatch.setattr("qdot_lightning.jobs.task_group.run_child", run)
 
 
 @pytest.fixture

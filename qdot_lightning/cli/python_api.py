@@ -1,4 +1,4 @@
-"""`qdot train`'s overrides from Python."""
+"""`compose` and `train` let a Python caller use the overrides of `qdot train`."""
 
 import json
 import os
@@ -15,13 +15,13 @@ from qdot_lightning.training import rundir
 
 
 def compose(*overrides: str) -> dict[str, Any]:
-    """The config that `qdot train` would run, checked. It leaves a Hydra application of your own alone.
+    """Return the checked config that `qdot train` would run. This leaves a Hydra application of your own alone.
 
     Args:
-        *overrides: As on the command line, each a text of its own.
+        *overrides: These are written as on the command line, each in a string of its own.
 
     Returns:
-        Plain data, for `EstimatorModule` and `TraceDataModule`. Times are in µs and rates in MHz.
+        The config is plain data, for `EstimatorModule` and `TraceDataModule`. Times are in µs and rates in MHz.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -53,13 +53,13 @@ def train(
     """Run `qdot train` in another process, which leaves this one's signals, logging and Hydra alone.
 
     Args:
-        *overrides: As on the command line, such as "data.duration_us=200".
-        out: The directory, which must be new or empty; runs/DATE_TIME unless given.
+        *overrides: These are written as on the command line, such as "data.duration_us=200".
+        out: The run goes into this directory, which must be new or empty. The default is runs/DATE_TIME.
         multirun: Train once for each combination of comma-separated values, as `-m` does.
-        allow: The classes that a resumed run may import.
+        allow: A resumed run may import these classes.
 
     Returns:
-        The finished runs, as `load_runs` gives them.
+        The list holds the finished runs, as `load_runs` gives them.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -87,7 +87,7 @@ def train(
             env=env,
         ) as process:
             try:
-                for line in process.stdout or ():  # through Python, so that a notebook shows it
+                for line in process.stdout or ():  # Python prints each line, so that a notebook shows it.
                     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
                     print(line.encode(encoding, "replace").decode(encoding), end="")
                 process.wait()
@@ -102,13 +102,13 @@ def train(
 
 
 def _serve(result: Path, words: list[str]) -> None:
-    """The other process of `train`."""
-    from qdot_lightning.cli.commands import train as training
+    """Train in the process that `train` has started, and write how it ended to the JSON file `result`."""
+    from qdot_lightning.cli.commands import train_jobs
 
     try:
-        outcome = training.train(words)
+        outcome = train_jobs.train(words)
     except QdotError as error:
-        outcome = training.Ending(2, error=str(error))
+        outcome = train_jobs.Ending(2, error=str(error))
     except KeyboardInterrupt:
         sys.exit(130)
     result.write_text(json.dumps(vars(outcome), default=str), encoding="utf-8")

@@ -1,15 +1,18 @@
-"""Results as text for people, and as rows for a CSV."""
+"""These functions format results as text for people, and as rows for a CSV file."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from qdot_lightning.physics.presets import load_system
+from qdot_lightning.physics.structure import same_dynamics
 from qdot_lightning.results import Estimate, Parameter, is_fixed, where_swept
 from qdot_lightning.units import format_si
 
-_LONGEST_LIST = 12  # that fits on a line
+_LONGEST_LIST = 12  # A longer list would not fit on a line, so only its length is shown.
 
 
 def estimate_text(estimate: Estimate, numbered: bool) -> str:
+    """Return the lines that `qdot estimate` prints for one trace. With `numbered`, its index follows its source."""
     name = f"{estimate.source}[{estimate.index}]" if numbered else estimate.source
     name += where_swept(estimate)
     size = f"{estimate.n_samples} samples of {format_si(estimate.dt_s, 's')}"
@@ -21,7 +24,7 @@ def estimate_text(estimate: Estimate, numbered: bool) -> str:
     ]
     if estimate.levels:
         rows.append(("levels", ", ".join(f"{level:.6g}" for level in estimate.levels)))
-    if estimate.system != "telegraph" or len(estimate.parameters) > 2:  # whose two rates stand above
+    if not _parameters_are_level_rates(estimate):
         rows += [(f"level {i} to {j}", _interval(rate, "Hz")) for i, j, rate in _rates(estimate) if rate.high]
     if starts := [each["start"] for each in estimate.traces or () if each["start"]]:
         shares = (f"{state} {sum(each[state] for each in starts) / len(starts):.1%}" for state in starts[0])
@@ -41,17 +44,28 @@ def estimate_text(estimate: Estimate, numbered: bool) -> str:
     return "\n".join(lines)
 
 
+def _parameters_are_level_rates(estimate: Estimate) -> bool:
+    """Return whether the system is a telegraph under any names, so that its level rates would repeat its parameters."""
+    system = estimate.assumed[0]
+    # An estimate that assumed no system, as the universal network's, gives the two rates of a telegraph.
+    return system is None or same_dynamics(system, load_system("telegraph"))
+
+
 def _interval(parameter: Parameter, unit: str, fixed: bool = False) -> str:
     value, low, high = (format_si(x, unit) for x in (parameter.value, parameter.low, parameter.high))
     return f"{value:>13}   " + ("fixed" if fixed else f"95%: {low} to {high}")
 
 
 def _rates(estimate: Estimate) -> list[tuple[int, int, Parameter]]:
+    """List the rate from level i to level j as (i, j, rate), for each pair of different levels."""
     return [(i, j, rate) for i, row in enumerate(estimate.rates or ()) for j, rate in enumerate(row) if rate]
 
 
 def estimate_row(estimate: Estimate) -> list[dict[str, Any]]:
-    """One row's cells in groups, whose columns stay together though they differ from row to row."""
+    """Return the cells of one CSV row in groups.
+
+    Rows can differ in their columns, and the groups keep related columns together all the same.
+    """
     swept = {f"swept_{key}": value for key, value in (estimate.swept or {}).items()}
     fitted = {"log_likelihood": estimate.log_likelihood, "converged": estimate.converged}
     return [
@@ -68,6 +82,7 @@ def estimate_row(estimate: Estimate) -> list[dict[str, Any]]:
 
 
 def _columns(parameters: Mapping[str, Parameter]) -> dict[str, float]:
+    """Return three cells for each parameter: its value and the ends of its interval, in 1/s."""
     return {
         f"{name}{suffix}_per_s": getattr(parameter, field)
         for name, parameter in parameters.items()
@@ -82,6 +97,7 @@ def _cell(value: Any) -> str:
 
 
 def mapping_text(mapping: Mapping[str, Any], indent: str = "") -> str:
+    """Format a nested mapping with a line for each key, and indent each level."""
     lines = []
     for key, value in mapping.items():
         if isinstance(value, dict):
@@ -92,6 +108,7 @@ def mapping_text(mapping: Mapping[str, Any], indent: str = "") -> str:
 
 
 def rows_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
+    """Format the given columns of the rows as an aligned table under a header."""
     cells = [list(columns), *([_cell(row.get(column)) for column in columns] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)

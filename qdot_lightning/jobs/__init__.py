@@ -1,1 +1,1 @@
-"""A training from start to finish: its process, its figures and its W&B run."""
+"""This package takes a training from start to finish, with its process, its figures and its W&B run."""

@@ -1,4 +1,4 @@
-"""What srun or torchrun says about this process, and what a training's process is told instead."""
+"""This module reads what srun or torchrun says about this process, and decides what a training's process is told."""
 
 import os
 import subprocess
@@ -9,13 +9,14 @@ from typing import Any
 
 from qdot_lightning.errors import QdotError
 
-# Lightning would act on these itself: it would requeue, load any hpc_ckpt_N.ckpt, or wait for ranks in vain.
+# A training's process does not get these variables, since Lightning would act on them itself: it would requeue, load
+# any hpc_ckpt_N.ckpt, or wait for ranks in vain.
 _HIDDEN = ("SLURM_NTASKS", "SLURM_PROCID", "RANK", "LOCAL_RANK", "GROUP_RANK", "NODE_RANK", "WORLD_SIZE")
-_OWN_STEPS = 2**32 - 16  # the ids from here on are those of SLURM's own steps
+_OWN_STEPS = 2**32 - 16  # The step ids from here on belong to SLURM's own steps, and not to srun's.
 
 
 def _number(*names: str) -> int | None:
-    """The first of these variables that is set."""
+    """Return the value of the first of these environment variables that is set, or None if none is."""
     for name in names:
         if text := os.environ.get(name):
             if not text.isdecimal():
@@ -27,7 +28,10 @@ def _number(*names: str) -> int | None:
 
 
 def _under_srun() -> bool:
-    """A batch script or an interactive shell has SLURM's variables too, but no other task runs beside it."""
+    """Return whether srun started this process.
+
+    A batch script or an interactive shell has SLURM's variables too, but no other task runs beside it.
+    """
     env = os.environ
     if "SLURM_PROCID" not in env or "SLURM_PTY_PORT" in env:
         return False
@@ -38,7 +42,11 @@ def _under_srun() -> bool:
 
 @dataclass(frozen=True)
 class Task:
-    """One of `count` copies of the command, on `nodes` machines. None is where only the config can tell."""
+    """A `Task` is one of the `count` copies of the command that run on `nodes` machines.
+
+    `node` numbers its machine, and `local_rank` numbers it among the tasks there. A field is None where the environment
+    does not say, so that only the config can tell.
+    """
 
     node: int = 0
     local_rank: int | None = None
@@ -62,10 +70,14 @@ class Task:
 
     @property
     def leads(self) -> bool:
+        """Return whether this is the first task, which runs Hydra and hands each training to the others."""
         return not (self.node or self.local_rank)
 
     def layout(self, trainer: Mapping[str, Any]) -> tuple[int, int]:
-        """The nodes, and the tasks on each: one for each device, or one that starts a rank for each itself."""
+        """Return the number of nodes and the number of tasks on each, or refuse a `trainer` config that does not suit.
+
+        A node has either one task for each device, or a single task that itself starts a rank for each device.
+        """
         nodes, devices = trainer["num_nodes"], trainer["devices"]
         devices = len(devices) if isinstance(devices, list) else None if devices in ("auto", -1) else devices
         if self.count is None:
@@ -75,7 +87,9 @@ class Task:
                 )
             return nodes, 1 if self.local_rank is None else devices or 1
         per_node, left_over = divmod(self.count, nodes)
-        if left_over or self.nodes not in (None, nodes) or (devices and per_node not in (1, devices)):
+        suits_nodes = not left_over and self.nodes in (None, nodes)
+        suits_devices = not devices or per_node in (1, devices)
+        if not (suits_nodes and suits_devices):
             given = self.nodes or 1
             raise QdotError(
                 f"{self.count} tasks on {given} node(s) do not suit trainer.devices={trainer['devices']} and "
@@ -85,9 +99,9 @@ class Task:
         return nodes, per_node
 
     def environment(self, per_node: int = 1, port: int | None = None) -> dict[str, str]:
-        """For a training's process. Ranks that other tasks start meet it at `port`."""
+        """Return the environment of a training's process. The ranks that other tasks start meet it at `port`."""
         env = {k: v for k, v in os.environ.items() if k not in _HIDDEN and not k.startswith("TORCHELASTIC_")}
-        if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun itself listens there
+        if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun itself listens on MASTER_PORT.
             env.pop("MASTER_PORT", None)
         if port is not None:
             env |= {
@@ -100,7 +114,7 @@ class Task:
         return env
 
     def meeting_place(self) -> tuple[str, int]:
-        """The first task's host, and a port there."""
+        """Return the first task's host, and the port there at which the tasks meet."""
         host = os.environ.get("MASTER_ADDR")
         names = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST")
         if not host and names and self.nodes != 1:
@@ -112,8 +126,8 @@ class Task:
 
 
 def requeue() -> None:
-    """Ask SLURM to run this job again, if this is one."""
-    if job := os.environ.get("SLURM_JOB_ID"):  # an array's task has an id of its own
+    """Ask SLURM to run this job again. Outside a SLURM job, do nothing."""
+    if job := os.environ.get("SLURM_JOB_ID"):  # Each task of a job array has an id of its own.
         try:
             subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
         except (OSError, subprocess.SubprocessError) as error:

@@ -1,4 +1,4 @@
-"""The callback that keeps a training's learning curves."""
+"""These callbacks keep the learning curves of a training."""
 
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from qdot_lightning.training.module import EstimatorModule
 
 
 class CurveTables(pl.Callback):
-    """`Curves` without the figures, which a run draws later, with their limits."""
+    """This callback writes the tables of `Curves` but no figures, which a run draws later with their limits."""
 
     def __init__(self, directory: str | Path | None = None) -> None:
         self.directory = directory
@@ -37,14 +37,14 @@ class CurveTables(pl.Callback):
 
 
 class Curves(CurveTables):
-    """The callback that keeps fidelity, average distance in MHz and loss against the step.
+    """This callback records the fidelity, the average distance in MHz and the loss against the step.
 
     Args:
-        directory: Where curves.csv, distances.csv and history.json are written with each validation, and
-            curves.png and distances.png at the end. The default is the logger's; with no logger, nothing is written.
+        directory: Each validation writes curves.csv, distances.csv and history.json here, and the end of the training
+            adds curves.png and distances.png. The default is the logger's directory. With neither, nothing is written.
 
     Attributes:
-        history (list): A row for each validation, as a run's.
+        history (list): It has a row for each validation, like the history of a run.
 
     Examples:
         >>> import pytorch_lightning as pl

@@ -1,4 +1,4 @@
-"""Weights & Biases: one run a job. Nothing that goes wrong here may stop a training."""
+"""This module logs each job to a Weights & Biases run of its own. No failure here may stop a training."""
 
 import secrets
 import sys
@@ -19,13 +19,15 @@ from qdot_lightning.training.module import EstimatorModule
 from qdot_lightning.training.scores import FIGURES, Scores
 from qdot_lightning.training.tally import logged
 
-_CONNECT_S, _FINISH_S = 15, 120
+_CONNECT_S = 15  # If W&B has not answered after this many seconds, the run is logged offline.
+_FINISH_S = 120  # The last upload is cut short after this many seconds.
 _PROJECT = "qdot-lightning"
 
 
 class Dashboard(Logger):
-    """Logs against the learning step, under the same keys in every run, so that overlaid runs give Fig. 4.
+    """A `Dashboard` is the Lightning logger for W&B.
 
+    It logs against the learning step, under the same keys in every run, so that overlaid runs give the paper's Fig. 4.
     Every rank has one, and it does nothing outside `running`.
     """
 
@@ -41,16 +43,17 @@ class Dashboard(Logger):
 
     @property
     def experiment(self) -> Any:
-        """The wandb run, for a user's callbacks; None on the other ranks."""
+        """Return the wandb run for a user's callbacks. It is None on every rank but the first."""
         return self._run
 
     @contextmanager
     def running(self, module: EstimatorModule, references: dict[str, Scores]) -> Iterator[None]:
+        """Keep a W&B run open within this context. The scores of `references` are logged beside each validation."""
         self._module = module
         self._references = {
-            f"{name}/{figure}": scores.figures()[figure]
+            f"{name}/{metric}": scores.figures()[metric]
             for name, scores in references.items()
-            for figure in FIGURES
+            for metric in FIGURES
         }
         with _guard():
             run = self._start()
@@ -64,11 +67,15 @@ class Dashboard(Logger):
             self._finish(failed)
 
     def _options(self, theirs: Any) -> dict[str, Any]:
-        """The config comes first, then `theirs`: what wandb has found in its variables and files."""
+        """Return the arguments of `wandb.init`.
+
+        The config takes precedence over `theirs`, the settings that wandb has found in its own variables and files.
+        """
         import wandb
 
-        identity = self._folder / "wandb-id.txt"  # kept, so that a resumed training goes on in the same run
-        if not identity.exists():  # a sweep agent has made the run already
+        # The id is kept in a file, so that a resumed training goes on in the same run.
+        identity = self._folder / "wandb-id.txt"
+        if not identity.exists():  # Under a W&B sweep agent, the run exists already and its id is taken over.
             write_text(identity, (theirs.sweep_id and theirs.run_id) or secrets.token_hex(8))
         logger, detector = self._settings.config["logger"], self._settings.detector_name
         length = f"T={self._settings.duration_us:g}us"
@@ -93,6 +100,7 @@ class Dashboard(Logger):
         }
 
     def _start(self) -> Any:
+        """Start the run online if possible, and otherwise offline. Return None if W&B is disabled."""
         import wandb
 
         theirs = wandb.setup().settings
@@ -110,19 +118,19 @@ class Dashboard(Logger):
                     _say(f"W&B is online: {run.url}")
                     return run
                 reason = "since it finds no key; wandb login stores one"
-            except Exception as error:  # the client has many ways to say that it cannot connect
+            except Exception as error:  # The client has many ways to say that it cannot connect.
                 reason = f"since it cannot be reached or refuses the key ({type(error).__name__})"
-                wandb.teardown()  # its service would go on holding the run's id
+                wandb.teardown()  # Its service would otherwise go on holding the run's id.
         _say(f"W&B is offline, {reason}")
         return wandb.init(mode="offline", **options)
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """The config went with the start of the run."""
+        """Do nothing, since the config was sent at the start of the run."""
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        """The history's rows that W&B lacks, and whatever else the module or a callback has logged.
+        """Log the rows of the history that W&B lacks, and whatever else the module or a callback has logged.
 
-        After an offline resume it lacks all rows, so the newest record is whole.
+        After an offline resume W&B lacks all rows, so the newest offline record holds the whole history.
         """
         if self._run is None:
             return
@@ -134,7 +142,7 @@ class Dashboard(Logger):
         with _guard():
             if tested := {key: others.pop(key) for key in list(others) if key.startswith("test/")}:
                 self._run.summary.update(tested)
-            if others:  # Lightning counts steps from 0
+            if others:  # Lightning counts steps from 0, and the history counts them from 1.
                 self._run.log(others, step=max((step or 0) + 1, self._next_step), commit=False)
             for row in history:
                 if row["step"] >= self._next_step:
@@ -148,6 +156,7 @@ class Dashboard(Logger):
                     self._next_step = row["step"] + 1
 
     def log_test(self, metrics: dict[str, Any]) -> None:
+        """Log the test's metrics and confusion matrices, and add the best checkpoint as an artifact."""
         if self._run is None or (scores := self._module.tally.scores) is None:
             return
         import wandb
@@ -158,7 +167,7 @@ class Dashboard(Logger):
             self._run.log({"test/confusion": wandb.Image(str(self._folder / "confusion.png"))})
         with _guard():
             artifact = wandb.Artifact(f"checkpoint-{self._run.id}", type="model")
-            # Or wandb would stage a copy in the home directory, which a later sync may not have.
+            # Without these options wandb would stage a copy in the home directory, which a later sync may lack.
             artifact.add_file(str(self._folder / rundir.BEST), skip_cache=True, policy="immutable")
             self._run.log_artifact(artifact, aliases=["best"])
 
@@ -170,7 +179,7 @@ class Dashboard(Logger):
             offline, folder = run.offline, Path(run.dir).parent
             try:
                 run.finish(exit_code=int(failed))
-            except Exception as error:  # a time-out, or the end of wandb's own process
+            except Exception as error:  # The upload timed out, or wandb's own process has ended.
                 cause = (
                     f"after {_FINISH_S} s"
                     if isinstance(error, TimeoutError)
@@ -184,6 +193,7 @@ class Dashboard(Logger):
 
 @contextmanager
 def _guard() -> Iterator[None]:
+    """Within this context, an error is printed and the training goes on."""
     try:
         yield
     except Exception as error:

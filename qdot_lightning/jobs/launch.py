@@ -1,4 +1,4 @@
-"""Giving a training its directory, and starting it."""
+"""This module gives a training its directory, and starts it."""
 
 import itertools
 import time
@@ -8,14 +8,17 @@ from pathlib import Path
 
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
-from qdot_lightning.jobs.child import Crashed, Order
-from qdot_lightning.jobs.crew import Crew
+from qdot_lightning.jobs.child import Crashed, JobSpec
+from qdot_lightning.jobs.task_group import TaskGroup
 from qdot_lightning.training import rundir
 
 
 @contextmanager
 def new_directory(given: str | None, prefix: str = "") -> Iterator[Path]:
-    """`given`, or a directory under runs/ that nobody else has. If we made it and it stays empty, it goes."""
+    """Yield the directory `given`, or else a new one under runs/ that no other command has.
+
+    A directory that was made here is removed again if it stays empty.
+    """
     stamp = prefix + time.strftime("%Y-%m-%d_%H-%M-%S")
     for attempt in itertools.count():
         folder = Path(given) if given else Path("runs", f"{stamp}_{attempt}" if attempt else stamp)
@@ -34,18 +37,18 @@ def new_directory(given: str | None, prefix: str = "") -> Iterator[Path]:
                 path.rmdir()
 
 
-def run_job(crew: Crew, settings: Settings, folder: Path, work_in_folder: bool) -> None:
+def run_job(group: TaskGroup, settings: Settings, folder: Path, work_in_folder: bool) -> None:
     """Train in a child process of each task."""
-    crew.task.layout(settings.config["trainer"])
+    group.task.layout(settings.config["trainer"])
     # The config is written before torch is imported, so that a run killed in its first seconds can resume.
     fresh = not (folder / rundir.CONFIG).exists()
     if fresh:
         rundir.write_config(folder, settings.config)
     print(f"training in {folder}: {settings.label}", flush=True)
     try:
-        crew.run(Order(settings.config, str(folder.absolute()), work_in_folder))
+        group.run(JobSpec(settings.config, str(folder.absolute()), work_in_folder))
     except QdotError as error:
-        # Refused at the start, so there is nothing to resume.
+        # A training that was refused at its start leaves nothing to resume, so its config is removed.
         bare = {path.name for path in folder.iterdir()} <= {rundir.CONFIG, rundir.ERROR, ".lock"}
         if fresh and bare and not isinstance(error, Crashed):
             (folder / rundir.CONFIG).unlink()

@@ -1,4 +1,7 @@
-"""The process that `child.run_child` starts for one training, and Lightning again for each further rank."""
+"""`child.run_child` starts this program for one training, and Lightning starts it again for each further rank.
+
+Its argument is the file of the job spec. The launcher is the process that wrote that file.
+"""
 
 import json
 import logging
@@ -16,42 +19,51 @@ import psutil
 
 from qdot_lightning.errors import QdotError
 
-_GRACE_S = 3
-_NO_NEWS = ("LeafSpec", "on a single device", "worker processes", "`srun` command", "the logging interval")
+_GRACE_S = 3  # The process exits this many seconds after SIGTERM, whatever it is doing.
+# A warning is not shown if it holds one of these phrases.
+_IGNORED_WARNINGS = (
+    "LeafSpec",
+    "on a single device",
+    "worker processes",
+    "`srun` command",
+    "the logging interval",
+)
 _terminated = threading.Event()
 
 
 def _wind_down(*_: object) -> None:
-    """Lightning stops at the end of the step. Any other work is cut short, which a run survives."""
+    """Handle SIGTERM. Lightning stops at the end of its step, and any other work is cut short, which a run survives."""
     _terminated.set()
     timer = threading.Timer(_GRACE_S, os._exit, [128 + signal.SIGTERM])
     timer.daemon = True
     timer.start()
 
 
-def _end_with_launcher(launcher: psutil.Process, order: Path) -> None:
-    """So that not even SIGKILL leaves a rank behind. The order goes when the launcher is done with it.
+def _end_with_launcher(launcher: psutil.Process, spec_file: Path) -> None:
+    """End this process once the launcher has ended or has removed the job spec, so that no rank is left behind.
 
-    By polling: on Windows, a thread that waits on a pipe blocks the import of NumPy (its issue 24290).
+    This works even if the launcher gets SIGKILL. It polls, because on Windows a thread that waits on a pipe blocks the
+    import of NumPy (NumPy's issue 24290).
     """
     with suppress(psutil.NoSuchProcess):
-        while order.exists() and launcher.is_running() and launcher.status() != psutil.STATUS_ZOMBIE:
+        while spec_file.exists() and launcher.is_running() and launcher.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.2)
     os._exit(1)
 
 
-def main(order: Path) -> None:
-    for name in ("SIGINT", "SIGUSR1", "SIGUSR2"):  # the launcher hears these too, and sends SIGTERM
+def main(spec_file: Path) -> None:
+    """Run the training of a job spec. The message of a `QdotError` is left in a file beside it for the launcher."""
+    for name in ("SIGINT", "SIGUSR1", "SIGUSR2"):  # The launcher gets these too, and then sends SIGTERM.
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     signal.signal(signal.SIGTERM, _wind_down)
     try:
-        job = json.loads(order.read_text(encoding="utf-8"))
+        job = json.loads(spec_file.read_text(encoding="utf-8"))
         launcher = psutil.Process(job["launcher"])
     except (FileNotFoundError, psutil.NoSuchProcess):
         sys.exit(1)
-    threading.Thread(target=_end_with_launcher, args=(launcher, order), daemon=True).start()
-    os.chdir(job["home"])  # Lightning starts the other ranks wherever the first has gone
+    threading.Thread(target=_end_with_launcher, args=(launcher, spec_file), daemon=True).start()
+    os.chdir(job["home"])  # Lightning starts the other ranks in whichever directory the first has moved to.
     os.environ.setdefault("WANDB_SILENT", "true")
 
     import torch
@@ -61,18 +73,18 @@ def main(order: Path) -> None:
     torch.set_flush_denormal(True)
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    for name in ("callbacks", "profilers"):  # these speak only when the user has asked them to
+    for name in ("callbacks", "profilers"):  # These log only when the user has asked them to.
         logging.getLogger(f"pytorch_lightning.{name}").setLevel(logging.INFO)
-    warnings.filterwarnings("ignore", f".*({'|'.join(_NO_NEWS)})")
+    warnings.filterwarnings("ignore", f".*({'|'.join(_IGNORED_WARNINGS)})")
     try:
         train(job["config"], Path(job["folder"]), job["work_in_folder"])
         return
     except QdotError as error:
-        order.with_name(f"{os.getpid()}.error").write_text(str(error), encoding="utf-8")
+        spec_file.with_name(f"{os.getpid()}.error").write_text(str(error), encoding="utf-8")
     except (Exception, SystemExit):
-        # Losing a worker to the same signal, or a rank that has said why it ended, is no news. The launcher
-        # may already have read that rank's message, and removed it with the order.
-        if not _terminated.is_set() and not any(order.parent.glob("*.error")) and order.exists():
+        # No traceback is needed if a worker was lost to the same signal, or if another rank has said why it ended.
+        # The launcher may already have read that rank's message, and removed it with the job spec.
+        if not _terminated.is_set() and not any(spec_file.parent.glob("*.error")) and spec_file.exists():
             traceback.print_exc()
     sys.stdout.flush()
     sys.stderr.flush()

@@ -1,4 +1,4 @@
-"""One training, from a config to a finished run directory."""
+"""This module runs one training, from a config to a finished run directory."""
 
 import sys
 from contextlib import ExitStack, chdir
@@ -29,14 +29,17 @@ from qdot_lightning.training.record import read_record
 from qdot_lightning.training.references import reference_scores
 from qdot_lightning.training.scores import Scores
 
-_LOCK_S = 6  # the loader workers of a killed run take up to 5 s to notice
+# A training waits this many seconds for its directory's lock, since the loader workers of a killed run take up to 5 s
+# to notice and let go of it.
+_LOCK_S = 6
 
 
 def train(config: dict[str, Any], folder: Path, work_in_folder: bool = False) -> dict[str, Any] | None:
-    """Train, from last.ckpt if the folder has one, and test. The caller vouches for the config's targets.
+    """Train, from last.ckpt if the folder has one, and then test the best checkpoint.
 
-    Every rank calls this; rank 0 alone writes, and gets the test figures. With `work_in_folder`, callbacks and
-    loggers have the folder as their working directory; the config's own paths never do.
+    The caller vouches for the classes that the config names, since they are imported. Every rank calls this function.
+    Rank 0 alone writes files and returns the test's metrics, and the others return None. With `work_in_folder`,
+    callbacks and loggers have the folder as their working directory, but the config's own paths keep their meaning.
     """
     data = TraceDataModule(config)
     settings, folder = data.settings, folder.absolute() if work_in_folder else folder
@@ -80,12 +83,12 @@ def train(config: dict[str, Any], folder: Path, work_in_folder: bool = False) ->
         draw_curves(rundir.Run(folder, settings.config, module.tally.history, metrics))
         if dashboard:
             dashboard.log_test(metrics)
-        write_json(folder / rundir.METRICS, metrics)  # last, because it marks the run as finished
+        write_json(folder / rundir.METRICS, metrics)  # This comes last, because it marks the run as finished.
     return metrics
 
 
 def _resume(last: Path, settings: Settings) -> tuple[EstimatorModule, bool]:
-    """The module as it was saved, and whether its training is over."""
+    """Return the module as it was saved, and whether its training is over."""
     saved = read_record(last)
     if conflict := rundir.first_conflict(saved.config, settings.config):
         raise QdotError(
@@ -119,7 +122,7 @@ def _test_best(trainer: pl.Trainer, module: EstimatorModule, data: TraceDataModu
     """Test best.ckpt, and return its step."""
     if not module.tally.history:
         raise QdotError("the training ended before its first validation; check the flags under trainer")
-    trainer.strategy.optimizers, trainer.strategy.lr_scheduler_configs = [], []  # frees their memory
+    trainer.strategy.optimizers, trainer.strategy.lr_scheduler_configs = [], []  # This frees their memory.
     best = read_record(folder / rundir.BEST)
     module.take_weights(best)
     trainer.test(module, datamodule=data, verbose=False)
@@ -129,7 +132,11 @@ def _test_best(trainer: pl.Trainer, module: EstimatorModule, data: TraceDataModu
 def _metrics(
     module: EstimatorModule, data: TraceDataModule, references: dict[str, Scores], folder: Path
 ) -> dict[str, Any]:
-    """The test beside the references. A Trainer's limit on batches leaves the first traces of a split."""
+    """Return the network's metrics on the test traces, beside those of the references on the same traces.
+
+    If the Trainer limits the number of batches, only the first traces of a split were scored, so the references are
+    held to those.
+    """
     settings, tested, validated = data.settings, module.tally.scores, module.tally.history[-1]["figures"]
     assert tested is not None
     metrics = {"training_s": validated["elapsed_s"]}
@@ -151,7 +158,10 @@ def _metrics(
 
 
 def _memorisation(folder: Path, settings: Settings, source: Source, n_test: int) -> dict[str, Any]:
-    """Where batches are reused: the final weights on the last batch that they saw, and on fresh traces."""
+    """Score the final weights on the last batch that they saw, and on fresh traces.
+
+    Where a batch is reused for several steps, the difference shows how much of it the network has memorised.
+    """
     final = load_checkpoint(folder / rundir.LAST, allow=targets.named_in(settings.config))
     indices, n_samples = final.settings.schedule.batch(final.step - 1)
     if len(indices) < 2:

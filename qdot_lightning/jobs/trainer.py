@@ -1,4 +1,4 @@
-"""From a config to a Lightning Trainer, with the user's callbacks, loggers and flags."""
+"""This module builds a Lightning Trainer from a config, with the user's callbacks, loggers and flags."""
 
 import inspect
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from qdot_lightning.training.devices import choose_hardware
 
 @contextmanager
 def refusals_in_one_line() -> Iterator[None]:
-    """Some flags and callbacks are checked only once the Trainer runs."""
+    """Turn Lightning's refusal of a flag or a callback into a `QdotError`. Some come only once the Trainer runs."""
     try:
         yield
     except (MisconfigurationException, RuntimeError) as error:
@@ -33,6 +33,7 @@ def refusals_in_one_line() -> Iterator[None]:
 
 
 def _build(key: str, entry: dict[str, Any], kind: type) -> Any:
+    """Instantiate the config's entry under `key`, and require that the result is a `kind`."""
     built = targets.instantiate(entry)
     if not isinstance(built, kind):
         raise QdotError(
@@ -61,13 +62,16 @@ def _logger(name: str, entry: dict[str, Any], folder: Path) -> Logger:
 def build_trainer(
     settings: Settings, folder: Path, callbacks: list[pl.Callback], loggers: list[Logger]
 ) -> pl.Trainer:
-    """The config's callbacks and loggers join those given. The module and the data set the schedule's flags."""
+    """Build the Trainer, with the config's callbacks and loggers beside those that are given.
+
+    The flags for the schedule are set by the module and the data, and not here.
+    """
     config = settings.config["trainer"]
     checks.known_keys("trainer", config, [*TRAINER_KEYS, *inspect.signature(pl.Trainer).parameters])
     flags = targets.instantiate({key: value for key, value in config.items() if key not in TRAINER_KEYS})
     callbacks = [*callbacks, *(_callback(*item, folder) for item in settings.callbacks.items())]
     loggers = [*(_logger(*item, folder) for item in settings.loggers.items()), *loggers]
-    if settings.callbacks and not loggers:  # the curves have no place for what a user's callback logs
+    if settings.callbacks and not loggers:  # The curves have no place for what a user's callback logs.
         loggers = [CSVLogger(folder, name="logs")]
     own_bar = flags.get("enable_progress_bar", any(isinstance(each, ProgressBar) for each in callbacks))
     if config["progress"] and not own_bar:

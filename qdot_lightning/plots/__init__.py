@@ -1,1 +1,1 @@
-"""Figures and reports."""
+"""This package draws the figures and writes the reports."""

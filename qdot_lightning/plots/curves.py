@@ -1,4 +1,4 @@
-"""Learning curves: the paper's Figs. 3 and 4."""
+"""These functions draw the learning curves, as in the paper's Figs. 3 and 4."""
 
 from collections.abc import Sequence
 
@@ -23,18 +23,19 @@ def _by_detector(runs: Sequence[Run]) -> dict[str, list[Run]]:
 
 
 def _label(run: Run, group: Sequence[Run]) -> str:
+    """Label a run by its trace length, and also by its directory if another run of the group has that length."""
     twins = sum(other.duration_us == run.duration_us for other in group) > 1
     return f"T = {run.duration_us:g} µs" + (f", {literal(run.path.name)}" if twins else "")
 
 
 def plot_curves(runs: Sequence[Run]) -> Figure:
-    """The paper's Fig. 4: distance in MHz, fidelity and loss against the learning step, with the limit dashed.
+    """Draw the paper's Fig. 4: distance in MHz, fidelity and loss against the learning step, with the limit dashed.
 
     Args:
-        runs: From `load_runs` or `train`.
+        runs: These come from `load_runs` or `train`.
 
     Returns:
-        A row of three panels for each detector.
+        The figure has a row of three panels for each detector.
 
     Examples:
         After `qdot train experiment=smoke out=runs/smoke`:
@@ -52,7 +53,7 @@ def plot_curves(runs: Sequence[Run]) -> Figure:
                 steps, values = [r["step"] for r in run.history], [r["figures"][key] for r in run.history]
                 ax.plot(steps, values, ".-", color=colour, markersize=4, label=_label(run, group))
                 if run.metrics and run.metrics["limit"]:
-                    # On the validation traces themselves, so that curve and limit share their luck.
+                    # The limit is scored on the validation traces too, so it shares the curve's sampling error.
                     ax.axhline(
                         run.metrics["validation_limit"][key], color=colour, linestyle="--", linewidth=1
                     )
@@ -68,6 +69,7 @@ def plot_curves(runs: Sequence[Run]) -> Figure:
 
 
 def _plain_log_ticks(ax: Axes) -> None:
+    """Label a logarithmic y-axis with plain numbers, and more densely if it covers a narrow range."""
     low, high = ax.get_ylim()
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else range(1, 10)))
     ax.yaxis.set_major_formatter("{x:g}")
@@ -75,13 +77,13 @@ def _plain_log_ticks(ax: Axes) -> None:
 
 
 def plot_distance_density(runs: Sequence[Run]) -> Figure:
-    """The paper's Fig. 3: the probability density of a trace's average distance, in 1/MHz, against the step.
+    """Draw the paper's Fig. 3: the probability density of a trace's average distance, in 1/MHz, against the step.
 
     Args:
-        runs: From `load_runs` or `train`.
+        runs: These come from `load_runs` or `train`.
 
     Returns:
-        A panel for each run, in a row for each detector.
+        The figure has a panel for each run, in a row for each detector.
 
     Examples:
         After `qdot train experiment=smoke out=runs/smoke`:

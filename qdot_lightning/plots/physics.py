@@ -1,4 +1,4 @@
-"""Simulated traces and the Bayes filter at work: the paper's Fig. 2 and its Bayes figure."""
+"""These functions draw simulated traces and the Bayes filter at work, as in the paper's Fig. 2 and Bayes figure."""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -12,17 +12,17 @@ from qdot_lightning.likelihood.grid import BayesFilter
 from qdot_lightning.physics.simulator import Simulation
 from qdot_lightning.plots.style import COLOURS, SYMBOLS, literal, panels
 
-_MAX_PAIRS = 10
+_MAX_PAIRS = 10  # The Bayes figure leaves out the pairs of parameters beyond this number.
 
 
 def plot_traces(simulations: Mapping[str, Simulation]) -> Figure:
-    """The paper's Fig. 2: simulated currents in nA against time in µs, shaded up to the true level.
+    """Draw the paper's Fig. 2: simulated currents in nA against time in µs, shaded up to the true level.
 
     Args:
-        simulations: What `simulate` gave, by title. The first trace of each is drawn.
+        simulations: This maps each title to a result of `simulate`. The first trace of each is drawn.
 
     Returns:
-        A panel for each.
+        The figure has a panel for each simulation.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -45,15 +45,15 @@ def plot_traces(simulations: Mapping[str, Simulation]) -> Figure:
 
 
 def plot_bayes(bayes: BayesFilter, simulation: Simulation, times_us: Sequence[float]) -> Figure:
-    """The paper's Bayes figure: the filter's pairwise marginals along a trace, with a cross at the truth.
+    """Draw the paper's Bayes figure: the filter's pairwise marginals along a trace, with a cross at the truth.
 
     Args:
-        bayes: From `bayes_filter`. It is reset, and left at the last time.
-        simulation: From `simulate`. Its first trace is used.
-        times_us: The times to show, in µs.
+        bayes: The filter comes from `bayes_filter`. It is reset, and left at the last time.
+        simulation: This comes from `simulate`. Its first trace is used.
+        times_us: The marginals are shown at these times, in µs.
 
     Returns:
-        A column for each time, and a row for each of up to ten pairs of parameters.
+        The figure has a column for each time, and a row for each of up to ten pairs of parameters.
 
     Examples:
         >>> import qdot_lightning as qdot

@@ -1,4 +1,4 @@
-"""A run or a sweep as the paper's figures and table: image files and one self-contained page."""
+"""This module presents a run or a sweep as the paper's figures and table, in images and one self-contained page."""
 
 import base64
 import html
@@ -14,15 +14,17 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.files import write_csv, write_text
 from qdot_lightning.likelihood.grid import BayesFilter
 from qdot_lightning.physics.presets import load_system
-from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.physics.structure import in_standard_order, same_dynamics
 from qdot_lightning.plots.curves import plot_curves, plot_distance_density
 from qdot_lightning.plots.physics import plot_bayes, plot_traces
 from qdot_lightning.plots.style import save_figure
 from qdot_lightning.training.comparison import filters
 from qdot_lightning.training.rundir import Run, load_runs
+from qdot_lightning.wording import option
 
-# The paper's Table I, in MHz. It holds for the paper's system and grid alone.
+# These are the distances of the paper's Table I in MHz, by detector and by trace length in µs. They hold only for the
+# paper's system and grid.
 _PAPER_DISTANCES = {
     "markovian": {50: 0.1084, 200: 0.0064, 500: 0.0028},
     "non_markovian": {50: 0.1166, 200: 0.0050, 500: 0.0033},
@@ -33,7 +35,7 @@ _CAPTIONS = {
     "fig4-curves": "Fig. 4. Distance, fidelity and loss on the validation traces, with their limits dashed.",
     "bayes": "The Bayes filter's pairwise marginals along one trace, seen by a white-noise detector.",
 }
-_BAYES_CANDIDATES = 12**3  # into which a continuous prior is cut for the Bayes figure
+_BAYES_CANDIDATES = 12**3  # The Bayes figure cuts a continuous prior into about this many candidates.
 _STYLE = (
     "body{font:15px system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em}img{max-width:100%}"
     "table{border-collapse:collapse}td,th{padding:.3em .7em;border-bottom:1px solid #ccc;text-align:left}"
@@ -41,15 +43,19 @@ _STYLE = (
 
 
 def _is_papers(simulator: Simulator | None) -> bool:
+    """Return whether a simulator has the paper's driven dot and its grid, under any names and in any order."""
     papers = load_system("driven")
-    return simulator is not None and (simulator.system, simulator.prior) == (papers, Prior.of(papers))
+    if simulator is None or not simulator.prior.is_grid or not same_dynamics(simulator.system, papers):
+        return False
+    pairs = zip(in_standard_order(simulator.system).parameters, papers.parameters, strict=True)
+    return all(list(simulator.prior.values[own]) == papers.prior[theirs] for own, theirs in pairs)
 
 
 def table(runs: list[Run]) -> list[dict[str, Any]]:
-    """Table I: fidelity / distance in MHz on the test traces, beside the references and the paper."""
+    """Return Table I: fidelity / distance in MHz on the test traces, beside the references and the paper."""
 
-    def pair(figures: dict[str, Any] | None) -> str:
-        return f"{figures['fidelity']:.3f} / {figures['distance_mhz']:#.3g}" if figures else ""
+    def pair(scores: dict[str, Any] | None) -> str:
+        return f"{scores['fidelity']:.3f} / {scores['distance_mhz']:#.3g}" if scores else ""
 
     rows = []
     for run in runs:
@@ -77,13 +83,22 @@ def table(runs: list[Run]) -> list[dict[str, Any]]:
 
 
 def _example(simulator: Simulator, papers: tuple[float, ...], share: float) -> np.ndarray:
-    """The paper's own parameters where they apply, or else those a given share of the way through the prior."""
+    """Return the parameters of an example trace in MHz, in the order of the simulator's system.
+
+    For the paper's system and grid they are `papers`, which lists Ω, γ↑ and γ↓. For any other, they lie the given
+    `share` of the way through the prior.
+    """
     if _is_papers(simulator):
-        return np.array(papers)
+        values = dict(zip(in_standard_order(simulator.system).parameters, papers, strict=True))
+        return np.array([values[name] for name in simulator.prior.names])
     return simulator.prior.sample(np.full((1, len(simulator.prior.names)), share))[0]
 
 
 def _physics_figures(runs: list[Run]) -> dict[str, Figure]:
+    """Draw example traces for the runs' detectors, and the Bayes figure if the prior has pairs and is small enough.
+
+    Runs that have no simulator give no figures.
+    """
     simulators = {
         s.detector_name: s.simulator for s in map(Settings, (r.config for r in runs)) if s.simulator
     }
@@ -115,11 +130,11 @@ def report(directory: str | Path, out: str | Path | None = None) -> Path:
     """Draw a run or a sweep as the paper's figures and table.
 
     Args:
-        directory: A run's or a sweep's.
-        out: The folder for the images, table.csv and index.html; `directory`/report unless given.
+        directory: This is the directory of a run or a sweep.
+        out: The images, table.csv and index.html go into this folder. The default is `directory`/report.
 
     Returns:
-        The path of index.html, which needs no other file.
+        The path is that of index.html, which needs no other file.
 
     Examples:
         After `qdot train experiment=smoke out=runs/smoke`:
@@ -134,7 +149,9 @@ def report(directory: str | Path, out: str | Path | None = None) -> Path:
     ours = page.is_file() and b'content="qdot report"' in page.read_bytes()[:300]
     names = [*(f"{name}.png" for name in _CAPTIONS), "table.csv", page.name]
     if out is not None and not ours and (taken := [name for name in names if (folder / name).exists()]):
-        raise QdotError(f"{folder / taken[0]} exists and is not from an earlier report; choose another --out")
+        raise QdotError(
+            f"{folder / taken[0]} exists and is not from an earlier report; choose another {option('out')}"
+        )
     figures = {"fig3-distances": plot_distance_density(runs), "fig4-curves": plot_curves(runs)}
     figures |= _physics_figures(runs)
     rows = table(runs)

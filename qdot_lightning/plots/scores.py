@@ -1,4 +1,4 @@
-"""Where an estimator goes wrong, and whether it knows."""
+"""These figures show where an estimator goes wrong, and whether its probabilities admit it."""
 
 from collections.abc import Mapping
 
@@ -10,13 +10,13 @@ from qdot_lightning.training.scores import Scores
 
 
 def plot_confusion(scores: Scores) -> Figure:
-    """How an estimator's best guesses fall for each true value, in MHz.
+    """Draw how an estimator's best guesses are distributed for each true value, in MHz.
 
     Args:
-        scores: One of an evaluation's `scores`.
+        scores: This is one of an evaluation's `scores`.
 
     Returns:
-        A matrix for each parameter, whose rows add up to 1.
+        The figure has a matrix for each parameter, whose rows add up to 1.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -42,13 +42,15 @@ def plot_confusion(scores: Scores) -> Figure:
 
 
 def plot_calibration(scores: Mapping[str, Scores]) -> Figure:
-    """The share of best guesses that are right, against their stated probability. It is unrelated to `calibrate`.
+    """Draw the share of best guesses that are right against their stated probability.
+
+    This is calibration in the statistician's sense, and is unrelated to `calibrate`.
 
     Args:
-        scores: An evaluation's `scores`, or some of them.
+        scores: These are an evaluation's `scores`, or some of them.
 
     Returns:
-        A curve for each, which lies on the diagonal if its probabilities can be trusted.
+        The figure has a curve for each estimator, which lies on the diagonal if its probabilities can be trusted.
 
     Examples:
         >>> import qdot_lightning as qdot

@@ -1,4 +1,4 @@
-"""What all figures share. Nothing here touches pyplot or global settings."""
+"""This module holds what all figures share. Nothing here touches pyplot or global settings."""
 
 import io
 from pathlib import Path
@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import atomic_write
 
-# Okabe and Ito's palette, which stays distinct for colour-blind readers.
+# This is Okabe and Ito's palette, which stays distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 SYMBOLS = {"omega": "Ω", "gamma_up": "γ↑", "gamma_down": "γ↓", "gamma_in": "γ in", "gamma_out": "γ out"}
 IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
 
 class InlineFigure(Figure):
-    """A figure that shows itself in a notebook, with or without pyplot."""
+    """An `InlineFigure` shows itself in a notebook, with or without pyplot."""
 
     def _repr_png_(self) -> bytes:
         return png_bytes(self)
@@ -25,7 +25,7 @@ class InlineFigure(Figure):
 def panels(
     rows: int, columns: int, width: float, height: float, **shared: str | bool
 ) -> tuple[Figure, np.ndarray]:
-    """A grid of axes, each `width` by `height` inches."""
+    """Return a figure and its axes, of shape (rows, columns). Each panel is `width` by `height` inches."""
     figure = InlineFigure(figsize=(columns * width, rows * height + 0.3), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **shared)  # type: ignore[call-overload]
     for ax in axes.flat:
@@ -34,7 +34,7 @@ def panels(
 
 
 def literal(text: str) -> str:
-    """A user's text, safe from being read as mathematics."""
+    """Escape a user's text, so that Matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 

@@ -1,4 +1,4 @@
-"""Rates against a swept quantity, such as a gate voltage."""
+"""This module draws rates against a swept quantity, such as a gate voltage."""
 
 from array import array
 
@@ -9,15 +9,20 @@ from matplotlib.figure import Figure
 from qdot_lightning.plots.style import COLOURS, SYMBOLS, literal, panels
 from qdot_lightning.results import Estimate
 
-_ACROSS, _MOST_PANELS = 3, 30
-_WIDE_RANGE = 30  # the ratio of the values from which the axis is logarithmic
+_PANELS_PER_ROW = 3
+_MOST_PANELS = 30  # The panels beyond this number are left out.
+_WIDE_RANGE = 30  # The y-axis is logarithmic if the greatest value is over this many times the least.
 
 
 class SweptPlot:
-    """It keeps five numbers for each parameter of an estimate, and is true once it has any."""
+    """A `SweptPlot` gathers estimates one by one, and draws each parameter against the swept quantity.
+
+    For each parameter of an estimate it keeps five numbers: the swept value, the parameter's value, the two ends of its
+    interval, and whether the estimate has a warning. The object is true once it holds any.
+    """
 
     def __init__(self) -> None:
-        # By the axes' labels, and by source.
+        # The points are keyed by the labels of their panel's x-axis and y-axis, and then by their source.
         self._points: dict[tuple[str, str], dict[str, array[float]]] = {}
 
     def __bool__(self) -> bool:
@@ -40,7 +45,7 @@ class SweptPlot:
 
     def figure(self) -> Figure:
         shown = list(self._points.items())[:_MOST_PANELS]
-        figure, grid = panels(-(-len(shown) // _ACROSS), min(len(shown), _ACROSS), 4.2, 3.2)
+        figure, grid = panels(-(-len(shown) // _PANELS_PER_ROW), min(len(shown), _PANELS_PER_ROW), 4.2, 3.2)
         sources = list(dict.fromkeys(source for _, by_source in shown for source in by_source))
         for axes, ((across, label), by_source) in zip(grid.flat, shown, strict=False):
             points = {source: np.reshape(values, (-1, 5)) for source, values in by_source.items()}
@@ -58,6 +63,7 @@ class SweptPlot:
 
 
 def _draw(axes: Axes, points: np.ndarray, colour: str, source: str) -> None:
+    """Draw one source's `points`, of shape (n, 5), with an open marker for an estimate that has a warning."""
     swept, value, low, high, warned = points.T
     axes.vlines(swept, low, high, color=colour, linewidth=0.8)
     axes.plot(swept[warned == 0], value[warned == 0], "o", color=colour, markersize=4, label=f" {source}")

@@ -177,7 +177,7 @@ def test_inspect_and_evaluate_describe_a_checkpoint(qdot):
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
-        ("main(['train', '--help']); main([])", {"torch", "numba", "hydra"}),
+        ("main(['train', '--help']); main([])", {"torch", "numba", "numpy", "hydra", "omegaconf", "tqdm"}),
         ("assert main(['estimate', 'trace.csv']) == 0", {"torch", "hydra", "matplotlib"}),
         (
             "assert main(['estimate', 'trace.csv', '--checkpoint', 'markovian']) == 0",
@@ -190,6 +190,18 @@ def test_commands_import_only_what_they_need(code, absent):
     script = f"from qdot_lightning.cli.main import main; {code}; import sys; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert not absent & set(loaded.split())
+
+
+def test_estimate_limits_the_threads_of_blas_before_numpy_is_imported(monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    script = (
+        "import os, sys; from qdot_lightning.cli.main import main\n"
+        "def watch(event, arguments):\n"
+        "    if event == 'import' and arguments[0] == 'numpy':\n"
+        "        sys.exit(os.environ.get('OPENBLAS_NUM_THREADS'))\n"
+        "sys.addaudithook(watch); main(['estimate', 'trace.csv'])"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr == "1\n"
 
 
 def test_no_module_of_the_commands_leads_back_to_itself():
@@ -205,3 +217,8 @@ def test_no_module_of_the_commands_leads_back_to_itself():
         graph[".".join(path.relative_to(root).with_suffix("").parts)] = found
     order = list(graphlib.TopologicalSorter(graph).static_order())  # which raises on a circle
     assert order.index("jobs.launch") < order.index("cli.python_api") < order.index("cli.main")
+    stages = ["tables", "config", "commands", "python_api", "main"]
+    for module, imported in graph.items():
+        if module.startswith("cli.") and (stage := module.split(".")[1]) in stages:
+            later = tuple(f"cli.{name}" for name in stages[stages.index(stage) + 1 :])
+            assert not [name for name in imported if name.startswith(later)], module

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import yaml
 import zarr
-from support import FIXTURES, metrics, rows, tiny
+from support import FIXTURES, metrics, note_codes, rows, text_of, tiny, warning_codes
 
 import qdot_lightning
 from qdot_lightning import System, compose, estimate, simulate
@@ -118,6 +118,7 @@ def test_a_faulty_system_is_one_line_in_every_command(refuses):
 
 
 @pytest.mark.parametrize("occupied", [None, "high"])
+@pytest.mark.finds("detector_reversed")
 def test_the_filter_follows_a_detector_whose_occupied_level_is_the_higher_one(occupied):
     options = {"system": "telegraph", "detector": {"empty_na": 4, "occupied_na": 5}}
     made = simulate(duration_us=500, parameters={"gamma_in": 1, "gamma_out": 5}, **options)
@@ -132,9 +133,10 @@ def test_the_filter_follows_a_detector_whose_occupied_level_is_the_higher_one(oc
     ]
     assert marks == pytest.approx([1, 5], rel=0.15)  # the fit that is drawn beside it
     [against] = estimate(made.traces, dt_s=1e-8, method="bayes", occupied="low", **options)
-    assert "were reversed" in against.notes[-1]
+    assert note_codes(against)[-1] == "detector_reversed"
 
 
+@pytest.mark.finds("inexact_detector")
 def test_the_filter_takes_a_calibration_at_its_own_time_step_only_and_says_what_it_leaves_out(qdot, refuses):
     stored = np.load(FIXTURES / "v1" / "calibrated.npz")
     np.save("a.npy", stored["traces"][0])
@@ -149,17 +151,19 @@ def test_the_filter_takes_a_calibration_at_its_own_time_step_only_and_says_what_
         FIXTURES / "v1/calibration.yaml",
     ]
     refuses("0.03 µs apart, not 0.01 µs", *words, "--dt", "10ns")
-    status, stdout, _ = qdot(*words, "--dt", "30ns")
+    status, stdout, _ = qdot(*words, "--dt", "30ns", "--json")
     assert status == 0
-    assert "leaves out the range of empty_na" in stdout
+    [record] = json.loads(stdout)
+    [text] = [each["text"] for each in record["findings"] if each["code"] == "inexact_detector"]
+    assert "range of empty_na" in text
 
 
+@pytest.mark.finds("undetermined")
 def test_the_filter_warns_of_a_parameter_that_the_trace_says_nothing_about():
     made = simulate(system=FILE, parameters=TRUTH)
     [found] = estimate(made.traces, dt_s=1e-8, method="bayes", system=FILE, grid={"dephasing": [1, 2, 3]})
-    assert [warning.partition(":")[0] for warning in found.warnings] == [
-        "the data cannot determine dephasing"
-    ]
+    assert warning_codes(found) == ["undetermined"]
+    assert text_of(found, "undetermined").partition(":")[0].endswith(" dephasing")
     assert (found.parameters["dephasing"].low, found.parameters["dephasing"].high) == (1e6, 3e6)
 
 

@@ -1,172 +1,77 @@
-"""What `qdot estimate` makes of its stream of answers: the table or JSON, the progress bar, the CSV and the plots."""
+"""`qdot estimate` estimates the parameters of each trace in some files."""
 
-import io
-import json
-import pickle
+import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
-from pathlib import Path
-from typing import IO, Any
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 
-from tqdm import tqdm
+from qdot_lightning.cli.commands import flags
+from qdot_lightning.errors import QdotError
+from qdot_lightning.units import parse_rates_mhz
 
-from qdot_lightning.cli import tables
-from qdot_lightning.errors import QdotError, print_error
-from qdot_lightning.estimators.api import Request
-from qdot_lightning.estimators.batches.stream import Answer
-from qdot_lightning.estimators.outputs.base import Output, require_apart
-from qdot_lightning.files import atomic_write, csv_bytes, require_new
+SUMMARY = "estimate the parameters of each trace in the files"
 
-_MAX_PLOTS = 20
-_QUIET_S = 1.0  # before the progress bar appears
+# A thread that comes back from a kernel waits this many seconds for the GIL. Python's default of 5 ms is longer than
+# most kernels take.
+_SWITCH_S = 1e-4
 
 
-def report_estimates(
-    files: Sequence[str], request: Request, *, as_json: bool, csv: str | None = None, plot: str | None = None
-) -> int:
-    """Print each answer as it comes, and save the files after the last. The status is 2 if any file was bad."""
-    require_apart([csv, plot, request.states, request.dwells], files)
-    outputs: list[Rows | Plots] = [Rows(csv, request.overwrite)] if csv else []
-    outputs += [Plots(plot, request.overwrite, files)] if plot else []
-    printer, status = Printer(len(files), as_json), 0
-    with ExitStack() as stack:
-        for output in outputs:
-            stack.enter_context(closing(output)).open()
-        answers = stack.enter_context(closing(request.answers(files, _MAX_PLOTS if plot else 0)))
-        try:
-            for answer in answers:
-                printer.show(answer)
-                if isinstance(answer, QdotError):
-                    status = 2
-                    continue
-                for output in outputs:
-                    output.add(answer)
-        finally:
-            printer.close()
-        for output in outputs if printer.n_answers else ():
-            output.save()
-    return status
+def add_arguments(parser: ArgumentParser) -> None:
+    flags.add_json(parser)
+    parser.add_argument("files", nargs="+", metavar="FILE")
+    parser.add_argument(
+        "--checkpoint", metavar="PATH_OR_NAME", help="a file, a run, universal, markovian or non_markovian"
+    )
+    parser.add_argument("--method", choices=["network", "bayes", "fit"], help="default: fit")
+    flags.add_allow(parser)
+    flags.add_trace_options(parser)
+    parser.add_argument(
+        "--grid", action="append", metavar="NAME=A,B,...", help="candidates in MHz, for bayes"
+    )
+    parser.add_argument("--detector", metavar="NAME_OR_YAML", help="the detector, for bayes")
+    parser.add_argument("--levels", type=int, metavar="N", help="for the fit (default: by the evidence)")
+    parser.add_argument("--pool", action="store_true", help="fit all traces of all files together")
+    parser.add_argument("--jobs", type=int, metavar="N", help="the cores to use (default: all)")
+    parser.add_argument(
+        "--states", metavar="OUT.npy|.csv|.zarr", help="write the decoded level of every sample"
+    )
+    parser.add_argument("--dwells", metavar="OUT.csv", help="write the table of decoded dwells")
+    parser.add_argument("--plot", metavar="FILE.png", help="draw the estimate; numbered if there are several")
+    parser.add_argument("--csv", metavar="FILE.csv", help="also write one row for each trace")
+    parser.add_argument("--overwrite", action="store_true", help="let the outputs replace files")
 
 
-class Printer:
-    """To stdout and stderr, beneath which a terminal shows the progress."""
+def run(options: Namespace) -> int:
+    # The idle threads of NumPy's BLAS would spin on the cores that the jobs need. It reads this variable on import.
+    if "numpy" not in sys.modules:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.setswitchinterval(_SWITCH_S)
+    from qdot_lightning.cli.commands.estimate_output import report_estimates
+    from qdot_lightning.estimators.api import Request
 
-    def __init__(self, n_files: int, as_json: bool) -> None:
-        self._n_files, self._as_json, self.n_answers, self._n_begun = n_files, as_json, 0, 0
-        self._bar = tqdm(unit="trace", delay=_QUIET_S, leave=False, disable=None)
-        self._n_known = 0  # traces in the files begun
-
-    def show(self, answer: Answer | QdotError) -> None:
-        is_error = isinstance(answer, QdotError)
-        shown = not self._bar.disable and self._bar.format_dict["elapsed"] >= _QUIET_S
-        if hidden := shown and (is_error or sys.stdout.isatty()):
-            self._bar.clear()
-        if isinstance(answer, QdotError):
-            self._n_begun += 1
-            print_error(answer)
-        else:
-            self._print(answer)
-            self._count(answer)
-        if hidden:
-            self._bar.refresh()
-
-    def _print(self, answer: Answer) -> None:
-        if self._as_json:
-            record = _json_lines(answer.estimate.to_dict())
-            print(f"{',' if self.n_answers else '['}\n  {record}", end="", flush=True)
-        else:
-            print(tables.estimate_text(answer.estimate, numbered=answer.n_in_source > 1), flush=True)
-        self.n_answers += 1
-
-    def _count(self, answer: Answer) -> None:
-        if answer.estimate.index == 0:  # files still to come are taken to be like those so far
-            self._n_begun, self._n_known = self._n_begun + 1, self._n_known + answer.n_in_source
-            self._bar.total = max(self._n_known, self._n_known * self._n_files // self._n_begun)
-        self._bar.update()
-
-    def close(self) -> None:
-        """The JSON is whole even if the work was cut short."""
-        self._bar.close()
-        if self._as_json and (self.n_answers or self._n_begun > 1):
-            print("\n]" if self.n_answers else "[]")
+    request = Request(
+        # Without --occupied, the value stays None here, so that --detector can decide.
+        **flags.trace_options(options) | flags.given(options, "occupied"),
+        **flags.given(
+            options, "checkpoint", "method", "system", "detector", "allow", "levels", "pool", "jobs"
+        ),
+        **flags.given(options, "states", "dwells", "overwrite"),
+        grid=_grid(options.grid),
+    )
+    return report_estimates(options.files, request, as_json=options.json, csv=options.csv, plot=options.plot)
 
 
-def _json_lines(value: Any, depth: int = 1) -> str:
-    """A line for each key of a record and for each parameter. `indent=` would leave the compiled encoder unused."""
-    if depth > 2 or not (value and isinstance(value, dict)):
-        return json.dumps(value)
-    margin = "\n" + "  " * depth
-    items = (f"{margin}  {json.dumps(key)}: {_json_lines(each, depth + 1)}" for key, each in value.items())
-    return f"{{{','.join(items)}{margin}}}"
-
-
-class Rows(Output):
-    """The CSV, whose columns are not known before the last answer."""
-
-    def __init__(self, path: str, overwrite: bool) -> None:
-        super().__init__(path, overwrite)
-        self._groups: dict[int, dict[str, Any]] = {}
-
-    def add(self, answer: Answer) -> None:
-        groups = tables.estimate_row(answer.estimate)
-        for place, cells in enumerate(groups):
-            self._groups.setdefault(place, {}).update(cells)
-        self._gather(pickle.dumps(groups))
-
-    def _save(self, spool: IO[bytes]) -> None:
-        columns = [(place, name) for place, cells in self._groups.items() for name in cells]
-        with atomic_write(self.path) as file:
-            file.write(csv_bytes([[name for _, name in columns]]))
-            for groups in _unpickled(spool):
-                file.write(csv_bytes([[groups[place].get(name) for place, name in columns]]))
-
-
-class Plots(Output):
-    """One figure for each of the first answers, and one of the rates against a swept quantity."""
-
-    def __init__(self, path: str, overwrite: bool, inputs: Sequence[str]) -> None:
-        from qdot_lightning.plots.style import image_format
-        from qdot_lightning.plots.swept import SweptPlot
-
-        super().__init__(path, overwrite)
-        self._format, self._inputs, self._swept, self._count = image_format(self.path), inputs, SweptPlot(), 0
-
-    def add(self, answer: Answer) -> None:
-        from qdot_lightning.plots.trace import plot_trace
-
-        self._swept.add(answer.estimate)
-        if self._count < _MAX_PLOTS and answer.fit:
-            figure = plot_trace(answer.estimate, answer.fit)
-            self._draw(figure, f"-{self._count}" if self._count else "")
-        self._count += 1
-
-    def _draw(self, figure: Any, suffix: str) -> None:
-        image = io.BytesIO()
-        figure.savefig(image, format=self._format, dpi=110)
-        self._gather(pickle.dumps((self.path.with_stem(self.path.stem + suffix), image.getvalue())))
-
-    def save(self) -> None:
-        if self._swept:
-            self._draw(self._swept.figure(), "-sweep")
-        super().save()
-        if self._count > _MAX_PLOTS:
-            print(f"note: only the first {_MAX_PLOTS} of {self._count} traces are drawn", file=sys.stderr)
-
-    def _save(self, spool: IO[bytes]) -> None:
-        images: dict[Path, bytes] = dict(_unpickled(spool))
-        require_apart(images, self._inputs)
-        for path in images:
-            require_new(path, self._overwrite)
-        for path, image in images.items():
-            with atomic_write(path) as file:
-                file.write(image)
-
-
-def _unpickled(spool: IO[bytes]) -> Iterator[Any]:
-    """What this process has itself put in its own nameless file."""
-    while True:
-        try:
-            yield pickle.load(spool)
-        except EOFError:
-            return
+def _grid(items: Sequence[str] | None) -> dict[str, list[float]] | None:
+    """Convert the values of `--grid`, such as omega=4,5,6, to each parameter's candidates in MHz."""
+    if items is None:
+        return None
+    try:
+        return {
+            name: parse_rates_mhz(values.split(",")) for name, values in (item.split("=") for item in items)
+        }
+    except QdotError as error:
+        raise QdotError(f"--grid: {error}") from error
+    except ValueError as error:
+        raise QdotError(
+            f"--grid takes a name and candidates in MHz, such as omega=4,5,6; got {items}"
+        ) from error

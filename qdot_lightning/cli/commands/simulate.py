@@ -1,24 +1,43 @@
-"""`qdot simulate`."""
+"""`qdot simulate` writes a data set of simulated traces, as Hydra's overrides say."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from omegaconf import DictConfig
-
-from qdot_lightning.cli.config.compose import plain, run_hydra
-from qdot_lightning.cli.config.job_config import embed_recordings
-from qdot_lightning.cli.config.overrides import prepare
-from qdot_lightning.data.simulation import write_dataset
 from qdot_lightning.errors import QdotError
 
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
 
-def _task(composed: DictConfig) -> None:
-    config = plain(composed)
-    embed_recordings(config)
-    print(f"wrote {config['n_traces']} traces to {write_dataset(config)}")
+SUMMARY = "write a Zarr data set of simulated traces (Hydra)"
+HELP = """usage: qdot simulate [OVERRIDE...]
+
+Write simulated traces and their parameters to a Zarr data set.
+
+groups:
+  system=driven|telegraph|detuned|double_dot|blockade|spin_readout|FILE.yaml
+  prior=grid|continuous
+  detector=markovian|non_markovian|faint|realistic|FILE.yaml
+keys:
+  out=FILE.zarr  n_traces  data.duration_us  seed  overwrite=true
+  --cfg job prints all of them
+
+example:
+  qdot simulate out=traces.zarr n_traces=100 prior.omega=5.2"""
 
 
-def simulate(arguments: Sequence[str]) -> None:
+def run(arguments: Sequence[str]) -> int:
+    from qdot_lightning.cli.config.compose import plain, run_hydra
+    from qdot_lightning.cli.config.job_config import embed_recordings
+    from qdot_lightning.cli.config.overrides import prepare
+    from qdot_lightning.data.simulation import write_dataset
+
+    def write(composed: "DictConfig") -> None:
+        config = plain(composed)
+        embed_recordings(config)
+        print(f"wrote {config['n_traces']} traces to {write_dataset(config)}")
+
     command = prepare("simulate", arguments)
     if "--multirun" in command.flags:
         raise QdotError("qdot simulate writes one data set; drop -m, and run it once for each")
-    run_hydra(command, _task)
+    run_hydra(command, write)
+    return 0

@@ -1,1 +1,1 @@
-"""From Hydra's overrides to the plain config of each job."""
+"""These modules turn Hydra's overrides into the plain config of each job."""

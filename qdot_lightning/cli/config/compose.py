@@ -1,4 +1,4 @@
-"""Hydra itself: composing a command's config or running its jobs, with Hydra's errors in one line."""
+"""This module has Hydra compose a command's config or run its jobs, and puts Hydra's errors in one line."""
 
 import os
 import re
@@ -28,6 +28,7 @@ from qdot_lightning.training import rundir
 
 @contextmanager
 def explained(command: Command) -> Iterator[None]:
+    """Within this context, an error of Hydra or OmegaConf becomes a `QdotError` that says what to change."""
     try:
         yield
     except (HydraException, OmegaConfBaseException) as error:
@@ -66,6 +67,7 @@ def _explain(error: Exception, command: Command) -> str:
 
 
 def swept_keys(command: Command) -> set[str]:
+    """Return the keys for which the overrides give several values to sweep over."""
     with explained(command):
         parsed = OverridesParser.create().parse_overrides(command.overrides)
     return {key_of(str(item.input_line)) for item in parsed if item.is_sweep_override()}
@@ -73,7 +75,7 @@ def swept_keys(command: Command) -> set[str]:
 
 @contextmanager
 def _own_hydra() -> Iterator[None]:
-    """Hydra's state is global, and our caller may be a Hydra application."""
+    """Set Hydra's global state aside and restore it afterwards, since the caller may be a Hydra application."""
     theirs = GlobalHydra.instance().hydra, HydraConfig.instance().cfg
     GlobalHydra.instance().clear()
     resolvers.register()
@@ -85,7 +87,7 @@ def _own_hydra() -> Iterator[None]:
 
 @contextmanager
 def composed(command: Command) -> Iterator[DictConfig]:
-    """The config with its `hydra` section, for which no job is run. Interpolations resolve within the block."""
+    """Yield the config with its `hydra` section, and run no job. Its interpolations resolve only within the block."""
     words, flags = list(command.overrides), command.flags
     if extra := flags.get("--config-dir"):
         if not Path(extra).is_dir():
@@ -99,10 +101,11 @@ def composed(command: Command) -> Iterator[DictConfig]:
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
-    """Without the `hydra` section."""
-    resolvers.register()  # a launcher's job starts in a new process
+    """Return the config as plain data, with its interpolations resolved and without the `hydra` section."""
+    resolvers.register()  # A launcher's job starts in a new process, which lacks them.
     ours = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    OmegaConf.copy_cache(config, ours)  # so that ${now:} is the same throughout
+    OmegaConf.copy_cache(config, ours)  # This keeps ${now:} the same throughout.
+    # The config of `qdot simulate`, which alone has n_traces, needs only the system, prior, detector and data.
     for section in SECTIONS if "n_traces" not in ours else SECTIONS[:4]:
         if not isinstance(ours.get(section, {} if section == "callbacks" else None), dict | DictConfig):
             raise QdotError(
@@ -112,19 +115,19 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 
 def run_hydra(command: Command, task: Callable[[DictConfig], Any]) -> None:
-    """Call `task` for each job."""
+    """Have Hydra call `task` with the config of each job of the command."""
     flags = dict(command.flags)
-    if path := flags.get("--config-path"):  # Hydra would look for it beside this file
+    if path := flags.get("--config-path"):  # Hydra would look for a relative path beside this file.
         flags["--config-path"] = str(Path(path).absolute())
     words = [flag if value is None else f"{flag}={value}" for flag, value in flags.items()]
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, to be put in one line
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, which `explained` puts in one line.
     saved, sys.argv = sys.argv, [f"qdot {command.name}", *command.overrides, *words]
     failures: list[Exception] = []
 
     def guarded(config: DictConfig) -> Any:
         try:
             return task(config)
-        except (QdotError, OmegaConfBaseException) as error:  # Hydra would add lines of its own
+        except (QdotError, OmegaConfBaseException) as error:  # Hydra would add lines of its own to these.
             failures.append(error)
 
     try:

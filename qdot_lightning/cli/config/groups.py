@@ -1,4 +1,4 @@
-"""Systems as options of Hydra's group `system`: the built-in ones, and any file that a command names."""
+"""This module offers the built-in systems, and any system file that a command names, in Hydra's group `system`."""
 
 import os
 from collections.abc import Sequence
@@ -9,11 +9,15 @@ from hydra.core.config_store import ConfigStore
 
 from qdot_lightning.physics.presets import SYSTEM_NAMES, is_yaml, load_system, system_to_config
 
-_FILE = "+"  # ends the option of a file, which so can never stand in for a built-in system
+# The option for a file ends in this mark, so that a file can never stand in for a built-in system.
+_FILE = "+"
 
 
 def offer_systems(overrides: Sequence[str]) -> list[str]:
-    """Register the systems with Hydra, and respell `system=FILE.yaml` as its option. Twice changes nothing."""
+    """Register the systems with Hydra, and return the overrides with `system=FILE.yaml` respelt as its option.
+
+    A second call on the result changes nothing.
+    """
     for name in SYSTEM_NAMES:
         _register(name, name)
     words = []
@@ -29,7 +33,10 @@ def offer_systems(overrides: Sequence[str]) -> list[str]:
 
 
 def _option(name: str) -> str:
-    """Hydra would take a path for a file among its own, so the option spells it out with no slash."""
+    """Return the option that stands for a system's name or path, and register it if it is a file.
+
+    Hydra would look for a path among its own config files, so the option encodes the path with no slash.
+    """
     path = unquote(name.removesuffix(_FILE)) if name.endswith(_FILE) else name
     if not is_yaml(path) or (path.removesuffix(".yaml") in SYSTEM_NAMES and not Path(path).exists()):
         return name
@@ -40,6 +47,7 @@ def _option(name: str) -> str:
 
 def _register(option: str, source: str) -> None:
     system = load_system(source)
-    prior = {name: system.prior.get(name) for name in system.parameters}  # a key must exist to be overridden
+    # Every parameter gets a key, since only a key that exists can be overridden.
+    prior = {name: system.prior.get(name) for name in system.parameters}
     node = {"system": system_to_config(system), "prior": prior}
     ConfigStore.instance().store(group="system", name=option, node=node, package="_global_")

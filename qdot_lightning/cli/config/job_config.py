@@ -1,4 +1,4 @@
-"""From what Hydra has composed to the config of one job."""
+"""This module turns what Hydra has composed into the config of one job, whether it is new or resumed."""
 
 import math
 from collections.abc import Collection, Iterable
@@ -17,16 +17,18 @@ from qdot_lightning.physics.presets import STEP_TOLERANCE
 from qdot_lightning.plain_yaml import read_mapping
 from qdot_lightning.training import rundir
 
-_MAX_RECORDING = 2**20
-# Those that conf/ names. They run no code of the user's, so a stored config may name them too.
+_MAX_RECORDING = (
+    2**20
+)  # A recording with more samples than this is refused, rather than copied into the config.
+# conf/ names these classes. They run no code of the user's, so a stored config may name them too.
 _OUR_TARGETS = {"pytorch_lightning.callbacks.EarlyStopping", "pytorch_lightning.loggers.TensorBoardLogger"}
 
 
 def new_config(composed: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
-    """The config with all that it takes from other files."""
+    """Return the config of a new run, completed with all that it takes from recordings and from a data set."""
     config = {key: value for key, value in composed.items() if key not in COMMAND_KEYS}
     chosen = _chosen_keys(config, overrides)
-    if targets.KEY in config["model"]:  # a user's own file under model/ need not say so
+    if targets.KEY in config["model"]:  # A user's own file under model/ need not say that it is custom.
         config["model"].setdefault("name", "custom")
     embed_recordings(config)
     if config["data"]["store"] is not None:
@@ -37,13 +39,14 @@ def new_config(composed: dict[str, Any], overrides: Iterable[str]) -> dict[str, 
 def resumed_config(
     folder: Path, wanted: dict[str, Any], overrides: Collection[str], allow: Iterable[str], whole: bool
 ) -> dict[str, Any]:
-    """The stored config, with the changes that a resumed run may have. Any other override is refused.
+    """Return the stored config with the changes that a resumed run may have, and refuse any other override.
 
-    With `whole`, the overrides are the complete command, so what they leave out counts too.
+    `wanted` is the config that the present command composes. With `whole`, the overrides are the complete command, so a
+    key that they leave at its default must agree with the stored config too.
     """
     stored, named = rundir.read_config(folder), set(map(key_of, overrides))
     chosen = _chosen_keys(wanted, overrides)
-    # trainer=gpu chooses devices. The schedule that comes along with it is only the default, and nobody's wish.
+    # trainer=gpu chooses devices. The schedule that comes along with it is only the default, so it is no change.
     trainer = read_mapping(CONF / "train.yaml")["trainer"]
     defaults = OmegaConf.create(
         {"trainer": trainer, "data": {"teacher": wanted["data"].get("teacher")}}
@@ -63,7 +66,7 @@ def resumed_config(
     for key, value in rundir.flatten(wanted).items():
         if key in chosen and key.startswith((*rundir.FREE_ON_RESUME, "trainer.max_steps")):
             _assign(stored, key.split("."), value)
-    # Only what the user has named, now, is imported; and ours never as a model.
+    # A class is imported only if the user has named it in this command. Those of conf/ pass too, but not as a model.
     own = {*allow, *targets.named_in(wanted)}
     targets.require_allowed(folder, stored.get("model"), own)
     targets.require_allowed(folder, stored, own | _OUR_TARGETS)
@@ -71,6 +74,7 @@ def resumed_config(
 
 
 def _assign(section: dict[str, Any], path: list[str], value: Any) -> None:
+    """Set the nested key at `path`, and make any section that is missing on the way."""
     for name in path[:-1]:
         if not isinstance(section.get(name), dict):
             section[name] = {}
@@ -79,7 +83,7 @@ def _assign(section: dict[str, Any], path: list[str], value: Any) -> None:
 
 
 def _chosen_keys(config: dict[str, Any], overrides: Iterable[str]) -> set[str]:
-    """The dotted keys that the overrides set, one by one or by choosing their group."""
+    """Return the dotted keys that the overrides set, one by one or by choosing their group."""
     named = tuple(f"{key_of(override)}." for override in overrides)
     return {key for key in rundir.flatten(config) if f"{key}.".startswith(named)}
 

@@ -1,4 +1,4 @@
-"""What happens to a Hydra command line before Hydra sees it."""
+"""This module checks and respells a command line before Hydra sees it."""
 
 import json
 import re
@@ -12,21 +12,25 @@ from qdot_lightning.files import CONF
 from qdot_lightning.physics.presets import is_yaml, read_detector_file, require_own_step
 from qdot_lightning.training import rundir
 
+# The values of these keys are paths, which `quote_paths` protects from Hydra's grammar.
 _PATH_KEYS = ("out", "resume", "init", "data.store", "detector.impulse_response", "detector.recorded_noise")
-_PLACES = ("hydra.run.dir", "hydra.sweep.dir")  # other ways to write out=
+_OUT_ALIASES = ("hydra.run.dir", "hydra.sweep.dir")  # These keys are other ways to write out=.
 GROUPS = ("system", *(path.name for path in CONF.iterdir() if path.is_dir()))
-_OPTIONAL_GROUPS = ("experiment", "callbacks")
+_OPTIONAL_GROUPS = ("experiment", "callbacks")  # An override may remove only these groups.
 _SHORT_FLAGS = {
     **{"-m": "--multirun", "-r": "--run", "-c": "--cfg", "-p": "--package", "-i": "--info"},
     **{"-cd": "--config-dir", "-cp": "--config-path", "-cn": "--config-name"},
 }
-_SWITCHES = ("--multirun", "--run", "--resolve", "--hydra-help")
+_SWITCHES = ("--multirun", "--run", "--resolve", "--hydra-help")  # These flags take no value.
 _FLAGS = (*_SHORT_FLAGS.values(), *_SWITCHES, "--allow")
 
 
 @dataclass(frozen=True)
 class Command:
-    """`qdot NAME ...`, as Hydra is to get it. A flag that takes no value has None."""
+    """A `Command` holds `qdot NAME ...` in the form that Hydra is to get.
+
+    A flag that takes no value maps to None. `allow` holds the values of `--allow`, which is not one of Hydra's flags.
+    """
 
     name: str
     overrides: list[str]
@@ -35,18 +39,20 @@ class Command:
 
     @property
     def only_shows(self) -> bool:
+        """Return whether the command only asks Hydra to print something, and so runs no job."""
         return bool({"--cfg", "--info", "--hydra-help"} & set(self.flags))
 
 
 def prepare(name: str, arguments: Sequence[str]) -> Command:
-    """The one way from a user's words to Hydra's: for the commands, for a resumed sweep and for Python."""
+    """Turn a user's arguments into a `Command`. The commands, a resumed sweep and Python all go through here."""
     words, flags, allow = _split(name, arguments)
     for word in words:
         key = key_of(word)
         removes = word.startswith("~") or (word == f"{key}=null" and key in GROUPS)
         if removes and key.partition(".")[0] not in _OPTIONAL_GROUPS:
             raise QdotError(f"{word} would remove a part of the config that is needed; choose a value for it")
-        if key.startswith("system.prior."):  # the file's own copy, from which nothing is drawn
+        # system.prior is only a copy of what the system file says. The traces are drawn from the section `prior`.
+        if key.startswith("system.prior."):
             raise QdotError(f"{word} would not change the traces; write {word.replace('system.', '', 1)}")
     if name == "train":
         words = [_respelt(word) for word in words]
@@ -56,6 +62,7 @@ def prepare(name: str, arguments: Sequence[str]) -> Command:
 
 
 def _split(name: str, arguments: Sequence[str]) -> tuple[list[str], dict[str, str | None], list[str]]:
+    """Sort the arguments into overrides, Hydra's flags under their long names, and the values of `--allow`."""
     words, flags, allow, rest = [], dict[str, str | None](), [], list(arguments)
     while rest:
         word = rest.pop(0)
@@ -72,7 +79,7 @@ def _split(name: str, arguments: Sequence[str]) -> tuple[list[str], dict[str, st
             flags[flag] = value if equals else None if bare else rest.pop(0)
             if flag == "--allow":
                 allow.append(str(flags.pop(flag)))
-        elif word.startswith("--") and equals:  # as a W&B sweep agent writes them, with Python's values
+        elif word.startswith("--") and equals:  # A W&B sweep agent writes --key=value, with Python's values.
             added = "++" if flag.startswith(("--model.", "--trainer.", "--callbacks.")) else ""
             words.append(f"{added}{flag[2:]}={'null' if value == 'None' else value}")
         else:
@@ -82,12 +89,14 @@ def _split(name: str, arguments: Sequence[str]) -> tuple[list[str], dict[str, st
 
 
 def _respelt(word: str) -> str:
+    """Return an override of `qdot train` in the one spelling that the later steps and Hydra accept."""
     key, value = key_of(word), word.partition("=")[2]
-    if key in _PLACES:
+    if key in _OUT_ALIASES:
         return f"out={value}"
     if key in _OPTIONAL_GROUPS and value == "null":
         return f"{key}=[]"
-    # It must also pass beside model=pooled in a sweep, and beside resume=, which repeats no group.
+    # A _target_ gets ++, since its key may be absent: beside model=pooled in a sweep, or beside resume=, which
+    # repeats no group.
     return f"++{key}={value}" if key.endswith("._target_") and not word.startswith("~") else word
 
 
@@ -96,24 +105,28 @@ def key_of(override: str) -> str:
 
 
 def value_of(arguments: Sequence[str], *keys: str) -> str | None:
-    """The last value given for any of `keys`, without quotes."""
+    """Return the last value that is given for any of `keys`, without quotes, or None if it is absent or null."""
     values = [word.partition("=")[2] for word in arguments if "=" in word and key_of(word) in keys]
     return values[-1].strip("'\"") if values and values[-1] != "null" else None
 
 
 def _in_quotes(text: str) -> str:
+    """Put the text in single quotes, and escape its own quotes and the backslashes that come before any quote."""
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
 
 
 def quoted(text: object) -> str:
-    """Any text as one literal value in Hydra's grammar."""
+    """Return any text as one literal value in Hydra's grammar."""
     if "${" in str(text):
         raise QdotError(f"{text} holds '${{', which Hydra would expand; rename it")
     return _in_quotes(str(text))
 
 
 def quote_paths(arguments: Iterable[str], multirun: bool) -> list[str]:
-    """Let paths hold spaces, brackets and the like, with no second layer of quotes. `${now:...}` still expands."""
+    """Quote the paths among the overrides, so that they may hold spaces, brackets and the like.
+
+    The user then needs no second layer of quotes. An interpolation such as `${now:...}` still expands.
+    """
     words = []
     for word in arguments:
         key, _, value = word.partition("=")
@@ -140,7 +153,8 @@ def expand_detector_file(arguments: Sequence[str], for_training: bool) -> list[s
     values |= {f"data.{k}": v for k, v in contents.get("data", {}).items() if k in ("dt_us", "duration_us")}
     groups = {}
     own = contents.get("system")
-    system = name if isinstance(own, dict) else own  # a calibration holds a user's system, and so is its file
+    # A calibration that spells out a user's system serves as the file of that system.
+    system = name if isinstance(own, dict) else own
     if isinstance(system, str) and value_of(arguments, "system") in (None, system):
         groups = {"system": system}
         if value_of(arguments, "prior") != "grid":

@@ -1,4 +1,4 @@
-"""The interpolations that conf/train.yaml uses, for defaults that follow from other keys."""
+"""conf/train.yaml uses these interpolations for the defaults that follow from other keys."""
 
 from typing import Any
 
@@ -14,6 +14,10 @@ def register() -> None:
 
 
 def _teacher_pays(*, _root_: DictConfig) -> bool:
+    """Return the default of `data.teacher`, which says whether the network also learns from the exact posterior.
+
+    It is true for the pooled network on simulated traces with soft targets, if that posterior is cheap to compute.
+    """
     try:
         if _root_.model.name != "pooled" or _root_.data.store is not None or not _root_.data.soft_targets:
             return False
@@ -22,4 +26,4 @@ def _teacher_pays(*, _root_: DictConfig) -> bool:
         }
         return teacher.is_cheap(Simulator.from_config(config | {"data": {"dt_us": 1}, "seed": 0}))
     except (AttributeError, KeyError, TypeError, ValueError):
-        return False  # the check of the whole config will name the fault
+        return False  # The check of the whole config will name the fault.

@@ -1,4 +1,4 @@
-"""A sweep's directory: naming its jobs, and keeping its overrides so that it resumes without them."""
+"""This module names the jobs of a sweep, and stores the sweep's overrides so that it can resume without them."""
 
 import hashlib
 import re
@@ -16,16 +16,23 @@ from qdot_lightning.errors import QdotError, import_extra
 from qdot_lightning.files import require_version, write_yaml
 from qdot_lightning.plain_yaml import read_mapping
 from qdot_lightning.training import rundir
+from qdot_lightning.wording import in_command, option
 
-RECORD, _HYDRAS_RECORD = "sweep.yaml", "multirun.yaml"  # version 1 has only Hydra's
-_MAX_NAME = 120
+RECORD = "sweep.yaml"  # This file in a sweep's directory holds its overrides.
+_HYDRAS_RECORD = (
+    "multirun.yaml"  # Hydra writes this file, and a sweep of format version 1 has no other record.
+)
+_MAX_NAME = 120  # A job's name of more characters than this is cut, and ends in a hash.
+# For each of Hydra's plug-ins, this gives its module and the package's extra that installs it.
 _PLUGINS = {
     "joblib": ("hydra_plugins.hydra_joblib_launcher", "joblib"),
     "submitit": ("hydra_plugins.hydra_submitit_launcher", "slurm"),
     "optuna": ("hydra_plugins.hydra_optuna_sweeper", "optuna"),
 }
+# These keys steer one command only, so they are left out of the stored overrides.
 _NOT_KEPT = (*COMMAND_KEYS, "hydra.mode", "hydra.sweep.dir", "hydra.job.config.override_dirname.exclude_keys")
 # Most of Hydra's own keys can run code: its callbacks, search path, variables, or a launcher's set-up lines.
+# This pattern matches the overrides of those that cannot.
 _INERT_HYDRA = re.compile(
     r"hydra/(launcher|sweeper|sweeper/sampler)=\w+"
     r"|hydra\.sweep\.subdir=\$\{hydra\.job\.num\}"
@@ -36,7 +43,10 @@ _INERT_HYDRA = re.compile(
 
 
 def job_name(swept: str) -> str:
-    """data.duration_us=50,detector=markovian becomes duration_us-50_detector-markovian."""
+    """Return the name of a job's directory, given its swept overrides.
+
+    For example, data.duration_us=50,detector=markovian becomes duration_us-50_detector-markovian.
+    """
     name = re.sub(r"[^\w.-]+", "_", re.sub(r"\bdata\.", "", swept).replace("=", "-")).strip("._") or "job"
     if len(name) > _MAX_NAME:
         name = f"{name[: _MAX_NAME - 9]}_{hashlib.sha256(swept.encode()).hexdigest()[:8]}"
@@ -44,6 +54,7 @@ def job_name(swept: str) -> str:
 
 
 def require_plugins(command: Command) -> None:
+    """Say which extra to install if the command chooses a launcher or a sweeper that is missing."""
     for word in command.overrides:
         plugin = word.partition("=")[2].partition("_")[0]
         if key_of(word) in ("hydra/launcher", "hydra/sweeper") and plugin in _PLUGINS:
@@ -51,7 +62,7 @@ def require_plugins(command: Command) -> None:
 
 
 def options(command: Command, config: DictConfig) -> list[str]:
-    """Overrides that name each job by the swept keys alone, and make a sampler repeat its trials on resuming."""
+    """Return overrides that name each job by its swept keys alone, and make a sampler repeat its trials on resuming."""
     OmegaConf.register_new_resolver("qdot_job_name", lambda swept: job_name(str(swept)), replace=True)
     fixed = {"out", *map(key_of, command.overrides)} - swept_keys(command)
     words = [f"hydra.job.config.override_dirname.exclude_keys=[{','.join(map(quoted, sorted(fixed)))}]"]
@@ -67,7 +78,11 @@ def is_sweep(folder: Path) -> bool:
 
 @contextmanager
 def recording(folder: Path, command: Command) -> Iterator[None]:
-    """Keep the command's overrides, unless the sweep never starts or its earlier jobs refuse them."""
+    """Store the command's overrides in the sweep's directory.
+
+    The earlier overrides are put back if the command is refused, or if a job that had no error before now has one. If
+    no job ever starts, the records are removed.
+    """
 
     def write(words: list[str]) -> None:
         write_yaml(folder / RECORD, {"format_version": rundir.FORMAT_VERSION, "overrides": words})
@@ -95,6 +110,7 @@ def recording(folder: Path, command: Command) -> Iterator[None]:
 
 
 def _stored(folder: Path) -> list[str]:
+    """Read the overrides that a sweep was started with."""
     try:
         if (folder / RECORD).is_file():
             contents = read_mapping(folder / RECORD)
@@ -109,7 +125,10 @@ def _stored(folder: Path) -> list[str]:
 
 
 def _is_inert(word: str, allow: Collection[str]) -> bool:
-    """Whether an override from a file only sets a value: it imports nothing, and reads no variable or config."""
+    """Return whether a stored override only sets a value.
+
+    Such an override reads no environment variable or config file, and imports no class but those in `allow`.
+    """
     key, value = key_of(word), word.partition("=")[2]
     if key.startswith("hydra"):
         return bool(_INERT_HYDRA.fullmatch(word.lstrip("+")))
@@ -120,14 +139,22 @@ def _is_inert(word: str, allow: Collection[str]) -> bool:
     return "." in key or key == "init" or not re.search(r"\.\.|(?<![\w-])[/\\]|:", value)
 
 
-def _permission(word: str) -> str:
-    """What the user must type for a stored override to be used."""
-    names_a_class = key_of(word).endswith("._target_") and "," not in word
-    return f"--allow {word.partition('=')[2]}" if names_a_class else word
+def _permissions(words: list[str]) -> str:
+    """Return what the user must add for these stored overrides to be used: a class is allowed, and the rest retyped."""
+    classes = {w: w.partition("=")[2] for w in words if key_of(w).endswith("._target_") and "," not in w}
+    if in_command() or not classes:
+        return " ".join(option("allow", classes[word]) if word in classes else word for word in words)
+    # The flag can be repeated, but Python's argument takes all the classes in one list.
+    return " ".join(
+        [*(word for word in words if word not in classes), f"{option('allow')}{[*classes.values()]}"]
+    )
 
 
 def resumed(folder: Path, command: Command, allow: Collection[str]) -> Command:
-    """The sweep's own overrides under the user's. A command that names swept values is complete as it is."""
+    """Return the command that resumes a sweep, with the user's overrides laid over the stored ones.
+
+    A command that has -m and names swept values is complete as it is.
+    """
     flags = command.flags | {"--multirun": None}
     if "--multirun" in command.flags and swept_keys(command):
         return replace(command, flags=flags)
@@ -136,7 +163,7 @@ def resumed(folder: Path, command: Command, allow: Collection[str]) -> Command:
     if risky := [word for key, word in stored.items() if key not in given and not _is_inert(word, allow)]:
         raise QdotError(
             f"{folder} was started with {' '.join(risky)}, which can run code; "
-            f"if you trust it, add {' '.join(map(_permission, risky))}"
+            f"if you trust it, add {_permissions(risky)}"
         )
     free = (*rundir.FREE_ON_RESUME, *(f"{key}." for key in COMMAND_KEYS), "trainer.max_steps", "hydra")
     swept = swept_keys(Command(command.name, list(stored.values())))

@@ -1,4 +1,4 @@
-"""Hydra's task for `qdot train`: one job, alone or within a sweep."""
+"""Hydra calls `train_task` for each job of `qdot train`, whether it stands alone or within a sweep."""
 
 import math
 import os
@@ -17,26 +17,29 @@ from qdot_lightning.cli.config.overrides import Command, key_of
 from qdot_lightning.data.settings import MODEL_KEYS, Settings
 from qdot_lightning.errors import QdotError, print_error
 from qdot_lightning.files import write_text
-from qdot_lightning.jobs.crew import Crew, joined
 from qdot_lightning.jobs.launch import run_job
+from qdot_lightning.jobs.task_group import TaskGroup, joined
 from qdot_lightning.training import rundir
 from qdot_lightning.training.comparison import comparison_table
 
 
 def train_task(allow: list[str], composed: DictConfig) -> float:
-    """The best validation loss, for a sweeper to minimise; infinite for a sweep's job that failed."""
+    """Run one job, and return its best validation loss for a sweeper to minimise.
+
+    A job that fails within a sweep has an infinite loss, and leaves its error in its directory.
+    """
     hydra = HydraConfig.get()
     # Under hydra.job.chdir only the training moves, so that the user's relative paths keep their meaning.
-    with chdir(hydra.runtime.cwd), joined() as crew:
-        if not crew.task.leads:  # submitit starts its tasks here
-            crew.follow()
+    with chdir(hydra.runtime.cwd), joined() as group:
+        if not group.task.leads:  # The further tasks that submitit starts begin here, and not in the command.
+            group.follow()
             return math.inf
         if hydra.mode != RunMode.MULTIRUN:
-            return _train(crew, composed, allow, Path(hydra.run.dir), None)
+            return _train(group, composed, allow, Path(hydra.run.dir), None)
         folder = Path(hydra.sweep.dir, hydra.sweep.subdir)
         try:
             with explained(Command("train", [])):
-                loss = _train(crew, composed, allow, folder, Path(hydra.sweep.dir))
+                loss = _train(group, composed, allow, folder, Path(hydra.sweep.dir))
         except QdotError as error:
             print_error(f"{folder.name}: {error}")
             with suppress(QdotError):
@@ -46,10 +49,13 @@ def train_task(allow: list[str], composed: DictConfig) -> float:
         return loss
 
 
-def _train(crew: Crew, composed: DictConfig, allow: list[str], folder: Path, sweep: Path | None) -> float:
+def _train(
+    group: TaskGroup, composed: DictConfig, allow: list[str], folder: Path, sweep: Path | None
+) -> float:
+    """Start or resume the training in `folder` unless it is finished, print its results, and return its best loss."""
     hydra = HydraConfig.get()
     overrides = list(hydra.overrides.task)
-    _keep_the_recipe(composed, overrides, [folder, *(sorted(sweep.glob("*/")) if sweep else [])])
+    _keep_old_defaults(composed, overrides, [folder, *(sorted(sweep.glob("*/")) if sweep else [])])
     values = plain(composed)
     config = new_config(values, overrides)
     if sweep:
@@ -66,7 +72,7 @@ def _train(crew: Crew, composed: DictConfig, allow: list[str], folder: Path, swe
     if finished:
         print(f"{folder} is already finished")
     else:
-        run_job(crew, settings, folder, bool(hydra.job.chdir))
+        run_job(group, settings, folder, bool(hydra.job.chdir))
     run = rundir.read_run(folder)
     if run.metrics is None:
         raise QdotError(f"the training ended without a test; go on with resume={sweep or folder}")
@@ -79,8 +85,8 @@ def _train(crew: Crew, composed: DictConfig, allow: list[str], folder: Path, swe
     return rundir.best_loss(run.history)
 
 
-def _keep_the_recipe(composed: DictConfig, overrides: list[str], runs: list[Path]) -> None:
-    """Defaults that are newer than a run do not apply to it, nor to the other jobs of its sweep."""
+def _keep_old_defaults(composed: DictConfig, overrides: list[str], runs: list[Path]) -> None:
+    """Undo the defaults that are newer than a run, since they apply neither to it nor to the rest of its sweep."""
     begun = next((run for run in runs if (run / rundir.CONFIG).exists()), None)
     for key, value in (rundir.implied(begun) if begun else {}).items():
         if key not in map(key_of, overrides) and OmegaConf.select(composed, key) is not None:
@@ -88,7 +94,11 @@ def _keep_the_recipe(composed: DictConfig, overrides: list[str], runs: list[Path
 
 
 def _fit_into_sweep(config: dict[str, Any], sweep: Path, swept: str) -> None:
-    """Ours beside a custom model leave its keys to it. W&B runs get the sweep's name and their swept values."""
+    """Adjust a job's config to the sweep that it is part of.
+
+    A built-in network that is swept beside a custom one drops the custom one's keys. A W&B run gets the sweep's name as
+    its group, and its swept values as its name.
+    """
     model, logger = config["model"], config["logger"]
     if targets.KEY in model and model.get("name") in MODEL_KEYS:
         if not any(key_of(word) == "model" for word in HydraConfig.get().overrides.task):

@@ -1,7 +1,7 @@
-"""The copies of one command that srun or torchrun starts.
+"""A task group consists of the copies of one command that srun or torchrun starts.
 
-The first alone reads the overrides, chooses directories and runs the sweep. It hands each training to the
-others as an `Order`, so they cannot disagree on a time stamp, a random trial or which jobs are finished.
+The first task alone reads the overrides, chooses directories and runs the sweep. It hands each training to the others
+as a `JobSpec`, so they cannot disagree on a time stamp, a random trial or which jobs are finished.
 """
 
 import itertools
@@ -17,14 +17,18 @@ from functools import partial
 from typing import Any
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.jobs.child import Order, run_child
+from qdot_lightning.jobs.child import JobSpec, run_child
 from qdot_lightning.jobs.cluster import Task
 
-_JOIN_S, _LEAVE_S = 600, 30
+_JOIN_S = 600  # The tasks wait this many seconds for each other before a training, and then give up.
+_LEAVE_S = 30  # The first task waits this many seconds for its last message to be taken. A call to the store does too.
 
 
 def _wait(condition: Callable[[], object], limit_s: float) -> bool:
-    """By polling, since torch's own waits are deaf to signals."""
+    """Wait until `condition` holds, and return whether it did within `limit_s` seconds.
+
+    This polls, since a signal cannot interrupt torch's own ways of waiting.
+    """
     deadline = time.monotonic() + limit_s
     while not condition():
         if time.monotonic() > deadline:
@@ -39,8 +43,11 @@ def _listens(address: tuple[str, int]) -> bool:
     return False
 
 
-class Crew:
-    """With one task, which is the usual case, it only runs each order."""
+class TaskGroup:
+    """A `TaskGroup` runs each training on all tasks, which exchange messages through torch's key-value store.
+
+    With one task, which is the usual case, it needs no store and only runs each job spec.
+    """
 
     def __init__(self) -> None:
         self.task = Task.of_this_process()
@@ -49,6 +56,7 @@ class Crew:
         self._store: Any = None
 
     def _meet(self) -> None:
+        """Connect to the store. The first task hosts it, unless torchrun's agent already does."""
         from torch import distributed
 
         host, port = self.task.meeting_place()
@@ -68,89 +76,95 @@ class Crew:
         self._store = distributed.PrefixStore(f"qdot/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}", store)
 
     def _post(self, message: dict[str, Any], limit_s: float) -> bool:
-        """Whether all the others have taken it."""
+        """Send a message to the other tasks, and return whether all have taken it within `limit_s` seconds."""
         if self._store is None:
             self._meet()
         number, self._posted = self._posted, self._posted + 1
         self._store.set(f"message/{number}", json.dumps(message))
         return _wait(lambda: self._store.add(f"taken/{number}", 0) >= self.size - 1, limit_s)
 
-    def _work(self, number: int, order: Order, per_node: int, port: int) -> None:
-        """A failure is told to all, whose ranks would otherwise wait for the one that is gone."""
+    def _work(self, number: int, spec: JobSpec, per_node: int, port: int) -> None:
+        """Run this task's part of the training that message `number` announced.
+
+        A failure is passed on to all tasks, whose ranks would otherwise wait for the one that is gone.
+        """
         key = f"failure/{number}"
 
-        def heed() -> None:
+        def check_others() -> None:
             if self._store.check([key]):
                 raise QdotError(self._store.get(key).decode())
 
         try:
-            run_child(order, self.task.environment(per_node, port), heed)
+            run_child(spec, self.task.environment(per_node, port), check_others)
         except QdotError as error:
-            cause = self._store.compare_set(key, "", str(error)).decode()  # the first to fail knows why
+            # The task that fails first knows the cause, so its message is the one that is kept.
+            cause = self._store.compare_set(key, "", str(error)).decode()
             if cause == str(error):
                 raise
             raise QdotError(cause) from error
 
-    def run(self, order: Order) -> None:
-        """Train, on all tasks."""
-        nodes, per_node = self.task.layout(order.config["trainer"])
+    def run(self, spec: JobSpec) -> None:
+        """Run one training on all tasks. Only the first task calls this."""
+        nodes, per_node = self.task.layout(spec.config["trainer"])
         self.size = nodes * per_node
         if self.size == 1:
-            run_child(order, self.task.environment())
+            run_child(spec, self.task.environment())
             return
-        if per_node > 1 and order.config["trainer"]["devices"] in ("auto", -1):
-            order = replace(
-                order, config=order.config | {"trainer": order.config["trainer"] | {"devices": per_node}}
+        if per_node > 1 and spec.config["trainer"]["devices"] in ("auto", -1):
+            spec = replace(
+                spec, config=spec.config | {"trainer": spec.config["trainer"] | {"devices": per_node}}
             )
-        with socket.socket() as probe:  # a new port for each training, so that none finds another's ranks
+        # Each training gets a new port, so that none finds the ranks of another.
+        with socket.socket() as probe:
             probe.bind(("", 0))
             port = probe.getsockname()[1]
-        if not self._post({"order": asdict(order), "per_node": per_node, "port": port}, _JOIN_S):
+        if not self._post({"spec": asdict(spec), "per_node": per_node, "port": port}, _JOIN_S):
             raise QdotError(
                 f"not all {self.size} tasks came within {_JOIN_S} s; start them with srun or torchrun"
             )
-        self._work(self._posted - 1, order, per_node, port)
+        self._work(self._posted - 1, spec, per_node, port)
 
     def follow(self) -> None:
-        """Carry out the first task's orders until it ends. It alone says what went wrong with a training."""
+        """Run the first task's job specs until it ends. The first task alone reports a training's failure."""
         self._meet()
         try:
             for number in itertools.count():
                 _wait(partial(self._store.check, [f"message/{number}"]), float("inf"))
                 message = json.loads(self._store.get(f"message/{number}"))
-                with suppress(RuntimeError):  # the first may leave as soon as it has counted us
+                with suppress(RuntimeError):  # The first task may leave as soon as it has counted this one.
                     self._store.add(f"taken/{number}", 1)
-                if "order" not in message:
+                if "spec" not in message:
                     break
                 with suppress(QdotError):
-                    self._work(number, Order(**message["order"]), message["per_node"], message["port"])
+                    self._work(number, JobSpec(**message["spec"]), message["per_node"], message["port"])
         except RuntimeError as error:
             raise QdotError("the first task has gone; see its output") from error
         if message["error"]:
             raise QdotError(f"the first task failed: {message['error']}")
 
     def dismiss(self, error: object = None) -> None:
+        """Tell the other tasks that no more trainings will come, and pass on the error if one is the reason."""
         if self.task.leads and self.size > 1:
             with suppress(QdotError, RuntimeError):
                 self._post({"error": error and str(error)}, _LEAVE_S)
 
 
-_current: list[Crew] = []
+_current: list[TaskGroup] = []
 
 
 @contextmanager
-def joined() -> Iterator[Crew]:
-    """This process's crew. The outermost use dismisses it."""
+def joined() -> Iterator[TaskGroup]:
+    """Yield this process's task group. Uses may nest, and the outermost one dismisses the group."""
     if _current:
         yield _current[0]
         return
-    _current.append(crew := Crew())
+    _current.append(group := TaskGroup())
     try:
-        yield crew
+        yield group
     except Exception as error:
-        crew.dismiss(error)
+        group.dismiss(error)
         raise
     else:
-        crew.dismiss()
+        group.dismiss()
     finally:
         _current.clear()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 import zarr
-from support import rows, tiny, weights
+from support import rows, tiny, warning_codes, weights
 
 from qdot_lightning import estimate, load_checkpoint, simulate
 
@@ -127,6 +127,7 @@ def test_training_from_a_data_set_takes_its_physics_and_length(qdot, inline):
     assert json.loads(Path("a/metrics.json").read_text())["n_traces"] == 4
 
 
+@pytest.mark.finds("unlike_model")
 def test_a_labs_own_labelled_traces_train_a_network_that_knows_foreign_ones(qdot, refuses, inline):
     made, group = simulate(400, duration_us=10), zarr.create_group("lab.zarr")
     group["traces"], group["parameters"] = made.traces, made.parameters
@@ -139,4 +140,4 @@ def test_a_labs_own_labelled_traces_train_a_network_that_knows_foreign_ones(qdot
     foreign = simulate(duration_us=10, detector={"response": "one_pole"}).traces[0]
     ours, theirs = estimate(np.array([made.traces[0], foreign]), checkpoint="a", dt_s=1e-8)
     assert not ours.warnings
-    assert "unlike" in theirs.warnings[0]
+    assert warning_codes(theirs)[0] == "unlike_model"

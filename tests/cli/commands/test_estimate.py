@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import rows
+from support import rows, text_of, warning_codes
 
 import qdot_lightning
 from qdot_lightning import simulate
@@ -17,10 +17,13 @@ def telegraph(n_traces, duration_us, seed=0, gamma_in=1):
     return simulate(n_traces, duration_us=duration_us, system="telegraph", parameters=rates, seed=seed).traces
 
 
+@pytest.mark.finds("needs_pool")
 def test_short_traces_are_sent_to_pool_which_gives_one_record_for_all_files(qdot):
     np.save("a.npy", telegraph(6, 3))
     np.save("b.npy", telegraph(100, 2, seed=1))
-    assert qdot("estimate", "a.npy", *TELEGRAPH)[1].count("--pool fits them together") == 6
+    stdout = qdot("estimate", "a.npy", *TELEGRAPH, "--csv", "alone.csv")[1]
+    assert [row["codes"].split().count("needs_pool") for row in rows("alone.csv")] == [1] * 6
+    assert stdout.count("--pool") == 6
     outputs = ["--states", "s.npy", "--csv", "a.csv"]
     status, stdout, _ = qdot(
         "estimate", "a.npy", "absent.npy", "b.npy", *TELEGRAPH, "--pool", "--json", *outputs
@@ -90,7 +93,7 @@ def test_a_swept_quantity_reaches_every_output_as_text_and_the_plot_fits_nothing
 
     fits, fit_trace = [], method.fit_trace
     monkeypatch.setattr(method, "fit_trace", lambda *a, **k: fits.append(1) or fit_trace(*a, **k))
-    monkeypatch.setattr("qdot_lightning.cli.commands.estimate._MAX_PLOTS", 1)
+    monkeypatch.setattr("qdot_lightning.cli.commands.estimate_output._MAX_PLOTS", 1)
     traces = np.concatenate([telegraph(1, 30, gamma_in=rate) for rate in (1, 2, 4)])
     np.savez("a.npz", signal=traces, **{"=$gate^$ (mV)": [-1.5, 0, 1.5]})
     status, stdout, _ = qdot("estimate", "a.npz", *TELEGRAPH, "--csv", "a.csv", "--plot", "a.svg")
@@ -102,11 +105,15 @@ def test_a_swept_quantity_reaches_every_output_as_text_and_the_plot_fits_nothing
     assert record["swept"] == {"name": "=$gate^$", "unit": "mV", "value": 0}
 
 
-@pytest.mark.parametrize(("gates_mv", "warned"), [([-1.5, 0, 1.5], True), ([2.0, 2.0, 2.0], False)])
+@pytest.mark.parametrize(
+    ("gates_mv", "warned"),
+    [pytest.param([-1.5, 0, 1.5], True, marks=pytest.mark.finds("pooled_swept")), ([2.0, 2.0, 2.0], False)],
+)
 def test_pooling_says_so_if_a_swept_quantity_differs(gates_mv, warned):
     np.savez("a.npz", signal=telegraph(3, 30), **{"gate (mV)": gates_mv})
     [found] = qdot_lightning.estimate("a.npz", dt_s=1e-8, system="telegraph", pool=True, channel="signal")
-    assert any("at 3 values of 'gate'" in text for text in found.warnings) == warned
+    assert ("pooled_swept" in warning_codes(found)) == warned
+    assert not warned or "at 3 values of 'gate'" in text_of(found, "pooled_swept")
 
 
 def test_a_calibration_says_which_of_several_traces_it_measured():
@@ -163,7 +170,7 @@ def test_a_record_is_printed_before_the_last_file_is_read(qdot, monkeypatch, cap
 
 def test_only_a_terminal_shows_the_progress(qdot, monkeypatch):
     np.save("a.npy", simulate(3, duration_us=11).traces)
-    monkeypatch.setattr("qdot_lightning.cli.commands.estimate._QUIET_S", 0)
+    monkeypatch.setattr("qdot_lightning.cli.commands.estimate_output._QUIET_S", 0)
     words = ["estimate", "a.npy", "--dt", "10ns", "--method", "bayes", "--json"]
     _, plain, stderr = qdot(*words)
     assert stderr == ""

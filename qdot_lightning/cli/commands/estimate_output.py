@@ -1,0 +1,176 @@
+"""This module turns the answers of `qdot estimate` into the table or JSON, the progress bar, the CSV and the plots."""
+
+import io
+import json
+import pickle
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import IO, Any
+
+from tqdm import tqdm
+
+from qdot_lightning.cli import tables
+from qdot_lightning.errors import QdotError, print_error
+from qdot_lightning.estimators.api import Request
+from qdot_lightning.estimators.batches.stream import Answer
+from qdot_lightning.estimators.outputs.base import Output, require_apart
+from qdot_lightning.files import atomic_write, csv_bytes, require_new
+
+_MAX_PLOTS = 20  # The traces beyond this number get no figure of their own.
+_QUIET_S = 1.0  # The progress bar appears after this many seconds.
+
+
+def report_estimates(
+    files: Sequence[str], request: Request, *, as_json: bool, csv: str | None = None, plot: str | None = None
+) -> int:
+    """Print each answer as it comes, and save the files after the last. Return status 2 if any file was bad."""
+    require_apart([csv, plot, request.states, request.dwells], files)
+    outputs: list[Rows | Plots] = [Rows(csv, request.overwrite)] if csv else []
+    outputs += [Plots(plot, request.overwrite, files)] if plot else []
+    printer, status = Printer(len(files), as_json), 0
+    with ExitStack() as stack:
+        for output in outputs:
+            stack.enter_context(closing(output)).open()
+        answers = stack.enter_context(closing(request.answers(files, _MAX_PLOTS if plot else 0)))
+        try:
+            for answer in answers:
+                printer.show(answer)
+                if isinstance(answer, QdotError):
+                    status = 2
+                    continue
+                for output in outputs:
+                    output.add(answer)
+        finally:
+            printer.close()
+        for output in outputs if printer.n_answers else ():
+            output.save()
+    return status
+
+
+class Printer:
+    """A `Printer` writes answers to stdout and errors to stderr. A terminal shows a progress bar beneath them."""
+
+    def __init__(self, n_files: int, as_json: bool) -> None:
+        self._n_files, self._as_json, self.n_answers, self._n_begun = n_files, as_json, 0, 0
+        self._bar = tqdm(unit="trace", delay=_QUIET_S, leave=False, disable=None)
+        self._n_known = 0  # The files that have been begun hold this many traces.
+
+    def show(self, answer: Answer | QdotError) -> None:
+        is_error = isinstance(answer, QdotError)
+        shown = not self._bar.disable and self._bar.format_dict["elapsed"] >= _QUIET_S
+        if hidden := shown and (is_error or sys.stdout.isatty()):
+            self._bar.clear()
+        if isinstance(answer, QdotError):
+            self._n_begun += 1
+            print_error(answer)
+        else:
+            self._print(answer)
+            self._count(answer)
+        if hidden:
+            self._bar.refresh()
+
+    def _print(self, answer: Answer) -> None:
+        if self._as_json:
+            record = _json_lines(answer.estimate.to_dict())
+            print(f"{',' if self.n_answers else '['}\n  {record}", end="", flush=True)
+        else:
+            print(tables.estimate_text(answer.estimate, numbered=answer.n_in_source > 1), flush=True)
+        self.n_answers += 1
+
+    def _count(self, answer: Answer) -> None:
+        """Advance the progress bar, and with each new file revise its guess at the number of traces."""
+        if answer.estimate.index == 0:  # The files still to come are taken to be as long as those so far.
+            self._n_begun, self._n_known = self._n_begun + 1, self._n_known + answer.n_in_source
+            self._bar.total = max(self._n_known, self._n_known * self._n_files // self._n_begun)
+        self._bar.update()
+
+    def close(self) -> None:
+        """Remove the progress bar and close the JSON list, so that it is valid even if the work was cut short."""
+        self._bar.close()
+        if self._as_json and (self.n_answers or self._n_begun > 1):
+            print("\n]" if self.n_answers else "[]")
+
+
+def _json_lines(value: Any, depth: int = 1) -> str:
+    """Return a record as JSON, with a line for each key and for each parameter.
+
+    `json.dumps(indent=...)` would leave the compiled encoder unused.
+    """
+    if depth > 2 or not (value and isinstance(value, dict)):
+        return json.dumps(value)
+    margin = "\n" + "  " * depth
+    items = (f"{margin}  {json.dumps(key)}: {_json_lines(each, depth + 1)}" for key, each in value.items())
+    return f"{{{','.join(items)}{margin}}}"
+
+
+class Rows(Output):
+    """`Rows` writes the CSV file. It holds the rows back, since the columns are not known before the last answer."""
+
+    def __init__(self, path: str, overwrite: bool) -> None:
+        super().__init__(path, overwrite)
+        self._groups: dict[int, dict[str, Any]] = {}
+
+    def add(self, answer: Answer) -> None:
+        groups = tables.estimate_row(answer.estimate)
+        for place, cells in enumerate(groups):
+            self._groups.setdefault(place, {}).update(cells)
+        self._gather(pickle.dumps(groups))
+
+    def _save(self, spool: IO[bytes]) -> None:
+        columns = [(place, name) for place, cells in self._groups.items() for name in cells]
+        with atomic_write(self.path) as file:
+            file.write(csv_bytes([[name for _, name in columns]]))
+            for groups in _unpickled(spool):
+                file.write(csv_bytes([[groups[place].get(name) for place, name in columns]]))
+
+
+class Plots(Output):
+    """`Plots` saves a figure for each of the first answers, and one of the rates against any swept quantity."""
+
+    def __init__(self, path: str, overwrite: bool, inputs: Sequence[str]) -> None:
+        from qdot_lightning.plots.style import image_format
+        from qdot_lightning.plots.swept import SweptPlot
+
+        super().__init__(path, overwrite)
+        self._format, self._inputs, self._swept, self._count = image_format(self.path), inputs, SweptPlot(), 0
+
+    def add(self, answer: Answer) -> None:
+        from qdot_lightning.plots.trace import plot_trace
+
+        self._swept.add(answer.estimate)
+        if self._count < _MAX_PLOTS and answer.fit:
+            figure = plot_trace(answer.estimate, answer.fit)
+            self._draw(figure, f"-{self._count}" if self._count else "")
+        self._count += 1
+
+    def _draw(self, figure: Any, suffix: str) -> None:
+        image = io.BytesIO()
+        figure.savefig(image, format=self._format, dpi=110)
+        self._gather(pickle.dumps((self.path.with_stem(self.path.stem + suffix), image.getvalue())))
+
+    def save(self) -> None:
+        if self._swept:
+            self._draw(self._swept.figure(), "-sweep")
+        super().save()
+        if self._count > _MAX_PLOTS:
+            print(f"note: only the first {_MAX_PLOTS} of {self._count} traces are drawn", file=sys.stderr)
+
+    def _save(self, spool: IO[bytes]) -> None:
+        images: dict[Path, bytes] = dict(_unpickled(spool))
+        require_apart(images, self._inputs)
+        for path in images:
+            require_new(path, self._overwrite)
+        for path, image in images.items():
+            with atomic_write(path) as file:
+                file.write(image)
+
+
+def _unpickled(spool: IO[bytes]) -> Iterator[Any]:
+    """Yield the objects in `spool`. That is safe, since this process itself wrote them to its own nameless file."""
+    while True:
+        try:
+            yield pickle.load(spool)
+        except EOFError:
+            return
