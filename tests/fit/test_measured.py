@@ -1,5 +1,8 @@
+"""The fit agrees with the owners of measured traces, and with the known rates of the reference data."""
+
 import numpy as np
 import pytest
+from support import warning_codes
 
 from qdot_lightning.fit import fit_pooled, fit_trace
 from qdot_lightning.io.readers import read_traces
@@ -12,7 +15,7 @@ def fit_oxford(reference, run):
 
 def test_delft_rates_are_within_ten_percent_of_the_reference(reference):
     estimate = fit_trace(np.load(reference / "measured/delft-filtered.npy"), 127.99787e-9).estimate
-    assert (estimate.system, estimate.warnings) == ("telegraph", [])
+    assert (estimate.system, warning_codes(estimate)) == ("telegraph", [])
     assert estimate.parameters["gamma_in"].value == pytest.approx(6630, rel=0.1)
     assert estimate.parameters["gamma_out"].value == pytest.approx(2290, rel=0.1)
 
@@ -30,7 +33,7 @@ def test_oxford_rates_and_charges_agree_with_the_owners(reference, run, rate, er
 def test_the_oxford_run_with_no_contrast_gives_no_rates(reference):
     estimate = fit_oxford(reference, 5200).estimate
     assert estimate.parameters == {}
-    assert "no two levels" in estimate.warnings[0]
+    assert warning_codes(estimate)[0] == "no_levels"
 
 
 @pytest.mark.parametrize(
@@ -48,7 +51,7 @@ def test_the_oxford_run_with_no_contrast_gives_no_rates(reference):
 def test_other_signals_from_instruments_are_warned_of_and_never_called_driven(reference, name, channel):
     samples = read_traces(reference / "instruments" / name, dt_s=1e-6, channel=channel).traces[0]
     estimate = fit_trace(samples, 1e-6).estimate
-    assert estimate.warnings
+    assert warning_codes(estimate)
     assert estimate.system == "telegraph"
 
 
@@ -72,7 +75,7 @@ def test_an_ion_channel_that_opens_in_bursts_is_not_driven(reference):
     fit = fit_trace(file["current"], 1e-4, occupied="high")
     assert fit.estimate.system == "telegraph"
     assert agreement(fit, file["truth"]) > 0.999
-    assert "bandwidth" in [found.code for found in fit.estimate.findings]
+    assert "bandwidth" in warning_codes(fit.estimate)
     assert rates(fit.estimate) == pytest.approx([103, 1710], rel=0.45)
 
 
@@ -100,7 +103,7 @@ def test_pooled_traces_give_the_reference_rates(reference, file, channel, dt_s, 
         "photons": (6.28, 5.81),
     }.items(),
 )
-def test_spoilt_traces_give_their_known_rates(reference, name, khz):
+def test_traces_with_defects_give_their_known_rates(reference, name, khz):
     estimate = fit_trace(np.load(reference / f"faults/{name}.npy"), 1e-6).estimate
     assert estimate.system == "telegraph"
     assert np.divide(rates(estimate), 1000) == pytest.approx(khz, rel=0.08)

@@ -1,28 +1,13 @@
-"""With no settings, the number of levels, the hidden states and the drive."""
+"""With no settings, the fit finds the number of levels."""
 
 import numpy as np
 import pytest
+from fit.shared import DT_S, assert_near
 from scipy.signal import bessel, sosfilt
+from support import warning_codes
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.fit import fit_trace
-from qdot_lightning.fit.levels.hidden_states import _rebuilt, scheme
-from qdot_lightning.fit.model.model import Model
-
-DT_S = 1e-8
-
-
-def codes(estimate, severity="warning"):
-    return [found.code for found in estimate.findings if found.severity == severity]
-
-
-def assert_near(found, mhz, widest=2.0):
-    assert (
-        found.value + 1.5 * (found.low - found.value)
-        <= mhz * 1e6
-        <= found.value + 1.5 * (found.high - found.value)
-    )
-    assert found.high < widest * max(found.low, 1e5)
 
 
 def ladder(n_levels):
@@ -34,10 +19,15 @@ def ladder(n_levels):
     return {"states": {n: n for n in range(n_levels)}, "jumps": jumps}
 
 
+@pytest.mark.finds("more_levels")
 def test_three_levels_give_their_signals_their_rates_and_those_across_the_widest_gap(dot):
     clean, rng = dot("double_dot", (2, 1, 1, 3, 1.5, 0.7), 20_000, (7.0, 6.4, 5.0))
     estimate = fit_trace(clean + rng.normal(0, 0.15, len(clean)), DT_S).estimate
-    assert (estimate.system, codes(estimate), estimate.converged) == ("three_levels", ["more_levels"], True)
+    assert (estimate.system, warning_codes(estimate), estimate.converged) == (
+        "three_levels",
+        ["more_levels"],
+        True,
+    )
     assert estimate.levels == pytest.approx([7, 6.4, 5], abs=0.02)
     for (i, j), mhz in {(0, 1): 2, (1, 0): 1, (0, 2): 1, (2, 0): 3, (1, 2): 1.5, (2, 1): 0.7}.items():
         assert_near(estimate.rates[i][j], mhz, widest=2.5)
@@ -67,50 +57,21 @@ def test_the_number_of_levels_can_be_given_and_the_likelihoods_compared(dot):
         fit_trace(trace, DT_S, levels=3, system="driven")
 
 
+@pytest.mark.parametrize("second_dot", [(0.1, 1.0), (1.0, 1.0)], ids=["rarely", "often"])
+def test_a_third_level_is_noticed(simulate, second_dot):
+    quiet = {"shot_noise": False, "amplifier_noise_na": 0.08}
+    trace = simulate((1.0, 1.0), 20_000, **quiet)[0] + simulate(second_dot, 20_000, seed=1, **quiet)[0]
+    estimate = fit_trace(trace, DT_S).estimate
+    assert "more_levels" in warning_codes(estimate)
+    assert len(estimate.levels) == 3
+
+
 def test_the_edges_behind_a_steep_filter_are_no_level_and_its_dead_time_no_drive(dot):
     clean, rng = dot("telegraph", (1, 1), 60_000)
     trace = sosfilt(bessel(4, 0.02, norm="mag", output="sos"), clean + rng.normal(0, 0.6, len(clean)))
     estimate = fit_trace(trace, DT_S).estimate
     assert (estimate.system, len(estimate.levels)) == ("telegraph", 2)
     assert [rate.value for rate in estimate.parameters.values()] == pytest.approx([1e6, 1e6], rel=0.2)
-
-
-def test_a_detector_that_drops_short_dwells_at_both_levels_is_told_from_a_drive():
-    rng = np.random.default_rng(0)
-    edges = np.cumsum(rng.gamma(2.5, 20, 600))
-    trace = np.searchsorted(edges, np.arange(int(edges[-1]))) % 2
-    estimate = fit_trace(trace + rng.normal(0, 0.15, len(trace)), DT_S).estimate
-    assert estimate.system == "telegraph"
-    assert "dead_time" in codes(estimate)
-
-
-@pytest.mark.parametrize("truth", [(4, 5, 0.5, 0.2), (25, 20, 1.5, 0.05)], ids=["slow", "within the blocks"])
-def test_bursts_give_a_hidden_state_and_the_rate_of_all_their_jumps(dot, truth):
-    fill, leave, block, unblock = truth
-    clean, rng = dot("blockade", truth, 50_000)
-    trace = clean + rng.normal(0, 0.2, len(clean))
-    estimate = fit_trace(trace, DT_S).estimate
-    assert (estimate.system, codes(estimate)) == ("telegraph", [])
-    expected = {"gamma_in": fill, "gamma_out": leave / (1 + block / unblock), "rate_0_1a": fill}
-    expected |= {"rate_1a_0": leave, "rate_1a_1b": block, "rate_1b_1a": unblock}
-    assert list(estimate.parameters) == list(expected)
-    for name, mhz in expected.items():
-        assert_near(estimate.parameters[name], mhz, widest=3.5)
-    forced = fit_trace(trace, DT_S, system="telegraph").estimate
-    assert "dwell_shape" in codes(forced)
-    assert forced.parameters["gamma_in"].value == pytest.approx(fill * 1e6, rel=0.3)
-
-
-def test_bursts_too_fast_to_resolve_are_warned_of(dot):
-    clean, rng = dot("blockade", (150, 150, 1, 0.3), 30_000)
-    assert "noisy_level" in codes(fit_trace(clean + rng.normal(0, 0.1, len(clean)), DT_S).estimate)
-
-
-def test_a_gateway_and_its_traps_have_the_dwells_of_the_mixture_that_they_are_built_from():
-    model = Model.of(scheme((1, 2)), {"rates": (0.1, 0.2, 0.01, 0.02), "empty": 0, "step": 1, "noise": 0.1})
-    weights, rates, times = np.array([0.6, 0.3, 0.1]), np.array([0.3, 0.04, 0.002]), np.geomspace(1, 2000, 9)
-    survival = _rebuilt(model, 1, weights, rates).survival(1, times)
-    assert survival == pytest.approx(np.exp(-times[:, None] * rates) @ weights, rel=0.01)
 
 
 def test_a_jump_of_the_baseline_does_not_make_four_levels(dot):

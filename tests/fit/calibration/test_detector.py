@@ -1,13 +1,18 @@
+"""A calibration recovers the detector behind a trace."""
+
 import json
 
 import numpy as np
 import pytest
+from fit.shared import (
+    DT_S,
+)
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.fit import calibrate_trace
 from qdot_lightning.physics.detector import Detector
 
-DT_S, RATES, N_SAMPLES = 1e-8, (0.5, 1.0), 200_000
+RATES, N_SAMPLES = (0.5, 1.0), 200_000
 TRUTH = {
     "shot_noise": False,
     "response": "one_pole",
@@ -68,22 +73,29 @@ def typical_changes(trace):
     return [np.median(np.abs(trace[lag:] - trace[:-lag])) for lag in (1, 2, 4, 16)]
 
 
-@pytest.mark.parametrize("average", [1, 8])
-def test_simulating_the_config_looks_like_the_averaged_trace(simulate, trace, calibration, average):
-    averaged = trace.reshape(-1, average).mean(axis=1)
-    config = calibration.detector_config(average)
-    again = simulate(RATES, len(averaged), seed=1, dt_us=0.01 * average, **config)[0]
+def test_the_calibration_reports_subtracted_hum_and_the_noise_under_it(simulate):
+    detector = {"shot_noise": False, "amplifier_noise_na": 0.2, "hum_na": 1.5, "hum_hz": 4e6}
+    config = calibrate_trace(simulate((0.5, 0.8), 30_000, **detector)[0], DT_S).detector_config()
+    for name in ("amplifier_noise_na", "hum_na", "hum_hz"):
+        assert config[name] == pytest.approx(detector[name], rel=0.03)
+
+
+@pytest.mark.parametrize("block_samples", [1, 8])
+def test_simulating_the_config_looks_like_the_averaged_trace(simulate, trace, calibration, block_samples):
+    averaged = trace.reshape(-1, block_samples).mean(axis=1)
+    config = calibration.detector_config(block_samples)
+    again = simulate(RATES, len(averaged), seed=1, dt_us=0.01 * block_samples, **config)[0]
     assert typical_changes(again) == pytest.approx(typical_changes(averaged), rel=0.1)
 
 
-@pytest.mark.parametrize("average", [20, 40])
-def test_the_delft_detector_survives_the_round_trip(simulate, reference, average):
+@pytest.mark.parametrize("block_samples", [20, 40])
+def test_the_delft_detector_survives_the_round_trip(simulate, reference, block_samples):
     trace, dt_s = np.load(reference / "measured/delft-filtered.npy"), 127.99787e-9
     calibration = calibrate_trace(trace, dt_s)
-    averaged = trace[: len(trace) // average * average].reshape(-1, average).mean(axis=1)
+    averaged = trace[: len(trace) // block_samples * block_samples].reshape(-1, block_samples).mean(axis=1)
     rates = [parameter.value / 1e6 for parameter in calibration.estimate.parameters.values()]
     again = simulate(
-        rates, len(averaged), dt_us=dt_s * 1e6 * average, **calibration.detector_config(average)
+        rates, len(averaged), dt_us=dt_s * 1e6 * block_samples, **calibration.detector_config(block_samples)
     )[0]
     assert typical_changes(again) == pytest.approx(typical_changes(averaged), rel=0.1)
     assert np.quantile(again, (0.05, 0.5, 0.95)) == pytest.approx(

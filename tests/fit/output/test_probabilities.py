@@ -1,12 +1,13 @@
+"""A fit gives the probability of each level at every sample."""
+
 import tracemalloc
 
 import numpy as np
 import pytest
+from fit.shared import DT_S
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.fit import fit_trace
-
-DT_S = 1e-8
 
 
 def probabilities(fit):

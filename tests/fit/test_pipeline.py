@@ -1,15 +1,18 @@
+"""The whole fit finds the rates of a simulated dot, whatever the detector, the units and the length."""
+
+import re
 import subprocess
 import sys
 import tracemalloc
 
 import numpy as np
 import pytest
+from fit.shared import DT_S, NON_MARKOVIAN, errors_in_sigmas, values_mhz, warned
+from support import text_of, warning_codes
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.fit import fit_trace
 
-DT_S = 1e-8
-NON_MARKOVIAN = {"response": "one_pole", "time_constant_us": 0.1, "amplifier_noise_na": 0.3}
 DETECTORS = {
     "noiseless": {"shot_noise": False},
     "faint": {"shot_noise": False, "sensor_noise_na": 1 / 0.35},
@@ -22,29 +25,12 @@ DETECTORS = {
 }
 
 
-def values_mhz(estimate):
-    return np.array([parameter.value for parameter in estimate.parameters.values()]) / 1e6
-
-
-def errors_in_sigmas(estimate, truth_mhz):
-    sigmas = np.array([np.log(p.high / p.low) / 3.92 for p in estimate.parameters.values()])
-    return np.log(values_mhz(estimate) / truth_mhz) / sigmas
-
-
 @pytest.mark.parametrize("name", DETECTORS)
 def test_telegraph_rates_are_found_without_a_warning_through_any_detector(simulate, name):
     estimate = fit_trace(simulate((0.3, 0.6), 150_000, **DETECTORS[name])[0], DT_S).estimate
-    assert (estimate.system, estimate.warnings) == ("telegraph", [])
+    assert (estimate.system, warning_codes(estimate)) == ("telegraph", [])
     assert np.abs(errors_in_sigmas(estimate, (0.3, 0.6))).max() < 3
     assert values_mhz(estimate) == pytest.approx((0.3, 0.6), rel=0.25)
-
-
-def test_a_clean_trace_gives_jumps_over_time_with_the_poisson_error(simulate):
-    occupied = simulate((0.5, 1.0), 100_000, shot_noise=False)[0] < 4.5
-    cycles = np.count_nonzero(np.diff(occupied)) / 2
-    gamma_in = fit_trace(~occupied, DT_S).estimate.parameters["gamma_in"]
-    assert gamma_in.value == pytest.approx(cycles / (np.sum(~occupied) * DT_S), rel=0.04)
-    assert np.log(gamma_in.high / gamma_in.low) == pytest.approx(3.92 / np.sqrt(cycles), rel=0.15)
 
 
 def test_dwells_too_short_to_see_are_allowed_for(simulate):
@@ -57,15 +43,6 @@ def test_a_digitiser_that_samples_instants_gives_the_rates_of_its_markov_chain()
     trace = np.cumsum(rng.random(60_000) < 0.1) % 2 + rng.normal(0, 0.1, 60_000)
     rate = -np.log(1 - 2 * 0.1) / 2
     assert values_mhz(fit_trace(trace, 1e-6).estimate) == pytest.approx((rate, rate), rel=0.05)
-
-
-def test_intervals_cover_the_truth_and_good_traces_seldom_warn(simulate):
-    estimates = [fit_trace(trace, DT_S).estimate for trace in simulate((2.0, 3.0), 5000, count=60)]
-    telegraph = [estimate for estimate in estimates if estimate.system == "telegraph"]
-    sigmas = np.array([errors_in_sigmas(estimate, (2, 3)) for estimate in telegraph])
-    assert len(telegraph) >= 57
-    assert 0.8 < np.sqrt(np.mean(sigmas**2)) < 1.2
-    assert sum(bool(estimate.warnings) for estimate in estimates) <= 3
 
 
 @pytest.mark.parametrize(
@@ -84,44 +61,19 @@ def test_the_occupied_level_decides_which_rate_is_which(simulate):
     assert high == pytest.approx(low[::-1], rel=0.02)
 
 
-def test_one_overflowed_sample_changes_nothing(simulate):
-    trace = simulate((2.0, 3.0), 10_000)[0]
-    glitched = np.where(np.arange(len(trace)) == 77, 9.9e37, trace)
-    before, after = (values_mhz(fit_trace(samples, DT_S).estimate) for samples in (trace, glitched))
-    assert after == pytest.approx(before, rel=0.04)
+@pytest.mark.finds("treatment")
+def test_a_note_gives_the_number_of_cycles(dot):
+    clean, rng = dot("telegraph", (0.5, 1), 20_000)
+    estimate = fit_trace(clean + rng.normal(0, 0.1, len(clean)), DT_S).estimate
+    cycles = float(re.search(r"\d+", text_of(estimate, "treatment"))[0])
+    assert cycles == pytest.approx(np.count_nonzero(np.diff(clean > 0.5)) / 2, rel=0.15)
 
 
-@pytest.mark.parametrize(
-    ("truth", "detector"),
-    [((5.2, 3, 3), {}), ((5.2, 3, 3), NON_MARKOVIAN), ((10, 1, 6), {}), ((60, 1, 1), {}), ((4, 6, 2), {})],
-    ids=["markovian", "non_markovian", "many_periods", "faster_than_the_blocks", "nearly_overdamped"],
-)
-def test_a_drive_is_detected_and_its_global_maximum_found(simulate, truth, detector):
-    estimate = fit_trace(simulate(truth, 30_000, **detector)[0], DT_S).estimate
-    assert (estimate.system, estimate.warnings) == ("driven", [])
-    assert list(estimate.parameters) == ["omega", "gamma_up", "gamma_down"]
-    assert np.abs(errors_in_sigmas(estimate, truth)).max() < 3
-    assert values_mhz(estimate)[0] == pytest.approx(truth[0], rel=0.1)
-
-
-def test_intervals_of_short_driven_traces_take_in_the_rival_peaks(simulate):
-    traces = simulate((7.6, 1.0, 5.0), 3000, count=12)  # ten cycles each, so the highest peak is often wrong
-    found = [fit_trace(trace, DT_S, system="driven").estimate.parameters for trace in traces]
-    assert sum(abs(np.log(p["omega"].value / 7.6e6)) > 0.2 for p in found) >= 3
-    assert sum(p["omega"].low < 7.6e6 < p["omega"].high for p in found) >= 11
-    assert sum(p["gamma_up"].low < 1e6 < p["gamma_up"].high for p in found) >= 11
-
-
-@pytest.mark.parametrize(("truth", "n_samples"), [((1.5, 3, 3), 150_000), ((60, 0.6, 3), 100_000)])
-def test_omega_is_found_from_half_of_gamma_up_to_a_hundred_times_it(simulate, truth, n_samples):
-    estimate = fit_trace(simulate(truth, n_samples)[0], DT_S, system="driven").estimate
-    assert np.abs(errors_in_sigmas(estimate, truth)).max() < 3
-    assert values_mhz(estimate)[0] == pytest.approx(truth[0], rel=0.1 * truth[1] / truth[0])
-
-
-def test_the_dead_time_of_a_slow_detector_is_not_taken_for_a_drive(simulate):
-    traces = simulate((3.0, 3.0), 20_000, count=6, **NON_MARKOVIAN)
-    assert {fit_trace(trace, DT_S).estimate.system for trace in traces} == {"telegraph"}
+@pytest.mark.finds("too_short")
+def test_a_trace_needs_32_samples():
+    noise = np.random.default_rng(0).standard_normal(32)
+    assert warned(noise[:31]) == ["too_short"]
+    assert "too_short" not in warned(noise)
 
 
 def test_a_long_memory_mapped_trace_is_used_whole_without_being_copied(simulate, tmp_path):

@@ -1,9 +1,13 @@
+"""The fit allows for missing, held, clipped, wrapped and counted samples."""
+
 import numpy as np
 import pytest
+from fit.shared import DT_S, values, values_mhz
+from support import note_codes, text_of, warning_codes
 
 from qdot_lightning.fit import fit_trace
 
-DT_S, N = 1e-8, 24_000
+N = 24_000
 TIMES = np.arange(N)
 LOST = (TIMES + 400) // 150 % 5 == 0
 
@@ -12,7 +16,7 @@ def held(x):
     return x[np.maximum.accumulate(np.where(LOST, 0, TIMES))]
 
 
-SPOILT = {
+DEFECTS = {
     "packets of NaN": (lambda x, noise: np.where(LOST, np.nan, x + noise), "missing_samples"),
     "scattered NaN": (lambda x, noise: np.where(TIMES % 3 == 1, np.nan, x + noise), "missing_samples"),
     "zeros at a level": (lambda x, noise: np.where(LOST, 0, x + noise), "held_samples"),
@@ -32,33 +36,50 @@ SPOILT = {
 }
 
 
-def rates(estimate):
-    return [parameter.value for parameter in estimate.parameters.values()]
-
-
 @pytest.fixture(scope="module")
 def parts(dot):
+    """Return a noiseless trace, noise for it, and the rates that are fitted to their sum."""
     clean, rng = dot("telegraph", (1.2, 2), N)
     noise = rng.normal(0, 0.15, N)
-    return clean, noise, rates(fit_trace(clean + noise, DT_S).estimate)
+    return clean, noise, values(fit_trace(clean + noise, DT_S).estimate)
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", SPOILT)
-def test_a_spoilt_trace_gives_the_rates_of_the_sound_one_and_a_note(parts, name):
-    spoil, code = SPOILT[name]
-    estimate = fit_trace(spoil(*parts[:2]), DT_S).estimate
-    assert estimate.warnings == []
-    assert code in [found.code for found in estimate.findings]
-    assert rates(estimate) == pytest.approx(parts[2], rel=0.1)
+@pytest.mark.parametrize("name", DEFECTS)
+def test_a_trace_with_a_defect_gives_the_rates_of_the_sound_one_and_a_note(parts, name):
+    with_defect, code = DEFECTS[name]
+    estimate = fit_trace(with_defect(*parts[:2]), DT_S).estimate
+    assert warning_codes(estimate) == []
+    assert code in note_codes(estimate)
+    assert values(estimate) == pytest.approx(parts[2], rel=0.1)
+
+
+@pytest.mark.finds("missing_samples", "held_samples", "clipped", "wrapped", "counts", "step_changes")
+def test_each_kind_of_defect_has_its_own_note_which_a_sound_trace_lacks(parts):
+    notes = {code for _, code in DEFECTS.values()}
+    assert not notes & set(note_codes(fit_trace(parts[0] + parts[1], DT_S).estimate))
+    for name in ("packets of NaN", "held", "both rails", "degrees", "photons", "step halves"):
+        with_defect, code = DEFECTS[name]
+        assert notes & set(note_codes(fit_trace(with_defect(*parts[:2]), DT_S).estimate)) == {code}, name
+
+
+@pytest.mark.finds("held_at_rail")
+@pytest.mark.parametrize("rail", [5.0, -4.0])
+def test_runs_at_a_far_rail_are_left_out_with_a_warning_that_they_may_be_a_level(parts, rail):
+    clean, noise, expected = parts
+    # A further level lies beyond the amplifier's range. Runs of zeros, which `DEFECTS` has, get only a note.
+    estimate = fit_trace(np.clip(clean + noise + 2 * rail * LOST, -abs(rail), abs(rail)), DT_S).estimate
+    assert warning_codes(estimate) == ["held_at_rail"]
+    assert f"{LOST.sum()} samples" in text_of(estimate, "held_at_rail")
+    assert values(estimate) == pytest.approx(expected, rel=0.1)
 
 
 @pytest.mark.parametrize("codes_a_step", [1.8, 4, 12])
 def test_a_quiet_level_on_one_code_of_a_digitiser_is_not_taken_for_lost_samples(parts, codes_a_step):
     clean, noise, expected = parts
     estimate = fit_trace(np.rint(100 + codes_a_step * (clean + noise * (0.3 + clean))), DT_S).estimate
-    assert "held_samples" not in [found.code for found in estimate.findings]
-    assert rates(estimate) == pytest.approx(expected, rel=0.1)
+    assert "held_samples" not in note_codes(estimate)
+    assert values(estimate) == pytest.approx(expected, rel=0.1)
 
 
 def test_missing_samples_widen_the_intervals_by_what_is_lost(parts):
@@ -68,20 +89,17 @@ def test_missing_samples_widen_the_intervals_by_what_is_lost(parts):
     assert np.divide(*(np.log(rate.high / rate.low) for rate in found)) == pytest.approx(0.5, rel=0.2)
 
 
-def test_readings_that_take_longer_at_one_level_are_placed_at_their_times(parts):
-    clean, noise, expected = parts
-    places = np.flatnonzero((clean > 0.5) | (TIMES % 3 == 0))
-    step = np.diff(places).mean()
-    fit = fit_trace((clean + noise)[places], DT_S * step, times=(places - places[0]) / step)
-    assert (fit.estimate.warnings, fit.estimate.n_samples) == ([], len(places))
-    assert rates(fit.estimate) == pytest.approx(expected, rel=0.08)
-    assert np.mean(np.concatenate(list(fit.probabilities())).argmax(axis=1) == (clean[places] < 0.5)) > 0.99
+def test_one_overflowed_sample_changes_nothing(simulate):
+    trace = simulate((2.0, 3.0), 10_000)[0]
+    glitched = np.where(np.arange(len(trace)) == 77, 9.9e37, trace)
+    before, after = (values_mhz(fit_trace(samples, DT_S).estimate) for samples in (trace, glitched))
+    assert after == pytest.approx(before, rel=0.04)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "samples", [[np.nan] * 99, [np.inf] * 99, [np.nan] * 95 + [0, 1, 2, 3], [1, np.inf] * 50]
 )
-def test_a_trace_with_next_to_no_readings_gives_a_reason_and_no_rates(samples):
+def test_a_trace_with_next_to_no_finite_samples_gives_a_reason_and_no_rates(samples):
     estimate = fit_trace(np.array(samples), DT_S).estimate
     assert (estimate.parameters, estimate.findings[0].code) == ({}, "no_levels")
