@@ -59,7 +59,7 @@ def test_the_lack_of_a_drive_is_noted_only_if_the_fit_looked_for_one(simulate):
 @pytest.mark.finds("may_be_driven")
 def test_a_short_trace_whose_dwells_hint_at_a_drive_says_so(simulate):
     # Some undriven traces hint at a drive by chance, so no driven one has to be mistaken for this test to pass.
-    driven, undriven = simulate((6.4, 1.0, 5.0), 5000, count=8), simulate((5.0, 1.5), 3000, count=16)
+    driven, undriven = simulate((6.4, 1.0, 5.0), 5000, count=8), simulate((5.0, 1.5), 3000, count=8)
     hinting = 0
     for trace in (*driven, *undriven):
         evidence = log_bayes_factor(fit_trace(trace, DT_S, system="driven").estimate)

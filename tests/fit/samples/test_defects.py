@@ -34,6 +34,15 @@ DEFECTS = {
     "step halves": (lambda x, noise: (x - 0.5) * np.where(TIMES > 10_000, 0.5, 1) + noise, "step_changes"),
     "step fades": (lambda x, noise: x * np.linspace(1, 0.45, N) + noise / 2, "step_changes"),
 }
+# One defect of each kind is the test of its code.
+MARKS = {
+    "packets of NaN": pytest.mark.finds("missing_samples"),
+    "held": pytest.mark.finds("held_samples"),
+    "both rails": pytest.mark.finds("clipped"),
+    "degrees": pytest.mark.finds("wrapped"),
+    "photons": pytest.mark.finds("counts"),
+    "step halves": pytest.mark.finds("step_changes"),
+}
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +54,7 @@ def parts(dot):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", DEFECTS)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, ())) for name in DEFECTS])
 def test_a_trace_with_a_defect_gives_the_rates_of_the_sound_one_and_a_note(parts, name):
     with_defect, code = DEFECTS[name]
     estimate = fit_trace(with_defect(*parts[:2]), DT_S).estimate
@@ -54,13 +63,9 @@ def test_a_trace_with_a_defect_gives_the_rates_of_the_sound_one_and_a_note(parts
     assert values(estimate) == pytest.approx(parts[2], rel=0.1)
 
 
-@pytest.mark.finds("missing_samples", "held_samples", "clipped", "wrapped", "counts", "step_changes")
-def test_each_kind_of_defect_has_its_own_note_which_a_sound_trace_lacks(parts):
-    notes = {code for _, code in DEFECTS.values()}
-    assert not notes & set(note_codes(fit_trace(parts[0] + parts[1], DT_S).estimate))
-    for name in ("packets of NaN", "held", "both rails", "degrees", "photons", "step halves"):
-        with_defect, code = DEFECTS[name]
-        assert notes & set(note_codes(fit_trace(with_defect(*parts[:2]), DT_S).estimate)) == {code}, name
+def test_a_sound_trace_gets_no_note_of_a_defect(parts):
+    notes = note_codes(fit_trace(parts[0] + parts[1], DT_S).estimate)
+    assert not {code for _, code in DEFECTS.values()} & set(notes)
 
 
 @pytest.mark.finds("held_at_rail")
