@@ -1,1 +1,1 @@
-"""Which of a file's arrays are signals, which are times, and which are swept quantities."""
+"""This stage finds which of a file's arrays are signals, and which only say when or where those were measured."""

@@ -1,4 +1,4 @@
-"""Which columns of a table, or which axes of a bare array, are time and which are signal."""
+"""This module finds the channels of a table or of a bare array."""
 
 from collections import Counter
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Arrays that a Python caller already holds: NumPy's, lists, and those of pandas and xarray."""
+"""This module finds the channel in what a Python caller holds: a list, or an array of NumPy, pandas or xarray."""
 
 from dataclasses import replace
 from typing import Any
@@ -38,7 +38,7 @@ def array_in_memory(array: Any, options: Options) -> Channel:
 
 
 def ragged_channel(label: Label, traces: list[np.ndarray]) -> Channel:
-    """Traces of any lengths, end to end. An empty one becomes a NaN, so that its loss gets a note."""
+    """Join traces of any lengths end to end. An empty one becomes a NaN, so that its loss gets a note."""
     for index, trace in enumerate(traces):
         if trace.ndim != 1 or trace.dtype.kind not in "biufc":
             raise QdotError(
@@ -81,7 +81,7 @@ def _of_pandas(table: Any, options: Options) -> list[Channel]:
         axis = SampleAxis(
             *as_numbers(Label.parse(str(index.name)) if index.name else unnamed, Matrix.of(times))
         )
-    if table.ndim == 1 and table.dtype == object:  # a trace in each cell
+    if table.ndim == 1 and table.dtype == object:  # Each cell holds a trace.
         return _of_numpy(table.to_numpy(), options)
     if table.ndim == 1:
         label = Label.parse(table.name) if isinstance(table.name, str) and table.name else Label("signal")
@@ -96,7 +96,7 @@ def _of_pandas(table: Any, options: Options) -> list[Channel]:
 
 
 def _pandas_values(column: Any) -> np.ndarray:
-    """Dates with a time zone would otherwise become objects."""
+    """Return a column as a NumPy array, in which dates with a time zone do not become objects."""
     return column.to_numpy(column.dtype.base) if column.dtype.kind == "M" else np.asarray(column.array)
 
 

@@ -1,4 +1,4 @@
-"""Channels from named arrays, as .npz, MATLAB, HDF5, netCDF, TDMS and Zarr files hold them."""
+"""This module finds the channels among named arrays, as .npz, MATLAB, HDF5, netCDF, TDMS and Zarr files hold them."""
 
 import math
 import re
@@ -30,6 +30,7 @@ from qdot_lightning.io.readers.core.labels import Label
 from qdot_lightning.io.readers.core.lazy_array import Matrix
 from qdot_lightning.io.readers.core.metadata import plain, vertical_unit
 from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.wording import option
 
 MIN_SAMPLES = 16  # beside a longer array, anything shorter is metadata and not a channel
 _SHARED = re.compile(r"setting|meta|param|config|info|header", re.IGNORECASE)  # groups of metadata
@@ -157,7 +158,9 @@ def _channels(
     if len(fitting) != 1:
         names = " and ".join(repr(axis.path) for axis in fitting[:2])
         notes = (
-            [f"{names} could each be its time axis, so neither is used; see --time-column"] if fitting else []
+            [f"{names} could each be its time axis, so neither is used; see {option('time_column')}"]
+            if fitting
+            else []
         )
         return with_notes(array_channels(label, values, metadata, options), notes)
     along, axis = fitting[0], _axis(fitting[0], options)

@@ -1,4 +1,4 @@
-"""Telling time, and other things that run along a trace, from signals."""
+"""This module tells times, and other things that run along a trace, from signals."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from qdot_lightning.io.readers.core.lazy_array import HEAD_SAMPLES, Matrix
 MIN_RUN = 4
 """The fewest samples for which a swept quantity stays the same."""
 MIN_RISES = 8  # steps upwards in a row, which noise takes once in 300,000 times
-_GLANCE, _STRAY_FALLS = 48, 3  # a first look, since the first column of a large array is dear to read
+_GLANCE, _ODD_FALLS = 48, 3  # a first look, since the first column of a large array is dear to read
 _EVEN, _RESET = 0.01, 1.5  # a sawtooth's rises agree to this share, and each fall undoes more than one
 SURE_RISES = 32  # which no trace takes, however slow its detector
 
@@ -29,7 +29,7 @@ def is_row_number(values: np.ndarray) -> bool:
 def rises(values: Matrix) -> bool:
     """Whether the first row starts like a clock or a ramp: nearly all steps upwards, or a sawtooth."""
     glance = head_steps(values, _GLANCE)
-    if np.sum(glance < 0) > _STRAY_FALLS + np.sum(glance > 0) / 2:
+    if np.sum(glance < 0) > _ODD_FALLS + np.sum(glance > 0) / 2:
         return False
     steps = head_steps(values)
     ups, downs = steps[steps > 0], -steps[steps < 0]

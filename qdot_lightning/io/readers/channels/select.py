@@ -1,4 +1,4 @@
-"""Which of a file's channels the user means."""
+"""This module finds which of a file's channels the user means."""
 
 from dataclasses import replace
 
@@ -6,30 +6,31 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channels.is_time import SURE_RISES, head_steps
 from qdot_lightning.io.readers.core.channel import Channel
 from qdot_lightning.io.readers.core.labels import Label, find_label, listing
+from qdot_lightning.wording import option
 
 
 def choose(channels: list[Channel], wanted: str | None) -> Channel:
-    """The channel called `wanted`, the I/Q pair "A,B", or the only one there is."""
+    """Return the channel called `wanted`, the I/Q pair "A,B", or the only channel there is."""
     offered = [channel for channel in channels if channel.role == "signal"]
     names = listing([channel.label for channel in offered])
     if wanted is None:
         if len(offered) == 1:
             return _unless_times(offered[0])
-        shots = "; if each row is a shot, add --pool" if offered[0].may_be_shots else ""
+        shots = f"; if each row is a shot, add {option('pool', True)}" if offered[0].may_be_shots else ""
         raise QdotError(
             f"has {len(offered)} channels ({names}); "
-            f"choose one with --channel, or two as I and Q with --channel A,B{shots}"
+            f"choose one with {option('channel')}, or two as I and Q with {option('channel', 'A,B')}{shots}"
         )
     if single := _named(channels, wanted):
         return single
     first, _, second = wanted.partition(",")
     real, imaginary = _named(channels, first), _named(channels, second)
     if real is None or imaginary is None:
-        raise QdotError(f"has no single channel called {wanted!r}; give --channel one of {names}")
+        raise QdotError(f"has no single channel called {wanted!r}; give {option('channel')} one of {names}")
     kinds = (real.values.dtype.kind, imaginary.values.dtype.kind)
     if real is imaginary or real.values.shape != imaginary.values.shape or "c" in kinds:
         raise QdotError(
-            f"has no I/Q pair {wanted!r}; give --channel two different real channels of one shape"
+            f"has no I/Q pair {wanted!r}; give {option('channel')} two different real channels of one shape"
         )
     unit = real.label.unit if real.label.unit == imaginary.label.unit else None
     label = Label(f"{real.label.name},{imaginary.label.name}", unit)
@@ -44,7 +45,7 @@ def _named(channels: list[Channel], wanted: str) -> Channel | None:
 
 
 def _unless_times(channel: Channel) -> Channel:
-    """What is left of a file whose signal was lost must not be fitted in its place."""
+    """Refuse a lone channel that only rises, since the times of a lost signal must not be fitted in its place."""
     if channel.axis is None and channel.values.shape[0] == 1 and channel.values.dtype.kind == "f":
         steps = head_steps(channel.values)
         if len(steps) >= SURE_RISES and (steps > 0).all():

@@ -1,4 +1,4 @@
-"""Which of a file's arrays or columns are no signals, but were set anew for each trace."""
+"""This module finds the arrays or columns that are no signals, but were set anew for each trace."""
 
 from dataclasses import replace
 
@@ -43,7 +43,7 @@ def _changes(row: np.ndarray) -> np.ndarray:
 
 
 def _filled(values: Matrix, starts: np.ndarray) -> np.ndarray:
-    """The first row, with each spoilt value taken from the sample before it, or at a start, after it."""
+    """The first row, with each missing value taken from the sample before it, or at a start, after it."""
     row = values.row(0).load()[0]
     good, bad = np.flatnonzero(np.isfinite(row)), np.flatnonzero(~np.isfinite(row))
     if len(good):

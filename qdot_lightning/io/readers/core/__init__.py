@@ -1,1 +1,1 @@
-"""The types that every stage of reading a file uses."""
+"""These are the types and tools that every stage of reading a file uses."""

@@ -1,4 +1,4 @@
-"""What a format's module finds in a file, before anything is chosen or checked."""
+"""A format's reader lists a file's channels, before any is chosen or checked."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

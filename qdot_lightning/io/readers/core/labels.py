@@ -1,4 +1,4 @@
-"""What the name of a column or a variable says about it."""
+"""This module reads what the name of a column or a variable says about it."""
 
 import re
 from dataclasses import dataclass, replace
@@ -15,17 +15,21 @@ _TIME = re.compile(
 _HORIZONTAL = {"x", "xaxis", "xvalue", "xvalues", "xdata"}
 _INDEX = {"index", "idx", "sequence", "sample", "samplenumber", "point", "row", "unnamed0"}
 _SHOT = {"shot", "segment", "repetition", "rep", "traceindex", "shotindex"}
-_LISTED = 20  # names in one message
+_LISTED = 20  # A message lists no more names than this.
 
 
 @dataclass(frozen=True)
 class Label:
+    """A `Label` holds the name and the unit of a column or a variable.
+
+    `text` is the name as the file spells it, and is empty where the file gives none. `rival_unit` is the unit in the
+    name of a time, if that contradicts the unit that the file gives apart.
+    """
+
     name: str
     unit: str | None = None
     text: str = ""
-    """As the file spells it; empty where the file gives no name."""
     rival_unit: str | None = None
-    """The unit in a time's name, if it contradicts the one that the file gives apart."""
 
     @classmethod
     def parse(cls, text: str, unit: str | None = None) -> "Label":
@@ -49,7 +53,7 @@ class Label:
 
     @property
     def key(self) -> str:
-        """The name without path, unit, case or punctuation."""
+        """Return the name without its path, unit, case or punctuation."""
         name = (match[1] if (match := _BRACKETED.fullmatch(self.name)) else "") or self.name
         if self.unit and (match := _SUFFIXED.fullmatch(name)) and match[2] == self.unit:
             name = match[1]
@@ -57,18 +61,18 @@ class Label:
 
     @property
     def group(self) -> str:
-        """The HDF5 group or the struct that it lies in. The slash of "t/ms" or "I (nA/V)" makes none."""
+        """Return the HDF5 group or the struct that it lies in. The slash of "t/ms" or "I (nA/V)" makes no group."""
         stem = re.split(r"[(\[{]", self.name)[0].removesuffix(f"/{self.unit}")
         return stem.rpartition("/")[0]
 
     @property
     def short_name(self) -> str:
-        """Without its group, and without a unit in brackets."""
+        """Return the name without its group, and without a unit in brackets."""
         return Label.parse(self.name.removeprefix(f"{self.group}/"), self.unit).name
 
     @property
     def unit_s(self) -> float | None:
-        """Seconds in one unit, if this is a time in a known unit. A column may be called just "seconds"."""
+        """Return the seconds in one unit, if this is a time in a known unit. A column may be called just "seconds"."""
         if self.unit is None:
             return seconds_per(self.key) if self.key not in ("h", "min") and self.name != "S" else None
         # A conductance in µS is no time, but some instruments do write "Time (uS)".
@@ -97,7 +101,7 @@ class Label:
 
 
 def find_label(labels: list[Label], wanted: str) -> int | None:
-    """The position of the one label that `wanted` names: exactly, as the file spells it, or loosely."""
+    """Return the position of the one label that `wanted` names exactly, as the file spells it, or else loosely."""
     wanted = wanted.strip()
     exact = [i for i, label in enumerate(labels) if label.name == wanted]
     spelt = [i for i, label in enumerate(labels) if label.text == wanted != ""]
@@ -120,5 +124,5 @@ def is_unit(text: str) -> bool:
 
 
 def squash(text: str) -> str:
-    """Letters and digits in lower case, so that "Sample Interval" and "sampleInterval" are one name."""
+    """Keep only letters and digits, in lower case, so that "Sample Interval" and "sampleInterval" are one name."""
     return re.sub(r"[\W_]+", "", text.casefold())

@@ -1,4 +1,4 @@
-"""One view of arrays in memory, memory maps and arrays that a library reads on demand."""
+"""This module gives one view of arrays in memory, of memory maps, and of arrays that a library reads on demand."""
 
 import mmap
 import shutil
@@ -11,31 +11,34 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 
-TILE_SAMPLES = 2**21  # read at a time
-HEAD_SAMPLES = 4096  # from which the kind of a column is judged
-MAX_LOADED_BYTES = 2**31  # which a laptop can spare
-_ROOM = 4  # times a temporary file's size, so that it never fills the disk
+TILE_SAMPLES = 2**21  # A pass over a file reads this many samples at a time.
+HEAD_SAMPLES = 4096  # The kind of a column is judged from this many of its first samples.
+MAX_LOADED_BYTES = 2**31  # A laptop can spare this much memory, and anything that needs more is refused.
+_ROOM = (
+    4  # A temporary file is made only if this many times its size is free, so that it never fills the disk.
+)
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """Rows of samples. `read(rows, samples)` gives a 2-D array and touches nothing else."""
+    """A `Matrix` holds rows of samples, of which `read(rows, samples)` loads just the part that is asked for.
+
+    `mapped` says that reading gives a view, which costs no memory. `release` hands the pages of a memory map back to
+    the system, so that a pass over a file stays small. `chunks` are the rows and samples that the storage decodes
+    together. `finite` says that the file's writer vouches for every value.
+    """
 
     shape: tuple[int, int]
     dtype: np.dtype
     read: Callable[[slice, slice], np.ndarray]
     mapped: bool = False
-    """Whether reading gives a view, which costs no memory."""
     release: Callable[[], None] = lambda: None
-    """Hands the pages of a memory map back to the system, so that a pass over a file stays small."""
     chunks: tuple[int, int] | None = None
-    """The rows and samples that the storage decodes together."""
     finite: bool = False
-    """Whether its writer vouches for every value."""
 
     @classmethod
     def of(cls, array: Any) -> "Matrix":
-        """View anything with `shape`, `dtype` and slicing, and at most two axes longer than one."""
+        """View anything that has `shape`, `dtype` and slicing, and at most two axes longer than one."""
         n_axes = len(array.shape)
         long_axes = [axis for axis, size in enumerate(array.shape) if size != 1] or [n_axes - 1]
         if len(long_axes) > 2:
@@ -87,7 +90,7 @@ class Matrix:
         return replace(self.map(lambda records: records[name], self.dtype[name]), mapped=self.mapped)
 
     def spread(self, slots: np.ndarray) -> "Matrix":
-        """Column i moves to `slots[i]`, and NaN fills the columns between."""
+        """Move column i to `slots[i]`, and fill the columns between with NaN."""
         dtype = np.result_type(self.dtype, np.float32)
 
         def read(rows: slice, samples: slice) -> np.ndarray:
@@ -111,27 +114,27 @@ class Matrix:
         return Matrix(self.shape, np.dtype(np.complex128), read, False, release, self.chunks)
 
     def head(self, n_samples: int = HEAD_SAMPLES) -> np.ndarray:
-        """The start of the first row."""
+        """Return the start of the first row."""
         return self.read(slice(0, 1), slice(0, min(n_samples, self.shape[1])))[0]
 
     def whole(self) -> np.ndarray:
         return self.read(slice(0, self.shape[0]), slice(0, self.shape[1]))
 
     def tiles(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Every value once, in reading order, a few megabytes or one chunk at a time."""
+        """Yield every value once, in reading order, a few megabytes or one chunk at a time."""
         n_rows, n_samples = self.shape
         chunk_rows, chunk_samples = self.chunks or (1, 1)
         width = chunk_samples * max(1, TILE_SAMPLES // (min(chunk_rows, n_rows) * chunk_samples))
-        height = chunk_rows * max(1, TILE_SAMPLES // (chunk_rows * max(n_samples, 1)))
-        for row in range(0, n_rows, height):
+        n_tile_rows = chunk_rows * max(1, TILE_SAMPLES // (chunk_rows * max(n_samples, 1)))
+        for row in range(0, n_rows, n_tile_rows):
             for start in range(0, n_samples, width):
-                rows = slice(row, min(row + height, n_rows))
+                rows = slice(row, min(row + n_tile_rows, n_rows))
                 samples = slice(start, min(start + width, n_samples))
                 yield rows, samples, self.read(rows, samples)
                 self.release()
 
     def load(self) -> np.ndarray:
-        """A copy in native byte order, which compiled code needs."""
+        """Return a copy in native byte order, which compiled code needs."""
         require_loadable(self.n_bytes)
         values = np.empty(self.shape, self.dtype.newbyteorder("="))
         for rows, samples, tile in self.tiles():
@@ -143,17 +146,18 @@ class Matrix:
         return Matrix(self.shape, values.dtype, lambda rows, samples: values[rows, samples], mapped=True)
 
     def buffered(self) -> "Matrix":
-        """Keeps the last rows that it decoded, so that reading in order decodes each chunk once."""
-        (n_rows, n_samples), height = self.shape, self.chunks[0] if self.chunks else 1
+        """Return a view that keeps the rows it decoded last, so that reading in order decodes each chunk once."""
+        (n_rows, n_samples), n_tile_rows = self.shape, self.chunks[0] if self.chunks else 1
         kept = [(0, np.empty((0, n_samples), self.dtype))]
 
         def read(rows: slice, samples: slice) -> np.ndarray:
             top, band = kept[0]
             if not top <= rows.start < top + len(band):
-                top, band = rows.start // height * height, band[:0]
+                top, band = rows.start // n_tile_rows * n_tile_rows, band[:0]
             if rows.stop > (bottom := top + len(band)):
                 fresh = self.read(
-                    slice(bottom, min(-(-rows.stop // height) * height, n_rows)), slice(0, n_samples)
+                    slice(bottom, min(-(-rows.stop // n_tile_rows) * n_tile_rows, n_rows)),
+                    slice(0, n_samples),
                 )
                 if len(band):
                     top, fresh = rows.start, np.concatenate([band[rows.start - top :], fresh])
@@ -165,7 +169,7 @@ class Matrix:
         return replace(self, read=read, mapped=True, chunks=None)
 
     def spooled(self) -> "Matrix":
-        """Decoded into a temporary file that has no name, and mapped. As it was, if there is no room."""
+        """Decode the values into a nameless temporary file and map that, unless the disk has no room."""
         if shutil.disk_usage(tempfile.gettempdir()).free < _ROOM * self.n_bytes:
             return self
         dtype = self.dtype.newbyteorder("=")
@@ -190,7 +194,7 @@ def require_loadable(n_bytes: int) -> None:
 
 
 def _release(array: Any) -> None:
-    # Only a read-only map: dropping the pages of a copy-on-write one would undo the caller's changes.
+    # The map must be read-only, since dropping the pages of a copy-on-write one would undo the caller's changes.
     if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
         owner: Any = array
         while isinstance(owner, np.ndarray):

@@ -1,4 +1,4 @@
-"""The time step and the units that a file states in its preamble, attributes or scalar variables."""
+"""This module reads the time step and the units that a file states in its preamble, attributes or scalars."""
 
 import contextlib
 import json

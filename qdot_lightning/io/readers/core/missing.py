@@ -1,4 +1,4 @@
-"""Samples that hold no measurement: padding, missing ones, and those that were over range."""
+"""This module finds the samples that hold no measurement: padding, missing samples and those over range."""
 
 from dataclasses import dataclass
 
@@ -8,14 +8,15 @@ from qdot_lightning.io.readers.core.lazy_array import Matrix
 
 # No signal is this large in any unit. Instruments write 9.9e37 for over range, as SCPI prescribes.
 _MARKERS_FROM = 9e36
-# SCPI's "not a number", and what netCDF leaves where nothing was written.
+# These are SCPI's "not a number", and what netCDF leaves where nothing was written.
 _NO_VALUE = (9.91e37, 9.969209968386869e36)
 
 
 @dataclass
 class Census:
+    """A `Census` counts the unusable samples of a matrix. `lengths` are those of its rows without trailing NaN."""
+
     lengths: np.ndarray
-    """Of each row, without its trailing NaN."""
     n_nan: int = 0
     n_over_range: int = 0
     has_markers: bool = False
@@ -44,7 +45,7 @@ def take_census(matrix: Matrix) -> Census:
 
 
 def unmarked(values: np.ndarray) -> np.ndarray:
-    """A copy with NaN and ±inf in place of the numbers that stand for them, or `values` if it has none."""
+    """Return a copy with NaN and ±inf in place of the numbers that stand for them, or `values` if it has none."""
     if values.dtype.kind not in "fc" or not any(_is_marker(part).any() for part in _parts(values)):
         return values
     values = values.copy()

@@ -1,58 +1,111 @@
-"""What every reader returns."""
+"""Every reader returns a `Recording`."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.core.traces import Traces
+from qdot_lightning.io.readers.core.lazy_array import Matrix
+from qdot_lightning.wording import option
+
+
+@dataclass(frozen=True, eq=False)
+class Traces(Sequence[np.ndarray]):
+    """`Traces` are pieces of a matrix, and a large file is read only as they are asked for.
+
+    `pieces` has the row, start and stop of each trace. If the steps are uneven, `stamps` has the time of each column of
+    the matrix, in mean steps. A trace may have any real dtype, and may be read-only.
+    """
+
+    matrix: Matrix
+    pieces: np.ndarray
+    stamps: np.ndarray | None = None
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.pieces[:, 2] - self.pieces[:, 1]
+
+    def __len__(self) -> int:
+        return len(self.pieces)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return replace(self, pieces=self.pieces[index])
+        row, start, stop = self.pieces[index].tolist()
+        return self._read(slice(row, row + 1), slice(start, stop))[0]
+
+    def times(self, index: int) -> np.ndarray | None:
+        _, start, stop = self.pieces[index].tolist()
+        return None if self.stamps is None else self.stamps[start:stop] - self.stamps[start]
+
+    def batches(self, most_samples: int) -> Iterator[tuple[int, np.ndarray]]:
+        lengths, (rows, starts, stops) = self.lengths, self.pieces.T
+        # One read serves traces that lie one below the other, or side by side.
+        below = (np.diff(rows) == 1) & (np.diff(starts) == 0)
+        beside = np.diff(rows) == 0
+        joined = (np.diff(lengths) == 0) & (beside if beside.any() else below)
+        first = 0
+        for end in (*(1 + np.flatnonzero(~joined)).tolist(), len(self)):
+            while first < end:
+                length = int(lengths[first])
+                last = min(first + max(1, most_samples // length), end) - 1
+                tile = self._read(slice(rows[first], rows[last] + 1), slice(starts[first], stops[last]))
+                if tile.size > (last + 1 - first) * length:
+                    tile = tile[0, starts[first : last + 1, None] - starts[first] + np.arange(length)]
+                yield first, np.ascontiguousarray(tile).reshape(-1, length)
+                first = last + 1
+
+    def _read(self, rows: slice, samples: slice) -> np.ndarray:
+        self.matrix.release()
+        part = self.matrix.part(rows, samples)
+        return part.whole() if part.mapped and part.dtype.isnative else part.load()
 
 
 @dataclass(frozen=True, eq=False)
 class Swept:
-    """A quantity that was set anew for each trace, such as a gate voltage."""
+    """A `Swept` quantity, such as a gate voltage, was set anew for each trace, and has one float64 for each."""
 
     name: str
     unit: str | None
     values: np.ndarray
-    """One float64 for each trace."""
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One channel of a file, as real 1-D traces that share a time step.
+    """A `Recording` holds one channel of a file, as real 1-D traces that share a time step.
 
-    A missing sample is NaN and one that was over range is ±inf. No trace ends in NaN.
+    A missing sample is NaN, one that was over range is ±inf, and no trace ends in NaN. Where steps are uneven, `dt_s`
+    is their mean. `notes` tell the user all that was assumed, dropped or changed in reading. `axis` is the unit vector
+    on which I and Q were projected.
     """
 
     source: str
     traces: Traces = field(repr=False)
-    """Any real dtype, possibly read-only. A large file is read as its traces are asked for."""
     dt_s: float | None
-    """The mean step, where steps are uneven."""
     channel: str | None
     channels: list[str]
     unit: str | None
     notes: list[str]
-    """Everything that was assumed, dropped or changed in reading, for the user to see."""
     why_no_dt: str = "has no time step"
     axis: tuple[float, float] | None = None
-    """The unit vector on which I and Q were projected."""
     swept: Swept | None = None
 
     def require_dt_s(self) -> float:
-        """The time step, or an error that says why there is none."""
+        """Return the time step, or raise an error that says why there is none."""
         if self.dt_s is None:
-            raise QdotError(f"{self.source} {self.why_no_dt}; give it with --dt, for example --dt 10ns")
+            raise QdotError(
+                f"{self.source} {self.why_no_dt}; give it with {option('dt_s')}, for example {option('dt_s', 1e-8)}"
+            )
         return self.dt_s
 
     def times(self, index: int) -> np.ndarray | None:
-        """Each sample's time from the trace's first, strictly rising and in units of `dt_s`; None if even."""
+        """Return each sample's time from the trace's first, strictly rising and in steps, or None if they are even."""
         return self.traces.times(index)
 
     def batches(self, most_samples: int) -> Iterator[tuple[int, np.ndarray]]:
-        """All traces in order, as the first index and a tile (traces, samples) of one length.
+        """Yield all traces in order, as the index of the first and a tile (traces, samples) of one length.
 
         A tile holds at most `most_samples` samples, or else one trace. It may be read-only.
         """

@@ -1,4 +1,4 @@
-"""From time stamps to their step, the rows that were lost, and the breaks between traces."""
+"""This module measures time stamps: their step, the rows that were lost, and the breaks between traces."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,20 +7,26 @@ import numpy as np
 from qdot_lightning.io.readers.core.lazy_array import TILE_SAMPLES, Matrix, require_loadable
 from qdot_lightning.io.readers.core.missing import unmarked
 
-EVEN = 0.05  # steps that differ by less than this share are the same
-# Stamps from a software loop wander by a factor of three with nothing lost.
-GAP_STEPS = 5.0
-_LONG_GAP = 0.1  # of the pieces around it
-_MIN_MEAN_PIECE = 8  # samples; stamps that break more often are no clock
-_NO_CLOCK = 0.4  # share of the steps that go backwards; for noise it is a half
-_RARE, _OFTEN = 1e-3, 0.1  # shares of odd steps: accidents, and the clock's nature
-_FEW = 3  # odd steps, which make a pattern
-_TICKS_A_PIECE = 100  # which give the mean step to 1%
-# In steps: short of two, near a whole number, and plainly over one.
-_ONE_TICK, _ON_A_TICK, _LONGER = 0.45, 0.25, 1.5
-_LEAST_BUFFER = 50  # samples; rounding repeats itself sooner
-_ROUNDED_VALUES, _REPEATS = 64, 4  # rounding leaves few different steps, and each of them often
-_ROUNDED_WANDER = 1.01  # nor do its errors add up to more than their spread
+EVEN = 0.05  # Steps that differ by less than this share count as even.
+GAP_STEPS = (
+    5.0  # A gap is longer than this many steps, since a software loop's steps vary threefold with no loss.
+)
+_LONG_GAP = 0.1  # A gap splits a trace if it lasts more than this share of the pieces around it.
+_MIN_MEAN_PIECE = 8  # Uneven stamps that break after fewer samples than this, on average, are no clock.
+_NO_CLOCK = 0.4  # Stamps are no clock if a larger share of their steps go backwards. For noise it is a half.
+_RARE, _OFTEN = (
+    1e-3,
+    0.1,
+)  # Odd steps are accidents below the first share, and the clock's nature above the second.
+_FEW = 3  # It takes this many odd steps to make a pattern.
+_TICKS_A_PIECE = 100  # This many ticks of a coarse clock give a piece's mean step to 1%.
+_ONE_TICK = 0.45  # A step within this share of the usual one is a single tick, well short of two.
+_ON_A_TICK = 0.25  # A step within this many ticks of a whole number lies on the clock's grid.
+_LONGER = 1.5  # A step of more than this many ticks is plainly longer than one.
+_LEAST_BUFFER = 50  # An instrument's buffer holds more samples than this, and rounding repeats itself sooner.
+_ROUNDED_VALUES = 64  # Rounding leaves at most this many different steps.
+_REPEATS = 4  # Each step that rounding leaves comes at least this often, on average.
+_ROUNDED_DRIFT = 1.01  # The errors of rounding add up to no more than this many times their spread.
 
 
 def _no_samples() -> np.ndarray:
@@ -29,23 +35,24 @@ def _no_samples() -> np.ndarray:
 
 @dataclass(frozen=True)
 class Spacing:
-    """Steps are in the stamps' own unit."""
+    """A `Spacing` describes a row of time stamps, with its steps in the stamps' own unit.
+
+    `starts` has the first sample after each long gap or step backwards. If a steady clock lost rows, `slots` has each
+    sample's place once they are put back. If the steps are uneven, `times` has each sample's time in mean steps.
+    `mended` lists the samples whose stamps were missing or out of order, and were taken from their neighbours.
+    """
 
     step: float
     shortest: float
     longest: float
     starts: np.ndarray = field(default_factory=_no_samples)
-    """The first sample after each long gap or step backwards."""
     slots: np.ndarray | None = None
-    """Each sample's place once lost rows are put back, if a steady clock lost any."""
     times: np.ndarray | None = None
-    """Each sample's time in mean steps, if the steps are uneven."""
     mended: np.ndarray = field(default_factory=_no_samples)
-    """Samples whose stamps were missing or out of order, and were taken from their neighbours."""
 
 
 def measure_spacing(stamps: Matrix, n_samples: int, known_starts: np.ndarray) -> Spacing | None:
-    """The spacing of the first `n_samples` stamps, or None if they are no usable clock."""
+    """Return the spacing of the first `n_samples` stamps, or None if they are no usable clock."""
     stamps = stamps.part(slice(0, 1), slice(0, n_samples))
     if even := _unbroken_spacing(stamps):
         return even
@@ -67,15 +74,15 @@ def measure_spacing(stamps: Matrix, n_samples: int, known_starts: np.ndarray) ->
 
 
 def _from_first(stamps: np.ndarray) -> np.ndarray:
-    """As float64, with NaN for what is no time."""
-    if stamps.dtype.kind != "f":  # clock ticks can pass 2**53, and unsigned ones would wrap
+    """Return the stamps as float64, with NaN for what is no time. Integers are counted from the first."""
+    if stamps.dtype.kind != "f":  # Clock ticks can pass 2**53, and unsigned ones would wrap.
         return (stamps.astype(np.int64) - stamps[:1].astype(np.int64)).astype(float)
     times = unmarked(stamps).astype(float)
     return np.where(np.isfinite(times), times, np.nan)
 
 
 def _unbroken_spacing(stamps: Matrix) -> Spacing | None:
-    """The common case of one even clock, which takes no memory."""
+    """Return the spacing of one even clock, which is the common case and takes no memory, or else None."""
     n_samples = stamps.shape[1]
     total, shortest, longest = 0.0, np.inf, 0.0
     for start in range(0, n_samples - 1, TILE_SAMPLES):
@@ -120,7 +127,7 @@ def _mended(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _long_gaps(steps: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """Steps that are long beside the clock's own, and beside the pieces around them."""
+    """Mark the steps that are long beside the clock's own, and beside the pieces around them."""
     typical = np.median(steps[inner & (steps > 0)])
     # Long steps that follow one another are slow readings, and no gaps.
     in_pairs = np.minimum(steps[1:], steps[:-1])[inner[1:] & inner[:-1]]
@@ -134,7 +141,7 @@ def _long_gaps(steps: np.ndarray, inner: np.ndarray) -> np.ndarray:
 
 
 def _gaps_among_ticks(steps: np.ndarray) -> np.ndarray:
-    """Stamps with too few digits repeat. Their ticks grow tenfold at each power of ten, which is no gap."""
+    """Mark the gaps among stamps that repeat for lack of digits, whose ticks grow tenfold at each power of ten."""
     ticks = steps[steps > 0]
     lone = ticks[1:-1] > GAP_STEPS * np.maximum(ticks[:-2], ticks[2:])
     return steps >= (1 - _RARE) * ticks[1:-1][lone].min(initial=np.inf)
@@ -151,7 +158,7 @@ def _coarse_spacing(steps: np.ndarray, inner: np.ndarray) -> Spacing | None:
 
 
 def _fine_spacing(steps: np.ndarray, inner: np.ndarray) -> Spacing:
-    """Even, even but for lost rows, or uneven."""
+    """Return the spacing of stamps that do not repeat, which are even, even but for lost rows, or uneven."""
     own = steps[inner]
     piece_length = (1 + len(steps)) / (1 + np.sum(~inner))
     typical = np.median(own[own > 0])
@@ -178,23 +185,21 @@ def _fine_spacing(steps: np.ndarray, inner: np.ndarray) -> Spacing:
 
 
 def _come_like_leap_days(is_long: np.ndarray) -> bool:
-    """As the long steps do when a step of 1.024 ms is stamped in whole ms."""
+    """Return whether the long steps come as regularly as when a step of 1.024 ms is stamped in whole ms."""
     periods = np.diff(np.flatnonzero(is_long))
-    if (
-        len(periods) and periods.min() == periods.max() > _LEAST_BUFFER
-    ):  # rather one row lost from each buffer
-        return False
+    if len(periods) and periods.min() == periods.max() > _LEAST_BUFFER:
+        return False  # It is likelier that one row was lost from each buffer.
     return bool(
         len(periods) >= _FEW and np.ptp(periods) <= 1 and periods.max() * (len(periods) + _FEW) > len(is_long)
     )
 
 
 def _are_even(steps: np.ndarray, n_breaks: int = 0) -> bool:
-    """Whether the steps are equal but for rounding, which gives few values and errors that do not add up."""
+    """Return whether the steps are equal but for rounding, which gives few values and errors that do not add up."""
     mean, spread = steps.mean(), np.ptp(steps)
     if spread <= EVEN * mean:
         return True
     n_values = len(np.unique(np.rint(1000 * steps / mean)))
-    wander = np.abs(np.cumsum(steps - mean)).max()
+    drift = np.abs(np.cumsum(steps - mean)).max()
     has_few_values = n_values <= min(_ROUNDED_VALUES, 2 + len(steps) / _REPEATS)
-    return bool(has_few_values and wander <= _ROUNDED_WANDER * spread * np.sqrt(1 + n_breaks))
+    return bool(has_few_values and drift <= _ROUNDED_DRIFT * spread * np.sqrt(1 + n_breaks))

@@ -1,1 +1,1 @@
-"""The file formats, each of which lists the channels of a file."""
+"""Each module here lists the channels of one file format, and `table` chooses among them."""

@@ -1,4 +1,4 @@
-"""HDF5: plain files, netCDF-4 and MATLAB v7.3, and the way to the layouts of Labber and pandas."""
+"""This module reads plain HDF5, netCDF-4 and MATLAB v7.3, and hands on the layouts of Labber and pandas."""
 
 import contextlib
 from collections.abc import Iterator
@@ -14,11 +14,11 @@ from qdot_lightning.io.readers.core.channel import Channel, Metadata, skipped, w
 from qdot_lightning.io.readers.core.metadata import plain
 from qdot_lightning.io.readers.core.options import Options
 from qdot_lightning.io.readers.formats.labber import labber_channels
-from qdot_lightning.io.readers.formats.matlab_cells import matlab_channels
+from qdot_lightning.io.readers.formats.matlab import matlab_channels
 from qdot_lightning.io.readers.formats.pandas_hdf5 import pandas_channels
 
-_MAX_CELLS = 10**6  # so that references cannot multiply without end
-_LONGEST_TEXT = 256  # characters; a longer text is no unit or time step
+_MAX_CELLS = 10**6  # No more cell arrays are followed, so that references cannot multiply without end.
+_LONGEST_TEXT = 256  # A text of more characters than this is no unit or time step.
 
 
 def read_hdf5(path: Path, options: Options) -> list[Channel]:
@@ -36,7 +36,7 @@ def read_hdf5(path: Path, options: Options) -> list[Channel]:
                 datasets[name] = item
                 _load_filters(h5py, item)
 
-    file.visititems(collect)  # visits hard links only, never links to other files
+    file.visititems(collect)  # This visits hard links only, and never links to other files.
     if not datasets:
         raise QdotError(
             "holds no arrays of its own, and links to other files are not followed; save the trace in it"
@@ -56,9 +56,9 @@ def _other_channels(variables: list[Variable], options: Options) -> list[Channel
     if not framed:
         return variable_channels(variables, options)
     channels = pandas_channels(framed, options)
-    with contextlib.suppress(QdotError):  # there may be nothing else
+    with contextlib.suppress(QdotError):  # There may be nothing else.
         channels += variable_channels([variable for variable in variables if variable not in framed], options)
-    with contextlib.suppress(QdotError):  # pandas' own arrays can still be asked for by their paths
+    with contextlib.suppress(QdotError):  # pandas' own arrays can still be asked for by their paths.
         channels += [replace(channel, role="part") for channel in variable_channels(framed, options)]
     return channels
 
@@ -70,11 +70,11 @@ def _load_filters(h5py: Any, item: Any) -> None:
 
 
 def _attributes(item: Any) -> Metadata:
-    """Its own, then those of the groups around it."""
+    """Return the item's own attributes, and then those of the groups around it."""
     metadata: Metadata = []
     while True:
         for name in item.attrs:
-            with contextlib.suppress(OSError, TypeError):  # a type that h5py cannot read is no time step
+            with contextlib.suppress(OSError, TypeError):  # A type that h5py cannot read is no time step.
                 metadata.append((name, item.attrs[name]))
         if item.name in ("/", None):
             return metadata
@@ -83,14 +83,14 @@ def _attributes(item: Any) -> Metadata:
 
 def _variable(name: str, item: Any) -> Variable:
     attributes = _attributes(item)
-    if item.dtype.kind in "iuf" and item.fillvalue != 0:  # what was never written reads as this
+    if item.dtype.kind in "iuf" and item.fillvalue != 0:  # What was never written reads as this.
         attributes.append(("_FillValue", item.fillvalue))
     scales = (axis[0].name.lstrip("/") if len(axis) else None for axis in item.dims)
     return Variable(name, item, attributes, tuple(scales))
 
 
 def _matlab_variables(h5py: Any, path: str, item: Any, cells: set[Any]) -> Iterator[Variable]:
-    """A cell array holds references to its contents, which may be cell arrays or structs again."""
+    """Yield the arrays in a MATLAB variable. A cell array refers to its contents, which may be cells or structs."""
     if isinstance(item, h5py.Group) or h5py.check_ref_dtype(item.dtype):
         if item.id in cells or len(cells) > _MAX_CELLS:
             return
@@ -115,7 +115,7 @@ def _matlab_variables(h5py: Any, path: str, item: Any, cells: set[Any]) -> Itera
 
 
 class _Reversed:
-    """MATLAB writes its axes in reverse order."""
+    """A `_Reversed` data set has its axes in MATLAB's order, which is the reverse of the file's."""
 
     def __init__(self, item: Any) -> None:
         self._item, self.shape, self.dtype = item, item.shape[::-1], item.dtype

@@ -1,4 +1,4 @@
-"""Labber's logs, which are HDF5. A file may hold further ones in the groups Log_2, Log_3 and so on."""
+"""This module reads Labber's logs, which are HDF5. A file may hold more in the groups Log_2, Log_3 and so on."""
 
 from typing import Any
 
@@ -12,13 +12,13 @@ from qdot_lightning.io.readers.core.metadata import plain
 
 
 def labber_channels(variables: list[Variable]) -> list[Channel]:
-    """None at all, if the file is no Labber log."""
+    """List the channels, of which there are none if the file is no Labber log."""
     arrays = {variable.path: variable.array for variable in variables}
     return [_channel(v, arrays) for v in variables if f"{v.path}_t0dt" in arrays and len(v.array.shape) == 3]
 
 
 def _channel(variable: Variable, arrays: dict[str, Any]) -> Channel:
-    """Traces have the shape (samples, real and imaginary, traces)."""
+    """Read traces, which Labber stores with the shape (samples, real and imaginary, traces)."""
     path, item = variable.path, variable.array
     n_samples, n_parts, n_traces = item.shape
     lengths = arrays[f"{path}_N"][()].ravel() if f"{path}_N" in arrays else np.array([n_samples])
@@ -42,7 +42,7 @@ def _channel(variable: Variable, arrays: dict[str, Any]) -> Channel:
 
 
 def _step_channels(arrays: dict[str, Any], log: str, n_traces: int) -> tuple[SweptValues, ...]:
-    """Data/Data has the shape (first step channel's points, channels, all further points)."""
+    """Read the swept quantities from Data/Data, of shape (first step channel's points, channels, further points)."""
 
     def find(name: str) -> Any:
         return arrays.get(f"{log}/{name}".lstrip("/"), arrays.get(name) if "/" not in name else None)

@@ -1,4 +1,4 @@
-"""Classic netCDF, which xarray writes when it has only SciPy. netCDF-4 is HDF5."""
+"""This module reads classic netCDF, which xarray writes when it has only SciPy. netCDF-4 is HDF5."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from qdot_lightning.io.readers.core.channel import Channel
 from qdot_lightning.io.readers.core.lazy_array import require_loadable
 from qdot_lightning.io.readers.core.options import Options
 
-# What integers that were never written read as. The one for floats is known in every format.
+# Integers that were never written read as these values. The one for floats is known in every format.
 _FILLS = {"h": -32767, "i": -2147483647}
 
 

@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz files, and raw binary."""
+"""This module reads NumPy's .npy and .npz files, and raw binary."""
 
 import zipfile
 from pathlib import Path
@@ -10,6 +10,7 @@ from qdot_lightning.io.readers.channels.from_variables import Variable, variable
 from qdot_lightning.io.readers.core.channel import Channel, with_notes
 from qdot_lightning.io.readers.core.lazy_array import require_loadable
 from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.wording import option
 
 _PICKLED = "holds pickled Python objects, which are never loaded; save plain numeric arrays with numpy.save"
 
@@ -56,10 +57,11 @@ def read_raw(path: Path, options: Options) -> list[Channel]:
     kinds = {dtype[name].kind for name in dtype.names} if dtype.names else {dtype.base.kind}
     if not kinds <= set("iufc") or dtype.itemsize == 0:
         raise QdotError(
-            f"cannot be read as {options.dtype!r}; give --dtype as int16, float32, '>f8' or the like"
+            f"cannot be read as {options.dtype!r}; give {option('dtype')} as int16, float32, '>f8' or the like"
         )
     if (n_bytes := path.stat().st_size) % dtype.itemsize:
         raise QdotError(
-            f"has {n_bytes} bytes, which is no whole number of {options.dtype}; check --dtype, and cut off any header"
+            f"has {n_bytes} bytes, which is no whole number of {options.dtype}; "
+            f"check {option('dtype')}, and cut off any header"
         )
     return variable_channels([Variable("", np.memmap(path, dtype, "r"))], options)

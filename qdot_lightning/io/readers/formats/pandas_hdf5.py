@@ -1,4 +1,4 @@
-"""What pandas' `to_hdf` writes. Reading it with pandas would unpickle its attributes."""
+"""This module reads what pandas' `to_hdf` writes. Reading it with pandas would unpickle its attributes."""
 
 import contextlib
 import pickletools
@@ -18,7 +18,7 @@ from qdot_lightning.io.readers.core.metadata import plain
 from qdot_lightning.io.readers.core.options import Options
 
 _Named = tuple[object, np.ndarray]
-_INDEX = object()  # the name of an index that has none
+_INDEX = object()  # This stands for the name of an index that has none.
 
 
 def pandas_channels(variables: list[Variable], options: Options) -> list[Channel]:
@@ -46,14 +46,14 @@ def _index_label(name: object) -> Label:
 
 
 def _table(table: Variable) -> tuple[list[_Named], list[_Named]]:
-    """With format="table": one record array, with a field for each block of columns of one type."""
+    """Return the index and the columns of format="table", which is one record array with a field for each block."""
     records = table.array[()]
     columns: dict[object, np.ndarray] = {}
     info = list(_constants(table, "info"))
     name = info[info.index("index_name") + 1] if "index_name" in info else None
     for field in records.dtype.names[1:]:
         block = _typed(records[field].reshape(len(records), -1), table.attribute(f"{field}_dtype"))
-        if table.attribute(f"{field}_meta") == "category":  # its numbers are only codes
+        if table.attribute(f"{field}_meta") == "category":  # Its numbers are only codes.
             block = block.astype(object)
         names = list(_constants(table, f"{field}_kind"))
         names = names if len(names) == block.shape[1] else [f"{field} {i + 1}" for i in range(block.shape[1])]
@@ -64,7 +64,7 @@ def _table(table: Variable) -> tuple[list[_Named], list[_Named]]:
 
 
 def _fixed(nodes: dict[str, Variable]) -> tuple[list[_Named], list[_Named]]:
-    """With format="fixed": an array for each block, and one for the names of its columns."""
+    """Return the index and the columns of format="fixed", which has an array for each block and one for its names."""
 
     def load(name: str, type_attribute: str = "kind") -> np.ndarray:
         node = nodes[name]
@@ -73,7 +73,7 @@ def _fixed(nodes: dict[str, Variable]) -> tuple[list[_Named], list[_Named]]:
 
     def own_name(item: Any) -> object:
         name = plain(item.attrs.get("name"))
-        return name if isinstance(name, str) and name != "N." else _INDEX  # "N." is a pickled None
+        return name if isinstance(name, str) and name != "N." else _INDEX  # "N." is a pickled None.
 
     rows = "index" if "values" in nodes else "axis1"
     index = [(own_name(nodes[rows].array), load(rows))] if rows in nodes else []
@@ -97,14 +97,14 @@ def _in_order(columns: dict[object, np.ndarray], order: list[object]) -> list[_N
 
 
 def _typed(values: np.ndarray, kind: object) -> np.ndarray:
-    """Dates and durations are stored as integers, beside a type such as "datetime64[us, UTC]"."""
+    """Restore dates and durations, which are stored as integers beside a type such as "datetime64[us, UTC]"."""
     base, _, unit = str(kind).rstrip("]").partition("[")
     is_time = base in ("datetime64", "timedelta64") and values.dtype.kind == "i"
     return values.astype(f"{base}[{unit.partition(',')[0] or 'ns'}]") if is_time else values
 
 
 def _constants(node: Variable, attribute: str) -> Iterator[object]:
-    """The texts and numbers in a pickled attribute, from its listing. Nothing in it is run or built."""
+    """Yield the texts and numbers in a pickled attribute, from its listing. Nothing in it is run or built."""
     pickled = dict(reversed(node.attributes)).get(attribute)
     with contextlib.suppress(ValueError):
         for operation, argument, _ in pickletools.genops(

@@ -1,4 +1,4 @@
-"""Parquet: a sample in each row, or in columns of lists, a trace in each row."""
+"""This module reads Parquet, with a sample in each row or, in columns of lists, a trace in each row."""
 
 import json
 from dataclasses import replace
@@ -57,7 +57,7 @@ def _is_list(column: Any) -> bool:
 
 
 def _samples(column: Any, lengths: np.ndarray | None) -> np.ndarray:
-    """One value for each sample, or an empty array of objects if they are no numbers."""
+    """Return one value for each sample, or an empty array of objects if the column holds no numbers."""
     if _is_list(column):
         if lengths is None or not np.array_equal(column.value_lengths().fill_null(0).to_numpy(), lengths):
             raise QdotError("has columns of lists whose lengths differ within a row; save them apart")

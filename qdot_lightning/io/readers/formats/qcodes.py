@@ -1,4 +1,4 @@
-"""QCoDeS databases, read with SQLite alone and never written to.
+"""This module reads QCoDeS databases with SQLite alone, and never writes to them.
 
 A run has a table with a column for each parameter. A row holds one dependent parameter's value with those of
 its setpoints, where a value is a number or, for arrays and complex numbers, the bytes of an .npy file.
@@ -23,12 +23,13 @@ from qdot_lightning.io.readers.core.labels import Label
 from qdot_lightning.io.readers.core.lazy_array import Matrix, require_loadable
 from qdot_lightning.io.readers.core.options import Options
 from qdot_lightning.io.readers.formats.table import is_database_in_use
+from qdot_lightning.wording import option
 
-_LISTED = 5  # runs in one message
+_LISTED = 5  # A message lists no more runs than this.
 
 
 class _Connection(sqlite3.Connection):
-    """Closes when the last array that reads from it is dropped."""
+    """A `_Connection` closes when the last array that reads from it is dropped."""
 
     def __del__(self) -> None:
         self.close()
@@ -36,7 +37,7 @@ class _Connection(sqlite3.Connection):
 
 @dataclass(frozen=True)
 class _Results:
-    """The rows that held a value of one parameter when they were listed."""
+    """`_Results` are the rows of a run that held a value of one parameter when they were listed."""
 
     database: sqlite3.Connection
     table: str
@@ -55,7 +56,7 @@ class _Results:
         return _decoded(self.cells(name, slice(0, 1))[0])
 
     def vectors(self, name: str) -> Matrix:
-        """A row for each array, padded with NaN and read on demand."""
+        """Return a row for each array, padded with NaN and read on demand."""
         longest = int(np.argmax(self.cells(name, sql="coalesce(length({}), 0)")))
         example = _decoded(self.cells(name, slice(longest, longest + 1))[0])
         dtype = np.result_type(example.dtype, np.float32)
@@ -70,7 +71,7 @@ class _Results:
         return Matrix((len(self.ids), example.size), dtype, read, chunks=(1, example.size))
 
     def joined(self, name: str, sizes: np.ndarray | None = None) -> np.ndarray:
-        """All values end to end, where a row's lone value counts `sizes` times."""
+        """Return all values end to end, where a row's lone value counts `sizes` times."""
         require_loadable(
             sum(self.cells(name, sql="CASE typeof({0}) WHEN 'blob' THEN length({0}) ELSE 8 END"))
         )
@@ -105,11 +106,11 @@ def read_qcodes(path: Path, options: Options) -> list[Channel]:
             values = results.joined(label.name)
             values = values.reshape(-1, example.shape[-1]) if example.ndim > 1 else values
             alone.append(Variable(label.name, values, [("unit", label.unit)]))
-    with contextlib.suppress(QdotError):  # they may all be single readings
+    with contextlib.suppress(QdotError):  # They may all be single values.
         channels += variable_channels(alone, options)
     if not channels:
         raise QdotError(f"has no trace in run {run['id']}; if it was kept in memory, read its netCDF export")
-    # Beside traces, a reading for each value of a gate is no rival for being the signal.
+    # Beside traces, one value for each value of a gate is no rival for being the signal.
     timed = [bool(channel.axis and channel.axis.label.may_be_time) for channel in channels]
     if any(timed):
         channels = [
@@ -121,7 +122,7 @@ def read_qcodes(path: Path, options: Options) -> list[Channel]:
 
 
 def list_runs(path: Path) -> list[dict[str, Any]]:
-    """The id, name, experiment, sample, GUID, start, parameters and rows of each run, and whether it ended."""
+    """Return the id, name, experiment, sample, GUID, start, parameters and rows of each run, and whether it ended."""
     with contextlib.closing(_connect(path)) as database:
         runs = _runs(database)
         for run in runs:
@@ -136,7 +137,7 @@ def _connect(path: Path) -> sqlite3.Connection:
     if not is_database_in_use(path):
         with path.open("rb") as file:
             keeps_log = file.read(19)[18:] == b"\x02"
-        if keeps_log:  # even a reader would start a write-ahead log, and leave it behind
+        if keeps_log:  # Even a reader would start a write-ahead log, and leave it behind.
             uri += "&immutable=1"
     database = sqlite3.connect(uri, uri=True, timeout=30, check_same_thread=False, factory=_Connection)
     tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
@@ -178,7 +179,7 @@ def _find_run(runs: list[dict[str, Any]], wanted: int | str | None) -> dict[str,
     choices = found or runs
     latest = ", ".join(f"{run['id']} ({run['name']})" for run in choices[-_LISTED:])
     earlier = "..., " if len(choices) > _LISTED else ""
-    raise QdotError(f"has {cause}; give --run one of {earlier}{latest}, as qdot inspect lists them")
+    raise QdotError(f"has {cause}; give {option('run')} one of {earlier}{latest}, as qdot inspect lists them")
 
 
 def _table_of(database: sqlite3.Connection, run_id: int) -> str | None:
@@ -187,7 +188,7 @@ def _table_of(database: sqlite3.Connection, run_id: int) -> str | None:
 
 
 def _array_channel(results: _Results, label: Label, setpoints: list[Label], options: Options) -> Channel:
-    """A trace in each row. Its time is a setpoint that is an array too."""
+    """Return a channel with a trace in each row. Its time is a setpoint that is an array too."""
     axes, swept = [], []
     for setpoint in setpoints:
         example = results.first(setpoint.name)
@@ -210,7 +211,7 @@ def _array_channel(results: _Results, label: Label, setpoints: list[Label], opti
 
 
 def _long_channel(results: _Results, label: Label, setpoints: list[Label], options: Options) -> Channel:
-    """Samples end to end, with a trace for each value of the setpoints other than time."""
+    """Return a channel of samples end to end, with a trace for each value of the setpoints other than time."""
     values = results.joined(label.name)
     sizes = (
         None
@@ -259,7 +260,7 @@ def _decoded(cell: Any) -> np.ndarray:
 
 
 def _all_decoded(cells: list[Any]) -> np.ndarray:
-    """End to end. Each complex number is a file of its own, and their one header need not be parsed each time."""
+    """Return the cells' values end to end. Each complex number is an .npy file, whose header is parsed only once."""
     first = _decoded(cells[0])
     header = (
         cells[0][: len(cells[0]) - first.nbytes] if isinstance(cells[0], bytes) and first.ndim < 2 else b""
@@ -273,7 +274,7 @@ def _all_decoded(cells: list[Any]) -> np.ndarray:
 
 def _numbers(cells: list[Any]) -> np.ndarray:
     try:
-        return np.array(cells, float)  # NaN is stored as the text "nan"
+        return np.array(cells, float)  # NaN is stored as the text "nan".
     except ValueError:
         return np.array(cells, str)
 

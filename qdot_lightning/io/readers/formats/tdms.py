@@ -1,4 +1,4 @@
-"""National Instruments TDMS files."""
+"""This module reads National Instruments' TDMS files."""
 
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,11 @@ from qdot_lightning.io.readers.core.channel import Channel, with_notes
 from qdot_lightning.io.readers.core.lazy_array import require_loadable
 from qdot_lightning.io.readers.core.options import Options
 
-_HEAD = 2**16  # samples that may be looked at without loading the channel
+_HEAD = 2**16  # This many samples may be looked at without loading the channel.
 
 
 class _OnDemand:
-    """A channel that is read on demand. It keeps its file open."""
+    """An `_OnDemand` channel is read when it is asked for, and keeps its file open."""
 
     gives_views = True
 

@@ -1,4 +1,4 @@
-"""WAV files, as sound cards and software radios write them."""
+"""This module reads WAV files, as sound cards and software radios write them."""
 
 import warnings
 from pathlib import Path
@@ -17,7 +17,7 @@ def read_wav(path: Path, options: Options) -> list[Channel]:
         warnings.simplefilter("always")
         try:
             rate, samples = wavfile.read(path, mmap=True)
-        except ValueError:  # samples of 24 bits, and files that were cut short, cannot be mapped
+        except ValueError:  # Samples of 24 bits, and files that were cut short, cannot be mapped.
             require_loadable(2 * path.stat().st_size)
             rate, samples = wavfile.read(path)
     is_cut = any("EOF" in str(warning.message) for warning in caught)

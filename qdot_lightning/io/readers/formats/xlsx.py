@@ -1,4 +1,4 @@
-"""Excel workbooks. Each sheet is read as the text that it shows, by the reader of delimited text."""
+"""This module reads Excel workbooks. Each sheet is turned into text for the reader of delimited text."""
 
 import io
 import re
@@ -12,9 +12,10 @@ from qdot_lightning.io.readers.core.channel import Channel, skipped, with_notes
 from qdot_lightning.io.readers.core.options import Options
 from qdot_lightning.io.readers.text.read import text_channels
 
-MAX_UNPACKED_BYTES, _MAX_CELLS = 2**28, 2**25
+MAX_UNPACKED_BYTES = 2**28
+_MAX_CELLS = 2**25
 _LAST_CELL = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
-_EXACT = 1e15  # below it, a float holds every whole number
+_EXACT = 1e15  # Below this, a float holds every whole number.
 
 
 def read_xlsx(path: Path, options: Options) -> list[Channel]:
@@ -53,7 +54,7 @@ def _text(cell: object) -> str:
 
 
 def _require_small(path: Path) -> None:
-    """A sheet is loaded as a full rectangle, however few of its cells are used."""
+    """Refuse a workbook that is too large. A sheet is loaded as a full rectangle, however few cells are used."""
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
             raise QdotError("unpacks to more than 256 MiB, past the limit for a workbook; save it as CSV")

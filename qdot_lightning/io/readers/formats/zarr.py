@@ -1,4 +1,4 @@
-"""Zarr folders: a labelled data set, any other group, or a single array."""
+"""This module reads Zarr folders: a labelled data set, any other group, or a single array."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -41,7 +41,7 @@ def _read_group(path: Path, options: Options) -> list[Channel]:
             group = name.rpartition("/")[0]
             dimensions = tuple(axis and f"{group}/{axis}".lstrip("/") for axis in array.dimension_names)
             variables.append(Variable(name, array, attributes, dimensions))
-        except QdotError as refusal:  # an array of text, say, need not stop the others
+        except QdotError as refusal:  # An array of text, say, need not stop the others.
             refusals.append(refusal)
     if refusals and not variables:
         raise refusals[0]

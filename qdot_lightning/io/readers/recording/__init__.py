@@ -1,1 +1,1 @@
-"""From one channel of a file to a `Recording`, with its time step."""
+"""This stage turns one channel of a file into a `Recording` of traces with their time steps."""

@@ -1,4 +1,4 @@
-"""From a channel to a Recording: check it, project it, time it and cut it into traces."""
+"""This module makes a `Recording` of a channel: it checks it, projects it, times it and cuts it into traces."""
 
 import math
 from collections.abc import Sequence
@@ -12,12 +12,11 @@ from qdot_lightning.io.readers.core.lazy_array import Matrix, require_loadable
 from qdot_lightning.io.readers.core.metadata import SAME_STEP, vertical_unit
 from qdot_lightning.io.readers.core.missing import Census, take_census, unmarked
 from qdot_lightning.io.readers.core.options import Options
-from qdot_lightning.io.readers.core.recording import Recording, Swept
-from qdot_lightning.io.readers.core.traces import Traces
-from qdot_lightning.io.readers.recording.clocks import with_one_clock
+from qdot_lightning.io.readers.core.recording import Recording, Swept, Traces
 from qdot_lightning.io.readers.recording.iq_axis import best_axis, probe, project, unit_vector
-from qdot_lightning.io.readers.recording.time_step import Timing, find_timing
+from qdot_lightning.io.readers.recording.time_step import Timing, find_timing, with_one_clock
 from qdot_lightning.units import format_si
+from qdot_lightning.wording import option
 
 # So that a damaged header is refused before anything is read.
 MAX_TRACE_SAMPLES, MAX_FILE_SAMPLES, MAX_TRACES = 10**9, 10**10, 10**7
@@ -31,13 +30,15 @@ def assemble(
     """Check the channel and cut it into traces. A given `dt_s` wins over the file's."""
     dt_s = options.dt_s
     if dt_s is not None and not 0 < dt_s < math.inf:
-        raise QdotError(f"cannot have a time step of {dt_s} s; give a positive one, for example --dt 10ns")
+        raise QdotError(
+            f"cannot have a time step of {dt_s} s; give a positive one, for example {option('dt_s', 1e-8)}"
+        )
     require_usable(channel.values)
     if options.time_column is not None and not (channel.axis and channel.axis.given):
         known = [*([channel.axis.label] if channel.axis else []), *map(Label, names)]
         raise QdotError(
             f"has no {options.time_column!r} that runs along {channel.label.name!r}; "
-            f"give --time-column one of {listing(known)}"
+            f"give {option('time_column')} one of {listing(known)}"
         )
     channel = with_one_clock(channel)
     matrix, notes = _at_hand(channel.values), list(channel.notes)
@@ -52,7 +53,7 @@ def assemble(
         matrix = project(matrix, direction)
         notes.append(
             f"I and Q are projected on the axis at {math.degrees(math.atan2(*direction[::-1])):.1f}° from I; "
-            "its sign is arbitrary, so check --occupied against a plot"
+            f"its sign is arbitrary, so check {option('occupied')} against a plot"
         )
     elif matrix.dtype.kind == "b":
         matrix = matrix.map(lambda states: states.astype(np.uint8), np.uint8)

@@ -1,4 +1,4 @@
-"""The axis in the I/Q plane that best separates the levels."""
+"""This module finds the axis in the I/Q plane that best separates the levels."""
 
 from collections.abc import Sequence
 
@@ -9,19 +9,22 @@ from qdot_lightning.io.readers.core.lazy_array import Matrix
 from qdot_lightning.io.readers.core.missing import unmarked
 from qdot_lightning.io.readers.recording.iq_clusters import ANGLES, SINGULAR, separating_axis
 
-PROBE_SAMPLES, _PROBE_PIECES = 2**19, 8  # that an axis is found from, and in how many stretches
-_MIN_MEANS = 100  # with fewer, longer means are not tried
-_MIN_POINTS = 16  # with fewer, only the variance can be judged
-_SURE = 6  # standard deviations that chance never reaches
-_NEARLY_GAUSSIAN = 2.8  # kurtosis − skewness², which is 3 for noise alone
-_ROUNDING = 1e-12  # a vector so near to unit length is kept to the last digit
+PROBE_SAMPLES = 2**19  # An axis is found from this many samples.
+_PROBE_PIECES = 8  # Those samples are taken in this many stretches.
+_MIN_MEANS = 100  # Longer means are not tried once they would be fewer than this.
+_MIN_POINTS = 16  # With fewer points than this, only the variance can be judged.
+_SURE = 6  # Chance never reaches this many standard deviations.
+_NEARLY_GAUSSIAN = (
+    2.8  # Above this kurtosis − skewness², a signal is not plainly two-valued. Noise alone gives 3.
+)
+_ROUNDING = 1e-12  # A vector this near to unit length is kept to the last digit.
 
 
 def project(signal: Matrix, axis: tuple[float, float]) -> Matrix:
-    """The real signal along `axis`. Single precision is ample for it, and halves a long trace's memory."""
+    """Return the real signal along `axis`. Single precision is ample for it, and halves a long trace's memory."""
 
     def along(z: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore"):  # I and Q may be over range in opposite senses
+        with np.errstate(invalid="ignore"):  # I and Q may be over range in opposite senses.
             parts = [weight * part for weight, part in zip(axis, (z.real, z.imag), strict=True) if weight]
             return np.where(np.isnan(z), np.nan, sum(parts)).astype(np.float32)
 
@@ -38,7 +41,7 @@ def unit_vector(axis: Sequence[float]) -> tuple[float, float]:
 
 
 def best_axis(files: list[np.ndarray]) -> tuple[float, float]:
-    """One axis for the points (n, 2) of all files. Its larger component is positive."""
+    """Return one axis for the points (n, 2) of all files, with its larger component positive."""
     if not sum(map(len, files)):
         return 1.0, 0.0
     axis = _two_level_axis(np.concatenate(files))
@@ -47,18 +50,18 @@ def best_axis(files: list[np.ndarray]) -> tuple[float, float]:
         centred = np.concatenate([points - points.mean(axis=0) for points in files])
         within = _two_level_axis(centred)
         error = len(centred) ** -0.5
-        if _persistence(centred @ within) > max(_persistence(centred @ axis) + error, _SURE * error):
+        if _autocorrelation(centred @ within) > max(_autocorrelation(centred @ axis) + error, _SURE * error):
             axis = within
     axis = separating_axis(files, axis)
     return unit_vector((axis * np.sign(axis[np.argmax(np.abs(axis))])).tolist())
 
 
-def _persistence(signal: np.ndarray) -> float:
+def _autocorrelation(signal: np.ndarray) -> float:
     return float(signal[1:] @ signal[:-1] / (signal @ signal)) if signal.any() else 0.0
 
 
 def _two_level_axis(points: np.ndarray) -> np.ndarray:
-    """A unit vector along Σ⁻¹(μ₁ − μ₀), Fisher's axis, from consecutive points (n, 2) with no labels.
+    """Return a unit vector along Fisher's axis, Σ⁻¹(μ₁ − μ₀), from consecutive points (n, 2) with no labels.
 
     The axis of most variance is that of the noise when the noise is anisotropic. Two other marks single out
     Fisher's axis, since they do not change when the plane is stretched: the signal is most nearly two-valued
@@ -74,9 +77,9 @@ def _two_level_axis(points: np.ndarray) -> np.ndarray:
     while not slow or len(points) >= _MIN_MEANS:
         white, _ = _whiten(points)
         # A few spikes would rule the fourth moments.
-        calm, stretch = _whiten(points[(white**2).sum(axis=1) < _SURE**2])
-        score, direction = _most_two_valued(calm)
-        two_valued.append((score + 4 * np.sqrt(24 / len(calm)), stretch @ direction))
+        inliers, stretch = _whiten(points[(white**2).sum(axis=1) < _SURE**2])
+        score, direction = _most_two_valued(inliers)
+        two_valued.append((score + 4 * np.sqrt(24 / len(inliers)), stretch @ direction))
         white, stretch = _whiten(points)
         lagged = white[1:].T @ white[:-1] / len(white)
         correlations, directions = np.linalg.eigh(lagged + lagged.T)
@@ -114,15 +117,15 @@ def _most_two_valued(white: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def probe(signal: Matrix, most_samples: int = PROBE_SAMPLES) -> np.ndarray:
-    """Runs of consecutive points from all over the recording; all of it, if it is short."""
+    """Return runs of consecutive points (n, 2) from all over the recording, or all of it if it is short."""
     n_rows, n_samples = signal.shape
     width = min(n_samples, most_samples // _PROBE_PIECES)
-    height = most_samples // _PROBE_PIECES // width
-    corners = [(row, start) for row in range(0, n_rows, height) for start in range(0, n_samples, width)]
+    n_piece_rows = most_samples // _PROBE_PIECES // width
+    corners = [(row, start) for row in range(0, n_rows, n_piece_rows) for start in range(0, n_samples, width)]
     chosen = np.unique(np.linspace(0, len(corners) - 1, _PROBE_PIECES).round().astype(int))
     pieces = [
         signal.read(
-            slice(row, min(row + height, n_rows)), slice(start, min(start + width, n_samples))
+            slice(row, min(row + n_piece_rows, n_rows)), slice(start, min(start + width, n_samples))
         ).ravel()
         for row, start in (corners[index] for index in chosen)
     ]

@@ -1,23 +1,32 @@
-"""An I/Q axis for three or more levels, which need not lie on a line."""
+"""This module finds an I/Q axis for three or more levels, which need not lie on a line."""
 
 import itertools
 
 import numpy as np
 
-_MAX_LEVELS, _MAX_POINTS, _ITERATIONS = 6, 2**14, 25  # which bound the work
-_MIN_POINTS, _MIN_JUMPS = 20, 4  # at a level and to it, below which it may be spikes
-_APART = 3.0  # in standard deviations of the noise
-_FEWEST_LEVELS = 3  # two have an axis of their own
-_AS_GOOD = 0.95  # of the best separation, for which the axis of two levels is kept
-_SETTLED = 0.002  # share of the points that may still change their cluster
-_CALM = 12  # squared standard deviations, within which noise stays 99.7% of the time
-_VALLEY = 0.7  # of the lower peak; chance does not dip so far
-ANGLES = np.linspace(0, np.pi, 720, endpoint=False)  # the axes that are tried
-SINGULAR = 1e12  # the condition number of points on a line
+from qdot_lightning.physics.levels import reachable
+
+_FEWEST_LEVELS, _MAX_LEVELS = (
+    3,
+    6,
+)  # Two levels have an axis of their own, and the upper limit bounds the work.
+_MAX_POINTS = 2**14  # The clusters are fitted to at most this many points.
+_ITERATIONS = 25  # The fit of the clusters stops after this many rounds.
+_MIN_POINTS = 20  # A cluster with fewer points near its centre may be spikes.
+_MIN_JUMPS = 4  # Two clusters are linked by this many jumps, since fewer may be spikes.
+_APART = 3.0  # Levels must lie this many standard deviations of the noise apart.
+_AS_GOOD = 0.95  # The axis of two levels is kept if it reaches this share of the best separation.
+_SETTLED = 0.002  # The fit ends when a smaller share of the points than this change their cluster.
+_INLIER = 12  # Noise stays within this many squared standard deviations 99.7% of the time.
+_VALLEY = (
+    0.7  # Between two levels the counts dip below this share of the lower peak, as they do not by chance.
+)
+ANGLES = np.linspace(0, np.pi, 720, endpoint=False)  # The axes at these angles are tried.
+SINGULAR = 1e12  # Points whose covariance has a larger condition number lie on a line.
 
 
 def separating_axis(files: list[np.ndarray], axis: np.ndarray) -> np.ndarray:
-    """`axis`, unless it hides the difference between two of several clear levels; then one that does not.
+    """Return `axis`, or a better one if it hides the difference between two of several clear levels.
 
     The most two-valued direction of a triangle of levels is one along which two of them coincide.
     """
@@ -30,9 +39,9 @@ def separating_axis(files: list[np.ndarray], axis: np.ndarray) -> np.ndarray:
     else:
         return axis
     centres, covariance = levels
-    # Even angles in the plane where the noise is round, since the best one may be narrow elsewhere.
-    rounding = np.linalg.inv(np.linalg.cholesky(covariance))
-    candidates = np.vstack([axis, np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]) @ rounding])
+    # The angles are even in the plane where the noise is round, since the best one may be narrow elsewhere.
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+    candidates = np.vstack([axis, np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]) @ whitening])
     noise = np.sqrt(np.einsum("ai,ij,aj->a", candidates, covariance, candidates))
     closest = np.diff(np.sort(candidates @ centres.T, axis=1), axis=1).min(axis=1) / noise
     best = np.argmax(closest)
@@ -40,7 +49,7 @@ def separating_axis(files: list[np.ndarray], axis: np.ndarray) -> np.ndarray:
 
 
 def _clear_levels(files: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
-    """The centres and the noise's covariance of the most clusters, over two, that are levels beyond doubt."""
+    """Return the centres and the noise's covariance for the most clusters, over two, that are plainly levels."""
     points = np.concatenate(files)
     if len(points) < _FEWEST_LEVELS * _MIN_POINTS:
         return None
@@ -48,7 +57,7 @@ def _clear_levels(files: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | No
     sample = points[:: 1 + len(points) // _MAX_POINTS]
     # Successive points mostly share a level, so their differences show the shape of the noise.
     differences = np.diff(points, axis=0)
-    noise = _calm_covariance(differences[:: 1 + len(points) // _MAX_POINTS]) / 2
+    noise = _robust_covariance(differences[:: 1 + len(points) // _MAX_POINTS]) / 2
     if np.linalg.cond(noise) > SINGULAR:
         return None
     seeds, found = _seeds(sample, noise), None
@@ -60,25 +69,25 @@ def _clear_levels(files: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | No
 
 
 def _distances(points: np.ndarray, centres: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Squared, in standard deviations, as (centres, points)."""
-    rounding = np.linalg.inv(np.linalg.cholesky(covariance))
-    (x, y), (cx, cy) = rounding @ points.T, rounding @ centres.T
+    """Return the squared distances in standard deviations, with the shape (centres, points)."""
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+    (x, y), (cx, cy) = whitening @ points.T, whitening @ centres.T
     return (x - cx[:, None]) ** 2 + (y - cy[:, None]) ** 2
 
 
-def _calm_covariance(offsets: np.ndarray) -> np.ndarray:
-    """About zero, without spikes and jumps."""
+def _robust_covariance(offsets: np.ndarray) -> np.ndarray:
+    """Return the covariance about zero, leaving out spikes and jumps."""
     covariance = offsets.T @ offsets / len(offsets)
     for _ in range(4):
         if np.linalg.cond(covariance) > SINGULAR:
             break
-        calm = offsets[_distances(offsets, np.zeros((1, 2)), covariance)[0] < _CALM]
-        covariance = calm.T @ calm / len(calm)
+        inliers = offsets[_distances(offsets, np.zeros((1, 2)), covariance)[0] < _INLIER]
+        covariance = inliers.T @ inliers / len(inliers)
     return covariance
 
 
 def _seeds(points: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Each is the point that brings the others nearest to a seed, by a measure that spikes cannot rule."""
+    """Choose starting centres, each to bring the points nearest to one, by a measure that spikes cannot rule."""
     candidates = points[:: 1 + len(points) // 256]
     costs = np.log1p(_distances(points[:: 1 + len(points) // 2048], candidates, noise) / 4)
     nearest, seeds = np.full(costs.shape[1], np.inf), []
@@ -92,7 +101,7 @@ def _seeds(points: np.ndarray, noise: np.ndarray) -> np.ndarray:
 def _fit_clusters(
     points: np.ndarray, centres: np.ndarray, covariance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """k-means, with distances measured by the clusters' own shared covariance."""
+    """Run k-means, with distances measured by the clusters' own shared covariance."""
     labels = np.full(len(points), -1)
     for _ in range(_ITERATIONS):
         previous, labels = labels, _distances(points, centres, covariance).argmin(axis=0)
@@ -100,13 +109,13 @@ def _fit_clusters(
             break
         counts = np.maximum(np.bincount(labels, minlength=len(centres)), 1)
         centres = np.column_stack([np.bincount(labels, part, len(centres)) / counts for part in points.T])
-        fitted = _calm_covariance(points - centres[labels])
+        fitted = _robust_covariance(points - centres[labels])
         covariance = fitted if np.linalg.cond(fitted) < SINGULAR else covariance
     return centres, covariance
 
 
 def _are_apart(points: np.ndarray, centres: np.ndarray, covariance: np.ndarray) -> bool:
-    """Whether a valley lies between each two clusters, as it does not between slices of a drift."""
+    """Return whether a valley lies between each two clusters, as it does not between slices of a drift."""
     labels = _distances(points, centres, covariance).argmin(axis=0)
     between = _distances(centres, centres, covariance)
     for a, b in itertools.combinations(range(len(centres)), 2):
@@ -122,11 +131,10 @@ def _are_apart(points: np.ndarray, centres: np.ndarray, covariance: np.ndarray) 
 
 
 def _are_linked(points: np.ndarray, file_of: np.ndarray, centres: np.ndarray, covariance: np.ndarray) -> bool:
-    """Whether jumps to and fro join all clusters, as they do not after an offset that changed once."""
+    """Return whether jumps to and fro join all clusters, as they do not after an offset that changed once."""
     labels, n = _distances(points, centres, covariance).argmin(axis=0), len(centres)
     # Noise also carries a lone point into the next cluster, so only dwells of a few points count.
     dwelling = (labels[:-2] == labels[1:-1]) & (labels[1:-1] == labels[2:])
     labels, same_file = labels[2:][dwelling], np.diff(file_of[2:][dwelling]) == 0
     jumps = np.bincount((labels[:-1] * n + labels[1:])[same_file], minlength=n * n).reshape(n, n)
-    links = (jumps + jumps.T >= _MIN_JUMPS) | np.eye(n, dtype=bool)
-    return bool(np.linalg.matrix_power(links, n).all())
+    return bool(reachable(jumps + jumps.T >= _MIN_JUMPS).all())

@@ -1,7 +1,7 @@
-"""One time step from all that a file says about it, or the reason why there is none."""
+"""This module finds one time step from all that a file says about it, or the reason why there is none."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from qdot_lightning.io.readers.core.metadata import (
     mentioned_unit,
     stated_step,
 )
-from qdot_lightning.io.readers.core.time_stamps import Spacing, measure_spacing
+from qdot_lightning.io.readers.core.time_stamps import EVEN, Spacing, measure_spacing
 from qdot_lightning.units import format_si, seconds_per
+from qdot_lightning.wording import option
 
 # The years 2000 to 2050, as spreadsheets and MATLAB count them in days.
 _DAY_NUMBERS = ((36526, 55154), (730486, 749114))
@@ -35,12 +36,43 @@ class Timing:
     """These three are as in `Spacing`."""
 
 
+def with_one_clock(channel: Channel) -> Channel:
+    """The first row of stamps serves if the others keep step with it. If not, the rows go end to end."""
+    axis = channel.axis
+    if axis is None or axis.values.shape[0] == 1:
+        return channel
+    if _keep_step(axis.values):
+        return replace(channel, axis=replace(axis, values=axis.values.row(0)))
+    stamps, values = axis.values.load(), channel.values.load()
+    is_padding = np.logical_and.accumulate(np.isnan(stamps + values)[:, ::-1], axis=1)[:, ::-1]
+    starts = np.append(0, np.cumsum(np.sum(~is_padding, axis=1))[:-1])
+    return replace(
+        channel,
+        values=Matrix.of(values[~is_padding]),
+        axis=replace(axis, values=Matrix.of(stamps[~is_padding])),
+        starts=tuple(starts[1:].tolist()),
+        swept=tuple(replace(quantity, starts=starts) for quantity in channel.swept),
+    )
+
+
+def _keep_step(stamps: Matrix) -> bool:
+    first = stamps.row(0).load()[0].astype(float)
+    if not np.isfinite(first).all():
+        return False
+    tolerance = EVEN * np.abs(np.diff(first)).mean()
+    for _, samples, tile in stamps.tiles():
+        shifts = tile - first[samples]
+        if (np.abs(shifts - shifts[:, :1]) > tolerance).any():
+            return False
+    return True
+
+
 def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timing:
     """The time step of the channel's first `n_samples` samples, and where gaps split them."""
     stated, mentioned = stated_step(channel.metadata, time_unit), mentioned_unit(channel.metadata)
     if stated.assumes_seconds and mentioned:
         stated = StatedStep(
-            None, f"states a step with no unit, which is perhaps {mentioned} (see --time-unit)"
+            None, f"states a step with no unit, which is perhaps {mentioned} (see {option('time_unit')})"
         )
     timing = Timing(stated.dt_s, channel.why_no_dt)
     if stated.dt_s:
@@ -78,7 +110,9 @@ def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timi
         unit, unit_s = time_unit, seconds_per(time_unit)
     if label.rival_unit and not time_unit:
         timing.dt_s = timing.assumption = None
-        timing.why_no_dt = f"gives {subject} both in {label.rival_unit} and in {unit} (see --time-unit)"
+        timing.why_no_dt = (
+            f"gives {subject} both in {label.rival_unit} and in {unit} (see {option('time_unit')})"
+        )
     elif unit_s and not is_count:
         _use_stamps(timing, stated, float(f"{spacing.step * unit_s:.15g}"))
         if not time_unit and seconds_per(file_unit or "") not in (None, unit_s):
@@ -131,10 +165,14 @@ def _assume_seconds(
     elif unit or mentioned or step >= 1:
         named = f"the unknown unit {unit!r}" if unit else "no stated unit"
         named += f", perhaps {mentioned}" if mentioned and not unit else ""
-        timing.why_no_dt = f"has no time step: {subject} rises by {step:g} in {named} (see --time-unit)"
+        timing.why_no_dt = (
+            f"has no time step: {subject} rises by {step:g} in {named} (see {option('time_unit')})"
+        )
     else:
         timing.dt_s = step
-        timing.assumption = f"{subject} has no unit and is read as time in seconds; if it is not, give --dt"
+        timing.assumption = (
+            f"{subject} has no unit and is read as time in seconds; if it is not, give {option('dt_s')}"
+        )
 
 
 def _spacing_notes(spacing: Spacing, subject: str, dt_s: float | None) -> list[str]:

@@ -1,1 +1,1 @@
-"""Tables of text, as instruments and spreadsheets write them."""
+"""This stage reads tables of text, as instruments and spreadsheets write them."""

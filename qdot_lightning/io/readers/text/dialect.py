@@ -1,4 +1,4 @@
-"""How a text file is encoded, and how it separates cells and decimals."""
+"""This module finds how a text file is encoded, and how it separates cells and decimals."""
 
 import csv
 import math
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.text_encoding import find_encoding
+from qdot_lightning.wording import option
 
 NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE)
 _REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf)"
@@ -14,18 +15,19 @@ COMPLEX = re.compile(rf"\(?(?:[+-]?{_REAL} ?(?:\+-|[+-]) ?|[+-])?{_REAL}[ij]\)?"
 DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d([.,]\d+)?(Z|[+-]\d\d:?\d\d)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 _SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?])")
-_MISSING = {"", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"}  # but "nA" is a unit
-# As meters write them, and the C library of Windows.
+_MISSING = {"", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"}  # Case matters, since "nA" is a unit.
+# Meters and the C library of Windows write these in place of numbers.
 _OVER_RANGE = re.compile(r"[+-]?(?:1[.,]#INF0*|OL|OVLD|over(?:load|flow|[ -]?range))", re.IGNORECASE)
 _NO_NUMBER = re.compile(r"[+-]?(?:1[.,]#(?:IND|QNAN|QNB)0*|nan\(ind\))", re.IGNORECASE)
 _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "∞": "inf"}
-_STRAY_COMMAS = 0.1  # for each number with a point; so few are damaged cells, and no decimal commas
+_FEW_COMMAS = 0.1  # Up to this many commas for each decimal point are damage, and no decimal commas.
 
 
 @dataclass(frozen=True)
 class Dialect:
+    """A `Dialect` splits lines into cells and reads their numbers. A `delimiter` of None means white space."""
+
     delimiter: str | None
-    """None stands for runs of white space."""
     decimal_comma: bool = False
     note: str | None = None
 
@@ -39,7 +41,7 @@ class Dialect:
         return [cell.strip().strip("\"'").strip() for cell in cells]
 
     def number(self, cell: str) -> float | None:
-        """The cell's value: NaN if it is marked as missing, and None if it is no number in this dialect."""
+        """Return the cell's value, which is NaN if it is marked as missing and None if it is no number here."""
         if not NUMBER.fullmatch(cell):
             if _OVER_RANGE.fullmatch(cell):
                 return -math.inf if cell[0] == "-" else math.inf
@@ -55,7 +57,8 @@ def text_encoding(start: bytes) -> str:
         rb"[\x00-\x08\x0e-\x19]", start.rstrip(b"\0")
     ):
         raise QdotError(
-            "is in no known format; if it is raw binary, give --dtype, and otherwise save it as CSV, .npy or HDF5"
+            f"is in no known format; if it is raw binary, give {option('dtype')}, "
+            "and otherwise save it as CSV, .npy or HDF5"
         )
     return encoding
 
@@ -63,7 +66,9 @@ def text_encoding(start: bytes) -> str:
 def tidy(text: str) -> str:
     """Undo what word processors and old systems do to plain text."""
     if not text.isascii():
-        text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)  # full-width forms
+        text = re.sub(
+            "[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text
+        )  # These are full-width.
         for odd, usual in _LOOKALIKES.items():
             text = text.replace(odd, usual)
     return text.replace("\x1a", "").replace("\0", "") if "\x1a" in text or "\0" in text else text
@@ -78,7 +83,7 @@ def is_value(cell: str) -> bool:
 
 
 def find_dialect(lines: list[str]) -> Dialect:
-    """Judge by the later of the lines that hold digits, since a preamble follows no rules."""
+    """Judge the dialect by the later of the lines that hold digits, since a preamble follows no rules."""
     rows = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
     rows = rows[len(rows) // 2 :][-100:]
 
@@ -87,7 +92,7 @@ def find_dialect(lines: list[str]) -> Dialect:
         delimiter = "," if _comma_separates(lines, rows) else None
     numbers = [cell for row in rows for cell in Dialect(delimiter).split(row) if NUMBER.fullmatch(cell)]
     with_comma = [cell for cell in numbers if "," in cell]
-    if len(with_comma) <= _STRAY_COMMAS * sum("." in cell for cell in numbers):
+    if len(with_comma) <= _FEW_COMMAS * sum("." in cell for cell in numbers):
         return Dialect(delimiter)
     if delimiter == ";" or not all(_GROUPED.fullmatch(cell) for cell in with_comma):
         return Dialect(delimiter, decimal_comma=True)
@@ -119,7 +124,7 @@ def _find_delimiter(rows: list[str]) -> str | None:
 
 
 def _comma_separates(lines: list[str], rows: list[str]) -> bool:
-    """Whether rows such as "4,25" are two whole numbers, and not one with a decimal comma."""
+    """Return whether rows such as "4,25" are two whole numbers, and not one with a decimal comma."""
     pairs = [row.strip().partition(",") for row in rows if NUMBER.fullmatch(row.strip())]
     if any(not comma or left == "-0" or re.match(r"0\d", right) for left, comma, right in pairs):
         return False

@@ -1,4 +1,4 @@
-"""The names and units of a text table's columns, from the lines above it."""
+"""This module finds the names and units of a text table's columns in the lines above it."""
 
 import itertools
 import re
@@ -10,11 +10,11 @@ from qdot_lightning.units import seconds_per
 _COLUMN = re.compile(r"\s*(?:col(?:umn)?|field)\.? ?#?(\d{1,3})\s*[:=.)-]\s*(.*)", re.IGNORECASE)
 _PROPERTY = re.compile(r"\s*(name|label|units?)\s*[:=]\s*(.*)", re.IGNORECASE)
 _NO_UNIT = re.compile(r"-+|n/a", re.IGNORECASE)
-_MAX_LINES_BETWEEN = 100  # a header and its numbers
+_MAX_LINES_BETWEEN = 100  # A header is looked for up to this many lines above the numbers.
 
 
 def find_header(above: list[str], columns: tuple[int, ...], dialect: Dialect) -> tuple[list[str], list[str]]:
-    """The rows of names and of units; either may be empty."""
+    """Return the row of names and the row of units, either of which may be empty."""
     nearest = _last_rows(above, columns, dialect)
     if nearest[0] and (not is_comment(above[-1]) or _time_labels(nearest, columns)):
         return nearest
@@ -39,7 +39,7 @@ def _time_labels(header: tuple[list[str], list[str]], columns: tuple[int, ...]) 
 
 
 def _listed_columns(above: list[str]) -> tuple[list[str], list[str]]:
-    """From "Column 1: Time (ms)", or as QTLab has it, "Column 1:" with "name: Time (ms)" on a later line."""
+    """Read names and units from "Column 1: Time (ms)", or from QTLab's "Column 1:" above "name: Time (ms)"."""
     entries: dict[int, dict[str, str]] = {}
     entry: dict[str, str] = {}
     for text in (uncommented(line).rstrip(",;\t ") for line in above):
@@ -54,12 +54,12 @@ def _listed_columns(above: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _last_rows(above: list[str], columns: tuple[int, ...], dialect: Dialect) -> tuple[list[str], list[str]]:
-    """The names and units in the very last lines."""
+    """Return the names and units that stand in the very last lines."""
     rows: list[list[str]] = []
     for line in reversed(above[-4:]):
         text = uncommented(line)
         if not rows and all(NUMBER.fullmatch(word) for word in text.split()) and is_comment(line):
-            continue  # QCoDeS counts its points here
+            continue  # QCoDeS counts its points here.
         if not rows and re.fullmatch(r"[-=_\s,;|]+", text):
             continue
         if (cells := _header_cells(text, columns, dialect)) is None:
@@ -85,7 +85,7 @@ def _last_rows(above: list[str], columns: tuple[int, ...], dialect: Dialect) -> 
 
 
 def _header_cells(text: str, columns: tuple[int, ...], dialect: Dialect) -> list[str] | None:
-    """The line's cells, if it can head these columns. Headers are often separated otherwise than numbers."""
+    """Return the line's cells if it can head these columns. A header often has another delimiter than the numbers."""
     width = columns[-1] + 1
     if dialect.delimiter and len(cells := dialect.split(text)) >= width:
         return cells if any(cells[i] for i in columns[1:] or columns) else None

@@ -1,4 +1,4 @@
-"""The one reader of delimited text, whatever instrument wrote it."""
+"""This is the one reader of delimited text, whatever instrument wrote it."""
 
 import datetime
 import gzip
@@ -29,10 +29,16 @@ from qdot_lightning.io.readers.text.dialect import (
 from qdot_lightning.io.readers.text.structure import TableLayout, find_layout
 
 MAX_TEXT_BYTES = 2**30
-_HEAD_CHARACTERS, _BATCH_CHARACTERS = 2**17, 2**19
-_PREVIEW_BYTES = 2**20
-_MAX_GZIP_RATIO = 1040  # the most that deflate can pack; a larger stated size is damage
-_FEW_LINES, _MAX_REMARKS = 200, 100  # that are parsed one by one, and that are kept
+_HEAD_CHARACTERS = 2**17  # The layout of a table is judged from this many characters.
+_BATCH_CHARACTERS = 2**19  # The rest is parsed in batches of this many characters.
+_PREVIEW_BYTES = 2**20  # A preview ends once its numbers take this many bytes.
+_MAX_GZIP_RATIO = 1040  # Deflate can pack no tighter than this, so a larger stated size is damage.
+_FEW_LINES = (
+    200  # An irregular batch of up to this many lines is parsed line by line, and a longer one is split.
+)
+_MAX_REMARKS = (
+    100  # This many lines of text among and after the numbers are kept, since they may name a unit.
+)
 
 
 def read_text(path: Path, options: Options) -> list[Channel]:
@@ -100,7 +106,7 @@ def text_channels(file: TextIO, options: Options) -> list[Channel]:
 
 
 def _by_position(options: Options, layout: TableLayout) -> Options:
-    """The user counts all columns, and the table has only those of numbers."""
+    """Renumber `time_column`, since the user counts all columns and the table keeps only those of numbers."""
     wanted = str(options.time_column).strip()
     if not wanted.isdigit():
         return options
@@ -109,14 +115,13 @@ def _by_position(options: Options, layout: TableLayout) -> Options:
 
 
 class _Body:
-    """The rows of numbers. NumPy parses regular batches, and odd ones are gone through line by line."""
+    """A `_Body` gathers the rows of numbers. NumPy parses regular batches, and odd ones are read line by line."""
 
     def __init__(self, dialect: Dialect, layout: TableLayout, first_lines: list[str]) -> None:
         self.dialect, self.columns = dialect, layout.columns
         first_rows = map(dialect.split, reversed(first_lines[:10]))
         self.dates = {i: _date(c) for row in first_rows for i, c in enumerate(row) if DATE.fullmatch(c)}
         self.remarks: list[str] = []
-        """The first lines of text among the numbers and after them."""
         self._complex_columns = layout.complex_columns
         self._dtype = complex if layout.complex_columns else float
         self.tiles: list[np.ndarray] = []
@@ -129,7 +134,7 @@ class _Body:
         lines = text.split("\n")
         tile = self._parse_regular(text)
         if tile is None and len(lines) > _FEW_LINES and not self.dates:
-            size = len(lines) // 16  # a few odd lines need not slow all the others
+            size = len(lines) // 16  # A few odd lines need not slow all the others.
             for first in range(0, len(lines), size):
                 self.add("\n".join(lines[first : first + size]))
             return

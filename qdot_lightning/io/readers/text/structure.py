@@ -1,4 +1,4 @@
-"""Where the numbers of a text table start, what its columns are called, and what its preamble says."""
+"""This module finds where the numbers of a text table start, what its columns are called and what its preamble says."""
 
 import re
 from collections import Counter
@@ -18,23 +18,27 @@ from qdot_lightning.io.readers.text.dialect import (
 )
 from qdot_lightning.io.readers.text.header import find_header
 from qdot_lightning.units import split_quantity
+from qdot_lightning.wording import option
 
 _STATEMENT = re.compile(r"""["'\s]*([^\W\d][^=:,;|\t"]*?)(?:["'\s]*[=:,;|\t]["'\s=:,;|]*|\s+(?=[\d.]))(.+)""")
 _THOUSANDS = re.compile(r"[+-]?\d{1,3}([,. '’])\d{3}(\1\d{3})*([.,]\d+)?")
 _TIME_IN = re.compile(r"\b[Tt]imes? (?:is |are )?in ([pnuµμm]?s|\w*seconds)\b")
-_SAMPLE_ROWS = 100  # from which the columns are judged
+_SAMPLE_ROWS = 100  # The columns are judged from this many rows.
 
 
 @dataclass(frozen=True)
 class TableLayout:
+    """A `TableLayout` says where the numbers of a text table are.
+
+    `first_row` is the index of the first line of numbers, and `columns` are the cells of a row that hold numbers.
+    `skipped` has the name and the first cell of each other column.
+    """
+
     first_row: int
-    """The index of the first line of numbers."""
     columns: tuple[int, ...]
-    """The cells of a row that hold numbers."""
     labels: list[Label] | None
     metadata: Metadata
     skipped: dict[str, str]
-    """The name and the first cell of each other column."""
     complex_columns: set[int]
 
 
@@ -74,7 +78,7 @@ def find_layout(lines: list[str], dialect: Dialect) -> TableLayout:
     }
     # A unit that fits no column must still keep milliseconds from being read as seconds.
     metadata += [("text", text) for text in (*preamble, *(cells[0] for cells in others.values() if cells))]
-    if not names:  # "Time (ms),2.5" may be a header and no metadata
+    if not names:  # "Time (ms),2.5" may be a header and no metadata.
         metadata += [("text", cell) for line in above[-3:] for cell in dialect.split(line)[:1]]
     units = units or next(
         (["", *row[1:]] for row in map(dialect.split, above) if row[:1] == ["Y_Unit_Label"]), []
@@ -99,6 +103,7 @@ def _are_numbers(cells: list[str], dialect: Dialect) -> bool:
 
 
 def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, ...]]:
+    """Return the index of the first line of numbers, and the columns that hold them."""
     sample = []
     candidates = [
         line for line in lines if re.search(r"\d|nan", line, re.IGNORECASE) and not is_comment(line)
@@ -110,9 +115,9 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
             break
     if not sample:
         raise QdotError(
-            "holds no columns of numbers; save one sample a row, or if it is raw binary, give --dtype"
+            f"holds no columns of numbers; save one sample a row, or if it is raw binary, give {option('dtype')}"
         )
-    _refuse_dressed_numbers(sample[len(sample) // 2])
+    _refuse_formatted_numbers(sample[len(sample) // 2])
     patterns = Counter(tuple(i for i, cell in enumerate(cells) if is_value(cell)) for cells in sample)
     columns = max(patterns, key=lambda pattern: (patterns[pattern], len(pattern)))
     usual_text = Counter(i for cells in sample for i in range(columns[0]) if cell_at(cells, i))
@@ -133,7 +138,7 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
         return is_whole and any(Label.parse(cell).is_surely_time for cell in cells)
 
     def is_damaged(line: str, above: list[str]) -> bool:
-        """A row with a bad first cell must be reported, and not be taken for the header."""
+        """Return whether this is a row with a bad first cell, which must not be taken for the header."""
         cells = dialect.split(line)
         if is_comment(line) or len(cells) <= columns[-1] or any(cells[: columns[0]]):
             return False
@@ -141,7 +146,7 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
             return bool(cells[columns[0]]) and dialect.number(cells[columns[0]]) is not None
         rest = [cells[i] for i in columns[1:]]
         if any(cells) and all(dialect.number(cells[i]) is not None for i in columns) and cells[columns[0]]:
-            return True  # it starts with a mark such as NA
+            return True  # It starts with a mark such as NA.
         is_metadata = re.fullmatch(r"[^\W\d][\w ()/=:]{1,}", cells[columns[0]])
         # Channels may be called 1 and 2, unless the line above has named them.
         are_names = all(map(str.isdigit, rest)) and (
@@ -159,15 +164,15 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
 
 
 def _is_numbered_header(rows: list[list[str]], dialect: Dialect) -> bool:
-    """Whether the first row is the "0,1,2" with which pandas heads unnamed columns."""
+    """Return whether the first row is the "0,1,2" with which pandas heads unnamed columns."""
     below = [value for row in rows[1:] if (value := dialect.number(row[-1])) is not None]
     if rows[0] != [str(i) for i in range(len(rows[0]))] or all(value.is_integer() for value in below):
         return False
     return len(rows[0]) > 2 or not min(below) <= len(rows[0]) - 1 <= max(below) or rows[1][0] == "0.0"
 
 
-def _refuse_dressed_numbers(row: list[str]) -> None:
-    """A column of "1,234.5" or "3 mV" must not be passed over as if it were text."""
+def _refuse_formatted_numbers(row: list[str]) -> None:
+    """Refuse a column of "1,234.5" or "3 mV", which must not be passed over as if it were text."""
     for cell in row:
         quantity = split_quantity(cell)
         if not is_value(cell) and (_THOUSANDS.fullmatch(cell) or (quantity and is_unit(quantity[1]))):
@@ -179,7 +184,7 @@ def _refuse_dressed_numbers(row: list[str]) -> None:
 def _told_apart(
     labels: list[Label], columns: tuple[int, ...], above: list[str], dialect: Dialect
 ) -> list[Label]:
-    """Columns that share a name take theirs from a preamble row that has a different word over each."""
+    """Rename the columns that share a name, from a row of the preamble that has a different word over each."""
     totals = Counter(label.name for label in labels)
     twins = [
         i
@@ -203,7 +208,7 @@ def _stated(line: str, dialect: Dialect) -> Metadata:
         return []
     name, rest = match[1].strip(), match[2]
     if not dialect.decimal_comma and re.match(r"[1-9]\d{0,2},\d{3}\b", rest):
-        return []  # "1,000,000" is one number or three
+        return []  # "1,000,000" may be one number or three.
     cells = [
         cell.strip("\"' ") for cell in re.split(r"[;\t|]" if dialect.decimal_comma else r"[,;\t|]", rest)
     ]

@@ -36,7 +36,7 @@ def either_size(request, monkeypatch):
     ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_spoilt_sample_keeps_its_place_with_a_note(either_size, stored, read, note, dtype):
+def test_an_unusable_sample_keeps_its_place_with_a_note(either_size, stored, read, note, dtype):
     array, expected = TRACES[:3].astype(dtype), TRACES[:3].astype(dtype)
     array[1, 13], expected[1, 13] = stored, read
     recording = from_array(array)

@@ -271,7 +271,7 @@ def test_a_given_unit_wins_with_a_note_and_times_a_count(save):
     ],
 )
 @pytest.mark.parametrize("place", [0, 148])
-def test_a_spoilt_cell_keeps_its_place(save, cell, value, place):
+def test_a_bad_cell_keeps_its_place(save, cell, value, place):
     lines, expected = PLAIN.splitlines(), SIGNAL.copy()
     lines[place + 1], expected[place] = f"{place / 4},{cell}", value
     recording = read_traces(save("\n".join(lines)))
@@ -329,7 +329,7 @@ def test_seconds_since_midnight_are_not_taken_for_days(save):
     assert read_traces(path).dt_s == pytest.approx(0.02)
 
 
-def test_a_spoilt_first_row_of_whole_numbers_does_not_replace_the_header(save):
+def test_a_bad_first_row_of_whole_numbers_does_not_replace_the_header(save):
     body = "".join(f"{25 * i},{int(1000 * y)}\n" for i, y in enumerate(SIGNAL[1:], start=1))
     recording = read_traces(save("time (us),counts\n,4000\n" + body))
     assert (recording.channel, recording.dt_s, recording.traces[0][0]) == ("counts", 25e-6, 4000)

@@ -155,7 +155,7 @@ def test_rows_with_clocks_of_their_own_keep_their_times(tmp_path):
 
 
 @pytest.mark.parametrize("row", [0, 17, 39, 40])
-def test_one_spoilt_gate_cell_does_not_spoil_the_sweep(tmp_path, row):
+def test_one_empty_gate_cell_does_not_hide_the_sweep(tmp_path, row):
     sweep = Sweep(3, tmp_path / "a.csv")
     sweep.frame.iloc[row, 0] = np.nan
     sweep.frame.to_csv(sweep.path, index=False)

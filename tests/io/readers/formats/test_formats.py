@@ -359,7 +359,7 @@ def test_each_sheet_of_a_workbook_is_a_table(tmp_path):
     assert "sheet 'about' holds too few numbers" in recording.notes[0]
 
 
-def test_a_workbook_with_a_stray_far_cell_is_refused(tmp_path):
+def test_a_workbook_with_one_far_cell_is_refused(tmp_path):
     with pytest.importorskip("xlsxwriter").Workbook(tmp_path / "a.xlsx") as workbook:
         sheet = workbook.add_worksheet()
         sheet.write_column(0, 0, SIGNAL)
