@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 ARGS ?=
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: help install train test test-slow test-lowest lint docs paper pretrained bench
+.PHONY: help install train test test-slow test-lowest lint docs codes paper pretrained bench
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
@@ -31,7 +31,7 @@ test-slow: $(VENV)/.installed-dev ## Test what starts processes: signals, ranks,
 
 # torch stays at its tested version, because the lowest comes only as a download of several GB. KEEP= lowers it too.
 KEEP ?= torch
-LOWEST_TESTS := tests/release_1 tests/training/test_module.py tests/jobs/test_run.py tests/data tests/likelihood/test_lanes.py
+LOWEST_TESTS := tests/release_1 tests/release_2 tests/training/test_module.py tests/jobs/test_run.py tests/data tests/likelihood/test_lanes.py
 
 $(VENV)-lowest/.installed: pyproject.toml constraints.txt .ci/lowest.py
 	$(PYTHON) -m venv --clear $(VENV)-lowest
@@ -40,7 +40,7 @@ $(VENV)-lowest/.installed: pyproject.toml constraints.txt .ci/lowest.py
 	touch $@
 
 test-lowest: $(VENV)-lowest/.installed ## Train and estimate at the lowest allowed versions, under Python 3.11
-	NUMBA_CACHE_DIR=$(abspath $(VENV))-lowest/numba $(subst $(BIN),$(VENV)-lowest/bin,$(PYTEST)) $(LOWEST_TESTS) $(ARGS)
+	NUMBA_CACHE_DIR=$(abspath $(VENV))-lowest/numba $(subst $(BIN),$(VENV)-lowest/bin,$(PYTEST)) -m "not slow" $(LOWEST_TESTS) $(ARGS)
 
 lint: $(VENV)/.installed-dev ## Run ruff on all code and mypy on the source
 	$(BIN)/ruff check .
@@ -52,6 +52,9 @@ docs: $(VENV)/.installed-dev ## Build the manual and the API reference in build/
 	rm -rf build/manual && mkdir -p build/manual
 	tar cf - README.md CONTRIBUTING.md CITATION.cff docs notebooks qdot_lightning/systems | tar xf - -C build/manual
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+
+codes: install ## Write the manual's tables of warnings and notes from finding_codes.py
+	$(BIN)/python .ci/codes.py
 
 # With ARGS=resume=runs/paper, it goes on where it stopped. Only one detector would get a teacher, so neither does.
 paper: install ## Sweep the paper's lengths and detectors, and draw its figures in runs/paper/report

@@ -37,6 +37,7 @@ nav:
   - Estimating:
       - docs/estimating.md
       - docs/fit.md
+      - docs/codes.md
       - docs/files.md
       - docs/systems.md
   - Training:

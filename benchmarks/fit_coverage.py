@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.fit import fit_trace
+from qdot_lightning.fit.model.likelihood import objective_of
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.optimise import score
+from qdot_lightning.fit.model.optimise import scored
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.presets import load_detector, load_system
 from qdot_lightning.physics.priors import Prior
@@ -62,11 +63,13 @@ def white_noise_penalty(simulation: Simulation, detector: Detector) -> float:
     sensor = detector.middle().sensor
     [(empty, occupied)] = sensor.signals(2)
     noise = sensor.shot_variance_per_na(simulation.dt_us) * np.sqrt(empty * occupied)
-    known = {"empty": empty, "step": occupied - empty, "noise": noise, "contrast": occupied / empty}
+    known = {"baseline": empty, "level_offsets": occupied - empty}
+    known |= {"white_variance": noise, "variance_ratios": occupied / empty}
     information = []
     for trace, rates in zip(simulation.traces, simulation.parameters * simulation.dt_us, strict=True):
+        model = Model.of(TELEGRAPH, known | {"theta": rates})
         information.append(
-            score(trace, Model.of(TELEGRAPH, known | {"rates": rates}), np.arange(2)).information
+            scored(objective_of(trace, model).holding(model.free[2:]), model.coordinates).information
         )
     per_cycle = np.mean(information * jump_time_bound(simulation)[:, None, None], axis=0)
     return float(np.sqrt(np.diag(np.linalg.inv(per_cycle)).mean()))

@@ -78,7 +78,7 @@ def peer(traces: list[np.ndarray], levels: list[float], dt_s: float) -> tuple[np
     return rates, model.predict_proba(samples, lengths).argmax(axis=1)
 
 
-def figures(values: np.ndarray) -> str:
+def numbers(values: np.ndarray) -> str:
     return ", ".join(f"{float(f'{value:.3g}'):g}" for value in values)
 
 
@@ -92,9 +92,9 @@ def report(folder: Path, case: Case) -> Iterator[str]:
         return
     traces = list(read_traces(path, dt_s=case.dt_s, channel=case.channel, shots=case.pool).traces)
     theirs, states = peer(traces, estimate.levels, estimate.dt_s)
-    yield f"  reference {figures(case.reference)}"
-    yield f"  fit       {figures([rate.value for row in estimate.rates for rate in row if rate])}"
-    yield f"  hmmlearn  {figures(theirs)}"
+    yield f"  reference {numbers(case.reference)}"
+    yield f"  fit       {numbers([rate.value for row in estimate.rates for rate in row if rate])}"
+    yield f"  hmmlearn  {numbers(theirs)}"
     if case.channel == "current":
         truth = np.load(path)["truth"]
         yield f"  samples right: fit {np.mean(decoded[0].states == truth):.2%}, hmmlearn {np.mean(states == truth):.2%}"
@@ -119,8 +119,8 @@ def round_trip(
             duration_us=len(samples) / 100,
         ).traces
         [again] = qdot.estimate(trace, dt_s=estimate.dt_s, occupied="high")
-        found = figures([rate.value for row in again.rates for rate in row if rate])
-        yield f"  simulated with {name}: fit {found}; hmmlearn {figures(peer([trace], levels, estimate.dt_s)[0])}"
+        found = numbers([rate.value for row in again.rates for rate in row if rate])
+        yield f"  simulated with {name}: fit {found}; hmmlearn {numbers(peer([trace], levels, estimate.dt_s)[0])}"
 
 
 def main() -> None:

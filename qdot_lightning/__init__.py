@@ -1,4 +1,4 @@
-"""Rabi frequency and tunnelling rates of a quantum dot from one charge-sensor trace.
+"""This package estimates the Rabi frequency and the tunnelling rates of a quantum dot from a charge-sensor trace.
 
 The names in `__all__` are the public interface; every submodule is private. Each is imported on first use,
 so that nobody waits for torch who does not need it.
@@ -63,10 +63,10 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            from qdot_lightning.cli.arguments import for_python
-
             found = getattr(importlib.import_module(f"{__name__}.{module}"), name)
-            return globals().setdefault(name, found if isinstance(found, type) else for_python(found))
+            if not isinstance(found, type):
+                found.__module__ = __name__  # A user's pickle of a function then names its public home.
+            return globals().setdefault(name, found)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -16,7 +16,7 @@ from qdot_lightning.plots.scores import plot_confusion
 from qdot_lightning.plots.style import save_figure
 from qdot_lightning.training import rundir
 from qdot_lightning.training.module import EstimatorModule
-from qdot_lightning.training.scores import FIGURES, Scores
+from qdot_lightning.training.scores import METRICS, Scores
 from qdot_lightning.training.tally import logged
 
 _CONNECT_S = 15  # If W&B has not answered after this many seconds, the run is logged offline.
@@ -51,9 +51,9 @@ class Dashboard(Logger):
         """Keep a W&B run open within this context. The scores of `references` are logged beside each validation."""
         self._module = module
         self._references = {
-            f"{name}/{metric}": scores.figures()[metric]
+            f"{name}/{metric}": scores.metrics()[metric]
             for name, scores in references.items()
-            for metric in FIGURES
+            for metric in METRICS
         }
         with _guard():
             run = self._start()

@@ -147,7 +147,7 @@ def _metrics(
         if validated["n_traces"] != data.sizes["validation"]:
             references = reference_scores(settings, data.source, "validation", validated["n_traces"])
         limit = references[metrics["limit"]]
-        metrics["validation_limit"] = limit.figures()
+        metrics["validation_limit"] = limit.metrics()
         if len(limit.truth) < validated["n_traces"]:
             best = load_checkpoint(folder / rundir.BEST, allow=targets.named_in(settings.config))
             network = network_scores(
@@ -169,6 +169,6 @@ def _memorisation(folder: Path, settings: Settings, source: Source, n_test: int)
     return {
         "trained_batch": network_scores(
             final, source, "train", final.first_trace + indices, n_samples
-        ).figures(),
-        "fresh_traces": network_scores(final, source, "test", np.arange(n_test), n_samples).figures(),
+        ).metrics(),
+        "fresh_traces": network_scores(final, source, "test", np.arange(n_test), n_samples).metrics(),
     }

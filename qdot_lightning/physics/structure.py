@@ -76,29 +76,26 @@ def _built_in_graphs() -> dict[tuple, System]:
 
 
 def _structural_order(system: System) -> Order:
-    """Sort the states and the parameters by their place in the graph, and then by their factors, start and prior.
+    """Sort the states and the parameters by their place in the graph, and then by their factors and the start.
 
-    Whatever is still tied after that is interchangeable, so the first of a tie is put first. The exception is a level
-    whose states form several rings that all look alike from nearby. There the order can depend on the author's.
+    What is still tied after that can be swapped by a symmetry of the master equation. The prior then chooses which
+    comes first, and only where it cannot tell either does the author's order.
     """
     states = _ranks(system.states)
     parameters = _ranks({name: name in system.jumps for name in system.parameters})
     states, parameters = _refined(system, states, parameters, with_factors=False)
     start = system.start if isinstance(system.start, Mapping) else {}
     states = _ranks({state: (rank, start.get(state, 0.0)) for state, rank in states.items()})
-    states, parameters = _refined(system, states, parameters, with_factors=True)
-    parameters = _ranks({name: (rank, system.prior.get(name, [])) for name, rank in parameters.items()})
-    while True:
-        states, parameters = _refined(system, states, parameters, with_factors=True)
-        if _has_ties(states):
-            states = _first_tie_broken(states)
-        elif _has_ties(parameters):
-            parameters = _first_tie_broken(parameters)
-        else:
-            return sorted(states, key=states.__getitem__), sorted(parameters, key=parameters.__getitem__)
+    ranking = _refined(system, states, parameters)
+    while options := [_refined(system, *each) for each in _with_first_tie_broken(*ranking)]:
+        ranking = min(options, key=lambda option: _signature(system, *option))
+    states, parameters = ranking
+    return sorted(states, key=states.__getitem__), sorted(parameters, key=parameters.__getitem__)
 
 
-def _refined(system: System, states: Ranks, parameters: Ranks, with_factors: bool) -> tuple[Ranks, Ranks]:
+def _refined(
+    system: System, states: Ranks, parameters: Ranks, with_factors: bool = True
+) -> tuple[Ranks, Ranks]:
     """Split ties by the ranks of the neighbours until nothing changes, which is known as colour refinement."""
     while True:
         terms_of: dict[str, list] = {name: [] for name in parameters}
@@ -124,14 +121,28 @@ def _ranks(keys: Mapping[str, Any]) -> Ranks:
     return {name: ascending.index(key) for name, key in keys.items()}
 
 
-def _has_ties(ranks: Ranks) -> bool:
-    return len(set(ranks.values())) < len(ranks)
+def _with_first_tie_broken(states: Ranks, parameters: Ranks) -> list[tuple[Ranks, Ranks]]:
+    """List each way to put one member of the first tie ahead of the others. Ties between states come first."""
+
+    def ways(ranks: Ranks) -> list[Ranks]:
+        values = list(ranks.values())
+        tied = min((rank for rank in values if values.count(rank) > 1), default=None)
+        members = [name for name in ranks if ranks[name] == tied]
+        return [_ranks({name: (rank, name != first) for name, rank in ranks.items()}) for first in members]
+
+    return [(each, parameters) for each in ways(states)] or [(states, each) for each in ways(parameters)]
 
 
-def _first_tie_broken(ranks: Ranks) -> Ranks:
-    values = list(ranks.values())
-    first = min((name for name in ranks if values.count(ranks[name]) > 1), key=ranks.__getitem__)
-    return _ranks({name: (rank, name != first) for name, rank in ranks.items()})
+def _signature(system: System, states: Ranks, parameters: Ranks) -> tuple[list, list]:
+    """Describe the terms by the ranks alone, and then the prior, so that a choice between rankings needs no names."""
+    terms = {
+        name: sorted((_ends(term, states), term["factor"]) for term in own)
+        for name, own in {**system.hamiltonian, **system.jumps}.items()
+    }
+    return (
+        sorted((rank, terms[name]) for name, rank in parameters.items()),
+        sorted((rank, system.prior.get(name, [])) for name, rank in parameters.items()),
+    )
 
 
 def _states_of(term: Mapping[str, Any]) -> Sequence[str]:

@@ -92,12 +92,6 @@ class System:
         """Return whether the parameter only shifts energies, so that it may be negative."""
         return parameter in self.hamiltonian and all("shifts" in term for term in self.hamiltonian[parameter])
 
-    def has_dynamics_of(self, other: "System") -> bool:
-        """Return whether two systems differ at most in their own name, their prior and the order of their entries."""
-        return all(
-            getattr(self, key) == getattr(other, key) for key in ("states", "hamiltonian", "jumps", "start")
-        )
-
     def format(self, parameter: str, per_s: float) -> str:
         """Format a value for people. A term of the Hamiltonian is in rad/s, since Hz would invite a factor 2π."""
         return format_si(per_s, "rad/s" if parameter in self.hamiltonian else "Hz")

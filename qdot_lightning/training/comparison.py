@@ -7,7 +7,7 @@ import numpy as np
 
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import MAX_JOINT_CANDIDATES
-from qdot_lightning.training.scores import FIGURES, Scores
+from qdot_lightning.training.scores import METRICS, Scores
 
 # A relative rms error below this means that every trace was right, so no ratio to it is given.
 _NO_ERROR = 1e-3
@@ -20,10 +20,10 @@ def beside(network: Scores, reference: Scores) -> dict[str, Any]:
     less the paired differences. That is as unbiased as the reference's own means, and it shares the network's luck in
     the draw of the traces.
     """
-    metrics, paired = reference.figures(), network.minus(reference)
+    metrics, paired = reference.metrics(), network.minus(reference)
     if len(reference.truth) < len(network.truth):
-        ours = network.figures()
-        for name in FIGURES:
+        ours = network.metrics()
+        for name in METRICS:
             metrics[name] = ours[name] - paired[name]
             metrics[f"{name}_error"] = float(np.hypot(ours[f"{name}_error"], paired[f"{name}_error"]))
     mine, theirs = network.first(len(reference.truth)).by_parameter(), reference.by_parameter()
@@ -37,7 +37,7 @@ def comparison(settings: Settings, network: Scores, references: dict[str, Scores
     """Return the network's metrics, with each reference's under its name. `limit` names the one that it cannot beat."""
     exact = references.get("bayes_filter") is not references.get("white_noise_filter")
     out: dict[str, Any] = {"duration_us": settings.duration_us, "detector": settings.detector_name}
-    out |= network.figures() | {"parameters": network.by_parameter()}
+    out |= network.metrics() | {"parameters": network.by_parameter()}
     out["limit"] = "bayes_filter" if exact else "exact_jumps" if "exact_jumps" in references else None
     return out | {name: beside(network, scores) for name, scores in references.items()}
 

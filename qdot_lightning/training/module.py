@@ -251,12 +251,12 @@ class EstimatorModule(pl.LightningModule):
     def on_validation_epoch_end(self) -> None:
         scores = self.tally.score(self.trainer, self.settings.prior)
         in_training = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
-        metrics = self.tally.extend_history(self.trainer, scores) if in_training else scores.figures()
+        metrics = self.tally.extend_history(self.trainer, scores) if in_training else scores.metrics()
         for key, value in logged(metrics).items():
             self.log(key, value, prog_bar=key.startswith("validation/"), sync_dist=True)
 
     def on_test_epoch_end(self) -> None:
-        for key, value in self.tally.score(self.trainer, self.settings.prior).figures().items():
+        for key, value in self.tally.score(self.trainer, self.settings.prior).metrics().items():
             self.log(f"test/{key}", float(value), sync_dist=True)
 
     def _rate_factor(self, step: int) -> float:

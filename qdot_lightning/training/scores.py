@@ -10,7 +10,7 @@ import numpy as np
 from qdot_lightning.physics.priors import Prior
 
 # These are the three main metrics.
-FIGURES = ("fidelity", "distance_mhz", "loss")
+METRICS = ("fidelity", "distance_mhz", "loss")
 # Stated probabilities, and the ranks of the truth, are sorted into this many bins.
 _CALIBRATION_BINS = 10
 _DISTANCE_BINS = 40
@@ -58,7 +58,7 @@ class Scores:
             "loss": -np.log(np.maximum(np.column_stack(of_truth).astype(float), 1e-300)),
         }
 
-    def figures(self) -> dict[str, float]:
+    def metrics(self) -> dict[str, float]:
         """Return the overall metrics with their standard errors, followed by each parameter's metrics."""
         out = {"n_traces": len(self.truth), **self._means(self.per_trace)}
         out["calibration_error"] = self.calibration_error
@@ -74,7 +74,7 @@ class Scores:
         """
         shared = len(other.truth)
         return self._means(
-            {metric: self.per_trace[metric][:shared] - other.per_trace[metric] for metric in FIGURES}
+            {metric: self.per_trace[metric][:shared] - other.per_trace[metric] for metric in METRICS}
         )
 
     @cached_property

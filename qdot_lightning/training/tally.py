@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.priors import Prior
-from qdot_lightning.training.scores import FIGURES, Scores
+from qdot_lightning.training.scores import METRICS, Scores
 
 History = list[dict[str, Any]]
 # On a CPU, the loss is checked for divergence once in this many batches.
@@ -21,7 +21,7 @@ _CHECK_EVERY = 50
 def logged(metrics: dict[str, Any]) -> dict[str, float]:
     """Return a validation's metrics under the keys that every logger gets."""
     return {
-        f"{'validation' if key in FIGURES else 'detail'}/{key}": float(value)
+        f"{'validation' if key in METRICS else 'detail'}/{key}": float(value)
         for key, value in metrics.items()
         if value is not None
     }
@@ -89,7 +89,7 @@ class Tally:
     def extend_history(self, trainer: pl.Trainer, scores: Scores) -> dict[str, Any]:
         """Add a row for a validation within a training, and return its metrics."""
         elapsed_s = round(time.monotonic() - self._started, 1)
-        metrics = scores.figures() | {"train_loss": self.mean_loss(trainer), "elapsed_s": elapsed_s}
+        metrics = scores.metrics() | {"train_loss": self.mean_loss(trainer), "elapsed_s": elapsed_s}
         self._losses = []
         self.history.append({"step": trainer.global_step, "figures": metrics, **scores.distance_histogram()})
         return metrics

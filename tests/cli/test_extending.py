@@ -133,7 +133,7 @@ def test_the_best_checkpoint_holds_the_averaged_weights_that_were_validated(qdot
     assert qdot("train", "resume=a", *own, "trainer.max_steps=6")[0] == 0
     best = qdot_lightning.load_checkpoint("a", allow="mine.Net")
     scores = network_scores(best, best.settings.open_source(), "validation", np.arange(11), 400)
-    assert scores.figures()["loss"] == pytest.approx(best.history[-1]["figures"]["loss"], rel=1e-6)
+    assert scores.metrics()["loss"] == pytest.approx(best.history[-1]["figures"]["loss"], rel=1e-6)
     assert "optimizer_states" not in torch.load(best.path, weights_only=True)
 
 

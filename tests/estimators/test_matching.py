@@ -95,7 +95,7 @@ def test_a_networks_cross_check_names_the_users_parameter():
     other, names = disguised(SYSTEMS["driven"])
     trace = simulate(duration_us=200, parameters={"omega": 6.4, "gamma_up": 4, "gamma_down": 0.4}).traces
     [found] = estimate(trace, dt_s=1e-8, checkpoint="markovian", system=other)
-    assert warning_codes(found) == ["beyond_grid", "outside_prior"]
+    assert warning_codes(found) == ["beyond_grid"]
     assert f" {names['gamma_down']}:" in text_of(found, "beyond_grid")
 
 

@@ -25,7 +25,7 @@ def test_oxford_rates_and_charges_agree_with_the_owners(reference, run, rate, er
     fit = fit_oxford(reference, run)
     assert fit.estimate.system == "telegraph"
     assert fit.estimate.parameters["gamma_in"].value == pytest.approx(rate, abs=error)
-    occupied = np.repeat(fit.solution.decoding.level, fit.solution.average)
+    occupied = np.repeat(fit.solution.decoding.level, fit.solution.block_samples)
     high = np.load(reference / f"measured/oxford-{run}-high.npy").astype(bool)
     assert np.mean(occupied != high[: len(occupied)]) > 0.8
 

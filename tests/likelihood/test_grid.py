@@ -67,7 +67,7 @@ def test_knowing_the_detector_finds_the_rates_that_the_white_noise_filter_misses
         )
         for each in (keys, "markovian")
     )
-    assert informed.figures()["loss"] < min(0.6, white.figures()["loss"] / 2)
+    assert informed.metrics()["loss"] < min(0.6, white.metrics()["loss"] / 2)
 
 
 @pytest.mark.parametrize(("detector", "duration_us"), [("markovian", 700), ("non_markovian", 100)])
@@ -105,7 +105,7 @@ def test_the_filter_is_calibrated_and_near_the_ceiling_from_exact_jump_times():
     for scores in (bayes, exact):
         assert scores.calibration_error < 0.025
         entropy = np.mean([stats.entropy(p, axis=1) for p in scores.probabilities])
-        assert scores.figures()["loss"] == pytest.approx(entropy, abs=0.025)
+        assert scores.metrics()["loss"] == pytest.approx(entropy, abs=0.025)
     assert 0 < bayes.minus(exact)["loss"] < 0.1
 
 

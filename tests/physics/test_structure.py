@@ -145,10 +145,21 @@ def test_a_copy_of_a_built_in_system_is_recognised_and_takes_its_order(name, dat
     np.testing.assert_array_equal(generators(ordered), generators(built_in))
 
 
-@pytest.mark.xfail(strict=True, reason="the prior orders parameters that a symmetry can only swap together")
 def test_the_prior_is_no_part_of_the_dynamics():
     jumps = {f"in_{s}": {"from": "empty", "to": s} for s in "ab"}
     jumps |= {f"out_{s}": {"from": s, "to": "empty"} for s in "ab"}
     system = System(states={"empty": 0, "a": 1, "b": 1}, jumps=jumps)
     for fixed in ("out_a", "out_b"):
         assert same_dynamics(system, replace(system, prior={"in_a": 1, fixed: 1}))
+
+
+def test_states_that_look_alike_from_nearby_are_told_apart_in_any_order():
+    def leaving(*states):
+        return [{"from": state, "to": "e"} for state in states]
+
+    jumps = {"all": [{"from": "e", "to": state} for state in "abc"]}
+    jumps |= {"p": leaving(*"ac"), "q": leaving(*"ac"), "r": leaving(*"bb")}
+    one, *others = (
+        System(states={"e": 0} | dict.fromkeys(order, 1), jumps=jumps) for order in permutations("abc")
+    )
+    assert all(same_dynamics(one, other) for other in others)

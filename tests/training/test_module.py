@@ -125,7 +125,7 @@ def test_early_stopping_needs_no_callback_of_ours(config):
 def test_a_given_network_is_reopened_only_as_it_was(config):
     module = qdot.EstimatorModule(OmegaConf.create(config), network=Net(216, scale=3))
     fit(config, module=module, max_steps=3)[0].save_checkpoint("a.ckpt")
-    with pytest.raises(QdotError, match=r"--allow user_code\.Net"):
+    with pytest.raises(QdotError, match=r"allow=\['user_code\.Net'\]"):
         qdot.EstimatorModule.load_from_checkpoint("a.ckpt")
     with pytest.raises(QdotError, match=r"no longer gives the answers.*network="):
         qdot.load_checkpoint("a.ckpt", allow=["user_code.Net"])  # its default scale is another

@@ -13,7 +13,7 @@ SCORES = Scores(
 
 
 def test_the_figures_match_a_worked_example():
-    metrics = SCORES.figures()
+    metrics = SCORES.metrics()
     assert (metrics["fidelity"], metrics["fidelity_a"], metrics["fidelity_b"]) == (0.75, 1, 0.5)
     assert metrics["fidelity_error"] == pytest.approx(0.25)
     assert metrics["distance_mhz"] == pytest.approx((0.25 + 0.05 + 7.5 + 1) / 4)

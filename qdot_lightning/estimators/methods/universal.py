@@ -20,6 +20,7 @@ from qdot_lightning.estimators.methods.network import TorchMethod
 from qdot_lightning.findings import FEW_CYCLES, MIN_DWELL_BLOCKS, Finding
 from qdot_lightning.fit import EVENED, evened
 from qdot_lightning.networks.universal import UniversalCNN
+from qdot_lightning.physics.structure import in_standard_order
 from qdot_lightning.results import Z_95, Estimate, Parameter
 from qdot_lightning.wording import option
 
@@ -139,10 +140,12 @@ class UniversalMethod(TorchMethod):
 
     def _renamed(self, estimate: Estimate) -> Estimate:
         """Return the estimate with its two rates under the names of the user's system, and in its order."""
-        names = dict(zip(self._checkpoint.settings.system.parameters, self._ordered.parameters, strict=True))
-        found = {names.get(name, name): rate for name, rate in estimate.parameters.items()}
-        listed = {name: found[name] for name in self.system.parameters if name in found}
-        return replace(estimate, parameters=listed | found)
+        by_role = dict(
+            zip(in_standard_order(self.system).parameters, estimate.parameters.values(), strict=False)
+        )
+        return replace(
+            estimate, parameters={name: by_role[name] for name in self.system.parameters if by_role}
+        )
 
     def views(self, traces: np.ndarray, threads: int = 1) -> list[tuple[View, ...]]:
         """Return the views of each of the finite `traces`, from the finest to the coarsest."""

@@ -53,25 +53,18 @@ def measure_noise(solution: Solution, point_samples: int, dt_us: float) -> tuple
         for line in solution.signal.hum
     ]
 
-    if np.std(points.residual[usable]) < _SILENT:
-        fastest, slow, correlation = Amplifier(0.0), [], np.array([1.0, 0.0])
-    else:
+    gaussian: list[Noise] = [Amplifier(0.0)]
+    correlation = np.array([1.0, 0.0])
+    if np.std(points.residual[usable]) >= _SILENT:
         frequency, amplitude = leftover_line(solution) or (0.0, 0.0)
-        hums.append(
-            (amplitude / float(np.sinc(frequency)), frequency * point_samples / solution.block_samples)
-        )
+        hum = amplitude / float(np.sinc(frequency)), frequency * point_samples / solution.block_samples
         memory_samples = solution.block_samples * max(2, 6 * solution.model.detector["response_delay"])
         n_fast = min(int(np.clip(memory_samples / point_samples, 8, 64)), len(usable) // 8)
-        (fastest, *slow), correlation = _gaussian_parts(
-            points.with_baseline, usable, n_fast, hums[-1], unit, dt_us
-        )
+        gaussian, correlation = _gaussian_parts(points.with_baseline, usable, n_fast, hum, unit, dt_us)
+        hums.append(hum)
     amplitude, frequency = max(hums, default=(0.0, 0.0))
-    others = [
-        *slow,
-        Hum(amplitude * unit, frequency / dt_us * 1e6),
-        Spikes(spike_rms * unit, spike_probability),
-    ]
-    return [fastest, *(part for part in others if part.strength)], correlation
+    sudden = Hum(amplitude * unit, frequency / dt_us * 1e6), Spikes(spike_rms * unit, spike_probability)
+    return [gaussian[0], *(part for part in (*gaussian[1:], *sudden) if part.strength)], correlation
 
 
 def _points(solution: Solution, point_samples: int) -> _Points:

@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 from support import text_of, warning_codes
 
 from qdot_lightning.fit import fit_trace
-from qdot_lightning.fit.model import optimise
+from qdot_lightning.fit.model.maximum import fit_model
+from qdot_lightning.fit.model.optimise import FINAL
 
 
 @pytest.mark.finds("few_events")
@@ -108,11 +109,11 @@ def test_the_noise_of_a_ringing_amplifier_is_warned_of(dot, seed):
 
 @pytest.mark.finds("not_converged")
 def test_a_fit_that_stops_short_says_so(monkeypatch):
-    def stuck(blocks, model, **_):
-        return optimise.score(blocks, model.changed(rates=np.array([0.5, 0.01])), model.free)
+    def stuck(blocks, model, *_, **__):
+        return fit_model(blocks, model.changed(theta=np.array([0.5, 0.01])), FINAL.at_most(0))
 
-    monkeypatch.setattr("qdot_lightning.fit.dynamics.given_system.maximise", stuck)
-    monkeypatch.setattr("qdot_lightning.fit.dynamics.choose.maximise", stuck)
+    monkeypatch.setattr("qdot_lightning.fit.dynamics.many_starts.fit_model", stuck)
+    monkeypatch.setattr("qdot_lightning.fit.dynamics.choice.fit_model", stuck)
     estimate = fitted(like("telegraph", prior=OWN_RANGE), {"gamma_in": 2, "gamma_out": 3}, 50)
     assert "not_converged" in warning_codes(estimate)
     assert not estimate.converged

@@ -6,8 +6,9 @@ from fit.shared import DT_S, assert_near
 from support import note_codes, warning_codes
 
 from qdot_lightning.fit import fit_trace
-from qdot_lightning.fit.levels.hidden_states import _rebuilt, scheme
+from qdot_lightning.fit.levels.hidden_states import _with_dwells
 from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.rate_matrices import scheme
 
 
 @pytest.mark.finds("hidden_states")
@@ -30,7 +31,10 @@ def test_bursts_give_a_hidden_state_and_the_rate_of_all_their_jumps(dot, truth):
 
 
 def test_a_gateway_and_its_traps_have_the_dwells_of_the_mixture_that_they_are_built_from():
-    model = Model.of(scheme((1, 2)), {"rates": (0.1, 0.2, 0.01, 0.02), "empty": 0, "step": 1, "noise": 0.1})
+    model = Model.of(
+        scheme((1, 2)),
+        {"theta": (0.1, 0.2, 0.01, 0.02), "baseline": 0, "level_offsets": 1, "white_variance": 0.1},
+    )
     weights, rates, times = np.array([0.6, 0.3, 0.1]), np.array([0.3, 0.04, 0.002]), np.geomspace(1, 2000, 9)
-    survival = _rebuilt(model, 1, weights, rates).survival(1, times)
+    survival = _with_dwells(model, 1, weights, rates).survival(1, times)
     assert survival == pytest.approx(np.exp(-times[:, None] * rates) @ weights, rel=0.01)

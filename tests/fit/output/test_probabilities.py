@@ -18,7 +18,7 @@ def test_in_white_noise_every_sample_is_decoded_though_the_fit_averages(dot):
     clean, rng = dot("telegraph", (0.3, 0.5), 70_001)  # which is three pieces
     fit = fit_trace(clean + rng.normal(0, 0.1, len(clean)), DT_S)
     level, truth = probabilities(fit).argmax(axis=1), clean < 0.5
-    assert fit.solution.average > 8
+    assert fit.solution.block_samples > 8
     assert np.mean(level == truth) > 0.9995
     assert np.count_nonzero(np.diff(level)) == pytest.approx(np.count_nonzero(np.diff(truth)), abs=3)
 

@@ -9,8 +9,8 @@ from support import text_of, warning_codes
 
 from qdot_lightning.fit import fit_trace
 from qdot_lightning.fit.samples.blocks import Signal
-from qdot_lightning.fit.samples.hum import without_lines
-from qdot_lightning.fit.samples.raw import Readings
+from qdot_lightning.fit.samples.hum import without_hum
+from qdot_lightning.fit.samples.raw import RawSamples
 
 N_SAMPLES = 60_000
 TIMES = np.arange(N_SAMPLES)
@@ -48,7 +48,7 @@ def test_pickup_larger_than_the_step_is_subtracted_and_noted(trace, undisturbed,
 @pytest.mark.parametrize("omega", [5.0, 30.0, 100.0])
 def test_the_spectrum_of_a_driven_dot_has_no_line(simulate, omega):
     trace = simulate((omega, 1.0, 6.0), 500_000, shot_noise=False)[0]
-    assert without_lines(Signal.of(Readings(trace))).lines == ()
+    assert without_hum(Signal.of(RawSamples(trace))).hum == ()
 
 
 @pytest.mark.finds("unsteady_pickup")
@@ -64,7 +64,7 @@ def test_jumps_that_follow_a_pulse_are_not_subtracted_as_pickup():
     occupied = times % 100 < np.repeat(rng.exponential(30, 120), 100)
     fit = fit_trace(rng.normal(0, 0.15, len(times)) - occupied, DT_S)
     assert warning_codes(fit.estimate)[0] == "locked_to_pickup"
-    assert fit.solution.signal.lines == ()
+    assert fit.solution.signal.hum == ()
 
 
 @pytest.mark.finds("pickup_left")

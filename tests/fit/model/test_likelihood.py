@@ -6,25 +6,25 @@ from scipy.linalg import expm
 from scipy.stats import multivariate_normal, norm
 
 from qdot_lightning.fit.model.decode import decode
-from qdot_lightning.fit.model.likelihood import log_likelihood, log_likelihoods
+from qdot_lightning.fit.model.likelihood import log_likelihood, objective_of
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.presets import load_system
 
 DRIVEN, TELEGRAPH = load_system("driven"), load_system("telegraph")
-PLAIN = {"empty": 0.2, "step": 1.0, "noise": 0.2}
+PLAIN = {"baseline": 0.2, "level_offsets": 1.0, "white_variance": 0.2}
 RATES = {"driven": (0.3, 0.1, 0.05), "telegraph": (0.05, 0.1)}
 BLOCKS = (0.2 + np.arange(300) // 17 % 2 + np.random.default_rng(0).normal(0, 0.45, 300)).astype(np.float32)
 
 
 def plain(system, instant=True):
-    return replace(Model.of(system, PLAIN | {"rates": RATES[system.name]}), instant=instant)
+    return replace(Model.of(system, PLAIN | {"theta": RATES[system.name]}), instant=instant)
 
 
 def hidden_markov(model):
-    """The textbook forward pass for a charge that is sampled at instants: likelihood and filtered states."""
+    """Run the textbook forward pass for a charge that is sampled at instants, for its likelihood and its states."""
     equation = model.system.equation
-    transition = expm(equation.generator(model.rates)[0])
+    transition = expm(equation.generator(model.theta)[0])
     state, trace = np.linalg.matrix_power(transition, 2000)[:, 0], equation.trace
     levels = 0.2 + (np.arange(len(state)) > 0)
     total, states = 0.0, []
@@ -51,9 +51,12 @@ def test_the_decoded_charge_is_that_of_the_forward_backward_algorithm():
 
 
 def test_with_no_step_the_filter_gives_the_exact_gaussian_likelihood():
-    noise = {"response": 2.0, "sensor_odds": 3.0, "wander": 0.1, "wander_time": 7.0, "drift": 1e-3}
-    values = PLAIN | noise | {"step": 0.0, "rates": RATES["telegraph"]}
-    model = Model.of(TELEGRAPH, values, frozenset({"response", "wander", "drift"}), average=16)
+    noise = {"response_delay": 2.0, "sensor_noise_ratio": 3.0, "drift_variance": 1e-3}
+    noise |= {"correlated_variance": 0.1, "correlation_time": 7.0}
+    values = PLAIN | noise | {"level_offsets": 0.0, "theta": RATES["telegraph"]}
+    model = Model.of(
+        TELEGRAPH, values, frozenset({"response", "correlated_noise", "drift"}), block_samples=16
+    )
     n, fine, past = 60, 16, 30
     times = np.arange(n)
     # White noise through the pole sample by sample, then averaged over each block. Its mean delay is 2 blocks.
@@ -72,7 +75,9 @@ def test_a_model_has_the_same_likelihood_in_any_lane_and_any_number_of_segments(
     rows = np.tile(model.coordinates, (21, 1))
     rows[:, 0] += np.linspace(-1, 1, 21)
     alone = [log_likelihood(BLOCKS, model.at(row)) for row in rows]
-    assert log_likelihoods(BLOCKS, model, rows, segments=7).sum(axis=0) == pytest.approx(alone, abs=1e-8)
+    assert objective_of(BLOCKS, model).log_likelihoods(rows, segments=7).sum(axis=0) == pytest.approx(
+        alone, abs=1e-8
+    )
 
 
 def test_the_survival_of_driven_dwells_follows_the_closed_form_waiting_time():
