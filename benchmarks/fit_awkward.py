@@ -72,7 +72,7 @@ STAGES: dict[str, dict[str, Callable[[Trace], None]]] = {"dot": {}, "sensor": {}
 
 
 def kind(stage: str) -> Callable[[Callable[[Trace], None]], None]:
-    return lambda spoil: STAGES[stage].update({spoil.__name__: spoil})
+    return lambda trouble: STAGES[stage].update({trouble.__name__: trouble})
 
 
 @kind("dot")

@@ -79,8 +79,8 @@ def draw(column: list[Axes], label: str, results: dict[float, dict[str, np.ndarr
     colours = {"fit": "#0072B2", "hmmlearn": "#D55E00", "threshold": "#009E73"}
     for name in next(iter(results.values())):
         style, colour = ".--" if "tuned" in name else ".-", colours[name.split(",")[0]]
-        figures = 100 * np.array([(np.nanmean(e[name]), np.nanstd(e[name])) for e in results.values()])
-        for axes, values in zip(column, figures.T, strict=True):
+        statistics = 100 * np.array([(np.nanmean(e[name]), np.nanstd(e[name])) for e in results.values()])
+        for axes, values in zip(column, statistics.T, strict=True):
             axes.plot(list(results), values, style, color=colour, label=name)
     column[0].axhline(0, color="0.7", linewidth=0.8, zorder=0)
     column[0].set_yscale("symlog", linthresh=20, linscale=1.5)

@@ -101,8 +101,8 @@ def oracle(shots: np.ndarray, rates: dict[str, float], noise: float, slices: int
 
 def readout(seed: int, case: tuple[float, float, float, float]) -> str:
     """4000 shots of 3 µs, half of them up."""
-    *figures, noise = case
-    rates = dict(zip(("gamma_out", "gamma_in", "relaxation"), figures, strict=True))
+    *values, noise = case
+    rates = dict(zip(("gamma_out", "gamma_in", "relaxation"), values, strict=True))
     keys = {"states": {"empty": 0, "down": 1, "up": 1}}
     keys["jumps"] = {
         "gamma_out": {"from": "up", "to": "empty"},

@@ -45,8 +45,8 @@ class Answers(NamedTuple):
 
     def line(self, label: str) -> str:
         rms, coverage = (
-            ", ".join(f"{x:.1%}" for x in figures)
-            for figures in (root_mean_square(self.errors), self.covered.mean(axis=0))
+            ", ".join(f"{x:.1%}" for x in shares)
+            for shares in (root_mean_square(self.errors), self.covered.mean(axis=0))
         )
         codes = Counter(code for codes in self.warnings for code in codes).most_common(3)
         return (

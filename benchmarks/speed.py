@@ -345,8 +345,8 @@ def teacher() -> None:
         taught, plain = (
             run_command("train", f"data.teacher={run.name}", f"out={run}").seconds for run in runs
         )
-        figures = [qdot.load_runs(run)[0].metrics for run in runs]
-    pairs = " and ".join("{fidelity:.4f} / {distance_mhz:.4f}".format(**each) for each in figures)
+        metrics = [qdot.load_runs(run)[0].metrics for run in runs]
+    pairs = " and ".join("{fidelity:.4f} / {distance_mhz:.4f}".format(**each) for each in metrics)
     detail = f"{taught:.0f} and {plain:.0f} s; {pairs}"
     show("default training: time / that with no teacher", taught / plain, "≤", 0.5, detail)
 

@@ -65,7 +65,12 @@ def swept_tone(traces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return traces + 0.3 * np.sin(2 * np.pi * (frequencies.cumsum() + rng.random((len(traces), 1))))
 
 
-SPOILERS = (noise_in_bursts, echo, ac_coupling, swept_tone)  # only the first kind is in the training's family
+UNUSUAL_NOISES = (
+    noise_in_bursts,
+    echo,
+    ac_coupling,
+    swept_tone,
+)  # only the first kind is in the training's family
 
 
 def telegraphs(
@@ -100,12 +105,12 @@ def detectors(options: argparse.Namespace) -> None:
         beside_the_fit(name, telegraphs(options, options.traces, _USUAL, _USUAL, N_SAMPLES, keys), options)
 
 
-def spoilt(options: argparse.Namespace) -> None:
-    for spoil in SPOILERS:
+def unusual(options: argparse.Namespace) -> None:
+    for add_noise in UNUSUAL_NOISES:
         for n_samples, count in ((N_SAMPLES, options.traces), (30 * N_SAMPLES, options.traces // 10)):
             made = telegraphs(options, count, _USUAL, _USUAL, n_samples, {})
-            made = replace(made, traces=spoil(made.traces, np.random.default_rng(0)))
-            beside_the_fit(f"{spoil.__name__}, {n_samples} samples", made, options)
+            made = replace(made, traces=add_noise(made.traces, np.random.default_rng(0)))
+            beside_the_fit(f"{add_noise.__name__}, {n_samples} samples", made, options)
 
 
 def range_(options: argparse.Namespace) -> None:
@@ -162,7 +167,7 @@ def measured(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__.rstrip("_"): f for f in (detectors, spoilt, range_, lengths, impostors, measured)}
+    sections = {f.__name__.rstrip("_"): f for f in (detectors, unusual, range_, lengths, impostors, measured)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=[name for name in sections if name != "measured"])
     parser.add_argument("--checkpoint", default="universal", type=qdot.load_checkpoint)

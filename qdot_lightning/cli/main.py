@@ -22,10 +22,8 @@ _COMMANDS = {
     "inspect": inspect,
     "report": report,
 }
-_HYDRA_COMMANDS = (
-    "train",
-    "simulate",
-)  # These take Hydra's overrides, so argparse never sees their arguments.
+# These commands take Hydra's overrides, so argparse never sees their arguments.
+_HYDRA_COMMANDS = ("train", "simulate")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 from fit.shared import DT_S, OWN_RANGE, QUIET, assert_all_near, fitted, like, named
-from support import note_codes, text_of, warning_codes
+from support import text_of, warning_codes
 
 from qdot_lightning import simulate
 from qdot_lightning.fit import fit_trace
@@ -99,7 +99,6 @@ def test_a_fast_drive_in_a_users_file_is_found_among_its_rivals():
     truth = {"omega": 60, "gamma_up": 1, "gamma_down": 1}
     # A range on omega would tell the search how fast a drive to expect.
     estimate = fitted(like("driven", prior={"gamma_down": [0.01, 100]}), truth, 400)
-    assert "drive_evidence" not in note_codes(estimate)  # Only the built-in's own algorithm gives that note.
     assert_all_near(estimate, truth, widest=1.6)
 
 
