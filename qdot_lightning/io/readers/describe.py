@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.core.channel import Channel
-from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.io.readers.core import Channel, Options
 from qdot_lightning.io.readers.core.recording import Recording
 from qdot_lightning.io.readers.formats.table import find_format, list_channels
 from qdot_lightning.io.readers.read import naming_errors, signal_names
@@ -35,12 +34,12 @@ def describe_file(path: str | Path, **given: Any) -> dict[str, Any]:
 def _describe(path: str | Path, options: Options) -> dict[str, Any]:
     channels = [channel for channel in list_channels(Path(path), options) if channel.role == "signal"]
     recording = _first_readable(str(path), channels, options)
-    lengths, notes, swept = recording.traces.lengths, list(recording.notes), recording.swept
+    lengths, notes, steps = recording.traces.lengths, list(recording.notes), recording.steps_s
     if len(channels) > 1:
         notes.append(
             f"these figures are for the channel {recording.channel!r}; to estimate, choose one with {option('channel')}"
         )
-    if recording.dt_s is None:
+    if steps is None:
         notes.append(f"it {recording.why_no_dt}; to estimate, give it with {option('dt_s')}")
     facts = {
         "kind": "traces",
@@ -52,9 +51,15 @@ def _describe(path: str | Path, options: Options) -> dict[str, Any]:
         "unit": recording.unit,
         "notes": notes,
     }
-    if swept and len(values := swept.values[np.isfinite(swept.values)]):
-        low, high = float(values.min()), float(values.max())
-        facts["swept"] = {"name": swept.name, "unit": swept.unit, "low": low, "high": high}
+    if steps is not None and recording.dt_s is None:
+        facts["dt_range_s"] = [float(steps.min()), float(steps.max())]
+    ranges = [
+        {"name": swept.name, "unit": swept.unit, "low": float(values.min()), "high": float(values.max())}
+        for swept in recording.all_swept
+        if len(values := swept.values[np.isfinite(swept.values)])
+    ]
+    facts |= {"swept": ranges[0]} if ranges else {}
+    facts |= {"also_swept": ranges[1:]} if ranges[1:] else {}
     return facts
 
 

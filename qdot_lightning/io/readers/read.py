@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channels.from_memory import array_in_memory
 from qdot_lightning.io.readers.channels.select import choose
-from qdot_lightning.io.readers.core.channel import Channel
-from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.io.readers.core import Channel, Options
 from qdot_lightning.io.readers.core.recording import Recording
 from qdot_lightning.io.readers.formats.table import list_channels
 from qdot_lightning.io.readers.recording.assemble import assemble, require_usable
+from qdot_lightning.io.readers.recording.axes import find_time_axis
 from qdot_lightning.io.readers.recording.iq_axis import PROBE_SAMPLES, best_axis, probe
+from qdot_lightning.io.readers.recording.rows import lay_out
 
 _MAX_AXIS_FILES = 1024  # No more files than this are tried for a common I/Q axis.
 _SHARING_FILES = 16  # The samples for that axis are shared among this many files, if they are long enough.
@@ -62,8 +63,9 @@ def common_axis(paths: Sequence[str | Path], **given: Any) -> tuple[float, float
     for index in order.tolist():
         with contextlib.suppress(QdotError), naming_errors(str(paths[index])):
             options = Options(**given, preview=True)
-            values = choose(list_channels(Path(paths[index]), options), options.channel).values
-            require_usable(values)
+            channel = choose(list_channels(Path(paths[index]), options), options.channel)
+            require_usable(channel.values)
+            values = lay_out(channel, find_time_axis(channel, options)).values
             if values.dtype.kind != "c":
                 n_real += 1
             elif len(points := probe(values, share)):
@@ -91,6 +93,11 @@ def naming_errors(source: str) -> Iterator[None]:
         raise QdotError(f"{source} may not be read; check its permissions") from error
     except Exception as error:  # Each library has its own exceptions for a damaged file.
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise QdotError(
-            f"{source} cannot be read ({cause}); if it is damaged, save or copy it again"
-        ) from error
+        # These errors show a layout that the reader does not expect, and are no sign of damage.
+        is_layout = isinstance(error, TypeError | AttributeError | LookupError | NotImplementedError)
+        mend = (
+            "save the trace as a plain numeric array"
+            if is_layout
+            else "if it is damaged, save or copy it again"
+        )
+        raise QdotError(f"{source} cannot be read ({cause}); {mend}") from error

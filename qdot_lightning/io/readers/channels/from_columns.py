@@ -6,70 +6,60 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.channels.is_time import (
+from qdot_lightning.io.readers.channels.patterns import (
     MIN_RISES,
     SURE_RISES,
     head_steps,
-    is_stepped,
-    rank,
+    is_ramp,
     rises,
 )
-from qdot_lightning.io.readers.core.channel import Channel, Metadata, SampleAxis
-from qdot_lightning.io.readers.core.labels import Label, listing
-from qdot_lightning.io.readers.core.lazy_array import Matrix
-from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.io.readers.core import Channel, Coordinate, Label, Matrix, Metadata, Options
+from qdot_lightning.io.readers.core.labels import listing
 
-MAX_BARE_COLUMNS = 16  # channels that an instrument may have; a wider array holds traces
-_SHORT_TRACE = 1000  # samples; in a taller array of shorter rows, the columns may be the traces
-_CURVED = 0.1  # the relative scatter of steps, which a clock stays under
+MAX_BARE_COLUMNS = 16  # An instrument may have this many channels, and a wider array holds traces.
+_SHORT_TRACE = (
+    1000  # If an array is taller than wide and its rows are shorter than this, its columns may be traces.
+)
+_CURVED = 0.1  # The steps of a clock scatter by less than this share.
 Column = tuple[Label, Matrix]
 
 
 def table_channels(columns: list[Column], metadata: Metadata, options: Options) -> list[Channel]:
-    """Give each signal column the time column to its left, or else whatever else runs along the table."""
+    """Make a channel of each signal column, with the times, indices and ramps of the table as its coordinates."""
     skipped = [label.name for label, values in columns if values.dtype.kind not in "biufcmM"]
-    axes: dict[int, SampleAxis] = {}
-    signals: dict[int, Column] = {}
-    spares: list[Column] = []
-    starts: tuple[int, ...] = ()
-    notes = non_numeric_notes(skipped)
-    is_alone = len(columns) - len(skipped) == 1
-    for position, column in enumerate(columns):
-        label, values = as_numbers(*column)
-        if values.dtype.kind not in "biufc":
-            continue
-        if options.names_time(label, position):
-            axes[position] = SampleAxis(label, values, given=True)
-        elif is_alone:
-            if not (label.is_named_time and rises(values)):
-                signals[position] = label, values
-        elif label.is_shot:
-            starts = tuple(1 + np.flatnonzero(np.diff(values.load()[0]) != 0))
-            notes += [f"a new trace starts wherever {label.name!r} changes"] if starts else []
-        elif label.key == "chunk":  # LabOne numbers what it saves together
-            spares.append((label, values))
-        elif not _is_axis(label, values, is_first=position == 0):
-            signals[position] = label, values
-        elif label.may_be_time or not is_stepped(values):
-            axes[position] = SampleAxis(label, values)
+    numbers = {
+        i: as_numbers(*column) for i, column in enumerate(columns) if column[1].dtype.kind in "biufcmM"
+    }
+    coordinates, signals, others = {}, {}, []
+    for position, (label, values) in numbers.items():
+        given = options.names_time(label, position)
+        if len(numbers) == 1:
+            is_coordinate = label.is_named_time and rises(values)
         else:
-            spares.append((label, values))
+            is_coordinate = label.is_shot or _is_axis(label, values, is_first=position == 0)
+        if given or is_coordinate:
+            coordinates[position] = Coordinate(label, values, given=given)
+            others.append(Channel(label, values, role="part"))
+        elif label.key == "chunk" and len(numbers) > 1:  # LabOne numbers what it saves together.
+            others.append(Channel(label, values, role="spare"))
+        else:
+            signals[position] = label, values
     if not signals:
         cause = f"{skipped[0]!r} holds no plain numbers" if skipped else "export the signal too"
         raise QdotError(f"has time or index columns but no signal; {cause}")
-
-    ranks = {position: rank(axis, list(axes.values())) for position, axis in axes.items()}
-    chosen = {s: max(axes, key=lambda i: (ranks[i], i < s, -abs(s - i)), default=-1) for s in signals}
-    spares += [(axis.label, axis.values) for i, axis in axes.items() if i not in chosen.values()]
-    channels = [Channel(*signals[s], axes.get(chosen[s]), metadata, notes, starts) for s in signals]
-    return distinct(channels) + [Channel(*column, role="spare") for column in spares]
+    channels = []
+    for place, signal in signals.items():
+        # A signal's own time stands to its left, so any column there counts as nearer than one to its right.
+        near = (replace(each, distance=place - i if i < place else i) for i, each in coordinates.items())
+        channels.append(Channel(*signal, tuple(near), metadata, non_numeric_notes(skipped)))
+    return distinct(channels) + others
 
 
 def array_channels(label: Label, values: Matrix, metadata: Metadata, options: Options) -> list[Channel]:
-    """One trace a row, unless the shape or a rising first row or column shows a table."""
+    """Read one trace a row, unless the shape, or a first row or column that rises, shows the array to be a table."""
     n_rows, n_samples = values.shape
     if n_rows < 2 or n_samples < 2:
-        return [Channel(label, values, None, metadata)]
+        return [Channel(label, values, (), metadata)]
     by_column = values.transposed()
     is_narrow = n_samples < n_rows and n_samples <= MAX_BARE_COLUMNS
     # The first samples of a few traces can rise by chance.
@@ -82,35 +72,35 @@ def array_channels(label: Label, values: Matrix, metadata: Metadata, options: Op
             for i, (name, column) in enumerate(columns)
         ]
         channels = table_channels(columns, metadata, options)
-        return [replace(channel, may_be_shots=channel.axis is None) for channel in channels]
+        return [replace(channel, may_be_shots=not channel.times) for channel in channels]
     # A short shot may well rise as its resonator rings up, but not in even steps.
     if n_samples > MIN_RISES and rises(values) and not (options.shots and _is_curved(values)):
         signal = values.part(slice(1, n_rows), slice(0, n_samples))
-        axis = SampleAxis(Label("the first row"), values.row(0))
-        return [Channel(label, signal, axis, metadata, ["the first row only rises, so it is no trace"])]
+        axis = Coordinate(Label("the first row"), values.row(0))
+        return [Channel(label, signal, (axis,), metadata, ["the first row only rises, so it is no trace"])]
     note = (
         f"read as {n_rows} traces of {n_samples} samples, one a row; transpose it if each column is a trace"
     )
     is_doubtful = n_rows > n_samples < _SHORT_TRACE and not options.shots
-    return [Channel(label, values, None, metadata, [note] if is_doubtful else [])]
+    return [Channel(label, values, (), metadata, [note] if is_doubtful else [])]
 
 
 def column_label(name: object, position: int, unit: str | None = None, group: str = "") -> Label:
-    """For a data frame's column, which has its position for a name if it was given none."""
+    """Label a data frame's column, which has its position for a name if it was given none."""
     is_named = name is not None and str(name) not in ("", str(position))
     label = Label.parse(str(name), unit) if is_named else Label(f"column {position + 1}", unit)
     return label.within(group)
 
 
 def as_numbers(label: Label, values: Matrix) -> Column:
-    """Dates and durations become nanoseconds from the first."""
+    """Turn dates and durations into nanoseconds, counting dates from the first."""
     if values.dtype.kind not in "mM":
         return label, values
     head = values.head()
     known = head[~np.isnat(head)]
     origin = known[0] if values.dtype.kind == "M" and len(known) else np.zeros((), values.dtype)
     in_ns = values.map(lambda x: (x - origin) / np.timedelta64(1, "ns"), float)
-    return Label(label.name, "ns", label.name), in_ns
+    return Label(label.name, "ns", label.name, is_date=values.dtype.kind == "M"), in_ns
 
 
 def non_numeric_notes(names: list[str]) -> list[str]:
@@ -134,12 +124,9 @@ def _is_curved(values: Matrix) -> bool:
 
 
 def _is_axis(label: Label, values: Matrix, is_first: bool) -> bool:
+    """Return whether a column is a time, an index, or a ramp in the first column, and so is no signal."""
     if label.is_surely_time:
         return True
     if label.may_be_time or label.is_index:
         return rises(values)
-    return (
-        is_first
-        and values.dtype.kind in "iuf"
-        and (rises(values) or rises(values.map(np.negative, values.dtype)))
-    )
+    return is_first and is_ramp(values)

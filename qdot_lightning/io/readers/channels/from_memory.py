@@ -13,12 +13,11 @@ from qdot_lightning.io.readers.channels.from_columns import (
     table_channels,
 )
 from qdot_lightning.io.readers.channels.from_variables import Variable, variable_channels
-from qdot_lightning.io.readers.channels.is_time import is_row_number
+from qdot_lightning.io.readers.channels.patterns import is_row_number
 from qdot_lightning.io.readers.channels.swept import find_swept
-from qdot_lightning.io.readers.core.channel import Channel, SampleAxis
-from qdot_lightning.io.readers.core.labels import Label
-from qdot_lightning.io.readers.core.lazy_array import Matrix, require_loadable
-from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.io.readers.core import Channel, Coordinate, Label, Matrix, Options
+from qdot_lightning.io.readers.core.lazy_array import require_loadable
+from qdot_lightning.wording import option
 
 
 def array_in_memory(array: Any, options: Options) -> Channel:
@@ -32,7 +31,7 @@ def array_in_memory(array: Any, options: Options) -> Channel:
     if len(signals) > 1:
         raise QdotError(
             f"has shape {np.shape(array)}; pass one column, I + 1j * Q, or one trace a row "
-            "(with pool=True, if they are so short)"
+            f"(with {option('pool', True)}, if they are so short)"
         )
     return signals[0]
 
@@ -62,25 +61,33 @@ def _of_numpy(array: Any, options: Options) -> list[Channel]:
 
 def _of_xarray(array: Any, options: Options) -> list[Channel]:
     def variable(path: str, item: Any) -> Variable:
-        return Variable(path, np.asarray(item.values), list(item.attrs.items()), tuple(map(str, item.dims)))
+        # xarray leaves a valid range in the packed unit when it unpacks an array.
+        is_unpacked = bool(item.encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"})
+        attributes = [
+            entry for entry in item.attrs.items() if not (is_unpacked and "valid_" in str(entry[0]))
+        ]
+        return Variable(path, np.asarray(item.values), attributes, tuple(map(str, item.dims)))
 
     signal = variable("", array)
     signal.attributes.append(("coordinates", " ".join(map(str, array.coords))))
     coordinates = [variable(str(name), item) for name, item in array.coords.items()]
     channels = variable_channels([signal, *coordinates], options)
     names = {coordinate.label.name for coordinate in coordinates}
-    return find_swept([replace(c, role="spare") if c.label.name in names else c for c in channels])
+    return find_swept(
+        [replace(c, role="spare") if c.label.name in names and c.role == "signal" else c for c in channels]
+    )
 
 
 def _of_pandas(table: Any, options: Options) -> list[Channel]:
+    if table.index.nlevels > 1 and all(table.index.names):  # Each level is the variable of a loop.
+        table = table.reset_index()
     metadata, index = list(table.attrs.items()), table.index
     times = _pandas_values(index)
-    axis = None
+    axis: tuple[Coordinate, ...] = ()
     if times.dtype.kind in "iufmM" and (index.name or not is_row_number(times)):
         unnamed = Label("the index") if times.dtype.kind in "fmM" else Label("index", text="index")
-        axis = SampleAxis(
-            *as_numbers(Label.parse(str(index.name)) if index.name else unnamed, Matrix.of(times))
-        )
+        label = Label.parse(str(index.name)) if index.name else unnamed
+        axis = (Coordinate(*as_numbers(label, Matrix.of(times))),)
     if table.ndim == 1 and table.dtype == object:  # Each cell holds a trace.
         return _of_numpy(table.to_numpy(), options)
     if table.ndim == 1:
@@ -92,7 +99,7 @@ def _of_pandas(table: Any, options: Options) -> list[Channel]:
         return _of_numpy(table.to_numpy(), options)
     columns = [(label, Matrix.of(_pandas_values(table.iloc[:, i]))) for i, label in enumerate(labels)]
     channels = table_channels(columns, metadata, options)
-    return find_swept([replace(channel, axis=channel.axis or axis) for channel in channels])
+    return find_swept([replace(c, coordinates=c.coordinates + (() if c.times else axis)) for c in channels])
 
 
 def _pandas_values(column: Any) -> np.ndarray:

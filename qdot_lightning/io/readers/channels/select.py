@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.channels.is_time import SURE_RISES, head_steps
-from qdot_lightning.io.readers.core.channel import Channel
-from qdot_lightning.io.readers.core.labels import Label, find_label, listing
+from qdot_lightning.io.readers.channels.patterns import SURE_RISES, head_steps
+from qdot_lightning.io.readers.core import Channel, Label
+from qdot_lightning.io.readers.core.labels import find_label, listing
 from qdot_lightning.wording import option
 
 
@@ -28,7 +28,7 @@ def choose(channels: list[Channel], wanted: str | None) -> Channel:
     if real is None or imaginary is None:
         raise QdotError(f"has no single channel called {wanted!r}; give {option('channel')} one of {names}")
     kinds = (real.values.dtype.kind, imaginary.values.dtype.kind)
-    if real is imaginary or real.values.shape != imaginary.values.shape or "c" in kinds:
+    if real is imaginary or real.sizes != imaginary.sizes or "c" in kinds:
         raise QdotError(
             f"has no I/Q pair {wanted!r}; give {option('channel')} two different real channels of one shape"
         )
@@ -46,7 +46,7 @@ def _named(channels: list[Channel], wanted: str) -> Channel | None:
 
 def _unless_times(channel: Channel) -> Channel:
     """Refuse a lone channel that only rises, since the times of a lost signal must not be fitted in its place."""
-    if channel.axis is None and channel.values.shape[0] == 1 and channel.values.dtype.kind == "f":
+    if not channel.times and channel.values.shape[0] == 1:
         steps = head_steps(channel.values)
         if len(steps) >= SURE_RISES and (steps > 0).all():
             raise QdotError(

@@ -1,92 +1,73 @@
-"""This module finds the arrays or columns that are no signals, but were set anew for each trace."""
+"""This module finds the columns and grids that have the shape of a signal, but were set and not measured."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from qdot_lightning.io.readers.channels.is_time import MIN_RUN, is_stepped
-from qdot_lightning.io.readers.core.channel import Channel, SweptValues, with_notes
+from qdot_lightning.io.readers.channels import patterns
+from qdot_lightning.io.readers.core import Channel, Coordinate, Label, Matrix
+from qdot_lightning.io.readers.core.channel import MIN_SAMPLES, with_notes
 from qdot_lightning.io.readers.core.labels import listing
-from qdot_lightning.io.readers.core.lazy_array import Matrix
-from qdot_lightning.io.readers.core.time_stamps import GAP_STEPS
 
-_MAX_CHANNELS = 64  # each pair is compared
-_MAX_BYTES = 2**28  # of a column that is loaded to look for its steps
+_MAX_CHANNELS = 64  # Among more channels than this none is looked for, since each pair is compared.
+_MAX_BYTES = 2**28  # A larger column is not loaded to look for its steps.
 
 
 def find_swept(channels: list[Channel]) -> list[Channel]:
-    """Turn each channel that has one value for each trace of another into a swept quantity of that other."""
+    """Turn each channel that is the variable of a loop around or within another into a coordinate of that other."""
     free = [i for i, channel in enumerate(channels) if channel.role != "part"]
     free = free if 2 <= len(free) <= _MAX_CHANNELS else []
-    stepped = {i: is_stepped(channels[i].values) for i in free}
-    found = [
-        (signal, other, quantity)
-        for signal in free
-        if channels[signal].role == "signal" and not channels[signal].swept
-        for other in free
-        if other != signal and (quantity := _as_swept(channels[other], stepped[other], channels[signal]))
-    ]
-    taken = {other for _, other, _ in found}
+    # An outer loop changes least often. It is found first, since it shows where the loops within it start again.
+    free.sort(key=lambda i: np.count_nonzero(patterns.head_steps(channels[i].values)))
+    repeating = [i for i in free if _repeats(channels[i])]
     result = list(channels)
-    for signal, other, quantity in found:
-        if signal not in taken:
-            result[signal] = result[signal].with_swept(quantity)
-            result[other] = replace(result[other], role="part")
-    unused = [channel.label for channel in result if channel.role == "spare"]
-    return with_notes(
-        result, [f"taken for neither the signal nor its time: {listing(unused)}"] if unused else []
+    for other in repeating:
+        for i in (i for i in free if i != other and result[i].role == "signal"):
+            if (found := _as_setpoint(channels[other], result[i])) is not None:
+                result[i] = replace(result[i], coordinates=(*result[i].coordinates, found))
+                result[other] = replace(result[other], role="part")
+    return with_notes(result, unused_notes([channel.label for channel in result if channel.role == "spare"]))
+
+
+def unused_notes(labels: list[Label]) -> list[str]:
+    return [f"taken for neither the signal nor its time: {listing(labels)}"] if labels else []
+
+
+def as_loop(label: Label, row: np.ndarray, clocks: list[np.ndarray], starts: np.ndarray) -> np.ndarray | None:
+    """Return the values of a column if they show it to be the variable of a loop, and otherwise None."""
+    if any(patterns.is_inner_loop(row, stamps) for stamps in clocks):
+        return row
+    starts = np.unique(np.concatenate([starts, *map(patterns.breaks, clocks)])).astype(int)
+    # A second clock that ticks only once in many samples must not split the trace at each tick.
+    is_clock = label.is_named_time and not label.is_setting
+    return patterns.as_outer_loop(row, starts, may_split=bool(label.text) and not is_clock)
+
+
+def _repeats(channel: Channel) -> bool:
+    """Return whether the values repeat as those of a loop do. This is a quick test that most signals fail."""
+    values = channel.values
+    if values.dtype.kind not in "iuf" or values.row(0).n_bytes > _MAX_BYTES:
+        return False
+    if values.shape[0] > 1:
+        corner = values.part(slice(0, min(values.shape[0], MIN_SAMPLES)), slice(0, 1))
+        return patterns.is_stepped(values) or patterns.is_stepped(corner.transposed())
+    stands_still = any(
+        np.mean(np.append(patterns.head_steps(c.values), 0) == 0) > 1 / 3 for c in channel.times
     )
+    return stands_still or patterns.is_stepped(values)
 
 
-def _changes(row: np.ndarray) -> np.ndarray:
-    return 1 + np.flatnonzero(row[1:] != row[:-1])
-
-
-def _filled(values: Matrix, starts: np.ndarray) -> np.ndarray:
-    """The first row, with each missing value taken from the sample before it, or at a start, after it."""
-    row = values.row(0).load()[0]
-    good, bad = np.flatnonzero(np.isfinite(row)), np.flatnonzero(~np.isfinite(row))
-    if len(good):
-        after = np.searchsorted(good, bad)
-        row[bad] = row[good[np.clip(after - ~np.isin(bad, starts), 0, len(good) - 1)]]
-    return row
-
-
-def _as_swept(other: Channel, is_steady: bool, signal: Channel) -> SweptValues | None:
-    n_rows, n_samples = signal.values.shape
-    if other.values.dtype.kind not in "iuf" or other.label.group != signal.label.group:
+def _as_setpoint(other: Channel, signal: Channel) -> Coordinate | None:
+    if other.sizes != signal.sizes or other.label.group != signal.label.group:
         return None
-    if 1 < n_rows != n_samples and other.values.shape == (1, n_rows):
-        return SweptValues(other.label, other.values.load()[0])
-    if not is_steady or other.values.shape != signal.values.shape or other.values.row(0).n_bytes > _MAX_BYTES:
-        return None
-    if n_rows > 1:
-        tiles = (tile for _, _, tile in other.values.tiles())
-        if any(((tile != tile[:, :1]) & ~np.isnan(tile)).any() for tile in tiles):
-            return None
-        return SweptValues(other.label, other.values.part(slice(0, n_rows), slice(0, 1)).load()[:, 0])
-    known = _known_starts(signal)
-    steps = _changes(row := _filled(other.values, known))
-    starts = np.append(0, steps)
-    values = row[starts]
-    is_constant_in_each = len(known) > 0 and len(steps) > 0 and np.isin(steps, known).all()
-    if is_constant_in_each or (other.label.text and _is_staircase(starts, values, n_samples)):
-        return SweptValues(other.label, values, starts)
-    return None
-
-
-def _known_starts(signal: Channel) -> np.ndarray:
-    """Where the file starts a shot, or its time starts again or pauses."""
-    if signal.axis is None or signal.axis.values.shape != signal.values.shape:
-        return np.array(signal.starts)
-    steps = np.diff(signal.axis.values.load()[0].astype(float))
-    usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
-    return np.union1d(signal.starts, 1 + np.flatnonzero((steps < 0) | (steps > GAP_STEPS * usual)))
-
-
-def _is_staircase(starts: np.ndarray, values: np.ndarray, n_samples: int) -> bool:
-    """A new value after every so many samples, as no signal has. The last trace may be unfinished."""
-    runs = np.diff(starts, append=n_samples)
-    whole = runs[:-1] if len(runs) > 2 else runs
-    is_regular = np.ptp(whole) == 0 and runs[0] >= max(runs[-1], MIN_RUN)
-    return is_regular and len(np.unique(values)) == len(values) > 1
+    if signal.values.shape[0] > 1:
+        axes = tuple(range(-len(signal.sizes), 0))
+        lines = (other.values.turned(other.sizes, axis) for axis in reversed(axes))
+        is_grid = any(line.shape[1] >= 2 and patterns.one_for_each_row(line) is not None for line in lines)
+        return Coordinate(other.label, other.values, axes, is_setpoint=True) if is_grid else None
+    along = [each for each in signal.coordinates if each.axes == (-1,) and each.values.dtype.kind in "iuf"]
+    stepped = [each for each in along if patterns.is_stepped(each.values) or each.label.is_shot]
+    starts = np.concatenate([signal.starts, *(patterns.changes(each.values.load()[0]) for each in stepped)])
+    clocks = [each.values.load()[0] for each in along if each in signal.times or each.label.is_index]
+    row = as_loop(other.label, other.values.load()[0], clocks, starts)
+    return None if row is None else Coordinate(other.label, Matrix.of(row), is_setpoint=True)

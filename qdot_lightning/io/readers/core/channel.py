@@ -9,20 +9,27 @@ import numpy as np
 from qdot_lightning.io.readers.core.labels import Label
 from qdot_lightning.io.readers.core.lazy_array import Matrix
 
+# A preamble, attributes and scalar variables give names and values, and a name may come more than once.
 Metadata = list[tuple[str, object]]
-"""Names and values from a preamble, attributes or scalar variables. A name may come more than once."""
-_MAX_SKIP_NOTES = 5  # of one kind; more would bury the others
+MIN_SAMPLES = 16  # Beside a longer array, one with fewer values than this is no trace.
+_MAX_SKIP_NOTES = 5  # More notes of one kind than this would bury the others.
 
 
-@dataclass(frozen=True)
-class SampleAxis:
-    """What runs along the samples: time stamps, an index, or something that was swept."""
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """A `Coordinate` says when, or at which setting, a channel's samples were taken.
+
+    It runs along one or all of the channel's `axes`, which count from the last as -1. With no axes, it has one value
+    for the whole channel, or one for each piece between the channel's `starts`. `is_setpoint` says that it is known to
+    have been set, `given` that the user named it as the time, and `distance` how far from the signal it is in a table.
+    """
 
     label: Label
     values: Matrix
-    """One row for all traces, or one for each."""
+    axes: tuple[int, ...] = (-1,)
+    is_setpoint: bool = False
     given: bool = False
-    """Whether the user named it as the time."""
+    distance: int = 0
 
     def __post_init__(self) -> None:
         if self.values.dtype.kind == "c":
@@ -30,38 +37,42 @@ class SampleAxis:
 
 
 @dataclass(frozen=True)
-class SweptValues:
-    """A quantity with one value for each row, or, given `starts`, for the samples from each start on."""
-
-    label: Label
-    values: np.ndarray
-    starts: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
-
-
-@dataclass(frozen=True)
 class Channel:
+    """A `Channel` holds a signal as the file stores it, with no decision yet on which of its axes is time.
+
+    A signal of more than two axes has a `shape`, and `values` joins all but the last into rows. `starts` are the
+    samples at which the file itself says that a trace begins. Only the `role` "signal" is offered, though the user can
+    name any: a "part" is used in a signal, and a "spare" is not. `why_no_dt` is the cause to give if nothing states a
+    step. `may_be_shots` marks a column of a bare array, whose rows could be short traces instead.
+    """
+
     label: Label
     values: Matrix
-    axis: SampleAxis | None = None
+    coordinates: tuple[Coordinate, ...] = ()
     metadata: Metadata = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     starts: tuple[int, ...] = ()
-    """Samples at which the file itself says that a new trace begins."""
-    swept: tuple[SweptValues, ...] = ()
+    shape: tuple[int, ...] = ()
     role: Literal["signal", "spare", "part"] = "signal"
-    """Only signals are offered, and the others can be named. A part is used in a signal; a spare is not."""
     why_no_dt: str = "has no time step"
-    """If it has no axis and no stated step."""
     may_be_shots: bool = False
-    """Whether it is a column of a bare array, whose rows could be short traces instead."""
 
-    def with_swept(self, quantity: SweptValues) -> "Channel":
-        starts = np.union1d(self.starts, quantity.starts[1:]).astype(int)
-        return replace(self, swept=(*self.swept, quantity), starts=tuple(starts.tolist()))
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.shape or self.values.shape
+
+    @property
+    def times(self) -> list[Coordinate]:
+        """Return the coordinates that may be times."""
+        return [each for each in self.coordinates if each.axes and (each.given or each.label.may_be_time)]
+
+    def ways_of(self, label: Label) -> set[tuple[int, ...]]:
+        """Return the ways in which an array fits the axes. There are several if only its length tells which it is."""
+        return {each.axes for each in self.coordinates if each.label == label}
 
 
 def skipped(things: Sequence[str]) -> list[str]:
-    """A note for each of the first few, and one that counts the rest."""
+    """Return a note for each of the first few things, and one that counts the rest."""
     notes = [f"skipped {thing}" for thing in things[:_MAX_SKIP_NOTES]]
     rest = len(things) - len(notes)
     return [*notes, f"skipped {rest} more"] if rest else notes

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from qdot_lightning.units import seconds_per
 
@@ -11,6 +12,10 @@ _UNIT = re.compile(r"[fpnuµμmkMG]?(V|A|W|K|Hz|Ohm|Ω|Sa?/s|[Ss]ps|SPS)|dBm?|(?
 _TIME = re.compile(
     r"t|ts|tt|(\w*(?<!dwell)(?<!life))?time(s|stamps?|axis|vector|vec|array|data|base|points|track|list)?|tlist"
     r"|zeit|temps|tiempo|tempo|tijd|tid|czas|aika|idő|čas|время|时间|時間|시간"
+)
+# A time with such a word in its name is one that an experiment sets, rather than its clock.
+_SETTING = re.compile(
+    r"wait|delay|hold|pulse|ramp|load|settl|integ|durat|width|length|period|const|dwell|expos"
 )
 _HORIZONTAL = {"x", "xaxis", "xvalue", "xvalues", "xdata"}
 _INDEX = {"index", "idx", "sequence", "sample", "samplenumber", "point", "row", "unnamed0"}
@@ -23,13 +28,14 @@ class Label:
     """A `Label` holds the name and the unit of a column or a variable.
 
     `text` is the name as the file spells it, and is empty where the file gives none. `rival_unit` is the unit in the
-    name of a time, if that contradicts the unit that the file gives apart.
+    name of a time, if that contradicts the unit that the file gives apart. `is_date` marks a time of dates.
     """
 
     name: str
     unit: str | None = None
     text: str = ""
     rival_unit: str | None = None
+    is_date: bool = False
 
     @classmethod
     def parse(cls, text: str, unit: str | None = None) -> "Label":
@@ -51,7 +57,7 @@ class Label:
     def within(self, group: str) -> "Label":
         return replace(self, name=f"{group}/{self.name}") if group else self
 
-    @property
+    @cached_property
     def key(self) -> str:
         """Return the name without its path, unit, case or punctuation."""
         name = (match[1] if (match := _BRACKETED.fullmatch(self.name)) else "") or self.name
@@ -90,6 +96,10 @@ class Label:
     @property
     def may_be_time(self) -> bool:
         return not self.text or self.is_named_time or self.key in _HORIZONTAL or self.unit_s is not None
+
+    @property
+    def is_setting(self) -> bool:
+        return bool(_SETTING.search(self.key))
 
     @property
     def is_index(self) -> bool:

@@ -1,5 +1,6 @@
 """This module gives one view of arrays in memory, of memory maps, and of arrays that a library reads on demand."""
 
+import math
 import mmap
 import shutil
 import tempfile
@@ -38,22 +39,27 @@ class Matrix:
 
     @classmethod
     def of(cls, array: Any) -> "Matrix":
-        """View anything that has `shape`, `dtype` and slicing, and at most two axes longer than one."""
-        n_axes = len(array.shape)
-        long_axes = [axis for axis, size in enumerate(array.shape) if size != 1] or [n_axes - 1]
-        if len(long_axes) > 2:
-            raise QdotError(f"has an array of shape {array.shape}; save one trace, or one trace a row")
+        """View anything that has `shape`, `dtype` and slicing. Of its long axes, all but the last make the rows."""
+        *outer, last = [axis for axis, size in enumerate(array.shape) if size != 1] or [len(array.shape) - 1]
+        slab = math.prod(
+            array.shape[axis] for axis in outer[1:]
+        )  # Each step along the first axis has so many rows.
 
         def read(rows: slice, samples: slice) -> np.ndarray:
-            parts = dict(zip(reversed(long_axes), (samples, rows), strict=False))
-            values = array[tuple(parts.get(axis, slice(None)) for axis in range(n_axes))]
-            return np.atleast_2d(np.asarray(values).reshape([values.shape[axis] for axis in long_axes]))
+            top, bottom = rows.start // slab, -(-rows.stop // slab)
+            parts = {last: samples} | {axis: slice(top, bottom) for axis in outer[:1]}
+            values = np.asarray(
+                array[tuple(parts.get(axis, slice(None)) for axis in range(len(array.shape)))]
+            )
+            values = values.reshape(math.prod(values.shape[:last]), values.shape[last])
+            return values[rows.start - top * slab : rows.stop - top * slab]
 
-        shape = (array.shape[long_axes[0]] if len(long_axes) == 2 else 1, array.shape[long_axes[-1]])
-        mapped = isinstance(array, np.ndarray) or getattr(array, "gives_views", False)
+        shape = (math.prod(array.shape[axis] for axis in outer), array.shape[last])
+        mapped = isinstance(array, np.ndarray) and (slab == 1 or array.flags.c_contiguous)
+        mapped = mapped or getattr(array, "gives_views", False)
         chunks = None
         if stored := getattr(array, "chunks", None):
-            chunks = (stored[long_axes[0]] if len(long_axes) == 2 else 1, stored[long_axes[-1]])
+            chunks = (stored[outer[0]] * slab if outer else 1, stored[last])
         return cls(shape, np.dtype(array.dtype), read, mapped, lambda: _release(array), chunks)
 
     @property
@@ -67,6 +73,12 @@ class Matrix:
     def transposed(self) -> "Matrix":
         chunks = self.chunks and self.chunks[::-1]
         return replace(self, shape=self.shape[::-1], read=lambda r, s: self.read(s, r).T, chunks=chunks)
+
+    def turned(self, sizes: tuple[int, ...], axis: int) -> "Matrix":
+        """Make `axis` run along the rows, of an array with these `sizes`. Axes count from the last as -1."""
+        if axis == -1 or len(sizes) == 2:
+            return self if axis == -1 else self.transposed()
+        return Matrix.of(np.moveaxis(self.load().reshape(sizes), axis, -1).reshape(-1, sizes[axis]))
 
     def part(self, rows: slice, samples: slice) -> "Matrix":
         def read(r: slice, s: slice) -> np.ndarray:
@@ -189,7 +201,7 @@ def require_loadable(n_bytes: int) -> None:
     if n_bytes > MAX_LOADED_BYTES:
         raise QdotError(
             f"needs {n_bytes / 2**30:.1f} GiB of memory and the limit is {MAX_LOADED_BYTES / 2**30:.0f} GiB; "
-            "split it, or save it as .npy, which is read in place"
+            "split it into smaller files"
         )
 
 

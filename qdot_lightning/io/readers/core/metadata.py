@@ -5,12 +5,15 @@ import json
 import math
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from qdot_lightning.io.readers.core.channel import Metadata
 from qdot_lightning.io.readers.core.labels import Label, squash
+from qdot_lightning.io.readers.core.recording import Swept
 from qdot_lightning.units import seconds_per, split_quantity
+from qdot_lightning.wording import option
 
 _STEP = re.compile(
     r"dt|delta[tx]|(x|wf)?increment|xincr?|time(step|increment)|(t|sampl(e|ing))(interval|period)"
@@ -21,37 +24,71 @@ _RATE_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 _HORIZONTAL_UNIT = re.compile(r"(horizontal|time|x)units?|wfxunitstring")
 _VERTICAL_UNIT = re.compile(r"(vertical|y)?units?|unitstring|yunitlabel")
 _MENTION = re.compile(
-    r"""(?<![^\W_]) (?<![\d.]) (?<!\d[ ,;\t]) (?<!\d[ ,;\t][(\[])  # not after a letter, nor as in "3 ms"
+    r"""(?<![^\W_]) (?<![\d.]) (?<!\d[ ,;\t]) (?<!\d[ ,;\t][(\[])  # It follows no letter, and no number as in "3 ms".
     ( (?:[pnuµμm]|(?i:pico|nano|micro|milli)) (?:s|secs?|seconds?) | (?i:minutes|hours)
     | (?:[nuµμm]S|min) (?=[)\]]) | (?<=/)min | (?<=in[ ])min )
-    (?![^\W_]) (?![)\]]?["' ]*[=:,;\t ]["' ]*[-+]?\.?\d)  # not before a letter, nor as in "wait (ms): 3"
+    (?![^\W_]) (?![)\]]?["' ]*[=:,;\t ]["' ]*[-+]?\.?\d)  # No letter follows, nor a number as in "wait (ms): 3".
     """,
     re.VERBOSE,
 )
-_MAX_TEXT = 2000  # an instrument's whole snapshot speaks of every unit
-SAME_STEP = 1e-3  # the share by which two statements of one time step may differ, from rounding
+_MAX_TEXT = (
+    2000  # A unit is looked for in this many characters, since an instrument's whole snapshot names them all.
+)
+SAME_STEP = 1e-3  # Two statements of one time step may differ by this share, from rounding.
+IN_WORKBOOK = ("saved in", "a workbook")  # This entry marks the metadata of a spreadsheet.
 
 
-@dataclass(frozen=True)
-class StatedStep:
-    dt_s: float | None
-    remark: str | None = None
-    """With a step, what was assumed to get it; without one, why there is none."""
-    assumes_seconds: bool = False
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A `Statement` is what one `source` in a file says about the time step.
+
+    `step` is in seconds, for all traces or for each. Unless it `has_unit`, seconds or Hz were assumed, as `assumption`
+    tells the user. If there is a `doubt`, it says why the step cannot be used. A statement `is_foreign` if it comes
+    from a group of settings away from the signal, which may be those of any instrument.
+    """
+
+    source: str
+    step: Any
+    has_unit: bool
+    doubt: str | None = None
+    assumption: str | None = None
+    is_foreign: bool = False
+
+    def agrees_with(self, step_s: Any, tolerance: float, in_any_unit: bool = True) -> bool:
+        """Return whether it gives this step. One with no unit may do so `in_any_unit`, such as ms or kHz."""
+        powers = range(5 if in_any_unit and not self.has_unit else 1)
+        return any(np.allclose(self.step / 1000**power, step_s, tolerance, 0) for power in powers)
 
 
-def stated_step(metadata: Metadata, time_unit: str | None = None) -> StatedStep:
-    """The one time step on which the metadata agree. `time_unit` is the user's word for a step with none."""
+def stated_steps(metadata: Metadata, time_unit: str | None = None) -> list[Statement]:
+    """Return every step or rate that the metadata state. `time_unit` is the user's unit for a step with none."""
     axis_unit = time_unit or horizontal_unit(metadata)
     if axis_unit and seconds_per(axis_unit) is None:
-        return StatedStep(None, f"has a horizontal axis in no certain unit of time ({axis_unit})")
-    found = [
-        step for name, value in metadata if (step := _step_from(name, value, axis_unit, bool(time_unit)))
+        return [
+            Statement("", math.nan, False, f"has a horizontal axis in no certain unit of time ({axis_unit})")
+        ]
+    return [
+        each for name, value in metadata if (each := _statement(name, value, metadata, axis_unit, time_unit))
     ]
-    steps = [step.dt_s for step in found if step.dt_s]
-    if steps and max(steps) > (1 + SAME_STEP) * min(steps):
-        return StatedStep(None, f"states two time steps, {min(steps):g} s and {max(steps):g} s")
-    return min(found, key=lambda step: (step.dt_s is None, step.remark is not None), default=StatedStep(None))
+
+
+def names_a_step(label: Label) -> bool:
+    return bool(_STEP.fullmatch(label.key) or _RATE.fullmatch(label.key))
+
+
+def tick_s(metadata: Metadata) -> float | None:
+    """Return the tick of the clock in which LabOne counts its stamps, if the file gives its `clockbase` in Hz."""
+    stated = (
+        split_quantity(str(plain(value))) for name, value in metadata if Label.parse(name).key == "clockbase"
+    )
+    ticks = {_seconds(each[0], each[1] or "Hz", True) for each in stated if each and each[0] > 0}
+    return ticks.pop() if len(ticks) == 1 else None
+
+
+def tidied(steps: Any) -> Any:
+    """Drop the last digit that a change of unit leaves, so that 100 µs is exactly 1e-4 s."""
+    distinct, places = np.unique(steps, return_inverse=True)
+    return np.array([float(f"{step:.15g}") for step in distinct])[places].reshape(np.shape(steps))
 
 
 def horizontal_unit(metadata: Metadata) -> str | None:
@@ -61,7 +98,7 @@ def horizontal_unit(metadata: Metadata) -> str | None:
 
 
 def mentioned_unit(metadata: Metadata) -> str | None:
-    """A unit of time other than seconds that some text speaks of, with no number that it belongs to."""
+    """Return a unit of time other than seconds that some text speaks of, with no number that it belongs to."""
     texts = (value for _, stored in metadata if isinstance(value := plain(stored), str))
     return next((match[1] for text in texts if (match := _MENTION.search(text[:_MAX_TEXT]))), None)
 
@@ -71,48 +108,55 @@ def vertical_unit(metadata: Metadata) -> str | None:
 
 
 def plain(value: object) -> object:
-    """An attribute as text or a number, however its library wraps it."""
+    """Return an attribute as text or a number, however its library wraps it."""
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
     value = value.decode(errors="replace") if isinstance(value, bytes) else value
-    if isinstance(value, str) and re.fullmatch(r'"[^"]*"', value):  # Quantify stores its attributes as JSON
+    if isinstance(value, str) and re.fullmatch(r'"[^"]*"', value):  # Quantify stores its attributes as JSON.
         with contextlib.suppress(ValueError):
             return json.loads(value)
     return value
 
 
 def _text(metadata: Metadata, names: re.Pattern[str]) -> str | None:
-    values = (plain(value) for name, value in metadata if names.fullmatch(squash(name)))
+    values = (plain(value) for name, value in metadata if names.fullmatch(squash(name.rpartition("/")[2])))
     return next((value.strip() for value in values if isinstance(value, str) and value.strip()), None)
 
 
-def _step_from(name: str, value: object, axis_unit: str | None, is_given: bool) -> StatedStep | None:
+def _statement(
+    name: str, value: object, metadata: Metadata, axis_unit: str | None, time_unit: str | None
+) -> Statement | None:
     label, value = Label.parse(name), plain(value)
     is_rate = bool(_RATE.fullmatch(label.key))
-    if not (is_rate or _STEP.fullmatch(label.key)) or not isinstance(value, str | int | float):
+    if not names_a_step(label) or not isinstance(value, str | int | float | Swept):
         return None
-    number, unit = split_quantity(str(value)) or (math.nan, "")
-    if not 0 < number < math.inf:
+    number, own_unit = (
+        (value.values, "") if isinstance(value, Swept) else split_quantity(str(value)) or (0, "")
+    )
+    if not np.all((number > 0) & np.isfinite(number)):
         return None
+    unit = own_unit or label.unit or ("" if is_rate else axis_unit) or ""
+    step, doubt = 1 / number if is_rate else number, None
+    step_s = _seconds(number, unit, is_rate) if unit else step
     # Labber and LabVIEW write a step of 1, along an axis in seconds, where nobody set one.
-    if number == 1 and not (unit or label.unit or is_rate or is_given) and seconds_per(axis_unit or "") == 1:
-        return StatedStep(None, f"gives '{name}' as 1, which is what a step that was never set reads as")
-    if len({_seconds(number, each, is_rate) for each in (unit, label.unit or "")} - {None}) > 1:
-        return StatedStep(None, f"gives '{label.name}' both in {label.unit} and in {unit}")
-    unit = unit or label.unit or ("" if is_rate else axis_unit) or ""
-    if not unit:
-        dt_s = 1 / number if is_rate else number
-        if dt_s >= 1:  # a bare 10 is seldom seconds
-            return StatedStep(None, f"gives '{name}' as {number:g} with no unit")
-        return StatedStep(
-            dt_s, f"'{name}' has no unit and is read in {'Hz' if is_rate else 'seconds'}", not is_rate
-        )
-    if step_s := _seconds(number, unit, is_rate):
-        return StatedStep(step_s)
-    return StatedStep(None, f"gives '{name}' in the unknown unit {unit!r}")
+    if unit and not (own_unit or label.unit or time_unit) and np.all(step == 1) and seconds_per(unit) == 1:
+        doubt = f"gives '{name}' as 1, which is what a step that was never set reads as"
+    elif len({_seconds(1, each, is_rate) for each in (own_unit, label.unit or "")} - {None}) > 1:
+        doubt = f"gives '{label.name}' both in {label.unit} and in {own_unit}"
+    elif step_s is None:
+        doubt = f"gives '{name}' in the unknown unit {unit!r}"
+    elif not unit and np.max(step) >= 1:  # A bare 10 is seldom seconds.
+        doubt = f"gives '{name}' as {np.max(number):g} with no unit"
+    elif not unit and not is_rate and (mentioned := mentioned_unit(metadata)):
+        doubt = f"states a step with no unit, which is perhaps {mentioned} (see {option('time_unit')})"
+    assumption = None if unit else f"'{name}' has no unit and is read in {'Hz' if is_rate else 'seconds'}"
+    if unit and (label.group or isinstance(value, Swept)):
+        assumption = f"the time step is taken from '{label.name}'"
+    return Statement(repr(label.name), step_s, bool(unit), doubt, assumption, is_foreign=bool(label.group))
 
 
-def _seconds(number: float, unit: str, is_rate: bool) -> float | None:
+def _seconds(number: Any, unit: str, is_rate: bool) -> Any:
+    """Return the step in seconds for a step or a rate in this unit, or None if the unit is unknown."""
     if is_rate:
         return 1 / (number * _RATE_PREFIXES[match[1]]) if (match := _RATE_UNIT.fullmatch(unit)) else None
-    return float(f"{number * unit_s:.15g}") if (unit_s := seconds_per(unit)) else None
+    return tidied(number * unit_s)[()] if (unit_s := seconds_per(unit)) else None

@@ -40,12 +40,13 @@ class Traces(Sequence[np.ndarray]):
         _, start, stop = self.pieces[index].tolist()
         return None if self.stamps is None else self.stamps[start:stop] - self.stamps[start]
 
-    def batches(self, most_samples: int) -> Iterator[tuple[int, np.ndarray]]:
+    def batches(self, most_samples: int, steps: np.ndarray | None) -> Iterator[tuple[int, np.ndarray]]:
         lengths, (rows, starts, stops) = self.lengths, self.pieces.T
         # One read serves traces that lie one below the other, or side by side.
         below = (np.diff(rows) == 1) & (np.diff(starts) == 0)
         beside = np.diff(rows) == 0
         joined = (np.diff(lengths) == 0) & (beside if beside.any() else below)
+        joined &= True if steps is None else np.diff(steps) == 0
         first = 0
         for end in (*(1 + np.flatnonzero(~joined)).tolist(), len(self)):
             while first < end:
@@ -74,39 +75,50 @@ class Swept:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A `Recording` holds one channel of a file, as real 1-D traces that share a time step.
+    """A `Recording` holds one channel of a file, as real 1-D traces.
 
-    A missing sample is NaN, one that was over range is ±inf, and no trace ends in NaN. Where steps are uneven, `dt_s`
-    is their mean. `notes` tell the user all that was assumed, dropped or changed in reading. `axis` is the unit vector
-    on which I and Q were projected.
+    A missing sample is NaN, one that was over range is ±inf, and no trace ends in NaN. `steps_s` has the time step of
+    each trace, which is its mean step where the stamps are uneven. `all_swept` lists every swept quantity, from that
+    with the most values down. `notes` tell the user all that was assumed, dropped or changed in reading. `axis` is the
+    unit vector on which I and Q were projected.
     """
 
     source: str
     traces: Traces = field(repr=False)
-    dt_s: float | None
+    steps_s: np.ndarray | None
     channel: str | None
     channels: list[str]
     unit: str | None
     notes: list[str]
     why_no_dt: str = "has no time step"
     axis: tuple[float, float] | None = None
-    swept: Swept | None = None
+    all_swept: list[Swept] = field(default_factory=list)
 
-    def require_dt_s(self) -> float:
-        """Return the time step, or raise an error that says why there is none."""
-        if self.dt_s is None:
+    @property
+    def dt_s(self) -> float | None:
+        """Return the time step that all traces share, or None if it is unknown or they differ."""
+        return None if self.steps_s is None or np.ptp(self.steps_s) else float(self.steps_s[0])
+
+    @property
+    def swept(self) -> Swept | None:
+        """Return the swept quantity that takes the most values."""
+        return next(iter(self.all_swept), None)
+
+    def require_dt_s(self, index: int = 0) -> float:
+        """Return the time step of one trace, or raise an error that says why there is none."""
+        if self.steps_s is None:
             raise QdotError(
                 f"{self.source} {self.why_no_dt}; give it with {option('dt_s')}, for example {option('dt_s', 1e-8)}"
             )
-        return self.dt_s
+        return float(self.steps_s[index])
 
     def times(self, index: int) -> np.ndarray | None:
         """Return each sample's time from the trace's first, strictly rising and in steps, or None if they are even."""
         return self.traces.times(index)
 
     def batches(self, most_samples: int) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield all traces in order, as the index of the first and a tile (traces, samples) of one length.
+        """Yield all traces in order, as the index of the first and a tile (traces, samples) of one length and step.
 
         A tile holds at most `most_samples` samples, or else one trace. It may be read-only.
         """
-        return self.traces.batches(most_samples)
+        return self.traces.batches(most_samples, self.steps_s)

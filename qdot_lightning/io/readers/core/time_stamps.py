@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qdot_lightning.io.readers.core.lazy_array import TILE_SAMPLES, Matrix, require_loadable
+from qdot_lightning.io.readers.core.metadata import SAME_STEP
 from qdot_lightning.io.readers.core.missing import unmarked
 
 EVEN = 0.05  # Steps that differ by less than this share count as even.
@@ -27,6 +28,7 @@ _LEAST_BUFFER = 50  # An instrument's buffer holds more samples than this, and r
 _ROUNDED_VALUES = 64  # Rounding leaves at most this many different steps.
 _REPEATS = 4  # Each step that rounding leaves comes at least this often, on average.
 _ROUNDED_DRIFT = 1.01  # The errors of rounding add up to no more than this many times their spread.
+_CHANCE = 5  # The mean step of a trace varies by chance by less than this many standard errors.
 
 
 def _no_samples() -> np.ndarray:
@@ -40,6 +42,7 @@ class Spacing:
     `starts` has the first sample after each long gap or step backwards. If a steady clock lost rows, `slots` has each
     sample's place once they are put back. If the steps are uneven, `times` has each sample's time in mean steps.
     `mended` lists the samples whose stamps were missing or out of order, and were taken from their neighbours.
+    If the traces differ in their steps, `own_steps` has the first sample and the step of each.
     """
 
     step: float
@@ -49,11 +52,71 @@ class Spacing:
     slots: np.ndarray | None = None
     times: np.ndarray | None = None
     mended: np.ndarray = field(default_factory=_no_samples)
+    own_steps: tuple[np.ndarray, np.ndarray] | None = None
+
+    def steps_at(self, samples: np.ndarray) -> np.ndarray:
+        firsts, steps = self.own_steps or (np.zeros(1), np.array([self.step]))
+        return steps[np.searchsorted(firsts, samples, "right") - 1]
 
 
 def measure_spacing(stamps: Matrix, n_samples: int, known_starts: np.ndarray) -> Spacing | None:
     """Return the spacing of the first `n_samples` stamps, or None if they are no usable clock."""
     stamps = stamps.part(slice(0, 1), slice(0, n_samples))
+    whole = _one_spacing(stamps, known_starts)
+    known = known_starts[(known_starts > 0) & (known_starts < n_samples)]
+    if whole is None or not len(cuts := np.union1d(known, whole.starts)):
+        return whole
+    # A trace that is far slower than the rest looks like a gap at each of its samples.
+    crowded = np.isin(cuts - 1, [0, *cuts]) & np.isin(cuts + 1, cuts)
+    if not crowded.any() and whole.longest - whole.shortest <= SAME_STEP * whole.step:
+        return whole
+    times = _mended(_from_first(stamps.load()[0]))[0]
+    if not crowded.any() and _share_a_step(np.diff(times), cuts, whole):
+        return whole
+    is_slow = (times[cuts] > times[cuts - 1]) & np.isin(cuts - 1, [*cuts[crowded], *(cuts[crowded] - 1)])
+    firsts = np.union1d(np.append(0, known), cuts[~is_slow])
+    return _piece_by_piece(np.split(times, firsts[1:]), firsts, whole)
+
+
+def _share_a_step(steps: np.ndarray, cuts: np.ndarray, whole: Spacing) -> bool:
+    """Return whether the mean steps between the `cuts` differ by no more than rounding or jitter explains."""
+    places = np.delete(np.arange(1, len(steps) + 1), cuts - 1)
+    own = (steps if whole.slots is None else steps / np.diff(whole.slots))[places - 1]
+    _, piece, counts = np.unique(np.searchsorted(cuts, places), return_inverse=True, return_counts=True)
+    means = np.bincount(piece, own) / counts
+    errors = own - means[piece]
+    # Jitter adds up along a piece and rounding does not, so the scatter that counts is found from the running sum.
+    # For n independent errors about their own mean, the squares of that sum total (n² − 1) σ² / 6.
+    scatter = np.sqrt(6 * np.sum(np.cumsum(errors) ** 2) / max(np.sum(counts**2 - 1), 1))
+    slack = _CHANCE * scatter / np.sqrt(counts) + np.abs(errors).max() / counts
+    return bool(np.all(np.abs(means - whole.step) <= SAME_STEP * whole.step / 2 + slack))
+
+
+def _piece_by_piece(pieces: list[np.ndarray], firsts: np.ndarray, whole: Spacing) -> Spacing | None:
+    """Measure the stamps of each piece alone, and return one spacing in which each keeps its own step."""
+    parts, starts, slots, times, n_slots = [], [], [], [], 0
+    for piece, first in zip(pieces, firsts, strict=True):
+        lone = Spacing(whole.step, whole.step, whole.step)
+        if (part := _one_spacing(Matrix.of(piece), _no_samples()) if len(piece) > 1 else lone) is None:
+            return None
+        own = np.arange(len(piece)) if part.slots is None else part.slots
+        parts.append(part)
+        starts += [first, *(first + part.starts)]
+        slots.append(n_slots + own)
+        times.append(np.arange(own[-1] + 1.0) if part.times is None else part.times)
+        n_slots += own[-1] + 1
+    return replace(
+        whole,
+        starts=np.array(starts[1:], int),
+        slots=np.concatenate(slots) if any(part.slots is not None for part in parts) else None,
+        times=np.concatenate(times) if any(part.times is not None for part in parts) else None,
+        own_steps=(firsts, np.array([part.step for part in parts])),
+    )
+
+
+def _one_spacing(stamps: Matrix, known_starts: np.ndarray) -> Spacing | None:
+    """Return the spacing of stamps that are taken to have one step throughout."""
+    n_samples = stamps.shape[1]
     if even := _unbroken_spacing(stamps):
         return even
     require_loadable(8 * n_samples)

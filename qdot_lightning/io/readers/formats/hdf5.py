@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from qdot_lightning.errors import QdotError, import_extra
+from qdot_lightning.io.readers.channels.cf import UNWRITTEN
 from qdot_lightning.io.readers.channels.from_variables import Variable, variable_channels
-from qdot_lightning.io.readers.core.channel import Channel, Metadata, skipped, with_notes
+from qdot_lightning.io.readers.core import Channel, Metadata, Options
+from qdot_lightning.io.readers.core.channel import skipped, with_notes
 from qdot_lightning.io.readers.core.metadata import plain
-from qdot_lightning.io.readers.core.options import Options
 from qdot_lightning.io.readers.formats.labber import labber_channels
-from qdot_lightning.io.readers.formats.matlab import matlab_channels
+from qdot_lightning.io.readers.formats.matlab import matlab_channels, unread_object
 from qdot_lightning.io.readers.formats.pandas_hdf5 import pandas_channels
 
 _MAX_CELLS = 10**6  # No more cell arrays are followed, so that references cannot multiply without end.
@@ -41,13 +42,13 @@ def read_hdf5(path: Path, options: Options) -> list[Channel]:
         raise QdotError(
             "holds no arrays of its own, and links to other files are not followed; save the trace in it"
         )
-    if any("MATLAB_class" in item.attrs for item in datasets.values()):
+    if any("MATLAB_class" in each.attrs for item in datasets.values() for each in (item, item.parent)):
         cells: set[Any] = set()
         variables = [v for name, item in datasets.items() for v in _matlab_variables(h5py, name, item, cells)]
         channels = matlab_channels(variables, options)
     else:
         variables = [_variable(name, item) for name, item in datasets.items()]
-        channels = labber_channels(variables) or _other_channels(variables, options)
+        channels = labber_channels(variables, options) or _other_channels(variables, options)
     return with_notes(channels, skipped([f"'{name}', whose values lie in another file" for name in outside]))
 
 
@@ -70,28 +71,31 @@ def _load_filters(h5py: Any, item: Any) -> None:
 
 
 def _attributes(item: Any) -> Metadata:
-    """Return the item's own attributes, and then those of the groups around it."""
     metadata: Metadata = []
-    while True:
-        for name in item.attrs:
-            with contextlib.suppress(OSError, TypeError):  # A type that h5py cannot read is no time step.
-                metadata.append((name, item.attrs[name]))
-        if item.name in ("/", None):
-            return metadata
-        item = item.parent
+    for name in item.attrs:
+        with contextlib.suppress(OSError, TypeError):  # A type that h5py cannot read is no time step.
+            metadata.append((name, item.attrs[name]))
+    return metadata
+
+
+def _inherited(item: Any) -> Metadata:
+    """Return the attributes of the groups around the item, from the innermost out."""
+    return [] if item.name in ("/", None) else _attributes(item.parent) + _inherited(item.parent)
 
 
 def _variable(name: str, item: Any) -> Variable:
     attributes = _attributes(item)
-    if item.dtype.kind in "iuf" and item.fillvalue != 0:  # What was never written reads as this.
-        attributes.append(("_FillValue", item.fillvalue))
+    if item.dtype.kind in "iuf" and item.fillvalue != 0:
+        attributes.append((UNWRITTEN, item.fillvalue))
     scales = (axis[0].name.lstrip("/") if len(axis) else None for axis in item.dims)
-    return Variable(name, item, attributes, tuple(scales))
+    return Variable(name, item, attributes, tuple(scales), _inherited(item))
 
 
 def _matlab_variables(h5py: Any, path: str, item: Any, cells: set[Any]) -> Iterator[Variable]:
     """Yield the arrays in a MATLAB variable. A cell array refers to its contents, which may be cells or structs."""
-    if isinstance(item, h5py.Group) or h5py.check_ref_dtype(item.dtype):
+    if "MATLAB_object_decode" in item.attrs:
+        yield unread_object(path, plain(item.attrs.get("MATLAB_class")))
+    elif isinstance(item, h5py.Group) or h5py.check_ref_dtype(item.dtype):
         if item.id in cells or len(cells) > _MAX_CELLS:
             return
         cells.add(item.id)
@@ -100,8 +104,12 @@ def _matlab_variables(h5py: Any, path: str, item: Any, cells: set[Any]) -> Itera
             contents = {name: item[name] for name in own}
         else:
             contents = {str(i): item.file[cell] for i, cell in enumerate(item[()].ravel(), start=1) if cell}
+        # An array of structs is stored field by field, in arrays of references that have no class.
+        struct, _, field = path.rpartition("/")
         for name, content in contents.items():
-            yield from _matlab_variables(h5py, f"{path}/{name}", content, cells)
+            is_field = "MATLAB_class" not in item.attrs and struct
+            inner = f"{struct}/{name}/{field}" if is_field else f"{path}/{name}"
+            yield from _matlab_variables(h5py, inner, content, cells)
     elif item.is_virtual or item.external or item.attrs.get("MATLAB_empty"):
         yield Variable(path, np.zeros(0))
     elif plain(item.attrs.get("MATLAB_class")) == "char":
@@ -109,7 +117,7 @@ def _matlab_variables(h5py: Any, path: str, item: Any, cells: set[Any]) -> Itera
             path, np.array("".join(map(chr, item[()].ravel())) if item.size < _LONGEST_TEXT else "")
         )
     elif "MATLAB_class" in item.attrs:
-        yield Variable(path, _Reversed(item), _attributes(item.file if item.name.startswith("/#") else item))
+        yield Variable(path, _Reversed(item), _attributes(item), inherited=_inherited(item))
     else:
         yield _variable(path, item)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channels.from_variables import Variable, variable_channels
-from qdot_lightning.io.readers.core.channel import Channel, with_notes
+from qdot_lightning.io.readers.core import Channel, Options
+from qdot_lightning.io.readers.core.channel import with_notes
 from qdot_lightning.io.readers.core.lazy_array import require_loadable
-from qdot_lightning.io.readers.core.options import Options
 from qdot_lightning.wording import option
 
 _PICKLED = "holds pickled Python objects, which are never loaded; save plain numeric arrays with numpy.save"

@@ -10,12 +10,11 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channels.from_columns import column_label, table_channels
 from qdot_lightning.io.readers.channels.from_variables import Variable
-from qdot_lightning.io.readers.channels.is_time import is_row_number
-from qdot_lightning.io.readers.core.channel import Channel, skipped, with_notes
-from qdot_lightning.io.readers.core.labels import Label
-from qdot_lightning.io.readers.core.lazy_array import Matrix, require_loadable
+from qdot_lightning.io.readers.channels.patterns import is_row_number
+from qdot_lightning.io.readers.core import Channel, Label, Matrix, Options
+from qdot_lightning.io.readers.core.channel import skipped, with_notes
+from qdot_lightning.io.readers.core.lazy_array import require_loadable
 from qdot_lightning.io.readers.core.metadata import plain
-from qdot_lightning.io.readers.core.options import Options
 
 _Named = tuple[object, np.ndarray]
 _INDEX = object()  # This stands for the name of an index that has none.
@@ -105,7 +104,7 @@ def _typed(values: np.ndarray, kind: object) -> np.ndarray:
 
 def _constants(node: Variable, attribute: str) -> Iterator[object]:
     """Yield the texts and numbers in a pickled attribute, from its listing. Nothing in it is run or built."""
-    pickled = dict(reversed(node.attributes)).get(attribute)
+    pickled = dict(reversed(node.attributes + node.inherited)).get(attribute)
     with contextlib.suppress(ValueError):
         for operation, argument, _ in pickletools.genops(
             bytes(pickled) if isinstance(pickled, bytes) else b""

@@ -9,11 +9,9 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError, import_extra
 from qdot_lightning.io.readers.channels.from_columns import column_label, table_channels
-from qdot_lightning.io.readers.core.channel import Channel, Metadata
-from qdot_lightning.io.readers.core.labels import Label
-from qdot_lightning.io.readers.core.lazy_array import Matrix, require_loadable
+from qdot_lightning.io.readers.core import Channel, Label, Matrix, Metadata, Options
+from qdot_lightning.io.readers.core.lazy_array import require_loadable
 from qdot_lightning.io.readers.core.metadata import vertical_unit
-from qdot_lightning.io.readers.core.options import Options
 
 
 def read_parquet(path: Path, options: Options) -> list[Channel]:

@@ -8,6 +8,7 @@ import contextlib
 import datetime
 import io
 import sqlite3
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,9 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channels.from_columns import non_numeric_notes
 from qdot_lightning.io.readers.channels.from_variables import Variable, variable_channels
-from qdot_lightning.io.readers.channels.is_time import MIN_RUN, is_stepped, rank
-from qdot_lightning.io.readers.core.channel import Channel, SampleAxis, SweptValues, with_notes
-from qdot_lightning.io.readers.core.labels import Label
-from qdot_lightning.io.readers.core.lazy_array import Matrix, require_loadable
-from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.io.readers.core import Channel, Coordinate, Label, Matrix, Options
+from qdot_lightning.io.readers.core.channel import with_notes
+from qdot_lightning.io.readers.core.lazy_array import require_loadable
 from qdot_lightning.io.readers.formats.table import is_database_in_use
 from qdot_lightning.wording import option
 
@@ -44,29 +43,29 @@ class _Results:
     parameter: str
     ids: np.ndarray
 
-    def cells(self, name: str, rows: slice = slice(None), sql: str = "{}") -> list[Any]:
+    def cells(self, name: str, rows: slice = slice(None), sql: str = "{}") -> Iterator[Any]:
         first, last = self.ids[rows][[0, -1]].tolist()
         query = (
             f"SELECT {sql.format(_quoted(name))} FROM {_quoted(self.table)} "
             f"WHERE {_quoted(self.parameter)} IS NOT NULL AND id BETWEEN ? AND ? ORDER BY id"
         )
-        return [cell for (cell,) in self.database.execute(query, (first, last))]
+        return (cell for (cell,) in self.database.execute(query, (first, last)))
 
     def first(self, name: str) -> np.ndarray:
-        return _decoded(self.cells(name, slice(0, 1))[0])
+        return _decoded(*self.cells(name, slice(0, 1)))
 
     def vectors(self, name: str) -> Matrix:
         """Return a row for each array, padded with NaN and read on demand."""
-        longest = int(np.argmax(self.cells(name, sql="coalesce(length({}), 0)")))
-        example = _decoded(self.cells(name, slice(longest, longest + 1))[0])
+        longest = int(np.argmax(list(self.cells(name, sql="coalesce(length({}), 0)"))))
+        example = _decoded(*self.cells(name, slice(longest, longest + 1)))
         dtype = np.result_type(example.dtype, np.float32)
 
         def read(rows: slice, samples: slice) -> np.ndarray:
-            tile = np.full((rows.stop - rows.start, example.size), np.nan, dtype)
+            tile = np.full((rows.stop - rows.start, samples.stop - samples.start), np.nan, dtype)
             for row, cell in zip(tile, self.cells(name, rows), strict=True):
-                values = _decoded(cell).ravel()
+                values = _decoded(cell).ravel()[samples]
                 np.copyto(row[: len(values)], values)
-            return tile[:, samples]
+            return tile
 
         return Matrix((len(self.ids), example.size), dtype, read, chunks=(1, example.size))
 
@@ -75,7 +74,7 @@ class _Results:
         require_loadable(
             sum(self.cells(name, sql="CASE typeof({0}) WHEN 'blob' THEN length({0}) ELSE 8 END"))
         )
-        cells = self.cells(name)
+        cells = list(self.cells(name))
         values = _all_decoded(cells) if any(isinstance(cell, bytes) for cell in cells) else _numbers(cells)
         return np.repeat(values, sizes) if sizes is not None and len(values) == len(sizes) else values
 
@@ -111,12 +110,8 @@ def read_qcodes(path: Path, options: Options) -> list[Channel]:
     if not channels:
         raise QdotError(f"has no trace in run {run['id']}; if it was kept in memory, read its netCDF export")
     # Beside traces, one value for each value of a gate is no rival for being the signal.
-    timed = [bool(channel.axis and channel.axis.label.may_be_time) for channel in channels]
-    if any(timed):
-        channels = [
-            c if t or c.values.shape[0] > 1 else replace(c, role="spare")
-            for c, t in zip(channels, timed, strict=True)
-        ]
+    if any(channel.times for channel in channels):
+        channels = [c if c.times or c.values.shape[0] > 1 else replace(c, role="spare") for c in channels]
     unfinished = [] if run["completed"] else [f"run {run['id']} is unfinished; this is what it holds so far"]
     return with_notes(channels, unfinished + non_numeric_notes(texts))
 
@@ -188,62 +183,26 @@ def _table_of(database: sqlite3.Connection, run_id: int) -> str | None:
 
 
 def _array_channel(results: _Results, label: Label, setpoints: list[Label], options: Options) -> Channel:
-    """Return a channel with a trace in each row. Its time is a setpoint that is an array too."""
-    axes, swept = [], []
+    """Return a channel with an array in each row, whose setpoints are single values or arrays too."""
+    coordinates = []
     for setpoint in setpoints:
-        example = results.first(setpoint.name)
-        if example.dtype.kind not in "biuf":
-            continue
-        if example.size == 1:
-            swept.append(SweptValues(setpoint, results.joined(setpoint.name)))
-        elif (example == example.flat[0]).all():  # older versions repeat a lone value along the array
-            swept.append(
-                SweptValues(
-                    setpoint,
-                    results.vectors(setpoint.name).part(slice(0, len(results.ids)), slice(0, 1)).load()[:, 0],
-                )
-            )
-        else:
-            axes.append(SampleAxis(setpoint, results.vectors(setpoint.name), options.names_time(setpoint)))
-    if len(axes) > 1:
-        return _long_channel(results, label, setpoints, options)
-    return Channel(label, results.vectors(label.name), axes[0] if axes else None, swept=tuple(swept))
+        is_array = results.first(setpoint.name).size > 1
+        values = results.vectors(setpoint.name) if is_array else Matrix.of(results.joined(setpoint.name))
+        axes = (-2, -1) if is_array else (-2,)
+        coordinates.append(Coordinate(setpoint, values, axes, True, options.names_time(setpoint)))
+    return Channel(label, results.vectors(label.name), tuple(coordinates))
 
 
 def _long_channel(results: _Results, label: Label, setpoints: list[Label], options: Options) -> Channel:
-    """Return a channel of samples end to end, with a trace for each value of the setpoints other than time."""
-    values = results.joined(label.name)
-    sizes = (
-        None
-        if len(values) == len(results.ids)
-        else np.array([_decoded(c).size for c in results.cells(label.name)])
+    """Return a channel of all its values end to end, with the value of each setpoint beside each."""
+    values, sizes = results.joined(label.name), None
+    if len(values) != len(results.ids):
+        sizes = np.array([_decoded(cell).size for cell in results.cells(label.name)])
+    coordinates = (
+        Coordinate(each, Matrix.of(results.joined(each.name, sizes)), (-1,), True, options.names_time(each))
+        for each in setpoints
     )
-    columns = {setpoint: results.joined(setpoint.name, sizes) for setpoint in setpoints}
-    axes = [
-        SampleAxis(s, Matrix.of(c), options.names_time(s))
-        for s, c in columns.items()
-        if c.dtype.kind in "iuf"
-    ]
-    if not axes:
-        return Channel(label, Matrix.of(values))
-    # Where none is named as a time, it is the one that changes with each sample.
-    times = [axis for axis in axes if axis.given or axis.label.may_be_time]
-    axis = max(reversed(times or axes), key=lambda a: (a.given, not is_stepped(a.values), rank(a, axes)))
-    stamps = columns.pop(axis.label)
-    codes = np.column_stack([np.zeros(len(values)), *(_codes(column) for column in columns.values())])
-    changes = (np.diff(codes, axis=0) != 0).any(axis=1)
-    if changes.sum() * MIN_RUN > len(values):  # time is the outer loop
-        order = np.lexsort(codes.T[::-1])
-        values, stamps, columns = values[order], stamps[order], {s: c[order] for s, c in columns.items()}
-        changes = (np.diff(codes[order], axis=0) != 0).any(axis=1)
-    starts = np.flatnonzero(np.append(True, changes))
-    swept = tuple(SweptValues(s, c[starts], starts) for s, c in columns.items() if c.dtype.kind in "iuf")
-    axis = replace(axis, values=Matrix.of(stamps))
-    return Channel(label, Matrix.of(values), axis, starts=tuple(starts[1:].tolist()), swept=swept)
-
-
-def _codes(column: np.ndarray) -> np.ndarray:
-    return np.unique(column, return_inverse=True)[1]
+    return Channel(label, Matrix.of(values), tuple(coordinates))
 
 
 def _decoded(cell: Any) -> np.ndarray:

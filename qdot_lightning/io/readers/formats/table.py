@@ -9,8 +9,7 @@ from pathlib import Path
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channels.swept import find_swept
-from qdot_lightning.io.readers.core.channel import Channel
-from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.io.readers.core import Channel, Options
 from qdot_lightning.wording import option
 
 
@@ -48,6 +47,12 @@ _TABLE = (
     Format("text", None, "text.read:read_text"),
 )
 FORMATS = {each.name: each for each in _TABLE}
+# These formats are not read, but are known by their first bytes so that the refusal can name them.
+_UNREAD = {
+    rb"CDF\x05": "is netCDF in the format CDF-5, which is not read; convert it with nccopy -k nc4",
+    rb"\xd0\xcf\x11\xe0": "is an .xls workbook or another old Office file, which is not read; save it as .xlsx",
+    rb"\x80[\x02-\x05][\x95}\]c(]": "is a Python pickle, which is never loaded; save plain arrays with numpy.save",
+}
 _NUMBERS_AS_TEXT = re.compile(rb"(?:\d[-+.,; \t]{0,3}\r?\n[-+.,;\deE \t]{0,300}){8}")
 
 
@@ -76,6 +81,8 @@ def find_format(path: Path, options: Options) -> Format:
         return FORMATS["qcodes"]
     with path.open("rb") as file:
         start = file.read(4096)
+        file.seek(max(path.stat().st_size - 64, 0))
+        end = file.read().rstrip()
     if not start:
         raise QdotError("is empty; save the trace again")
     signed = (each.name for each in _TABLE if each.signature and re.match(each.signature, start, re.DOTALL))
@@ -84,6 +91,16 @@ def find_format(path: Path, options: Options) -> Format:
             name = "xlsx" if "xl/workbook.xml" in archive.namelist() else "npz"
     if name:
         return FORMATS[name]
+    for signature, refusal in _UNREAD.items():
+        if options.dtype is None and re.match(signature, start):
+            raise QdotError(refusal)
+    # A table may have a header of JSON, but then it ends in a number.
+    if (
+        options.dtype is None
+        and re.match(rb'\s*(\{\s*"|\[\s*[\[{]|\[[-\d].*,)', start)
+        and end.endswith((b"}", b"]"))
+    ):
+        raise QdotError("is JSON, which is not read; save the trace as CSV or .npy")
     if path.suffix.lower() == ".mat" and b"\0" in start[:4]:  # PicoScope writes v4, which has no signature.
         return FORMATS["matlab"]
     return FORMATS["text" if options.dtype is None or _NUMBERS_AS_TEXT.search(start) else "raw"]

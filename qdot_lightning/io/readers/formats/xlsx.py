@@ -1,5 +1,6 @@
 """This module reads Excel workbooks. Each sheet is turned into text for the reader of delimited text."""
 
+import datetime
 import io
 import re
 import zipfile
@@ -7,14 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from qdot_lightning.errors import QdotError, import_extra
-from qdot_lightning.io.readers.channels.from_variables import MIN_SAMPLES
-from qdot_lightning.io.readers.core.channel import Channel, skipped, with_notes
-from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.io.readers.core import Channel, Options
+from qdot_lightning.io.readers.core.channel import MIN_SAMPLES, skipped, with_notes
+from qdot_lightning.io.readers.core.metadata import IN_WORKBOOK
 from qdot_lightning.io.readers.text.read import text_channels
 
 MAX_UNPACKED_BYTES = 2**28
 _MAX_CELLS = 2**25
 _LAST_CELL = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
 _EXACT = 1e15  # Below this, a float holds every whole number.
 
 
@@ -40,7 +42,11 @@ def read_xlsx(path: Path, options: Options) -> list[Channel]:
         refusals += [f"sheet {name!r} holds too few numbers" for name in sheets if sizes[name] < MIN_SAMPLES]
         sheets = {name: found for name, found in sheets.items() if sizes[name] >= MIN_SAMPLES}
     channels = [
-        replace(channel, label=channel.label.within(name if len(sheets) > 1 else ""))
+        replace(
+            channel,
+            label=channel.label.within(name if len(sheets) > 1 else ""),
+            metadata=[*channel.metadata, IN_WORKBOOK],
+        )
         for name, found in sheets.items()
         for channel in found
     ]
@@ -48,6 +54,13 @@ def read_xlsx(path: Path, options: Options) -> list[Channel]:
 
 
 def _text(cell: object) -> str:
+    """Write a cell as text. Durations, times of day and dates at midnight all become full dates, which have a unit."""
+    if isinstance(cell, datetime.timedelta):
+        cell = _DAY_ZERO + cell
+    elif isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(_DAY_ZERO, cell)
+    elif type(cell) is datetime.date:
+        cell = datetime.datetime.combine(cell, datetime.time())
     if isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer() and abs(cell) < _EXACT):
         return str(int(cell))
     return " ".join(cell.split()) if isinstance(cell, str) else str(cell)

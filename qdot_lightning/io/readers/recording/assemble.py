@@ -6,22 +6,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.core.channel import Channel
-from qdot_lightning.io.readers.core.labels import Label, listing
-from qdot_lightning.io.readers.core.lazy_array import Matrix, require_loadable
-from qdot_lightning.io.readers.core.metadata import SAME_STEP, vertical_unit
+from qdot_lightning.io.readers.core import Channel, Label, Matrix, Options
+from qdot_lightning.io.readers.core.labels import listing
+from qdot_lightning.io.readers.core.lazy_array import require_loadable
+from qdot_lightning.io.readers.core.metadata import names_a_step, vertical_unit
 from qdot_lightning.io.readers.core.missing import Census, take_census, unmarked
-from qdot_lightning.io.readers.core.options import Options
 from qdot_lightning.io.readers.core.recording import Recording, Swept, Traces
+from qdot_lightning.io.readers.core.time_stamps import measure_spacing
+from qdot_lightning.io.readers.recording.axes import find_time_axis
 from qdot_lightning.io.readers.recording.iq_axis import best_axis, probe, project, unit_vector
-from qdot_lightning.io.readers.recording.time_step import Timing, find_timing, with_one_clock
-from qdot_lightning.units import format_si
+from qdot_lightning.io.readers.recording.rows import TimedRows, lay_out
+from qdot_lightning.io.readers.recording.time_step import find_timing, is_clock
 from qdot_lightning.wording import option
 
-# So that a damaged header is refused before anything is read.
-MAX_TRACE_SAMPLES, MAX_FILE_SAMPLES, MAX_TRACES = 10**9, 10**10, 10**7
-# Anything smaller is copied, so that its file is closed and free to change.
-EAGER_BYTES = 2**26
+# A file past these limits is refused before anything is read, since its header may be damaged.
+MAX_TRACE_SAMPLES = 10**9
+MAX_FILE_SAMPLES = 10**10
+MAX_TRACES = 10**7
+EAGER_BYTES = 2**26  # Anything smaller than this is copied, so that its file is closed and free to change.
 
 
 def assemble(
@@ -34,14 +36,15 @@ def assemble(
             f"cannot have a time step of {dt_s} s; give a positive one, for example {option('dt_s', 1e-8)}"
         )
     require_usable(channel.values)
-    if options.time_column is not None and not (channel.axis and channel.axis.given):
-        known = [*([channel.axis.label] if channel.axis else []), *map(Label, names)]
+    if options.time_column is not None and not any(each.given for each in channel.times):
+        known = [*dict.fromkeys(each.label for each in channel.coordinates), *map(Label, names)]
         raise QdotError(
             f"has no {options.time_column!r} that runs along {channel.label.name!r}; "
             f"give {option('time_column')} one of {listing(known)}"
         )
-    channel = with_one_clock(channel)
-    matrix, notes = _at_hand(channel.values), list(channel.notes)
+    time = find_time_axis(channel, options)
+    rows = lay_out(channel, time)
+    matrix, notes = _at_hand(rows.values), [*channel.notes, *time.notes, *rows.notes]
     census = take_census(matrix)
     if census.lengths.max() < 2 or matrix.size - census.n_nan - census.n_over_range < 2:
         raise QdotError("has no trace of two or more finite samples; check how it was saved")
@@ -58,28 +61,31 @@ def assemble(
     elif matrix.dtype.kind == "b":
         matrix = matrix.map(lambda states: states.astype(np.uint8), np.uint8)
 
-    timing = find_timing(channel, int(census.lengths.max()), options.time_unit)
-    notes += _timing_notes(timing, dt_s)
-    pieces = _cut(matrix, census, channel.starts, timing.starts, notes)
-    swept = _swept(channel, pieces, notes)
-    if timing.slots is not None:
-        matrix = matrix.spread(timing.slots)
-        pieces[:, 1], pieces[:, 2] = timing.slots[pieces[:, 1]], timing.slots[pieces[:, 2] - 1] + 1
+    spacing, cut_notes = None, list[str]()
+    if rows.stamps and is_clock(time, options):
+        spacing = measure_spacing(rows.stamps, int(census.lengths.max()), rows.starts[1:])
+    found = np.setdiff1d(spacing.starts if spacing else [], rows.starts)
+    pieces = _cut(matrix, census, rows.starts, found, cut_notes)
+    swept = _swept(rows, pieces)
+    timing = find_timing(channel, time, spacing, pieces[:, 1], list(swept.values()), options)
+    if spacing and (slots := spacing.slots) is not None:
+        matrix = matrix.spread(slots)
+        pieces[:, 1], pieces[:, 2] = slots[pieces[:, 1]], slots[pieces[:, 2] - 1] + 1
     if not matrix.mapped:
         require_loadable(int(np.max(pieces[:, 2] - pieces[:, 1])) * matrix.dtype.itemsize)
         if matrix.n_bytes <= EAGER_BYTES or len(pieces) == matrix.shape[0] == 1:
             matrix = matrix.in_memory()
     return Recording(
         source=source,
-        traces=Traces(matrix, pieces, timing.times),
-        dt_s=timing.dt_s if dt_s is None else float(dt_s),
+        traces=Traces(matrix, pieces, spacing.times if spacing else None),
+        steps_s=timing.steps_s,
         channel=channel.label.name,
         channels=names,
         unit=channel.label.unit or vertical_unit(channel.metadata),
-        notes=notes,
+        notes=notes + timing.notes + cut_notes,
         why_no_dt=timing.why_no_dt,
         axis=direction,
-        swept=swept,
+        all_swept=[each for label, each in swept.items() if _was_swept(label)],
     )
 
 
@@ -97,7 +103,7 @@ def require_usable(matrix: Matrix) -> None:
 
 
 def _at_hand(matrix: Matrix) -> Matrix:
-    """The same values, in a form in which the census and all later reading decode each chunk once."""
+    """Return the same values in a form in which the census and all later reading decode each chunk once."""
     if matrix.n_bytes <= EAGER_BYTES:
         return matrix.in_memory()
     if matrix.chunks is None:
@@ -108,21 +114,12 @@ def _at_hand(matrix: Matrix) -> Matrix:
     return matrix.spooled()
 
 
-def _timing_notes(timing: Timing, dt_s: float | None) -> list[str]:
-    if dt_s is None and timing.assumption:
-        return [*timing.notes, timing.assumption]
-    if dt_s and timing.dt_s and not math.isclose(dt_s, timing.dt_s, rel_tol=SAME_STEP):
-        given, found = format_si(dt_s, "s", 6), format_si(timing.dt_s, "s", 6)
-        return [*timing.notes, f"the given time step of {given} is used, though the file says {found}"]
-    return timing.notes
-
-
 def _cut(
-    matrix: Matrix, census: Census, stated: Sequence[int], found: Sequence[int], notes: list[str]
+    matrix: Matrix, census: Census, stated: np.ndarray, found: np.ndarray, notes: list[str]
 ) -> np.ndarray:
-    """The row, start and stop of each trace, given where the file and its stamps say that one starts."""
+    """Return the row, start and stop of each trace, given the starts that the file states and that its stamps show."""
     lengths = census.lengths
-    starts = np.union1d([0], np.append(stated, found)).astype(int)
+    starts = np.union1d(stated, found).astype(int)
     starts = starts[starts < (matrix.shape[1] if len(lengths) == 1 else lengths.max())]
     if len(lengths) * len(starts) > MAX_TRACES:
         raise QdotError(f"falls into more than {MAX_TRACES:.0e} traces at its gaps; split it")
@@ -154,26 +151,18 @@ def _cut(
     return pieces[sizes > 1]
 
 
-def _swept(channel: Channel, pieces: np.ndarray, notes: list[str]) -> Swept | None:
-    """Of the quantities that were set for each trace, the one that takes the most values."""
-    found = []
-    for quantity in channel.swept:
-        if quantity.label.is_index or quantity.label.is_shot:
-            continue
-        parts = (
-            np.searchsorted(quantity.starts, pieces[:, 1], "right") - 1
-            if len(quantity.starts)
-            else pieces[:, 0]
+def _swept(rows: TimedRows, pieces: np.ndarray) -> dict[Label, Swept]:
+    """Return the quantities that have a value for each trace, from the one with the most values down."""
+    found = {
+        each.label: Swept(
+            each.label.short_name, each.label.unit, each.at(pieces[:, 0], pieces[:, 1]).astype(float)
         )
-        found.append(
-            Swept(quantity.label.short_name, quantity.label.unit, quantity.values[parts].astype(float))
-        )
-    counts = [len(np.unique(swept.values)) for swept in found]
-    if not found:
-        return None
-    best = found[np.argmax(counts)]
-    if others := [
-        repr(s.name) for s, count in zip(found, counts, strict=True) if count > 1 and s is not best
-    ]:
-        notes.append(f"{best.name!r} is taken as the swept quantity, though {', '.join(others)} changes too")
-    return best
+        for each in rows.settings
+        if each.values.dtype.kind in "biuf"
+    }
+    return dict(sorted(found.items(), key=lambda entry: -len(np.unique(entry[1].values))))
+
+
+def _was_swept(label: Label) -> bool:
+    """Return whether it is a condition of the experiment, and no count, nor a step that the format itself keeps."""
+    return not (label.is_index or label.is_shot or (names_a_step(label) and not label.text))

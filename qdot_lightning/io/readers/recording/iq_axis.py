@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.core.lazy_array import Matrix
+from qdot_lightning.io.readers.core import Matrix
 from qdot_lightning.io.readers.core.missing import unmarked
 from qdot_lightning.io.readers.recording.iq_clusters import ANGLES, SINGULAR, separating_axis
 

@@ -1,181 +1,229 @@
-"""This module finds one time step from all that a file says about it, or the reason why there is none."""
+"""This is the one place that gathers all that a file says about its time step, and decides each trace's step."""
 
-import math
+import re
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from qdot_lightning.io.readers.core.channel import Channel
-from qdot_lightning.io.readers.core.lazy_array import Matrix
-from qdot_lightning.io.readers.core.metadata import (
-    SAME_STEP,
-    StatedStep,
-    horizontal_unit,
-    mentioned_unit,
-    stated_step,
-)
-from qdot_lightning.io.readers.core.time_stamps import EVEN, Spacing, measure_spacing
+from qdot_lightning.errors import QdotError
+from qdot_lightning.io.readers.core import Channel, Coordinate, Options, metadata
+from qdot_lightning.io.readers.core.metadata import SAME_STEP, Statement
+from qdot_lightning.io.readers.core.recording import Swept
+from qdot_lightning.io.readers.core.time_stamps import EVEN, Spacing
+from qdot_lightning.io.readers.recording.axes import TimeAxis
 from qdot_lightning.units import format_si, seconds_per
 from qdot_lightning.wording import option
 
-# The years 2000 to 2050, as spreadsheets and MATLAB count them in days.
+# Spreadsheets and MATLAB count the years 2000 to 2050 as these numbers of days.
 _DAY_NUMBERS = ((36526, 55154), (730486, 749114))
-_SLOWEST_LOG_DAYS = 1e-3  # 86 s; a clock that has run for hours seldom ticks faster than this many seconds
+_SLOWEST_LOG_DAYS = (
+    1e-3  # This is 86 s. A clock that has run for hours seldom ticks faster than this many seconds.
+)
+_GENERATOR = re.compile(r"(?<![a-z])(awg|dac|arb)|generator|pulse", re.IGNORECASE)
+_ROUNDED = (
+    0.007  # Stamps with no unit may differ from a stated step by this share, since both may be rounded.
+)
 
 
 @dataclass
 class Timing:
-    dt_s: float | None
-    why_no_dt: str
-    assumption: str | None = None
-    """What was assumed to get the step. It lapses when the user gives the step."""
+    """A `Timing` has the step of each trace in seconds, or else says why there is none.
+
+    The `assumptions` were needed to get the steps, and lapse when the user gives one.
+    """
+
+    steps_s: np.ndarray | None = None
+    why_no_dt: str = "has no time step"
     notes: list[str] = field(default_factory=list)
-    starts: list[int] = field(default_factory=list)
-    slots: np.ndarray | None = None
-    times: np.ndarray | None = None
-    """These three are as in `Spacing`."""
+    assumptions: list[str] = field(default_factory=list)
 
 
-def with_one_clock(channel: Channel) -> Channel:
-    """The first row of stamps serves if the others keep step with it. If not, the rows go end to end."""
-    axis = channel.axis
-    if axis is None or axis.values.shape[0] == 1:
-        return channel
-    if _keep_step(axis.values):
-        return replace(channel, axis=replace(axis, values=axis.values.row(0)))
-    stamps, values = axis.values.load(), channel.values.load()
-    is_padding = np.logical_and.accumulate(np.isnan(stamps + values)[:, ::-1], axis=1)[:, ::-1]
-    starts = np.append(0, np.cumsum(np.sum(~is_padding, axis=1))[:-1])
-    return replace(
-        channel,
-        values=Matrix.of(values[~is_padding]),
-        axis=replace(axis, values=Matrix.of(stamps[~is_padding])),
-        starts=tuple(starts[1:].tolist()),
-        swept=tuple(replace(quantity, starts=starts) for quantity in channel.swept),
-    )
-
-
-def _keep_step(stamps: Matrix) -> bool:
-    first = stamps.row(0).load()[0].astype(float)
-    if not np.isfinite(first).all():
+def is_clock(time: TimeAxis, options: Options) -> bool:
+    """Return whether the coordinate along the samples is a time or an index, and no ramp of some other quantity."""
+    if time.clock is None:
         return False
-    tolerance = EVEN * np.abs(np.diff(first)).mean()
-    for _, samples, tile in stamps.tiles():
-        shifts = tile - first[samples]
-        if (np.abs(shifts - shifts[:, :1]) > tolerance).any():
-            return False
-    return True
-
-
-def find_timing(channel: Channel, n_samples: int, time_unit: str | None) -> Timing:
-    """The time step of the channel's first `n_samples` samples, and where gaps split them."""
-    stated, mentioned = stated_step(channel.metadata, time_unit), mentioned_unit(channel.metadata)
-    if stated.assumes_seconds and mentioned:
-        stated = StatedStep(
-            None, f"states a step with no unit, which is perhaps {mentioned} (see {option('time_unit')})"
-        )
-    timing = Timing(stated.dt_s, channel.why_no_dt)
-    if stated.dt_s:
-        timing.assumption = stated.remark
-    elif stated.remark:
-        timing.why_no_dt = stated.remark
-    if channel.axis is None:
-        return timing
-    label = channel.axis.label
-    subject = f"'{label.name}'" if label.text else label.name
-    is_time = (
-        channel.axis.given or label.may_be_time or bool(time_unit and not label.unit and not label.is_index)
+    label = time.clock.label
+    return (
+        time.clock.given or label.may_be_time or label.is_index or bool(options.time_unit and not label.unit)
     )
-    if not is_time and not label.is_index:
-        aside = f" (in {label.unit})" if label.unit else ""
-        timing.why_no_dt = f"has no time step: {subject}{aside} is not known to be a time"
-        if timing.assumption:  # an increment with no unit may well be that of the ramp
-            timing.dt_s = timing.assumption = None
-        return timing
-    spacing = measure_spacing(channel.axis.values, n_samples, np.array(channel.starts))
-    if spacing is None:
-        timing.why_no_dt = f"has no time step: the values of {subject} do not rise in even steps"
-        timing.notes.append(f"the values of {subject} do not rise in even steps and are ignored")
-        return timing
-    timing.starts, timing.slots, timing.times = spacing.starts.tolist(), spacing.slots, spacing.times
-    file_unit = horizontal_unit(channel.metadata)
+
+
+def find_timing(
+    channel: Channel,
+    time: TimeAxis,
+    spacing: Spacing | None,
+    firsts: np.ndarray,
+    swept: list[Swept],
+    options: Options,
+) -> Timing:
+    """Decide the step of each trace, given the `spacing` of the stamps and the first sample of each trace."""
+    timing, stamps = Timing(why_no_dt=channel.why_no_dt), None
+    facts = channel.metadata + [(f"{s.name} ({s.unit})" if s.unit else s.name, s) for s in swept]
+    stated = [*metadata.stated_steps(facts, options.time_unit), *time.rivals]
+    if clock := time.clock:
+        if not is_clock(time, options):
+            aside = f" (in {clock.label.unit})" if clock.label.unit else ""
+            timing.why_no_dt = f"has no time step: {_subject(clock)}{aside} is not known to be a time"
+            stated = [each for each in stated if each.has_unit]  # A bare increment may be that of the ramp.
+        elif spacing is None:
+            timing.why_no_dt = f"has no time step: the values of {_subject(clock)} do not rise in even steps"
+            timing.notes.append(f"the values of {_subject(clock)} do not rise in even steps and are ignored")
+        else:
+            stamps = _of_stamps(channel, clock, spacing, spacing.steps_at(firsts), options, timing)
+    try:
+        step = _decide(stamps, stated, options, timing.assumptions)
+    except QdotError as doubt:
+        step, timing.why_no_dt = None, str(doubt)
+    if step is not None:
+        timing.steps_s = np.broadcast_to(step, len(firsts))
+        timing.assumptions += [f"the traces have steps of their own, {_spoken(step)}"] if np.ptp(step) else []
+    if clock and spacing:
+        unit_s = None if timing.steps_s is None else timing.steps_s[0] / spacing.steps_at(firsts)[0]
+        timing.notes += _spacing_notes(spacing, _subject(clock), unit_s)
+    if options.dt_s is None:
+        return replace(timing, notes=timing.notes + timing.assumptions)
+    # Stamps that jitter may be a computer's, and then say little about the instrument's own clock.
+    own = (stamps.step if spacing and spacing.times is None else None) if stamps else step
+    if own is not None and np.ptp(own) > EVEN * np.min(own):
+        raise QdotError(
+            f"has traces with different time steps, so that no one step is right; leave out {option('dt_s')}, "
+            f"and if their unit is not known, give {option('time_unit')}"
+        )
+    if step is not None and not np.allclose(options.dt_s, step, SAME_STEP, 0):
+        given, found = _spoken(options.dt_s), _spoken(step)
+        timing.notes.append(f"the given time step of {given} is used, though the file says {found}")
+    return replace(timing, steps_s=np.full(len(firsts), float(options.dt_s)))
+
+
+def _decide(
+    stamps: Statement | None, stated: list[Statement], options: Options, assumptions: list[str]
+) -> Any:
+    """Return the step on which all statements agree, or None if there is none. Raise any doubt or conflict."""
+    usable = sorted((s for s in stated if not s.doubt), key=lambda s: (s.is_foreign, not s.has_unit))
+    if stamps and stamps.has_unit:
+        return _by_stamps(stamps, usable, bool(options.time_column or options.time_unit), assumptions)
+    if usable:
+        return _by_stated(stamps, usable, assumptions)
+    if doubts := [each.doubt for each in (*stated, stamps) if each and each.doubt]:
+        raise QdotError(doubts[0])
+    assumptions += [stamps.assumption] if stamps and stamps.assumption else []
+    return stamps and stamps.step
+
+
+def _by_stamps(stamps: Statement, stated: list[Statement], is_vouched: bool, assumptions: list[str]) -> Any:
+    """Return the step of stamps that have a unit, unless the file contradicts them and the user does not vouch."""
+    if stamps.doubt:
+        raise QdotError(stamps.doubt)
+    # A setting that is listed once for each channel need agree only once.
+    met = {each.source for each in stated if each.agrees_with(stamps.step, SAME_STEP)}
+    for each in (each for each in stated if each.source not in met):
+        if not (is_vouched or each.is_foreign or each.agrees_with(stamps.step, EVEN)):
+            raise QdotError(f"{_conflict(each, stamps)} (see {option('time_column')})")
+        assumptions.append(f"the file {_conflict(each, stamps)}; the stamps are used")
+    # A stated step that agrees has not been through the rounding of the stamps.
+    exact = (each for each in stated if each.agrees_with(stamps.step, SAME_STEP, in_any_unit=False))
+    return next(exact, stamps).step
+
+
+def _by_stated(stamps: Statement | None, stated: list[Statement], assumptions: list[str]) -> Any:
+    """Return the first of the `stated` steps, if the others and any stamps with no unit agree with it.
+
+    A statement with no unit takes its unit from one that has. If neither has one, both must be right in seconds and
+    Hz, since a factor of 1000 between them does not tell which of the two is in another unit.
+    """
+    best = stated[0]
+    for each in stated[1:]:
+        if each.is_foreign == best.is_foreign and not each.agrees_with(best.step, SAME_STEP, best.has_unit):
+            raise QdotError(_conflict(best, each))
+    if stamps and stamps.agrees_with(best.step, SAME_STEP, in_any_unit=False):
+        return best.step
+    if stamps:
+        # Stamps that rise by 1 or more are not in seconds, and whole steps may be the ticks of any clock.
+        in_any_unit = (best.has_unit and not best.is_foreign) or bool(np.min(stamps.step) >= 1)
+        ticks = stamps.step / best.step
+        are_ticks = not np.any(stamps.step % 1) and np.ptp(ticks) <= EVEN * np.min(ticks)
+        if not (are_ticks or stamps.agrees_with(best.step, _ROUNDED, in_any_unit)):
+            raise QdotError(f"{_conflict(best, stamps)} (see {option('time_unit')})")
+    if best.is_foreign and _GENERATOR.search(best.source):
+        raise QdotError(f"states a step only as {best.source}, which seems to be that of another instrument")
+    assumptions += [best.assumption] if best.assumption else []
+    return best.step
+
+
+def _conflict(*both: Statement) -> str:
+    first, second = (f"{_spoken(s.step)} by {s.source}{'' if s.has_unit else ' with no unit'}" for s in both)
+    return f"states two time steps, {first} and {second}"
+
+
+def _subject(clock: Coordinate) -> str:
+    return repr(clock.label.name) if clock.label.text else clock.label.name
+
+
+def _spoken(step: np.ndarray | float) -> str:
+    low, high = (format_si(float(end), "s", 6) for end in (np.min(step), np.max(step)))
+    return low if low == high else f"from {low} to {high}"
+
+
+def _of_stamps(
+    channel: Channel, clock: Coordinate, spacing: Spacing, steps: np.ndarray, options: Options, timing: Timing
+) -> Statement | None:
+    """Return what the stamps say, in the unit that the user or the file gives, or None if they only count samples."""
+    label, subject, given_s = clock.label, _subject(clock), seconds_per(options.time_unit or "")
+    file_unit = metadata.horizontal_unit(channel.metadata)
     unit = label.unit or file_unit
-    unit_s = label.unit_s or seconds_per(unit or "")
-    is_count = not is_time or (spacing.shortest == spacing.longest == 1 and not (label.unit_s or time_unit))
-    if time_unit and not is_count:
-        if unit_s and unit_s != seconds_per(time_unit):
-            timing.notes.append(
-                f"{subject} is read in {time_unit}, though the file says {unit or label.name}"
-            )
-        unit, unit_s = time_unit, seconds_per(time_unit)
-    if label.rival_unit and not time_unit:
-        timing.dt_s = timing.assumption = None
-        timing.why_no_dt = (
-            f"gives {subject} both in {label.rival_unit} and in {unit} (see {option('time_unit')})"
-        )
-    elif unit_s and not is_count:
-        _use_stamps(timing, stated, float(f"{spacing.step * unit_s:.15g}"))
-        if not time_unit and seconds_per(file_unit or "") not in (None, unit_s):
-            remark = f"{subject} is read in its own unit, though the file gives times in {file_unit}"
-            timing.assumption = f"{timing.assumption}; {remark}" if timing.assumption else remark
-    elif stated.dt_s:
-        _check_stated(timing, stated.dt_s, None if is_count else spacing.step, subject)
-    elif not stated.remark:
-        mentioned = mentioned or ("days" if _are_dates(channel.axis.values, spacing.step) else None)
-        _assume_seconds(timing, None if is_count else spacing.step, subject, unit, mentioned)
-    timing.notes += _spacing_notes(spacing, subject, timing.dt_s)
-    return timing
-
-
-def _are_dates(stamps: Matrix, step: float) -> bool:
-    first = np.fmin.reduce(stamps.head())
-    return step < _SLOWEST_LOG_DAYS and any(low <= first < high for low, high in _DAY_NUMBERS)
-
-
-def _use_stamps(timing: Timing, stated: StatedStep, dt_s: float) -> None:
-    timing.assumption = None
-    if stated.dt_s is None:
-        timing.dt_s = dt_s
-    elif not math.isclose(dt_s, stated.dt_s, rel_tol=SAME_STEP):
-        timing.dt_s = dt_s
-        timing.assumption = (
-            f"the file states a step of {format_si(stated.dt_s, 's', 6)}, "
-            f"but its time stamps are {format_si(dt_s, 's', 6)} apart; the stamps are used"
-        )
-
-
-def _check_stated(timing: Timing, dt_s: float, step: float | None, subject: str) -> None:
-    """Stamps in ms or µs differ from the stated step by a power of 1000; other ratios are a conflict."""
-    if step is None:
-        return
-    thousands = math.log(step / dt_s, 1000)
-    if math.isclose(step, dt_s, rel_tol=SAME_STEP):
-        timing.assumption = None
-    elif abs(thousands - round(thousands)) > SAME_STEP and step % 1:
-        timing.dt_s = None
-        timing.why_no_dt = f"states a step of {dt_s:g} s, but {subject} rises by {step:g}"
-
-
-def _assume_seconds(
-    timing: Timing, step: float | None, subject: str, unit: str | None, mentioned: str | None
-) -> None:
-    """Stamps with no unit are seconds only if nothing speaks against it."""
-    if step is None:
+    unit_s = (
+        label.unit_s
+        or seconds_per(unit or "")
+        or (None if np.any(steps % 1) else metadata.tick_s(channel.metadata))
+    )
+    is_index = label.is_index and not (clock.given or label.may_be_time)
+    if is_index or (spacing.shortest == spacing.longest == 1 and not (label.unit_s or given_s)):
         timing.why_no_dt = f"has no time step: {subject} only counts the samples"
-    elif unit or mentioned or step >= 1:
-        named = f"the unknown unit {unit!r}" if unit else "no stated unit"
-        named += f", perhaps {mentioned}" if mentioned and not unit else ""
-        timing.why_no_dt = (
-            f"has no time step: {subject} rises by {step:g} in {named} (see {option('time_unit')})"
+        return None
+    stamps, see = Statement(f"the stamps of {subject}", steps, False), f"(see {option('time_unit')})"
+    if given_s and unit_s not in (None, given_s):
+        own = unit or label.name
+        timing.notes.append(f"{subject} is read in {options.time_unit}, though the file says {own}")
+    elif label.rival_unit and not given_s:
+        return replace(
+            stamps, has_unit=True, doubt=f"gives {subject} both in {label.rival_unit} and in {unit} {see}"
         )
-    else:
-        timing.dt_s = step
-        timing.assumption = (
-            f"{subject} has no unit and is read as time in seconds; if it is not, give {option('dt_s')}"
+    elif not given_s and label.unit_s and seconds_per(file_unit or "") not in (None, unit_s):
+        timing.assumptions.append(
+            f"{subject} is read in its own unit, though the file gives times in {file_unit}"
         )
+    if unit_s := given_s or unit_s:
+        return replace(stamps, step=metadata.tidied(steps * unit_s), has_unit=True)
+    # Stamps with no unit are in seconds only if nothing speaks against it.
+    other = metadata.mentioned_unit(channel.metadata) or (_are_days(channel, clock, spacing.step) and "days")
+    if unit or other or steps.max() >= 1:
+        named = (
+            f"the unknown unit {unit!r}"
+            if unit
+            else "no stated unit" + (f", perhaps {other}" if other else "")
+        )
+        return replace(
+            stamps, doubt=f"has no time step: {subject} rises by {spacing.step:g} in {named} {see}"
+        )
+    assumption = f"{subject} has no unit and is read as time in seconds; if it is not, give {option('dt_s')}"
+    return replace(stamps, assumption=assumption)
 
 
-def _spacing_notes(spacing: Spacing, subject: str, dt_s: float | None) -> list[str]:
+def _are_days(channel: Channel, clock: Coordinate, step: float) -> bool:
+    """Return whether the stamps look like dates, or like the durations that a workbook stores as shares of a day.
+
+    Such durations show themselves by a step that is no round number of seconds, and no round rate either.
+    """
+    is_date = any(low <= np.fmin.reduce(clock.values.head()) < high for low, high in _DAY_NUMBERS)
+    round_steps = [float(f"{step:.4g}"), 1 / float(f"{1 / step:.2g}"), 2 ** np.rint(np.log2(step))]
+    is_duration = (
+        metadata.IN_WORKBOOK in channel.metadata and not np.isclose(round_steps, step, 1e-6, 0).any()
+    )
+    return step < _SLOWEST_LOG_DAYS and (is_date or is_duration)
+
+
+def _spacing_notes(spacing: Spacing, subject: str, unit_s: float | None) -> list[str]:
     notes = []
     if len(spacing.mended):
         notes.append(
@@ -186,9 +234,8 @@ def _spacing_notes(spacing: Spacing, subject: str, dt_s: float | None) -> list[s
         n_lost = spacing.slots[-1] + 1 - len(spacing.slots)
         notes.append(f"{subject} skips {n_lost} rows, which count as missing samples")
     if spacing.times is not None:
-        ends = (spacing.shortest, spacing.longest)
-        shortest, longest = (format_si(x * dt_s / spacing.step, "s") if dt_s else f"{x:g}" for x in ends)
-        notes.append(
-            f"time stamps jitter, with steps from {shortest} to {longest}; the time step is their mean"
+        low, high = (
+            format_si(x * unit_s, "s") if unit_s else f"{x:g}" for x in (spacing.shortest, spacing.longest)
         )
+        notes.append(f"time stamps jitter, with steps from {low} to {high}; the time step is their mean")
     return notes

@@ -3,7 +3,8 @@
 import itertools
 import re
 
-from qdot_lightning.io.readers.core.labels import Label, is_unit
+from qdot_lightning.io.readers.core import Label
+from qdot_lightning.io.readers.core.labels import is_unit
 from qdot_lightning.io.readers.text.dialect import NUMBER, Dialect, cell_at, is_comment, is_value, uncommented
 from qdot_lightning.units import seconds_per
 

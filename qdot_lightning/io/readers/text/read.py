@@ -12,10 +12,9 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.channels.from_columns import array_channels, non_numeric_notes, table_channels
-from qdot_lightning.io.readers.core.channel import Channel, with_notes
-from qdot_lightning.io.readers.core.labels import Label
-from qdot_lightning.io.readers.core.lazy_array import Matrix, require_loadable
-from qdot_lightning.io.readers.core.options import Options
+from qdot_lightning.io.readers.core import Channel, Label, Matrix, Options
+from qdot_lightning.io.readers.core.channel import with_notes
+from qdot_lightning.io.readers.core.lazy_array import require_loadable
 from qdot_lightning.io.readers.text.dialect import (
     COMPLEX,
     DATE,

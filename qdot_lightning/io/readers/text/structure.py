@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.core.channel import Metadata
-from qdot_lightning.io.readers.core.labels import Label, is_unit
+from qdot_lightning.io.readers.core import Label, Metadata
+from qdot_lightning.io.readers.core.labels import is_unit
 from qdot_lightning.io.readers.text.dialect import (
     COMPLEX,
     NUMBER,
@@ -152,11 +152,22 @@ def _find_numbers(lines: list[str], dialect: Dialect) -> tuple[int, tuple[int, .
         are_names = all(map(str.isdigit, rest)) and (
             Label.parse(cells[columns[0]]).unit_s is not None or not any(map(is_header, above))
         )
-        return all(map(is_value, rest)) and not are_names and not is_metadata
+        is_below_header = any(map(is_header, above)) and not re.search("[=:]", cells[columns[0]])
+        return all(map(is_value, rest)) and not are_names and (is_below_header or not is_metadata)
 
     first = next((i for i, line in enumerate(lines) if starts_table(line)), None)
     if first is None:
         first = next(i for i, line in enumerate(lines) if is_full(line))
+    # Keysight's B1500 starts each line with a word for its kind: settings, each of its own kind, and then DataValue.
+    if columns[0] == 1 and len(kinds := {cells[0] for cells in sample}) == 1:
+        leading = [cell_at(dialect.split(line), 0) for line in lines]
+        data = next(i for i, word in enumerate(leading) if word in kinds)
+        settings = [leading[i] for i in range(data) if is_full(lines[i])]
+        first = (
+            data
+            if data > first and len(set(settings)) == len(settings) and not is_full(lines[data - 1])
+            else first
+        )
     while first > 0 and (is_full(lines[first - 1]) or is_damaged(lines[first - 1], lines[: first - 1][-1:])):
         first -= 1
     top = [[cell_at(cells, i) for i in columns] for cells in map(dialect.split, lines[first : first + 200])]

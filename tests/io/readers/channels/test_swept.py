@@ -144,13 +144,13 @@ def test_a_column_of_states_is_no_sweep(tmp_path):
     assert read_traces(sweep.path, channel="I").swept is None
 
 
-def test_rows_with_clocks_of_their_own_keep_their_times(tmp_path):
+def test_rows_with_clocks_of_their_own_keep_their_steps(tmp_path):
     sweep = Sweep(3, tmp_path / "a.h5")
     sweep.grids[1][2] *= 2
     plottr(sweep, np.asarray)
     recording = read_traces(sweep.path)
     np.testing.assert_array_equal(recording.traces, sweep.traces)
-    np.testing.assert_allclose([recording.times(i) * recording.dt_s for i in range(3)], sweep.grids[1] / 1000)
+    assert recording.steps_s.tolist() == [2.5e-4, 2.5e-4, 5e-4]
     np.testing.assert_array_equal(recording.swept.values, sweep.gates)
 
 

@@ -1,3 +1,4 @@
+import datetime
 import json
 import pickle
 import sys
@@ -6,6 +7,7 @@ import wave
 import numpy as np
 import pytest
 import scipy.io
+import scipy.io.wavfile
 import zarr
 
 from qdot_lightning.errors import QdotError
@@ -423,3 +425,89 @@ def test_the_user_can_name_an_array_or_a_column_as_the_time(tmp_path):
     check(read_traces(tmp_path / "a.npz", time_column="clock", time_unit="ns"), TRACES, 8e-9)
     np.save(tmp_path / "a.npy", np.column_stack([SIGNAL, np.arange(40)]))
     check(read_traces(tmp_path / "a.npy", time_column="2", time_unit="ms"), [SIGNAL], 1e-3)
+
+
+def test_tdms_segments_with_other_increments_are_traces_with_their_own_steps(tmp_path):
+    nptdms = pytest.importorskip("nptdms")
+    with nptdms.TdmsWriter(tmp_path / "a.tdms") as writer:
+        for trace, properties in zip(
+            TRACES, [{"wf_increment": 1e-4}, {}, {"wf_increment": 1e-3}], strict=True
+        ):
+            writer.write_segment([nptdms.ChannelObject("run", "ai0", trace, properties)])
+    recording = read_traces(tmp_path / "a.tdms")
+    check(recording, [TRACES[:2].ravel(), TRACES[2]], None)
+    assert (recording.steps_s.tolist(), recording.all_swept) == ([1e-4, 1e-3], [])
+
+
+def test_labbers_traces_may_have_steps_or_times_of_their_own(tmp_path, h5py):
+    with h5py.File(tmp_path / "log.hdf5", "w") as file:
+        file.update({"Traces/a": TRACES.T[:, None], "Traces/a_t0dt": [[0, 1e-6], [0, 2e-6], [0, 1e-6]]})
+        file.update({"Traces/b": np.column_stack([SIGNAL, TIME_S])[..., None], "Traces/b_t0dt": [[0, 1.0]]})
+        file["Traces/b"].attrs["complex"] = False
+    assert read_traces(tmp_path / "log.hdf5", channel="a").steps_s.tolist() == [1e-6, 2e-6, 1e-6]
+    check(read_traces(tmp_path / "log.hdf5", channel="b"), [SIGNAL], 1e-6)
+
+
+def test_a_wrong_count_of_bytes_a_second_does_not_stop_a_wav_file(tmp_path):
+    counts = (1000 * SIGNAL).astype(np.int16)
+    scipy.io.wavfile.write(tmp_path / "a.wav", 10_000, counts)
+    with (tmp_path / "a.wav").open("r+b") as file:
+        file.seek(28)
+        file.write((88200).to_bytes(4, "little"))
+    check(read_traces(tmp_path / "a.wav"), [counts], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("start", "style"),
+    [
+        (datetime.timedelta(hours=23.995), "[h]:mm:ss"),
+        (datetime.datetime(2024, 6, 4, 23, 59, 40), "yy-mm-dd hh:mm:ss"),
+    ],
+)
+def test_durations_and_dates_in_a_workbook_are_times_also_at_midnight(tmp_path, start, style):
+    with pytest.importorskip("xlsxwriter").Workbook(tmp_path / "a.xlsx") as workbook:
+        sheet = workbook.add_worksheet()
+        times = [start + datetime.timedelta(seconds=i) for i in range(40)]
+        sheet.write_column(0, 0, ["time", *times], workbook.add_format({"num_format": style}))
+        sheet.write_column(0, 1, ["V", *SIGNAL])
+    check(read_traces(tmp_path / "a.xlsx"), [SIGNAL], 1.0)
+
+
+@pytest.mark.parametrize("step", ["10ms", "100ms", "300ms", "2s", "60s"])
+def test_durations_that_pandas_writes_as_days_are_not_taken_for_seconds(tmp_path, step):
+    pandas = pytest.importorskip("pandas")
+    times = pandas.timedelta_range(0, periods=40, freq=step)
+    pandas.DataFrame({"time": times, "V": SIGNAL}).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.raises(QdotError, match=r"perhaps days.*--time-unit"):
+        read_traces(tmp_path / "a.xlsx").require_dt_s()
+    assert read_traces(tmp_path / "a.xlsx", time_unit="days").dt_s == pytest.approx(times[1].total_seconds())
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (b'{"v": [1, 2, 3]}', "JSON"),
+        (b"CDF\x05" + bytes(40), "CDF-5"),
+        (pickle.dumps({"v": [1.0]}), "pickle"),
+    ],
+    ids=["JSON", "CDF-5", "pickle"],
+)
+def test_a_format_that_is_not_read_is_named_and_not_called_damaged(tmp_path, content, name):
+    (tmp_path / "a").write_bytes(content)
+    with pytest.raises(QdotError, match=f"a is .*{name}(?!.*damaged)"):
+        read_traces(tmp_path / "a")
+
+
+def test_a_matlab_struct_counts_towards_the_limit_before_it_is_loaded(tmp_path, monkeypatch):
+    scipy.io.savemat(tmp_path / "a.mat", {"run": {"v": np.zeros(10**5)}}, do_compression=True)
+    monkeypatch.setattr(matrix, "MAX_LOADED_BYTES", 10**5)
+    monkeypatch.setattr(scipy.io, "loadmat", None)
+    with pytest.raises(QdotError, match="the limit is"):
+        read_traces(tmp_path / "a.mat")
+
+
+def test_the_owner_of_a_large_npy_file_is_not_told_to_save_it_as_npy(tmp_path, monkeypatch):
+    np.save(tmp_path / "a.npy", SIGNAL * 1j)
+    monkeypatch.setattr(matrix, "MAX_LOADED_BYTES", 10)
+    with pytest.raises(QdotError, match=r"the limit is(?!.*npy)"):
+        read_traces(tmp_path / "a.npy")

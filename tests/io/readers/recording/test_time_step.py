@@ -127,15 +127,91 @@ def test_a_columns_own_unit_wins_over_the_preambles_with_a_note(read):
 
 
 def test_a_disputed_unit_does_not_hide_a_disputed_step(read):
-    [note] = read(np.arange(50) * 0.1, header="Horizontal Units,s\ndt,0.1\ntime (ms),V").notes
-    assert "states a step of 100 ms" in note
-    assert "gives times in s" in note
+    unit, step = read(np.arange(50) * 0.1, header="Horizontal Units,s\ndt,0.000102\ntime (ms),V").notes
+    assert "102 µs by 'dt'" in step
+    assert "gives times in s" in unit
 
 
-def test_stamps_with_a_unit_win_over_a_stated_rate_with_a_note(read):
-    recording = read(np.arange(50) * 1e-6, header="Sample rate (Hz),1e7\ntime (s),V")
-    assert recording.dt_s == 1e-6
-    assert "states a step of 100 ns" in recording.notes[0]
+def test_a_rate_that_contradicts_the_stamps_is_refused_until_the_user_chooses(read):
+    stamps, header = np.arange(50) * 1e-6, "Sample rate (Hz),1e7\ntime (s),V"
+    with pytest.raises(
+        QdotError, match=r"100 ns by 'Sample rate' and 1 µs by the stamps.*--time-column.*--dt"
+    ):
+        read(stamps, header=header).require_dt_s()
+    assert read(stamps, header=header, dt_s=1e-7).dt_s == 1e-7
+    vouched = read(stamps, header=header, time_column="time")
+    assert vouched.dt_s == 1e-6 and "100 ns by 'Sample rate'" in vouched.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("step", "header", "options"),
+    [
+        (0.1, "dt,100 us\ntime,V", {}),
+        (100, "fs,1e4\ntime,V", {}),
+        (1e-4, "fs,10\ntime (s),V", {}),
+        (0.1, "fs,1e4\ntime,V", {"time_unit": "ms"}),
+        (6000, "clockbase,60e6\ntimestamp,V", {}),
+    ],
+)
+def test_a_statement_with_no_unit_takes_it_from_one_that_has(read, step, header, options):
+    assert read(np.arange(50) * step, header=header, **options).dt_s == pytest.approx(1e-4, rel=1e-12)
+
+
+@pytest.mark.parametrize("steps", [(1e-4, 1.02e-4), (1e-6, 1e-3), (1e-3, 1e-6), (1e-4, 2e-4)])
+def test_each_trace_has_its_own_step(read, steps):
+    sizes = [round(0.02 / step) for step in steps]
+    recording = read(
+        np.concatenate([np.arange(size) * step for size, step in zip(sizes, steps, strict=True)])
+    )
+    assert (lengths(recording), tuple(recording.steps_s), recording.dt_s) == (sizes, steps, None)
+    assert recording.times(1) is None
+
+
+def test_traces_with_steps_of_their_own_keep_their_lost_rows_and_share_no_batch(read):
+    stamps = np.delete(np.outer([1e-4, 1e-4, 3e-4], np.arange(200)), [50, 450])
+    recording = read(stamps)
+    assert [(first, tile.shape) for first, tile in recording.batches(10**6)] == [(0, (2, 200)), (2, (1, 200))]
+    assert np.flatnonzero(np.isnan(recording.traces)).tolist() == [50, 450]
+    with pytest.raises(QdotError, match=r"different time steps.*leave out --dt"):
+        read(stamps, dt_s=1e-4)
+
+
+def test_shots_with_jitter_and_rounded_stamps_share_a_step(read):
+    stamps = np.cumsum(np.random.default_rng(0).uniform(0.6e-3, 1.4e-3, (5, 600)), axis=1)
+    assert read(stamps.ravel(), fmt="%.3f").dt_s == pytest.approx(1e-3, rel=0.02)
+
+
+def test_jittering_shots_share_a_step_unless_they_differ_beyond_chance(read):
+    stamps = np.cumsum(np.random.default_rng(0).uniform(0.01, 0.03, (50, 100)), axis=1)
+    assert read(stamps.ravel()).dt_s == pytest.approx(0.02, rel=0.01)
+    stamps[7] *= 1.5
+    recording = read(stamps.ravel())
+    np.testing.assert_allclose(recording.steps_s, np.diff(stamps).mean(axis=1))
+    np.testing.assert_allclose(recording.times(7) * recording.steps_s[7], stamps[7] - stamps[7, 0])
+
+
+@pytest.mark.parametrize(
+    ("arrays", "dt_s"),
+    [({}, None), ({"time": np.arange(50) * 1e-4}, None), ({"time_s": np.arange(50) * 1e-4}, 1e-4)],
+)
+def test_a_generators_rate_is_never_the_step_and_is_always_named(tmp_path, arrays, dt_s):
+    signal = np.random.default_rng(0).normal(size=50)
+    np.savez(tmp_path / "a.npz", v=signal, **arrays, **{"settings/awg/sample_rate": 1e7})
+    recording = read_traces(tmp_path / "a.npz")
+    assert recording.dt_s == dt_s
+    assert "settings/awg/sample_rate" in (recording.notes[0] if dt_s else recording.why_no_dt)
+
+
+def test_a_group_of_settings_may_give_the_step_and_its_unit(tmp_path):
+    settings = {"settings/dt": 4, "settings/time_unit": "us"}
+    np.savez(tmp_path / "a.npz", v=np.random.default_rng(0).normal(size=50), **settings)
+    recording = read_traces(tmp_path / "a.npz")
+    assert (recording.dt_s, recording.notes) == (4e-6, ["the time step is taken from 'settings/dt'"])
+
+
+def test_a_rate_that_was_swept_gives_each_trace_its_step(tmp_path):
+    np.savez(tmp_path / "a.npz", v=np.random.default_rng(0).normal(size=(2, 50)), fs_kHz=[10, 40])
+    assert read_traces(tmp_path / "a.npz").steps_s.tolist() == [1e-4, 2.5e-5]
 
 
 @pytest.mark.parametrize(
@@ -148,7 +224,8 @@ def test_stamps_with_a_unit_win_over_a_stated_rate_with_a_note(read):
         (np.arange(50) * -0.1, "gate,V", "'gate' is not known to be a time"),
         (np.arange(50) * 0.1, "Horizontal Units,Hz\nX,V", r"no certain unit of time \(Hz\)"),
         (np.arange(50) * 0.1, "sensor voltage against delay/ms", "perhaps ms"),
-        (np.arange(50) * 0.1, "dt,3e-3\ntime,V", "states a step of 0.003 s, but"),
+        (np.arange(50) * 0.1, "dt,3e-3\ntime,V", "3 ms by 'dt' with no unit and 100 ms by the stamps"),
+        (np.arange(50) * 1e-4, "fs,10\ntime,V", "100 ms by 'fs' with no unit and 100 µs by the stamps"),
         (np.arange(50), "dt,1 ms\nSample rate,5 kHz\nindex,V", "two time steps"),
         (np.arange(50) * 0.1, "time (ms),V\ns,V", "'time' both in ms and in s"),
         (np.arange(50) * 0.1, "t_us,V\nms,V", "'t_us' both in us and in ms"),

@@ -92,6 +92,13 @@ LAYOUTS = {
     "a first time of NA": ("Time (ms),I\nNA" + rows("{t},{y}", 0.5).removeprefix("0.0"), 5e-4),
     "a first time that is empty": ("Time (ms),I\n" + rows("{t},{y}", 0.5).removeprefix("0.0"), 5e-4),
     "other times in the preamble": ("Time constant (ms),3\nwait: 10 us\nt,I\n" + rows("{t},{y}", 0.5), 0.5),
+    "Keysight B1500": (
+        "SetupTitle, demo\nDimension1, 200, 200\nDimension2, 1, 1\nDataName, Time, Id\n"
+        + rows("DataValue, {t}, {y}", 0.125),
+        0.125,
+    ),
+    "a label that changes": ("who,t (s),V\n" + rows("b,{t},{y}", 0.5).replace("b,", "a,", 1), 0.5),
+    "a header of JSON": ('{"gain": 3}\nt (s),V\n' + rows("{t},{y}", 0.5), 0.5),
     "index": (rows("{i},{y}"), None),
 }
 
@@ -162,6 +169,7 @@ def test_a_footer_is_ignored_with_a_note(save):
         (2, "0,oops", "'oops' in place of a number at line 2"),
         (2, "#REF!,4.5", "'#REF!' in place of a number at line 2"),
         (2, "?,4.5", "at line 2"),
+        (2, "about 0,4.5", "at line 2"),
         (4, "Time,Current", "'Time' in place of a number at line 4"),
         (150, "37,4,5", "more numbers at line 150"),
     ],
