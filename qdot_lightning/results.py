@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 Z_95 = 1.959964  # A 95% interval reaches so many standard errors to either side.
 # A record has these keys only where they apply.
-_OPTIONAL = ("traces", "readout", "swept")
+_OPTIONAL = ("traces", "readout", "swept", "also_swept")
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,7 @@ class Estimate:
             at its `start`.
         readout: If that start is a spin to be read, this holds the `fidelity` and the `threshold_fidelity`.
         swept: If the file holds a swept quantity, this holds its `name`, its `unit` and this trace's `value`.
+        also_swept: If it holds several, this lists the others in the same form.
     """
 
     method: str
@@ -81,6 +82,7 @@ class Estimate:
     traces: list[dict[str, Any]] | None = None
     readout: dict[str, float] | None = None
     swept: dict[str, Any] | None = None
+    also_swept: list[dict[str, Any]] | None = None
     # Tables and plots need to know what was taken as given. These two are not fields, so `asdict` gives plain data.
     _system: InitVar["System | None"] = None
     _occupied: InitVar[str] = "low"
@@ -112,10 +114,13 @@ class Estimate:
 
 def where_swept(estimate: Estimate) -> str:
     """Return the text that follows a trace's name, such as " at gate = -410 mV", or "" if nothing was swept."""
-    if not (swept := estimate.swept):
-        return ""
-    value = "-" if swept["value"] is None else f"{swept['value']:.6g}"
-    return f" at {swept['name']} = {value} {swept['unit'] or ''}".rstrip()
+    return f" at {swept_text([estimate.swept, *(estimate.also_swept or ())])}" if estimate.swept else ""
+
+
+def swept_text(quantities: Iterable[dict[str, Any]]) -> str:
+    """Return a text such as "gate = -410 mV, field = 1 T"."""
+    values = ((each, "-" if each["value"] is None else f"{each['value']:.6g}") for each in quantities)
+    return ", ".join(f"{each['name']} = {value} {each['unit'] or ''}".rstrip() for each, value in values)
 
 
 _KEYS = list(dict.fromkeys(["source", "index", *(each.name for each in fields(Estimate))]))

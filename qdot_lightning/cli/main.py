@@ -1,6 +1,7 @@
 """The `qdot` command line finds the command that was asked for, runs it, and turns its errors into an exit status."""
 
 import argparse
+import errno
 import os
 import sys
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ _COMMANDS = {
 }
 # These commands take Hydra's overrides, so argparse never sees their arguments.
 _HYDRA_COMMANDS = ("train", "simulate")
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -99,7 +101,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     try:
         with as_command():
-            return _run(list(sys.argv[1:] if arguments is None else arguments))
+            status = _run(list(sys.argv[1:] if arguments is None else arguments))
+        if sys.stdout:
+            sys.stdout.flush()  # A full disk must show here, and not once Python is shutting down.
+        return status
     except QdotError as error:
         print_error(error)
         return 2
@@ -108,3 +113,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader has gone, as in `qdot ... | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except OSError as error:
+        if error.errno not in _NO_SPACE:
+            raise
+        _abandon_stdout()
+        what = error.filename or "the output"
+        print_error(f"{what} cannot be written ({error.strerror}); free some space or choose another place")
+        return 2
+
+
+def _abandon_stdout() -> None:
+    """Discard what stdout cannot take, which Python would otherwise try to write again as it shuts down."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -67,6 +67,8 @@ def estimate_row(estimate: Estimate) -> list[dict[str, Any]]:
     Rows can differ in their columns, and the groups keep related columns together all the same.
     """
     swept = {f"swept_{key}": value for key, value in (estimate.swept or {}).items()}
+    for number, each in enumerate(estimate.also_swept or (), start=2):
+        swept |= {f"swept_{number}_{key}": value for key, value in each.items()}
     fitted = {"log_likelihood": estimate.log_likelihood, "converged": estimate.converged}
     return [
         {key: getattr(estimate, key) for key in ("source", "index", "method", "system", "n_samples", "dt_s")},

@@ -81,7 +81,7 @@ def calibrate(
         source, dt_s=dt_s, channel=channel, dtype=dtype, time_column=time_column, time_unit=time_unit, run=run
     )
     index, notes = int(recording.traces.lengths.argmax()), list(recording.notes)
-    dt_s, samples = recording.require_dt_s(), recording.traces[index]
+    dt_s, samples = recording.require_dt_s(index), recording.traces[index]
     if len(recording.traces) > 1:
         notes.append(
             f"of {len(recording.traces)} traces, only the one with index {index} was measured; "

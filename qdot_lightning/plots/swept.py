@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qdot_lightning.plots.style import COLOURS, SYMBOLS, literal, panels
-from qdot_lightning.results import Estimate
+from qdot_lightning.results import Estimate, swept_text
 
 _PANELS_PER_ROW = 3
 _MOST_PANELS = 30  # The panels beyond this number are left out.
@@ -22,7 +22,8 @@ class SweptPlot:
     """
 
     def __init__(self) -> None:
-        # The points are keyed by the labels of their panel's x-axis and y-axis, and then by their source.
+        # The points are keyed by the labels of their panel's x-axis and y-axis, and then by their source and the
+        # values of any further swept quantities.
         self._points: dict[tuple[str, str], dict[str, array[float]]] = {}
 
     def __bool__(self) -> bool:
@@ -39,8 +40,9 @@ class SweptPlot:
         if len(rates := estimate.rates or ()) > 2:
             pairs = ((i, j, rate) for i, row in enumerate(rates) for j, rate in enumerate(row))
             shown |= {f"level {i} to {j} (1/s)": rate for i, j, rate in pairs if rate and rate.high}
+        series = estimate.source + (f" at {swept_text(estimate.also_swept)}" if estimate.also_swept else "")
         for label, each in shown.items():
-            points = self._points.setdefault((across, label), {}).setdefault(estimate.source, array("d"))
+            points = self._points.setdefault((across, label), {}).setdefault(series, array("d"))
             points.extend([swept["value"], each.value, each.low, each.high, bool(estimate.warnings)])
 
     def figure(self) -> Figure:

@@ -25,6 +25,7 @@ def run(options: Namespace) -> int:
         print(json.dumps(facts, indent=2))
         return 0
     runs, notes = facts.pop("runs", None), facts.pop("notes", ())
+    facts |= {f"swept_{number}": each for number, each in enumerate(facts.pop("also_swept", ()), start=2)}
     print(tables.mapping_text(facts))
     for text in notes:
         print(f"note: {text}")

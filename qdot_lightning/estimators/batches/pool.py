@@ -21,13 +21,13 @@ def pooled(recordings: Iterable[Recording | QdotError], method: FitMethod) -> An
     """Yield an error for each file that cannot be read, and then one answer for all the traces of the others."""
     traces: list[Trace] = []
     steps_s: dict[str, float] = {}
-    swept: list[dict[str, Any] | None] = []
+    swept: list[dict[str, Any]] = []
     notes: dict[str, list[str]] = {}
     for recording in recordings:
         if isinstance(recording, QdotError):
             yield recording
             continue
-        steps_s[recording.source] = recording.require_dt_s()
+        steps_s[recording.source] = _shared_step(recording)
         _require_one_step(steps_s, recording.source)
         for first, tile in recording.batches(READ_SAMPLES):
             for index, samples in enumerate(tile, first):
@@ -45,28 +45,41 @@ def pooled(recordings: Iterable[Recording | QdotError], method: FitMethod) -> An
     fit = method.pooled([each.samples for each in traces], dt_s, [each.times for each in traces])
     starts = {each["index"]: each["start"] for each in fit.estimate.traces or ()}
     listed = [
-        {"source": each.source, "index": each.index, "start": starts.get(place)}
-        | ({"swept": swept[place]} if swept[place] else {})
+        {"source": each.source, "index": each.index, "start": starts.get(place)} | swept[place]
         for place, each in enumerate(traces)
     ]
     findings = [
         Finding.of("reading", text if len(names) == len(steps_s) else f"{_and_others(names)}: {text}")
         for text, names in notes.items()
     ]
-    findings += _pooled_across(list(filter(None, swept)))
+    findings += _pooled_across(swept)
     estimate = replace(fit.estimate, source=_and_others(list(steps_s)), traces=listed)
     yield Answer(estimate.with_findings([*findings, *estimate.findings]), traces, fit, 1)
 
 
 def _pooled_across(swept: list[dict[str, Any]]) -> list[Finding]:
     """Warn if the pooled traces were taken at several values of a swept quantity."""
-    if (count := len({each["value"] for each in swept})) < 2:
+    values: dict[str, set[float | None]] = {}
+    for keys in filter(None, swept):
+        for each in [keys["swept"], *keys.get("also_swept", ())]:
+            values.setdefault(each["name"], set()).add(each["value"])
+    if not (varied := [f"{len(own)} values of {name!r}" for name, own in values.items() if len(own) > 1]):
         return []
     text = (
-        f"the traces are at {count} values of {swept[0]['name']!r} and were fitted as one dot; "
+        f"the traces are at {' and '.join(varied)} and were fitted as one dot; "
         f"if that changes the rates or the levels, drop {option('pool', True)}"
     )
     return [Finding.of("pooled_swept", text)]
+
+
+def _shared_step(recording: Recording) -> float:
+    """Return the time step of a recording's traces, or refuse to pool them if their steps differ."""
+    steps_s = {f"{recording.source}[0]": recording.require_dt_s()}
+    if recording.dt_s is None and recording.steps_s is not None:
+        index = int(np.argmax(np.abs(recording.steps_s - recording.steps_s[0])))
+        steps_s[name := f"{recording.source}[{index}]"] = recording.require_dt_s(index)
+        _require_one_step(steps_s, name)
+    return recording.require_dt_s()
 
 
 def _require_one_step(steps_s: dict[str, float], latest: str) -> None:

@@ -66,6 +66,8 @@ def _of_array(array: Any, dt_s: float | None = None, shots: bool = False, **for_
         if value is not None:
             raise QdotError(f"{name} is for files, and an array has none to choose; drop it")
     recording = from_array(array, dt_s=dt_s, shots=shots)
-    if recording.dt_s is None:
-        raise QdotError("an array needs dt_s, the time step in seconds")
+    if recording.steps_s is None:
+        is_bare = recording.why_no_dt == "has no time step"
+        cause = "" if is_bare else f", since it {recording.why_no_dt}"
+        raise QdotError(f"an array needs dt_s, the time step in seconds{cause}")
     return recording

@@ -99,7 +99,8 @@ def _tasks(
             yield recording
             continue
         try:
-            method.require_usable(int(recording.traces.lengths.max()), recording.require_dt_s())
+            if recording.dt_s:  # Traces with steps of their own are accepted or refused one by one.
+                method.require_usable(int(recording.traces.lengths.max()), recording.dt_s)
         except QdotError as error:
             yield QdotError(f"{recording.source}: {error}")
             continue
@@ -110,9 +111,8 @@ def _tasks(
                     traces = tile[first - start :][:size]
                     times = [recording.times(first + row) for row in range(len(traces))]
                     wanted, threads = int(min(decoded, len(traces))), jobs if traces.size > _LONG else 1
-                    yield _Work(
-                        recording, first, Batch(traces, recording.require_dt_s(), times, wanted, threads)
-                    )
+                    dt_s = recording.require_dt_s(first)
+                    yield _Work(recording, first, Batch(traces, dt_s, times, wanted, threads))
                     decoded -= wanted
         except QdotError as error:
             yield error
@@ -144,9 +144,7 @@ def _labelled(task: _Work, row: int, outcome: Outcome, n_sources: int) -> Answer
     findings = [*(Finding.of("reading", text) for text in recording.notes), *outcome.estimate.findings]
     if max(count, n_sources) >= _MANY and not recording.swept:  # A sweep repeats no experiment.
         findings += _advice_to_pool(outcome.estimate)
-    estimate = replace(
-        outcome.estimate, source=recording.source, index=index, swept=swept_at(recording, index)
-    )
+    estimate = replace(outcome.estimate, source=recording.source, index=index, **swept_at(recording, index))
     trace = Trace(recording.source, index, task.batch.traces[row], task.batch.times[row])
     return Answer(estimate.with_findings(findings), [trace], outcome.fit, count)
 
@@ -163,9 +161,12 @@ def _advice_to_pool(estimate: Estimate) -> list[Finding]:
     return [Finding.of("needs_pool", text)]
 
 
-def swept_at(recording: Recording, index: int) -> dict[str, Any] | None:
-    """Return the name, unit and value of the swept quantity at one trace, or None if nothing was swept."""
-    if (swept := recording.swept) is None:
-        return None
-    value = float(swept.values[index])
-    return {"name": swept.name, "unit": swept.unit, "value": value if math.isfinite(value) else None}
+def swept_at(recording: Recording, index: int) -> dict[str, Any]:
+    """Return the keys `swept` and `also_swept` of one trace's record, as far as they apply."""
+    found = []
+    for swept in recording.all_swept:
+        value = float(swept.values[index])
+        found.append(
+            {"name": swept.name, "unit": swept.unit, "value": value if math.isfinite(value) else None}
+        )
+    return ({"swept": found[0]} if found else {}) | ({"also_swept": found[1:]} if found[1:] else {})

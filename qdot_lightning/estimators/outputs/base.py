@@ -4,7 +4,7 @@ import shutil
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -31,7 +31,10 @@ class Output(ABC):
 
     def close(self) -> None:
         if self._spool:
-            self._spool.close()
+            with suppress(
+                OSError
+            ):  # On a full disk it cannot write what it still holds, and that is no longer needed.
+                self._spool.close()
 
     def save(self) -> None:
         assert self._spool

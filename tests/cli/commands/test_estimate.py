@@ -177,3 +177,46 @@ def test_only_a_terminal_shows_the_progress(qdot, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     _, stdout, stderr = qdot(*words)
     assert stdout == plain and "trace" in stderr
+
+
+def test_each_trace_is_fitted_at_its_own_step_and_such_traces_are_not_pooled(qdot, refuses):
+    [trace] = telegraph(1, 30)
+    np.savez("a.npz", signal=[trace, trace], t_ns=np.outer([10, 40], np.arange(len(trace))))
+    fast, slow = qdot_lightning.estimate("a.npz", system="telegraph")
+    assert (fast.dt_s, slow.dt_s) == (1e-8, 4e-8)
+    assert fast.parameters["gamma_in"].value == pytest.approx(4 * slow.parameters["gamma_in"].value, rel=1e-3)
+    facts = qdot_lightning.inspect("a.npz")
+    assert (facts["dt_s"], facts["dt_range_s"]) == (None, [1e-8, 4e-8])
+    refuses("a.npz[0] has 10 ns and a.npz[1] has 40 ns", "estimate", "a.npz", "--pool")
+
+
+def test_a_second_swept_quantity_reaches_every_output(qdot, monkeypatch):
+    monkeypatch.setattr("qdot_lightning.cli.commands.estimate_output._MAX_PLOTS", 0)
+    swept = {"gate (mV)": [-1.5, 0, 1.5], "B (T)": [0.0, 2.0]}
+    np.savez("a.npz", signal=telegraph(6, 20).reshape(2, 3, -1), **swept)
+    stdout = qdot("estimate", "a.npz", *TELEGRAPH, "--csv", "a.csv", "--plot", "a.svg", "--json")[1]
+    record, row = json.loads(stdout)[5], rows("a.csv")[5]
+    assert record["swept"] == {"name": "gate", "unit": "mV", "value": 1.5}
+    assert record["also_swept"] == [{"name": "B", "unit": "T", "value": 2}]
+    assert [row[f"swept_{key}"] for key in ("value", "2_name", "2_unit", "2_value")] == [
+        "1.5",
+        "B",
+        "T",
+        "2.0",
+    ]
+    assert "a.npz at B = 2 T" in Path("a-sweep.svg").read_text(encoding="utf-8")
+    assert "swept_2:\n  name: B" in qdot("inspect", "a.npz")[1]
+    stdout = qdot("estimate", "a.npz", *TELEGRAPH, "--pool")[1]
+    assert "3 values of 'gate' and 2 values of 'B'" in stdout
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_gives_one_line(refuses, monkeypatch):
+    np.save("a.npy", telegraph(1, 20))
+    with monkeypatch.context() as patch:
+        patch.setattr("tempfile.TemporaryFile", lambda dir: Path("/dev/full").open("r+b"))  # noqa: SIM115
+        refuses("a.csv cannot be written (No space", "estimate", "a.npy", *TELEGRAPH, "--csv", "a.csv")
+    for arguments in (["estimate", "a.npy", *TELEGRAPH, "--json"], ["inspect", "a.npy"]):
+        with Path("/dev/full").open("w") as full, monkeypatch.context() as patch:
+            patch.setattr(sys, "stdout", full)
+            refuses("the output cannot be written (No space", *arguments)
