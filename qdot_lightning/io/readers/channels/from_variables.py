@@ -154,9 +154,9 @@ def variable_channels(variables: list[Variable], options: Options) -> list[Chann
         raise QdotError("holds no signal of two or more numbers; save the trace as a plain numeric array")
     used = {each.label for channel in channels for each in channel.coordinates}
     channels = [replace(c, role="part") if c.label in used else c for c in channels]
-    # Beside a trace with its times, an array of more axes is likelier to be something else, such as a stack of images.
+    # Beside a trace with its times, an array with several bare axes is something else, such as a stack of images.
     if any(c.times and not c.shape and c.role == "signal" for c in channels):
-        channels = [replace(c, role="spare") if c.shape else c for c in channels]
+        channels = [replace(c, role="spare") if _n_bare_axes(c) > 1 else c for c in channels]
     texts = [v.path for v in variables if v.size >= MIN_SAMPLES and not v.is_numeric]
     notes = skipped([f"{each}, which has more than two axes and no times" for each in deep])
     return from_columns.distinct(with_notes(channels, notes + from_columns.non_numeric_notes(texts)))
@@ -192,15 +192,20 @@ def _channels(signal: Variable, contents: _Contents, options: Options) -> list[C
     swept = _swept(signal, contents.vectors_in[signal.group], [*found, *channel.coordinates], options)
     notes = [] if any(each.axes == (-1,) for each in swept) and not channel.times else channel.notes
     channel = replace(channel, coordinates=(*channel.coordinates, *found, *swept), notes=notes)
-    n_bare = len(channel.shape) - len({axis for each in channel.coordinates for axis in each.axes})
-    return [channel] if channel.times or n_bare <= 1 else []
+    return [channel] if channel.times or _n_bare_axes(channel) <= 1 else []
+
+
+def _n_bare_axes(channel: Channel) -> int:
+    """Count the axes along which no coordinate runs, in an array of more than two."""
+    return len(channel.shape) - len({axis for each in channel.coordinates for axis in each.axes})
 
 
 def _swept(
     signal: Variable, vectors: list[Variable], known: list[Coordinate], options: Options
 ) -> list[Coordinate]:
     """Return those of the `vectors` beside a signal that have a value for each of its traces."""
-    timed = {axis for c in known for axis in c.axes if c.label.may_be_time and not c.label.is_setting}
+    times = [each for each in known if each.label.may_be_time and not each.label.is_setting]
+    timed = {axis for each in [t for t in times if t.label.is_named_time] or times for axis in each.axes}
     named, found = signal.paths_in("coordinates"), []
     lists_its_own = bool(named) or all(signal.dimensions or [None])
     for vector in vectors if signal.sizes[1:] or named else ():

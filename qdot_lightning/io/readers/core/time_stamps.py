@@ -179,9 +179,10 @@ def _mended(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     typical, bad = np.median(steps[steps > 0]), np.isnan(times)
     if np.mean(steps == 0) < _OFTEN and len(times) > _MIN_MEAN_PIECE:
         before, after = steps[:-1], steps[1:]
-        bad[1:-1] |= (
-            (np.minimum(before, after) < 0) & (before + after > 0) & (before + after < GAP_STEPS * typical)
-        )
+        is_out_of_order = (np.minimum(before, after) < 0) & (before + after > 0)
+        # After a fall, a step like the next one shows a clock that starts again, only more slowly.
+        starts_again = (before < 0) & np.isclose(after, np.append(after[1:], np.nan), EVEN, 0)
+        bad[1:-1] |= is_out_of_order & ~starts_again & (before + after < GAP_STEPS * typical)
         bad[[0, -1]] |= steps[[0, -1]] < 0
     good, mended = np.flatnonzero(~bad), np.flatnonzero(bad)
     beyond_the_ends = mended - np.clip(mended, good[0], good[-1])

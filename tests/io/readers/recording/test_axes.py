@@ -108,3 +108,10 @@ def test_short_shots_on_a_running_clock_stay_in_their_rows(npz, n_samples):
 def test_a_coordinate_of_zero_that_zarr_did_not_store_stops_nothing(tmp_path):
     xarray.Dataset({"v": (("n", "time"), TRACES)}, {"time": TIME_S, "B": 0}).to_zarr(tmp_path / "a")
     np.testing.assert_array_equal(read_traces(tmp_path / "a").traces, TRACES)
+
+
+def test_a_slow_reading_never_takes_the_place_of_a_sweep_but_images_give_way_to_a_trace(npz):
+    sweep = {"v": TRACES.reshape(4, 5, 200), "B": np.arange(4.0), "gate": np.arange(5.0), "t_s": TIME_S}
+    with pytest.raises(QdotError, match="2 channels"):
+        npz({}, **sweep, fridge=TRACES[0])
+    assert npz({}, t_s=TIME_S, v=TRACES[0], camera=TRACES.T.reshape(200, 4, 5)).channel == "v"

@@ -167,6 +167,11 @@ def test_each_trace_has_its_own_step(read, steps):
     assert recording.times(1) is None
 
 
+def test_a_clock_that_starts_again_far_more_slowly_is_no_bad_stamp(read):
+    recording = read(np.outer([1e-6, 1e-3, 1e-3], np.arange(24)).ravel())
+    assert (lengths(recording), recording.steps_s.tolist()) == ([24] * 3, [1e-6, 1e-3, 1e-3])
+
+
 def test_traces_with_steps_of_their_own_keep_their_lost_rows_and_share_no_batch(read):
     stamps = np.delete(np.outer([1e-4, 1e-4, 3e-4], np.arange(200)), [50, 450])
     recording = read(stamps)
