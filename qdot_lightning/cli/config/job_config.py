@@ -17,9 +17,8 @@ from qdot_lightning.physics.presets import STEP_TOLERANCE
 from qdot_lightning.plain_yaml import read_mapping
 from qdot_lightning.training import rundir
 
-_MAX_RECORDING = (
-    2**20
-)  # A recording with more samples than this is refused, rather than copied into the config.
+# A recording with more samples than this is refused, rather than copied into the config.
+_MAX_RECORDING = 2**20
 # conf/ names these classes. They run no code of the user's, so a stored config may name them too.
 _OUR_TARGETS = {"pytorch_lightning.callbacks.EarlyStopping", "pytorch_lightning.loggers.TensorBoardLogger"}
 

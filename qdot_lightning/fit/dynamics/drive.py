@@ -16,9 +16,8 @@ from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correla
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.physics.presets import load_system
 
-_DAMPINGS = np.geomspace(
-    8.0, 0.25, 20
-)  # These dampings are scanned. Faster drives come from the dwells' spectrum.
+# These dampings are scanned. Faster drives come from the dwells' spectrum.
+_DAMPINGS = np.geomspace(8.0, 0.25, 20)
 _MOST_DAMPING = 3.0  # With more damping than this, a drive only removes the shortest dwells.
 _WORTH_FITTING = 5.0  # A peak of the scan is fitted if it lies within this much log-likelihood of the best,
 _MOST_FITTED = 4  # and if it is among the best so many.

@@ -26,21 +26,8 @@ _FLEETING = (
 _SPLIT = 2.0  # The halves of one level that is cut in two are fewer than so many standard deviations apart.
 _SPIKE = 4  # A block is a spike if it lies so many median differences, about 4σ, beyond both its neighbours.
 _MERGED = 1e-3  # Two levels that are fewer steps apart than this have become one.
-_PAST_WINDOWS = (
-    1,
-    2,
-    3,
-    4,
-    5,
-    6,
-    8,
-    12,
-    16,
-    32,
-    64,
-    256,
-    1024,
-)  # A Gaussian process sees sums over so many blocks.
+# A Gaussian process sees sums over so many blocks.
+_PAST_WINDOWS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 64, 256, 1024)
 _BLOCKS_PER_LAG = 8  # Such a sum is used only if the data are so many times as long.
 
 

@@ -101,9 +101,8 @@ def _proposal(trial: TrialFit, level: int) -> _Proposal | None:
         _PROMISING, _PROMISING_PER_DWELL * len(whole)
     ):
         return None
-    weights = more.weights * np.exp(
-        more.rates * shortest
-    )  # This puts back the dwells that were too short to use.
+    # This puts back the dwells that were too short to use.
+    weights = more.weights * np.exp(more.rates * shortest)
     return _Proposal(gain, level, _with_dwells(trial.model, level, weights / weights.sum(), more.rates))
 
 
@@ -136,9 +135,8 @@ def _fit_mixture(whole: np.ndarray, cut: np.ndarray, count: int, fastest: float)
     """Fit `count` exponentials, from three starts at once. The `cut` dwells are only known to have lasted longer."""
     times = np.append(whole, cut)
     edges = np.geomspace(times.min(), times.max() + 1e-9, _BINS)
-    group = 2 * np.searchsorted(edges, times) + (
-        np.arange(len(times)) < len(whole)
-    )  # Odd groups hold whole dwells.
+    # Odd groups hold whole dwells.
+    group = 2 * np.searchsorted(edges, times) + (np.arange(len(times)) < len(whole))
     sizes = np.bincount(group)
     used = np.flatnonzero(sizes)
     sizes, times, ended = sizes[used], np.bincount(group, times)[used] / sizes[used], used % 2

@@ -7,9 +7,8 @@ from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import HumLine
 
 _LEFT_OVER = 0.02  # Subtracting a line may leave this share of its amplitude.
-_UNSTEADY = (
-    1 / 3
-)  # The followed amplitude of a steady line varies by less than this share of its greatest value.
+# The followed amplitude of a steady line varies by less than this share of its greatest value.
+_UNSTEADY = 1 / 3
 _HARMONICS = 128  # Jumps are tested against so many harmonics of a line, so that brief pulses show too.
 _MOST_JUMPS = 2**12  # That test uses the first so many jumps.
 _LOCKED = 0.25  # Jumps keep time with a line if the mean of their unit phasors is longer than this,

@@ -23,10 +23,8 @@ from qdot_lightning.fit.samples.kinds import POISSON
 # The shortest mean dwell gets so many blocks. Coarser blocks lose short dwells, and finer ones cost time and expose the
 # shape of the response.
 _BLOCKS_PER_DWELL = 12
-SAME_BLOCKS = (
-    0.6,
-    2.5,
-)  # While two block lengths have a ratio within these limits, fitting again would change little.
+# While two block lengths have a ratio within these limits, fitting again would change little.
+SAME_BLOCKS = (0.6, 2.5)
 _MIN_BLOCKS = (
     256  # A trace keeps at least so many blocks, so that the scores of its segments give the information.
 )

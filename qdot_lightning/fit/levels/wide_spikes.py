@@ -16,9 +16,8 @@ from qdot_lightning.spans import runs
 _FAR = 2.5  # An excursion lies so many half-widths of the bulk from its middle, which for noise is 5σ.
 _FEWEST = 3  # Fewer excursions than this cannot be told from a change of the baseline.
 _ONE_SIDED = 0.8  # The mean of the excursions' signs is above this when nine in ten lie on one side.
-_ALIKE = (
-    1 / 3
-)  # If their lengths or amplitudes have a smaller relative scatter than this, something sets them.
+# If their lengths or amplitudes have a smaller relative scatter than this, something sets them.
+_ALIKE = 1 / 3
 _TALLER = 1.5  # Excursions are the main signal if they are so many times as tall as the step between them.
 
 

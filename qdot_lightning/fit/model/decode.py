@@ -17,10 +17,8 @@ _BASELINE_CYCLES = 8  # Each median of the baseline spans so many cycles, so tha
 _REST_BLOCKS = 5  # The signal is judged in rests of so many blocks, whose median no spike or edge can move.
 _FEWEST_RESTS = 20  # It takes so many rests to judge their scatter.
 _OFF_LEVEL_SIGMAS = 5  # Noise never takes a rest so many standard deviations from its level.
-_OFF_LEVEL_SHARE, _OFF_LEVEL_RESTS = (
-    0.01,
-    3,
-)  # A smaller share or number of rests off the levels moves no rate.
+# A smaller share or number of rests off the levels moves no rate.
+_OFF_LEVEL_SHARE, _OFF_LEVEL_RESTS = (0.01, 3)
 
 _FEWEST_DWELLS = 5  # It takes so many dwells to judge their distribution.
 _MOSTLY_WHOLE = 20  # With fewer whole dwells than this for each that is cut short, they are no fair sample.

@@ -12,9 +12,8 @@ from qdot_lightning.fit.model.coordinates import Scale
 from qdot_lightning.physics.detector.noises import Drift, Noise, Spikes
 from qdot_lightning.physics.detector.responses import OnePole
 
-Values = dict[
-    str, np.ndarray
-]  # It holds the parameters of some models by name, each with one row for each model.
+# It holds the parameters of some models by name, each with one row for each model.
+Values = dict[str, np.ndarray]
 
 
 class TraceScales(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,6 +58,13 @@ def _arrangement(
     return slices, Scales(scales)
 
 
+@cache
+def _switched_off(parts: frozenset[str]) -> dict[str, float]:
+    """Return the parameters of all parts other than these, with the values that they have while switched off."""
+    idle = (part for name, part in PARTS.items() if name not in parts)
+    return {name: parameter.off for part in idle for name, parameter in part.parameters.items()}
+
+
 @dataclass(frozen=True)
 class Model:
     """A model's coordinates hold the system's parameters, θ, and then those of the detector.
@@ -102,7 +109,7 @@ class Model:
 
     def _encoded(self, values: Mapping[str, ArrayLike]) -> "Model":
         given: dict[str, ArrayLike] = {"variance_ratios": 1.0, "start_odds": 1.0, "brightness": 1.0, **values}
-        given |= self._switched_off
+        given |= _switched_off(self.parts)
         vector = np.empty(len(self.scales.low))
         for name, where in self._slices.items():
             vector[where] = given[name]
@@ -123,12 +130,6 @@ class Model:
         return self._arrangement[1]
 
     @property
-    def _switched_off(self) -> dict[str, float]:
-        """Return the parameters of the parts that are switched off, with the values that they then have."""
-        idle = (part for name, part in PARTS.items() if name not in self.parts)
-        return {name: parameter.off for part in idle for name, parameter in part.parameters.items()}
-
-    @property
     def pooled(self) -> bool:
         return self.mean_trace_samples is not None
 
@@ -147,7 +148,11 @@ class Model:
     def free(self) -> np.ndarray:
         """Return the indices of the coordinates that a fit moves. Those of θ come first."""
         moves = self.scales.low < self.scales.high
-        for name in [*self._switched_off, *self.held, *(() if self.kind.analogue else _SET_BY_BRIGHTNESS)]:
+        for name in [
+            *_switched_off(self.parts),
+            *self.held,
+            *(() if self.kind.analogue else _SET_BY_BRIGHTNESS),
+        ]:
             moves[self._slices[name]] = False
         return np.flatnonzero(moves)
 

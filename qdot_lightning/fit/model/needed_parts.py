@@ -29,9 +29,8 @@ def hinted_parts(blocks: Observed, white: ModelMaximum) -> frozenset[str]:
     model = white.model
     if not model.possible_parts:
         return frozenset()
-    full = model.with_parts(
-        model.possible_parts
-    )  # The parts keep the values that they had when switched off.
+    # The parts keep the values that they had when switched off.
+    full = model.with_parts(model.possible_parts)
     trace = _trace_scales(model, n_blocks=len(blocks))
     trials = [
         (name, each) for name, part in PARTS.items() if name in full.parts for each in part.trials(trace)

@@ -35,9 +35,8 @@ class Effort(NamedTuple):
         return self._replace(max_steps=max_steps)
 
 
-FINAL = Effort(
-    0.02
-)  # This effort is for a result, which then lies within a fifth of a standard error of the maximum.
+# This effort is for a result, which then lies within a fifth of a standard error of the maximum.
+FINAL = Effort(0.02)
 PROFILE = Effort(0.03, 12)  # This one is for a point on a profile, which starts close to its maximum.
 CLOSE = Effort(0.1)  # This one is for a comparison of models that a few units of log-likelihood decide.
 RIVAL = Effort(0.2)  # This one is for a rival that a model must beat by ten or more.

@@ -17,10 +17,8 @@ _SEVERAL = 3  # What happens so many times is no accident.
 _NOISELESS = 0.75  # If over this share of the samples repeat the one before, the signal simply has no noise.
 
 _BRIGHTEST = 50.0  # Above this mean count, counts are as good as Gaussian.
-_POISSON_SCATTER = (
-    0.7,
-    2.5,
-)  # Counts scatter within these limits: Poisson noise gives 1, and jumps add to it.
+# Counts scatter within these limits: Poisson noise gives 1, and jumps add to it.
+_POISSON_SCATTER = (0.7, 2.5)
 
 _PILED_SHARE = 2e-3  # An extreme value may be a rail if it holds this share of the samples,
 _PILED_COUNT = 10  # and at least so many of them,

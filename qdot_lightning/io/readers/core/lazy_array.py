@@ -41,9 +41,8 @@ class Matrix:
     def of(cls, array: Any) -> "Matrix":
         """View anything that has `shape`, `dtype` and slicing. Of its long axes, all but the last make the rows."""
         *outer, last = [axis for axis, size in enumerate(array.shape) if size != 1] or [len(array.shape) - 1]
-        slab = math.prod(
-            array.shape[axis] for axis in outer[1:]
-        )  # Each step along the first axis has so many rows.
+        # Each step along the first axis has so many rows.
+        slab = math.prod(array.shape[axis] for axis in outer[1:])
 
         def read(rows: slice, samples: slice) -> np.ndarray:
             top, bottom = rows.start // slab, -(-rows.stop // slab)

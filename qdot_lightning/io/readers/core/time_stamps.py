@@ -15,10 +15,8 @@ GAP_STEPS = (
 _LONG_GAP = 0.1  # A gap splits a trace if it lasts more than this share of the pieces around it.
 _MIN_MEAN_PIECE = 8  # Uneven stamps that break after fewer samples than this, on average, are no clock.
 _NO_CLOCK = 0.4  # Stamps are no clock if a larger share of their steps go backwards. For noise it is a half.
-_RARE, _OFTEN = (
-    1e-3,
-    0.1,
-)  # Odd steps are accidents below the first share, and the clock's nature above the second.
+# Odd steps are accidents below the first share, and the clock's nature above the second.
+_RARE, _OFTEN = (1e-3, 0.1)
 _FEW = 3  # It takes this many odd steps to make a pattern.
 _TICKS_A_PIECE = 100  # This many ticks of a coarse clock give a piece's mean step to 1%.
 _ONE_TICK = 0.45  # A step within this share of the usual one is a single tick, well short of two.

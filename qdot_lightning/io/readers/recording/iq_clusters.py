@@ -6,10 +6,8 @@ import numpy as np
 
 from qdot_lightning.physics.levels import reachable
 
-_FEWEST_LEVELS, _MAX_LEVELS = (
-    3,
-    6,
-)  # Two levels have an axis of their own, and the upper limit bounds the work.
+# Two levels have an axis of their own, and the upper limit bounds the work.
+_FEWEST_LEVELS, _MAX_LEVELS = (3, 6)
 _MAX_POINTS = 2**14  # The clusters are fitted to at most this many points.
 _ITERATIONS = 25  # The fit of the clusters stops after this many rounds.
 _MIN_POINTS = 20  # A cluster with fewer points near its centre may be spikes.

@@ -66,9 +66,8 @@ def text_encoding(start: bytes) -> str:
 def tidy(text: str) -> str:
     """Undo what word processors and old systems do to plain text."""
     if not text.isascii():
-        text = re.sub(
-            "[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text
-        )  # These are full-width.
+        # These are full-width.
+        text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
         for odd, usual in _LOOKALIKES.items():
             text = text.replace(odd, usual)
     return text.replace("\x1a", "").replace("\0", "") if "\x1a" in text or "\0" in text else text
