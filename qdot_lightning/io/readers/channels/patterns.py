@@ -54,6 +54,14 @@ def is_stepped(values: Matrix) -> bool:
     return len(steps) > 0 and int(np.count_nonzero(steps)) * MIN_RUN <= len(steps) + 1
 
 
+def period(values: Matrix) -> int:
+    """Return k if the first row keeps going through the same k different values, as no signal does, and otherwise 0."""
+    head = values.head(HEAD_SAMPLES)
+    k = 1 + int(np.argmax(head[1:] == head[0])) if len(head) > 1 else 1
+    repeats = k > 1 and len(head) >= MIN_RUN * k and np.array_equal(head[k:], head[:-k])
+    return k if repeats and len(np.unique(head[:k])) == k else 0
+
+
 def changes(row: np.ndarray) -> np.ndarray:
     """Return the places at which a new value begins."""
     return 1 + np.flatnonzero(row[1:] != row[:-1])

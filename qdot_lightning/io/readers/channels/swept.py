@@ -26,6 +26,16 @@ def find_swept(channels: list[Channel]) -> list[Channel]:
             if (found := _as_setpoint(channels[other], result[i])) is not None:
                 result[i] = replace(result[i], coordinates=(*result[i].coordinates, found))
                 result[other] = replace(result[other], role="part")
+    # A column that cycles while the clock runs on may be a gate or only a counter. The signal's samples tell later.
+    for cycle in [
+        result[i] for i in free if result[i].role == "signal" and patterns.period(result[i].values)
+    ]:
+        for i in (
+            i for i in free if result[i] is not cycle and result[i].sizes == cycle.sizes and result[i].times
+        ):
+            result[i] = replace(
+                result[i], coordinates=(*result[i].coordinates, Coordinate(cycle.label, cycle.values))
+            )
     return with_notes(result, unused_notes([channel.label for channel in result if channel.role == "spare"]))
 
 

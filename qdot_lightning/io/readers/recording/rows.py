@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.io.readers.channels.patterns import MIN_RUN, breaks, changes, one_for_each_row
+from qdot_lightning.io.readers.channels.patterns import MIN_RUN, breaks, changes, one_for_each_row, period
 from qdot_lightning.io.readers.channels.swept import as_loop, unused_notes
 from qdot_lightning.io.readers.core import Channel, Coordinate, Label, Matrix
 from qdot_lightning.io.readers.core.lazy_array import TILE_SAMPLES
@@ -81,7 +81,10 @@ def lay_out(channel: Channel, time: TimeAxis) -> TimedRows:
         rows.notes.append(f"each time stamp comes {runs[0]} times, and is taken to be rounded")
     for ramp in [*unused, time.clock] if rows.values.shape[0] == 1 else []:
         if ramp and ramp not in channel.times and not ramp.label.is_index:
-            _refuse_turns(rows.values, np.diff(breaks(ramp.values.head())), f"round of {ramp.label.name!r}")
+            rounds = (
+                np.full(MIN_RUN, k) if (k := period(ramp.values)) else np.diff(breaks(ramp.values.head()))
+            )
+            _refuse_turns(rows.values, rounds, f"round of {ramp.label.name!r}")
     return rows
 
 

@@ -93,6 +93,15 @@ def test_traces_that_take_turns_are_never_joined(csv, columns):
         csv(columns | {"v": TRACES[:3].T.ravel()}, dt_s=1e-4)
 
 
+def test_a_column_that_cycles_under_a_running_clock_is_a_gate_only_if_the_samples_take_turns(csv):
+    columns = {"time (s)": np.arange(600) * 1e-4, "gate": np.tile([-1.5, 0.5, 2.5], 200)}
+    with pytest.raises(QdotError, match=r"3 samples for each round of 'gate'"):
+        csv(columns | {"v": TRACES[:3].T.ravel()}, channel="v")
+    np.testing.assert_allclose(
+        csv(columns | {"v": TRACES[:3].ravel()}, channel="v").traces, [TRACES[:3].ravel()]
+    )
+
+
 def test_a_coarse_second_clock_splits_nothing(csv):
     recording = csv({"timestamp": 1.7e9 + np.arange(200) // 50, "time (s)": TIME_S, "v": TRACES[0]})
     assert (len(recording.traces), recording.dt_s, recording.all_swept) == (1, 1e-4, [])
