@@ -69,6 +69,9 @@ class Chain(NamedTuple):
         transfers: Each matrix takes the coordinates of a branch's source level to those of its target level. The
             shape is (n, branches, d, d), padded with zeros to the size d of the largest level.
         start: This is x before the first sample, with the shape (n, D).
+
+    If the samples choose among several sets of matrices, the sets follow each other along the second axis of
+    `transfers` and of `start`.
     """
 
     branches: Branches
@@ -76,6 +79,13 @@ class Chain(NamedTuple):
     trace: np.ndarray
     transfers: np.ndarray
     start: np.ndarray
+
+    def in_sets_of(self, n_sets: int) -> "Chain":
+        """Take each run of `n_sets` candidates for the sets of one candidate."""
+        n = len(self.transfers) // n_sets
+        return self._replace(
+            transfers=self.transfers.reshape(n, -1, *self.transfers.shape[2:]), start=self.start.reshape(n, -1)
+        )
 
 
 def chain(
@@ -90,7 +100,17 @@ def chain(
     The transfers of all branches add up to exp(G). `blips`, (n,), is the probability that a stay looks like a visit.
     `start`, (n, D), replaces the system's own start.
     """
-    generator = equation.generator(theta)
+    return chain_of(equation, equation.generator(theta), blips, start, detours)
+
+
+def chain_of(
+    equation: MasterEquation,
+    generator: np.ndarray,
+    blips: np.ndarray | None = None,
+    start: np.ndarray | None = None,
+    detours: bool = False,
+) -> Chain:
+    """Build the `Chain` as `chain` does, from each candidate's `generator`, (n, D, D)."""
     branches, rows, columns = _layout(equation, detours)
     # The extra last row and column stay zero, and `_layout` points to them to pad the smaller levels.
     propagators = np.zeros((2, len(generator), len(equation.level) + 1, len(equation.level) + 1))

@@ -19,6 +19,8 @@ class Observed:
         sides: This is +1 or −1 for a clipped sample, whose signal is only known to lie above or below its value.
         spreads: This factor, which is at least 1, multiplies the variance of the sample's white noise.
         trials: If the samples are counts, each value is the mean of so many trials.
+        sets: If the dot or the sensor changes with the conditions or with the stage of a pulse, this is the number of
+            the set of matrices that holds for the sample.
     """
 
     values: np.ndarray
@@ -26,6 +28,7 @@ class Observed:
     sides: np.ndarray = field(default_factory=partial(np.empty, 0, np.int8))
     spreads: np.ndarray = field(default_factory=partial(np.empty, 0, np.float32))
     trials: np.ndarray = field(default_factory=partial(np.empty, 0, np.int32))
+    sets: np.ndarray = field(default_factory=partial(np.empty, 0, np.uint32))
 
     @classmethod
     def of(cls, samples: "Observed | np.ndarray") -> "Observed":
@@ -39,8 +42,9 @@ class Observed:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, part: slice) -> "Observed":
-        return Observed(*(getattr(self, each.name)[part] for each in fields(self)))
+    def __getitem__(self, part: slice | np.ndarray) -> "Observed":
+        arrays = (getattr(self, each.name) for each in fields(self))
+        return Observed(*(array[part] if len(array) else array for array in arrays))
 
     @property
     def present(self) -> np.ndarray:

@@ -16,7 +16,7 @@ passes on to the next older one.
 
 All that the update needs of a sample is its density on a branch, and the first two derivatives of that density with
 respect to the predicted mean. So a clipped sample, a count and a missing sample differ from the rest in those three
-numbers alone.
+numbers alone. Likewise a gate voltage or the stage of a pulse only selects the set of matrices that a sample uses.
 """
 
 from copy import copy
@@ -116,7 +116,7 @@ class Recursion(Filter):
         self, chain: Chain, form: StateSpace, ages: int = 1, ageing: int = 1, dtype: Any = np.float64
     ) -> None:
         super().__init__(chain, dtype)
-        n_levels, m = form.start_mean.shape[1:]
+        n_levels, m = len(chain.edges) - 1, form.start_mean.shape[2]
         # Each width needs its own compilation, so only the fit's commonest case gets a narrow vector.
         self.width = CACHE_LINE if m == 0 and self.n <= _FEW_CANDIDATES else _WIDTH
         self._sizes = (0,) * (1 + m), (0,) * (self.width // CACHE_LINE)
@@ -126,17 +126,17 @@ class Recursion(Filter):
         self._relock, self._spiky = form.relock.astype(dtype), bool(form.spikes[:, 0].any())
         self._transfers, self._step, self._spikes = map(self._pack, (chain.transfers, form.step, form.spikes))
         self._moments = self._pack(np.concatenate([form.covariance, form.mean[:, :, None]], axis=2))
-        state = np.zeros((self.n, ages, len(chain.trace)))
-        state[:, -1] = chain.start
+        starts = chain.start.reshape(self.n, -1, len(chain.trace))
+        state = np.zeros((self.n, starts.shape[1], ages, len(chain.trace)))
+        state[:, :, -1] = starts
         # A belief is stored as an upper triangle, with the mean of h in the first row and its covariance below.
-        beliefs = np.zeros((len(form.step), ages, n_levels, 1 + m, 1 + m))
-        beliefs[..., 0, 1:], beliefs[..., 1:, 1:] = (
-            form.start_mean[:, None],
-            form.start_covariance[:, None, None],
-        )
-        self._scratch_size = max(state[0].size, beliefs[0].size, len(chain.branches.source) * (3 + m) ** 2)
-        self._state, self._beliefs = self._pack(state), self._pack(beliefs)
-        self._state_0, self._beliefs_0 = self._state.copy(), self._beliefs.copy()
+        sensor_sets = form.start_mean.shape[1] // n_levels
+        beliefs = np.zeros((len(form.step), sensor_sets, ages, n_levels, 1 + m, 1 + m))
+        beliefs[..., 0, 1:] = form.start_mean.reshape(len(form.step), sensor_sets, 1, n_levels, m)
+        beliefs[..., 1:, 1:] = form.start_covariance[:, None, None, None]
+        self._scratch_size = max(state[0, 0].size, beliefs[0, 0].size, len(chain.branches.source) * (3 + m) ** 2)
+        self._state, self._beliefs = self._pack(state[:, 0]), self._pack(beliefs[:, 0])
+        self._state_0, self._beliefs_0 = self._pack(state), self._pack(beliefs)
         self._counter, self._branches = form.counter, chain.branches
 
     @property
@@ -162,7 +162,7 @@ class Recursion(Filter):
         if self._counter:
             totals, trials, outcomes = samples.outcomes
             masses = self._pack(self._counter.masses(totals, trials, self._branches))
-        known = (samples.values, samples.starts, samples.sides, samples.spreads, outcomes)
+        known = (samples.values, samples.starts, samples.sides, samples.spreads, samples.sets, outcomes)
         length = max(1, -(-len(samples) // segments))
         out = blank((len(self._state), max(1, -(-len(samples) // length)), 2), self.dtype, self.width)
         out[:, :, 1] = 1
@@ -204,6 +204,7 @@ def _forward(
     starts: np.ndarray,
     sides: np.ndarray,
     spreads: np.ndarray,
+    sets: np.ndarray,
     outcomes: np.ndarray,
     segment: int,
     seen: int,
@@ -250,9 +251,9 @@ def _forward(
     """
     n, m, d = len(size), len(size) - 1, packed_transfers.shape[1]
     ages, n_levels, n_coordinates, n_branches = len(packed_state), len(edges) - 1, len(trace), len(targets)
-    transfers = view(packed_transfers, (n_branches, d, d), lines)
+    transfers = view(packed_transfers, (len(packed_transfers), d, d), lines)
     # The moments of a branch are its covariance, followed by a row that holds its mean.
-    moments = view(packed_moments, (n_branches, n + 1, n), lines)
+    moments = view(packed_moments, (len(packed_moments), n + 1, n), lines)
     step, spikes = view(packed_step, (n, m), lines), view(packed_spikes, (2,), lines)
     state, next_state = (
         view(packed_state, (ages, n_coordinates), lines),
@@ -271,14 +272,22 @@ def _forward(
     gaussian_spike = chance * ((1 - _CAUCHY_SHARE) * (2 * np.pi) ** -0.5)
     cauchy_spike = chance * spikes[1] * (_CAUCHY_SHARE / np.pi)
     total, exponents, part, remaining, phase = zeros + 1, zeros, 0, segment, seen % ageing
+    # The present set begins at these rows of the transfers and of the moments.
+    chosen = dot = sensor = np.uint64(0)
+    sensor_has_sets = np.uint64(len(packed_moments) > n_branches)
 
     for t in range(len(samples)):
+        is_new_set = t < len(sets) and sets[t] != chosen
+        if is_new_set:
+            chosen = np.uint64(sets[t])
+            dot = chosen * np.uint64(n_branches)
+            sensor = dot * sensor_has_sets
         recording, innovation = t < len(history), zeros
         missing, side = samples[t] != samples[t], sides[t] if t < len(sides) else 0
         excess = spreads[t] - 1 if t < len(spreads) else 0.0
         if t < len(starts) and starts[t]:
-            _rescaled(packed_state, packed_state_0, total, lines)
-            _rescaled(packed_beliefs, packed_beliefs_0, zeros + 1, lines)
+            _rescaled(packed_state, packed_state_0[chosen], total, lines)
+            _rescaled(packed_beliefs, packed_beliefs_0[chosen * sensor_has_sets], zeros + 1, lines)
         phase = phase + 1 if phase + 1 < ageing else 0
         for age in range(ages):
             # 1. Predict (sample, next h) from each level's belief, before any branch adds to it.
@@ -304,14 +313,14 @@ def _forward(
             # has no spike says anything about h, so only that part enters the derivatives.
             extra_noise = zeros
             for branch in range(n_branches):
-                source = sources[branch]
+                source, row = sources[branch], sensor + np.uint64(branch)
                 # The stay is the first branch of its source, so its extra white noise serves the others too.
                 if excess and stays[branch]:
-                    extra_noise = excess * moments[branch, 0, 0]
-                error = samples[t] - predicted[source, n, 0] - moments[branch, n, 0]
-                variance = max(predicted[source, 0, 0], 0) + moments[branch, 0, 0] + extra_noise
+                    extra_noise = excess * moments[row, 0, 0]
+                error = samples[t] - predicted[source, n, 0] - moments[row, n, 0]
+                variance = max(predicted[source, 0, 0], 0) + moments[row, 0, 0] + extra_noise
                 # With no hidden values and no varying noise, the variance is the same as for the last sample.
-                if m or t == 0 or len(spreads):
+                if m or t == 0 or len(spreads) or is_new_set:
                     terms[branch, _INVERSE_SIGMA] = inverse_root(variance)
                 inv_sigma = terms[branch, _INVERSE_SIGMA]
                 precision, square = inv_sigma * inv_sigma, error * error
@@ -344,26 +353,27 @@ def _forward(
             older = np.uint64(min(age + (phase == 0), ages - 1))
             for branch in range(n_branches):
                 source, target, density = sources[branch], targets[branch], terms[branch, _DENSITY]
+                row, move = sensor + np.uint64(branch), dot + np.uint64(branch)
                 new_age, mass = older if target == source else np.uint64(0), zeros
                 for i in range(sizes[target]):
                     value = zeros
                     for j in range(sizes[source]):
-                        value += transfers[branch, i, j] * state[age, edges[source] + j]
+                        value += transfers[move, i, j] * state[age, edges[source] + j]
                     next_state[new_age, edges[target] + i] += density * value
                     mass += trace[edges[target] + i] * value
                 mass = max(mass, 0)
                 if recording:
                     history[t, n_coordinates + branch] = first(density)
                 if recording and stays[branch] and not missing:
-                    error = samples[t] - predicted[source, n, 0] - moments[branch, n, 0]
+                    error = samples[t] - predicted[source, n, 0] - moments[row, n, 0]
                     for j in range(edges[source], edges[source] + sizes[source]):
                         innovation += trace[j] * state[age, j] * error
                 weight = mass * density
                 slope, curvature = mass * terms[branch, _SLOPE], mass * terms[branch, _CURVATURE]
                 sums[new_age, target, 0, 0] += weight
                 for i in range(1, n):
-                    work[0, i] = predicted[source, n, i] + moments[branch, n, i]  # This is μ.
-                    work[1, i] = predicted[source, 0, i] + moments[branch, 0, i]  # This is c.
+                    work[0, i] = predicted[source, n, i] + moments[row, n, i]  # This is μ.
+                    work[1, i] = predicted[source, 0, i] + moments[row, 0, i]  # This is c.
                 for i in range(1, n):
                     with_mean = weight * work[0, i] + slope * work[1, i]
                     with_gain = slope * work[0, i] + curvature * work[1, i]
@@ -371,7 +381,7 @@ def _forward(
                     for j in range(1, n):
                         if j >= i:
                             value = sums[new_age, target, i, j] + weight * (
-                                predicted[source, i, j] + moments[branch, i, j]
+                                predicted[source, i, j] + moments[row, i, j]
                             )
                             sums[new_age, target, i, j] = (
                                 value + with_mean * work[0, j] + with_gain * work[1, j]

@@ -14,13 +14,14 @@ from qdot_lightning.physics.jit import kernel
 class Filtered(NamedTuple):
     """A `Filtered` holds the forward pass of one candidate, from which the backward pass starts.
 
-    `history` is as `Recursion.advance` describes it, and `starts` marks where traces begin, as in `Observed`.
+    `history` is as `Recursion.advance` describes it, and `starts` and `sets` are as in `Observed`.
     """
 
     chain: Chain
     log_likelihood: float
     history: np.ndarray
     starts: np.ndarray
+    sets: np.ndarray
 
     @classmethod
     def of(
@@ -30,7 +31,7 @@ class Filtered(NamedTuple):
         samples, width = Observed.of(samples), len(chain.trace) + len(chain.branches.source) + 1
         history = np.empty((len(samples), width), dtype=np.float32)
         gain = (running or Recursion(chain, form)).advance(samples, history=history)[0, 0]
-        return cls(chain, float(gain), history, samples.starts)
+        return cls(chain, float(gain), history, samples.starts, samples.sets)
 
     @property
     def densities(self) -> np.ndarray:
@@ -56,13 +57,15 @@ class Filtered(NamedTuple):
 
     def _backward(self, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         branches, edges, trace, transfers, _ = self.chain
-        branch, row, column = np.nonzero(transfers[0])
+        by_set = transfers[0].reshape(-1, len(branches.source), *transfers.shape[2:])
+        branch, row, column = np.nonzero(by_set.any(axis=0))
         places = np.stack(
             [branch, edges[branches.target[branch]] + row, edges[branches.source[branch]] + column]
         )
         out = np.zeros((len(self.history), len(branches.source)), dtype=np.float32)
-        origins, entries = np.empty((self.starts.sum(), len(trace))), transfers[0, branch, row, column]
-        _backward(self.history, self.starts, trace, places.astype(np.uint64), entries, uniform, out, origins)
+        origins, entries = np.empty((self.starts.sum(), len(trace))), by_set[:, branch, row, column].copy()
+        marks = self.starts, self.sets
+        _backward(self.history, *marks, trace, places.astype(np.uint64), entries, uniform, out, origins)
         return out, origins
 
 
@@ -70,6 +73,7 @@ class Filtered(NamedTuple):
 def _backward(
     history: np.ndarray,
     starts: np.ndarray,
+    sets: np.ndarray,
     trace: np.ndarray,
     places: np.ndarray,
     entries: np.ndarray,
@@ -84,19 +88,19 @@ def _backward(
 
         probability[b] ∝ density[b] · future · transfers[b] · x,        future ← Σ_b density[b] · future · transfers[b].
 
-    `entries` are the non-zero entries of the transfers, and `places`, (3, entries), holds the branch, the row and the
-    column of each. If `uniform` has a deviate for each sample, one branch is drawn with it. That branch alone then gets
-    a 1 in `out` and enters `future`.
+    `entries`, (sets, entries), are the non-zero entries of the transfers, and `places`, (3, entries), holds the branch,
+    the row and the column of each. If `uniform` has a deviate for each sample, one branch is drawn with it. That branch
+    alone then gets a 1 in `out` and enters `future`.
     """
     n_coordinates, n_branches = len(trace), out.shape[1]
-    future, weights, terms = trace.copy(), np.empty(n_branches), np.empty(len(entries))
+    future, weights, terms = trace.copy(), np.empty(n_branches), np.empty(entries.shape[1])
     origin = len(origins)
     for t in range(len(history) - 1, -1, -1):
         for branch in range(n_branches):
             weights[branch] = 0.0
-        total = 1e-300
-        for k in range(len(entries)):
-            terms[k] = future[places[1, k]] * entries[k] * history[t, np.uint64(n_coordinates) + places[0, k]]
+        total, own = 1e-300, np.uint64(sets[t] if t < len(sets) else 0)
+        for k in range(len(terms)):
+            terms[k] = future[places[1, k]] * entries[own, k] * history[t, np.uint64(n_coordinates) + places[0, k]]
             weight = terms[k] * history[t, places[2, k]]
             weights[places[0, k]] += weight
             total += weight
@@ -110,7 +114,7 @@ def _backward(
         scale = 1 / total
         for i in range(n_coordinates):
             future[i] = 0.0
-        for k in range(len(entries)):
+        for k in range(len(terms)):
             if chosen < 0 or np.int64(places[0, k]) == chosen:
                 future[places[2, k]] += terms[k] * scale
         if chosen < 0:

@@ -34,6 +34,9 @@ class StateSpace(NamedTuple):
             is a baseline, a run of spikes is in the end taken for a step of it. Without this, a filter that had
             lost the levels would never find them again.
         counter: If the samples are counts, its probabilities replace the Gaussian density.
+
+    If the samples choose among sets, as in `Chain`, then `mean`, `covariance` and `start_mean` hold either all the sets
+    along their second axis, or one that serves for all.
     """
 
     step: np.ndarray
@@ -44,6 +47,16 @@ class StateSpace(NamedTuple):
     spikes: np.ndarray
     relock: np.ndarray
     counter: Counter | None = None
+
+    def in_sets_of(self, n_sets: int) -> "StateSpace":
+        """Take each run of `n_sets` candidates for the sets of one candidate. Only their sensors may differ."""
+        n = len(self.step) // n_sets
+        mean, covariance, start_mean = (
+            each.reshape(n, n_sets * each.shape[1], *each.shape[2:])
+            for each in (self.mean, self.covariance, self.start_mean)
+        )
+        step, start_covariance, spikes = (each[::n_sets] for each in (self.step, self.start_covariance, self.spikes))
+        return StateSpace(step, mean, covariance, start_mean, start_covariance, spikes, self.relock)
 
     def in_units(self, origin: float, unit: float) -> "StateSpace":
         """Return the form that describes (sample − origin) / unit."""
@@ -60,11 +73,14 @@ def state_space(
     cells: int = 1,
     instant: bool = False,
     unsettled: ArrayLike = 0.0,
+    origin: np.ndarray | None = None,
 ) -> StateSpace:
     """Build the form of a drawn detector, for samples that are each the mean of `cells` steps of its response.
 
     An `instant` sample shows the level at its end, and not the mean over its duration. `unsettled` is the probability
-    that the response is still following a jump when the trace begins.
+    that the response is still following a jump when the trace begins. The response takes in the signal less
+    `origin`, (n, 1), which is the signal of level 0 unless given. Sets share one, so that a shift of the sensor from one
+    set to the next passes through the response as a jump does.
     """
     n_levels = branches.source[-1] + 1
     signals, sensor_variances = detector.sensor.signals(n_levels), detector.sensor.variances(n_levels, dt_us)
@@ -80,8 +96,9 @@ def state_space(
     covariance = np.zeros((*mean.shape, 1 + m))
     start_mean = np.zeros((n, n_levels, m))
 
-    # The response's values come first in h. Its input is the signal minus that of level 0, which keeps them small.
-    end, level_offsets = response.order, signals - signals[:, :1]
+    # The response's values come first in h. Taking off the origin keeps them small.
+    origin = signals[:, :1] if origin is None else origin
+    end, level_offsets = response.order, signals - origin
     mixing, profile, share_covariance = _shares(branches, response.feed.shape[2], instant)
     feed, source_offset = response.feed, level_offsets[:, branches.source]
     change = level_offsets[:, branches.other] - source_offset
@@ -94,7 +111,7 @@ def state_space(
         inputs += second_change[..., None] * (_cell_times(feed.shape[2]) ** 2 + 1 / (12 * feed.shape[2] ** 2))
         squares += second_change * (second_change - change)
     mean[..., : 1 + end] = inputs @ feed.mT
-    mean[..., 0] += signals[:, :1]
+    mean[..., 0] += origin
     # The response passes on two kinds of noise: the unknown time of a jump within the sample, and the sensor's noise.
     from_timing, from_sensor = (
         feed[:, None] @ share_covariance @ feed[:, None].mT,

@@ -20,12 +20,16 @@ _ROUNDING = 1e-12  # In a generator for unit rates, a smaller entry stands for z
 
 
 class Term(NamedTuple):
-    """A `Term` is a jump between two states, or a term of H that couples them, or shifts one if they are the same."""
+    """A `Term` is a jump between two states, or a term of H that couples them, or shifts one if they are the same.
+
+    `during` says for each stage of a pulse sequence whether the term acts. A system with no pulses has one stage.
+    """
 
     source: int
     target: int
     factor: float
     is_jump: bool
+    during: tuple[bool, ...] = (True,)
 
 
 class MasterEquation:
@@ -33,7 +37,7 @@ class MasterEquation:
 
     `levels` has each state's level, and `terms` each parameter's terms. `start` has the populations at the beginning of
     a trace, or is None for the steady state. Methods take θ as (n, parameters) or (parameters,), and their results have
-    n rows. K is the number of levels.
+    n rows. K is the number of levels. Only `stage_generators` knows of stages: all else has every term acting at once.
     """
 
     def __init__(
@@ -51,12 +55,19 @@ class MasterEquation:
                 basis += [half + half.T, 1j * (half - half.T)]
                 owners += [(level, -1)] * 2
         rho, (level_of, state_of) = np.array(basis, dtype=complex), np.array(owners).T
-        images = np.array([sum(_act(term, kets, rho) for term in tied) for tied in terms])
-        generators = (rho.reshape(len(rho), -1).conj() @ images.reshape(len(terms), len(rho), -1).mT).real
+        # The first set has every term acting, and the others are for the stages.
+        images = np.array(
+            [
+                sum(np.multiply.outer((True, *term.during), _act(term, kets, rho)) for term in tied)
+                for tied in terms
+            ]
+        ).reshape(len(terms), -1, len(rho), len(levels) ** 2)
+        generators = (rho.reshape(len(rho), -1).conj() @ images.mT).real
         # A coherence is kept only if some population feeds it, directly or by way of others.
-        arises = reachable(np.abs(generators).sum(axis=0) > _ROUNDING) @ (state_of >= 0)
+        arises = reachable(np.abs(generators).sum(axis=(0, 1)) > _ROUNDING) @ (state_of >= 0)
 
-        self._generators = generators[:, arises][:, :, arises]
+        generators = generators[:, :, arises][..., arises]
+        self._generators, self._by_stage = generators[:, 0].copy(), generators[:, 1:].copy()
         self.level = level_of[arises]  # Each coordinate belongs to one level.
         self.n_levels = max(levels) + 1
         self.edges = np.searchsorted(self.level, np.arange(self.n_levels + 1))
@@ -81,6 +92,11 @@ class MasterEquation:
         """Return G for each θ, with the shape (n, coordinates, coordinates)."""
         theta, size = np.atleast_2d(np.asarray(theta, dtype=float)), len(self.level)
         return (theta @ self._generators.reshape(-1, size * size)).reshape(-1, size, size)
+
+    def stage_generators(self, theta: np.ndarray) -> np.ndarray:
+        """Return G for each θ during each stage, with the shape (n, stages, coordinates, coordinates)."""
+        flat = np.atleast_2d(theta) @ self._by_stage.reshape(len(self._by_stage), -1)
+        return flat.reshape(-1, *self._by_stage.shape[1:])
 
     def within_levels(self, generator: np.ndarray) -> np.ndarray:
         """Return the part of G that acts while the level stays the same."""

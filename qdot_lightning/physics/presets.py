@@ -12,13 +12,13 @@ from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF, require_version
 from qdot_lightning.physics.detector import Detector
-from qdot_lightning.physics.systems import System
+from qdot_lightning.physics.systems import EXPERIMENT_KEYS, System
 from qdot_lightning.plain_yaml import read_mapping
 
 # This is the format version of the file that `qdot calibrate` writes.
 CALIBRATION_VERSION = 1
-# This is the format version of a system file.
-SYSTEM_VERSION = 1
+# This is the format version of a system file. Version 2 adds conditions, laws and stages.
+SYSTEM_VERSION = 2
 _SYSTEMS = Path(__file__).parents[1] / "systems"
 SYSTEM_NAMES = tuple(sorted(path.stem for path in _SYSTEMS.glob("*.yaml")))
 # A time step within this share of the known one counts as the same, since it changes the noise by 1% at most.
@@ -86,9 +86,12 @@ def _system_of(keys: Mapping[str, Any]) -> System:
 
 def system_to_config(system: System) -> dict[str, Any]:
     """Return a config's `system` section. It holds all of a user's system, so a checkpoint needs no other file."""
-    return (
-        {"name": system.name} if is_built_in(system) else {"format_version": SYSTEM_VERSION, **asdict(system)}
-    )
+    if is_built_in(system):
+        return {"name": system.name}
+    if system.is_experiment:
+        return {"format_version": SYSTEM_VERSION, **asdict(system)}
+    # Any other system is stored in version 1, so that its config equals one that release 2 stored.
+    return {"format_version": 1} | {key: value for key, value in asdict(system).items() if key not in EXPERIMENT_KEYS}
 
 
 def system_from_config(section: Mapping[str, Any]) -> System:

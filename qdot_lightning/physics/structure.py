@@ -20,7 +20,12 @@ Order = tuple[list[str], list[str]]  # It lists the names of the states, and tho
 
 @lru_cache(maxsize=64)
 def in_standard_order(system: System) -> System:
-    """Return the system under the same names, with its states, parameters and terms in the standard order."""
+    """Return the system under the same names, with its states, parameters and terms in the standard order.
+
+    One with laws or stages stays as it is. No method has a special case for those, so none needs to know a role.
+    """
+    if system.is_experiment:
+        return system
     states, parameters = _standard_order(system)
     numbers = {state: number for number, state in enumerate(states)}
 
@@ -42,21 +47,23 @@ def in_standard_order(system: System) -> System:
 @lru_cache(maxsize=64)
 def built_in_with_graph_of(system: System) -> System | None:
     """Find the built-in system, if any, that differs from this one only in names, order, factors, start or prior."""
-    return _built_in_graphs().get(_graph(system, _structural_order(system)))
+    return None if system.is_experiment else _built_in_graphs().get(_graph(system, _structural_order(system)))
 
 
 def same_dynamics(one: System, other: System) -> bool:
     """Return whether two systems are one master equation, and so differ at most in names, order and prior."""
+    if one.is_experiment or other.is_experiment:
+        return replace(one, name=other.name, prior={}) == replace(other, prior={})
     return _dynamics(one) == _dynamics(other)
 
 
 def is_copy_of_built_in(system: System) -> bool:
     """Return whether a system is a built-in one with its prior, under any names and in any order."""
-    built_in = built_in_with_graph_of(system)
-    if built_in is None or not same_dynamics(system, built_in):
-        return False
-    pairs = zip(in_standard_order(system).parameters, built_in.parameters, strict=True)
-    return all(system.prior.get(own) == built_in.prior.get(theirs) for own, theirs in pairs)
+
+    def priors(each: System) -> list[Any]:
+        return [each.prior.get(name) for name in in_standard_order(each).parameters]
+
+    return any(same_dynamics(system, each) and priors(system) == priors(each) for each in _steady_built_ins())
 
 
 def _standard_order(system: System) -> Order:
@@ -72,7 +79,12 @@ def _standard_order(system: System) -> Order:
 
 @cache
 def _built_in_graphs() -> dict[tuple, System]:
-    return {_graph(each, _structural_order(each)): each for each in map(load_system, SYSTEM_NAMES)}
+    """Map each graph to the first built-in system that has it, so that `driven` goes before `driven_2pi`."""
+    return {_graph(each, _structural_order(each)): each for each in reversed(_steady_built_ins())}
+
+
+def _steady_built_ins() -> list[System]:
+    return [each for each in map(load_system, SYSTEM_NAMES) if not each.is_experiment]
 
 
 def _structural_order(system: System) -> Order:

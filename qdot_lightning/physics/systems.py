@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,17 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
+from qdot_lightning.physics.laws import Laws
 from qdot_lightning.physics.levels import reachable
 from qdot_lightning.physics.master_equation import MasterEquation, Term
+from qdot_lightning.physics.stages import checked_stages
+from qdot_lightning.physics.unit_algebra import checked_unit, in_unit
 from qdot_lightning.units import format_si, parse_rates_mhz
 
 # Larger systems are refused, because the cost of the likelihood grows as the fourth power of the number of states.
 MAX_LEVELS, MAX_STATES = 8, 12
+# These keys describe a whole experiment. They came with version 2 of the format.
+EXPERIMENT_KEYS = ("conditions", "unknowns", "laws", "derived", "stages")
 _PARAMETER_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 # No parameter may have these names, because they stand beside the parameters' names in a prior and in metrics.
 _RESERVED = ("kind", "bins", "error")
@@ -38,10 +43,17 @@ class System:
         hamiltonian: This maps each parameter θ to `{"couples": [a, b]}` for (θ/2)(|a⟩⟨b| + |b⟩⟨a|), or to
             `{"shifts": a}` for θ|a⟩⟨a|.
         jumps: This maps each rate to `{"from": a, "to": b}`, which is dephasing if a = b. A list of terms shares one
-            parameter, here and in `hamiltonian`, and a term's optional `factor` multiplies it.
+            parameter, here and in `hamiltonian`, and a term's optional `factor` multiplies it. With `during`, a term
+            acts only in the stage or the stages that it names.
         start: A trace starts "steady", "free" (which is fitted), or with the given probability of each state.
         prior: This maps each parameter to its candidates or to the ends of its range, and one value fixes it. Values
-            are in MHz, meaning 1/µs with no 2π, or have a unit, as in "3 kHz".
+            are in MHz, meaning 1/µs with no 2π, or have a unit, as in "3 kHz". An unknown that is no rate is in
+            its declared unit.
+        conditions: This maps each quantity that the experimenter sets or knows to its unit.
+        unknowns: This maps each quantity that the laws leave to the fit to its unit.
+        laws: This maps a parameter to a formula of conditions and unknowns. The others are shared by all traces.
+        derived: This maps a name to a formula whose value a fit is to report too.
+        stages: This maps each stage of a pulse sequence, in order, to a time such as "100 us" or to a condition.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -56,16 +68,29 @@ class System:
     jumps: Mapping[str, Any]
     start: str | Mapping[str, float] = "steady"
     prior: Mapping[str, Any] = field(default_factory=dict)
+    conditions: Mapping[str, str] = field(default_factory=dict)
+    unknowns: Mapping[str, str] = field(default_factory=dict)
+    laws: Mapping[str, Any] = field(default_factory=dict)
+    derived: Mapping[str, Any] = field(default_factory=dict)
+    stages: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Check each field and replace it by a copy in one plain form, on which the later checks rely."""
         plain = vars(self)
         plain["name"] = _name("name", self.name)
         plain["states"] = _states(self.states)
+        for section in ("conditions", "unknowns"):
+            units = _named(section, plain[section], "{gate: V}")
+            plain[section] = {name: checked_unit(f"{section}.{name}", unit) for name, unit in units.items()}
+        plain["stages"] = checked_stages(_named("stages", self.stages, "{read: 300 us}"), self.conditions)
         for section in ("hamiltonian", "jumps"):
             plain[section] = self._section(section, plain[section])
         if shared := self.hamiltonian.keys() & self.jumps.keys():
             raise QdotError(f"{shared.pop()} stands under both hamiltonian and jumps; rename one")
+        for section in ("laws", "derived"):
+            plain[section] = _named(section, plain[section], "{gamma_in: gamma * exp(gate / scale)}")
+        for name, formula in self.formulas.formulas.items():
+            plain["laws" if name in self.laws else "derived"][name] = formula.text
         plain["start"] = self._start()
         if fault := self._disconnection(self.parameters):
             raise QdotError(fault)
@@ -73,6 +98,23 @@ class System:
 
     def __hash__(self) -> int:
         return hash((self.name, self.parameters))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is cached, so that a pickle holds no private class."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in the keys that a pickle of release 2 lacks, and drop what it had cached."""
+        vars(self).update({each.name: state.get(each.name, {}) for each in fields(self)})
+
+    @property
+    def is_experiment(self) -> bool:
+        """Return whether the system has any of the `EXPERIMENT_KEYS`, so that all its traces are fitted together."""
+        return any(getattr(self, key) for key in EXPERIMENT_KEYS)
+
+    @cached_property
+    def formulas(self) -> Laws:
+        return Laws(self.parameters, self.conditions, self.unknowns, self.laws, self.derived)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -111,20 +153,23 @@ class System:
     def checked_values(self, key: str, given: Any) -> dict[str, list[float]]:
         """Return the distinct values in MHz, ascending, of each parameter in `given`. Errors refer to it as `key`."""
         given = _mapping(key, given, "{gamma_in: [1, 6]}")
-        checks.known_keys(key, given, self.parameters)
+        if with_law := given.keys() & self.laws.keys():
+            raise QdotError(f"{key}.{with_law.pop()} has a law; give values for the unknowns of that law instead")
+        checks.known_keys(key, given, self.formulas.fitted)
         checked = {}
         for name, entry in given.items():
             where, entry = f"{key}.{name}", entry.tolist() if hasattr(entry, "tolist") else entry
             listed = entry if isinstance(entry, list | tuple | range) else [entry]
-            values = sorted(_megahertz(where, listed))
+            is_rate = self.formulas.is_rate(name)
+            values = sorted(_megahertz(where, listed) if is_rate else in_unit(where, listed, self.unknowns[name]))
             if not values or len(set(values)) < len(values):
                 raise QdotError(f"{where} must list distinct values, got {entry!r:.80}")
-            if values[0] < 0 and not self.is_shift(name):
+            if values[0] < 0 and not self.is_shift(name) and name not in self.unknowns:
                 raise QdotError(f"{where} must be above 0, got {values[0]:g}")
             checked[name] = values
         # A term may be switched off, unless the system falls apart without it.
         active = list(self.parameters)
-        for name in (name for name, values in checked.items() if 0 in values):
+        for name in (name for name, values in checked.items() if 0 in values and name in active):
             active.remove(name)
             if fault := self._disconnection(active):
                 raise QdotError(f"{key}.{name} must be above 0, got 0; without it, {fault}")
@@ -136,20 +181,26 @@ class System:
             "{omega: {couples: [down, up]}}" if section == "hamiltonian" else "{gamma: {from: a, to: b}}"
         )
         checked = {}
-        for name, terms in _mapping(section, given, example).items():
+        for name, terms in _named(section, given, example).items():
             key = f"{section}.{name}"
-            if not _PARAMETER_NAME.fullmatch(name) or name in _RESERVED:
-                raise QdotError(
-                    f"{key}: a parameter's name is a letter and then letters, digits or _, and not kind, bins or error"
-                )
             listed = terms if isinstance(terms, list | tuple) and terms else [terms]
             read = self._hamiltonian_term if section == "hamiltonian" else self._jump_term
-            checked[name] = [read(key, term) for term in listed]
+            checked[name] = [read(key, term) | self._during(key, term) for term in listed]
         return checked
+
+    def _during(self, key: str, term: Mapping[str, Any]) -> dict[str, list[str]]:
+        """Return a term's `during` with its stages in their order, or nothing for a term that always acts."""
+        if "during" not in term:
+            return {}
+        if not self.stages:
+            raise QdotError(f"{key}.during needs stages; list them, as in stages: {{read: 300 us}}")
+        listed = term["during"] if isinstance(term["during"], list | tuple) and term["during"] else [term["during"]]
+        named = [checks.one_of(f"{key}.during", stage, self.stages) for stage in listed]
+        return {"during": [stage for stage in self.stages if stage in named]}
 
     def _hamiltonian_term(self, key: str, given: Any) -> dict[str, Any]:
         term = _mapping(key, given, "{couples: [down, up]} or {shifts: up}")
-        checks.known_keys(key, term, ("couples", "shifts", "factor"))
+        checks.known_keys(key, term, ("couples", "shifts", "factor", "during"))
         if ("couples" in term) == ("shifts" in term):
             raise QdotError(f"{key} needs either couples: [A, B] or shifts: A; list two terms to have both")
         factor = checks.number(f"{key}.factor", term.get("factor", 1))
@@ -168,7 +219,7 @@ class System:
 
     def _jump_term(self, key: str, given: Any) -> dict[str, Any]:
         term = _mapping(key, given, "{from: empty, to: down}")
-        checks.known_keys(key, term, ("from", "to", "factor"))
+        checks.known_keys(key, term, ("from", "to", "factor", "during"))
         ends = {end: self._state(f"{key}.{end}", term.get(end)) for end in ("from", "to")}
         return ends | {"factor": checks.number(f"{key}.factor", term.get("factor", 1), above=0)}
 
@@ -194,11 +245,15 @@ class System:
     def _terms(self, parameter: str) -> Iterator[Term]:
         """Yield a parameter's terms, with each state given by its number."""
         number = list(self.states).index
+
+        def during(term: Mapping[str, Any]) -> tuple[bool, ...]:
+            return tuple(stage in term.get("during", self.stages) for stage in self.stages) or (True,)
+
         for term in self.hamiltonian.get(parameter, ()):
             a, b = term.get("couples") or [term["shifts"]] * 2
-            yield Term(number(a), number(b), term["factor"], is_jump=False)
+            yield Term(number(a), number(b), term["factor"], is_jump=False, during=during(term))
         for term in self.jumps.get(parameter, ()):
-            yield Term(number(term["from"]), number(term["to"]), term["factor"], is_jump=True)
+            yield Term(number(term["from"]), number(term["to"]), term["factor"], is_jump=True, during=during(term))
 
     def _disconnection(self, parameters: Collection[str]) -> str | None:
         """Return the fault, if these parameters' terms leave a state unreachable or the sensor nothing to see."""
@@ -231,6 +286,18 @@ def _mapping(key: str, given: Any, example: str) -> dict[str, Any]:
     mapping = {str(name): value for name, value in (given or {}).items()}
     if len(mapping) < len(given or {}):
         raise QdotError(f"{key} has a name twice, as a number and as text; keep one")
+    return mapping
+
+
+def _named(section: str, given: Any, example: str) -> dict[str, Any]:
+    """Return a section whose keys can serve as names in formulas, in configs and in the columns of a table."""
+    mapping = _mapping(section, given, example)
+    for name in mapping:
+        if not _PARAMETER_NAME.fullmatch(name) or name in _RESERVED:
+            raise QdotError(
+                f"{section}.{name:.80}: a parameter's name is a letter and then letters, digits or _, "
+                "and not kind, bins or error"
+            )
     return mapping
 
 

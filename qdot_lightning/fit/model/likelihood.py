@@ -7,7 +7,7 @@ import numpy as np
 from qdot_lightning.fit.model.detector_parts import PARTS, DetectorPart, Values
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.objective import Objective, Summand
-from qdot_lightning.likelihood.branches import Chain, chain
+from qdot_lightning.likelihood.branches import Branches, Chain, chain
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.recursion import Recursion
 from qdot_lightning.likelihood.smoothing import Filtered
@@ -69,24 +69,33 @@ def _share_their_densities(blocks: Observed, model: Model, rows: np.ndarray) -> 
 
 def chain_and_state_space(model: Model, rows: np.ndarray) -> tuple[Chain, StateSpace]:
     """Return the dot and the detector, for `rows` of coordinates, in the form that the recursion takes."""
-    values, parts = model.decode(rows), [part for name, part in PARTS.items() if name in model.parts]
-    dot, cells = _chain(model, values), min(model.block_samples, _MAX_CELLS)
+    values = model.decode(rows)
+    dot = _chain(model, values)
+    return dot, state_space_of(model, values, dot.branches)
+
+
+def state_space_of(model: Model, values: Values, branches: Branches, origin: np.ndarray | None = None) -> StateSpace:
+    """Return the model's detector for these `values` of its parameters. `origin` is as in `state_space`."""
+    parts, cells = [part for name, part in PARTS.items() if name in model.parts], min(model.block_samples, _MAX_CELLS)
     detector = _detector(values, parts, cells)
     unsettled = values["response_delay"][:, 0] * np.abs(values["theta"]).min(axis=1)
-    form = state_space(detector, dot.branches, 1.0, cells=cells, instant=model.instant, unsettled=unsettled)
+    form = state_space(detector, branches, 1.0, cells=cells, instant=model.instant, unsettled=unsettled, origin=origin)
     if any(part.moves_baseline for part in parts):
         start_variance = _HEAD_START * values["drift_variance"] + values["offset_variance"]
         form.start_covariance[:, -1, -1], form.relock[-1] = start_variance[:, 0], _RELOCK
     counter = model.kind.counter(detector.sensor.signals(model.system.n_levels), model.instant)
-    return dot, form._replace(counter=counter)
+    return form._replace(counter=counter)
+
+
+def has_detours(model: Model) -> bool:
+    """Return whether to allow for two jumps in a block. Blocks of several samples are too short for many of those."""
+    single_means = model.block_samples == 1 and model.kind.analogue and not model.instant
+    return single_means and model.system.n_levels <= _MOST_WITH_DETOURS
 
 
 def _chain(model: Model, values: Values) -> Chain:
     equation, start = model.system.equation, model.free_start(values) if model.has_free_start else None
-    # A detour is two jumps within one block. Blocks of several samples are chosen so short that detours are rare.
-    single_means = model.block_samples == 1 and model.kind.analogue and not model.instant
-    detours = single_means and equation.n_levels <= _MOST_WITH_DETOURS
-    return chain(equation, values["theta"], values["blip_probability"][:, 0], start, detours)
+    return chain(equation, values["theta"], values["blip_probability"][:, 0], start, has_detours(model))
 
 
 def _detector(values: Values, parts: list[DetectorPart], cells: int) -> Detector:

@@ -1,10 +1,11 @@
 """These functions find out which parts of the detector a trace needs, and where their fit should start."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qdot_lightning.fit.model.detector_parts import MEMORY_PARTS, PARTS, TraceScales
-from qdot_lightning.fit.model.likelihood import filtered, log_likelihoods
-from qdot_lightning.fit.model.maximum import ModelMaximum
+from qdot_lightning.fit.model.likelihood import filtered
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.samples.blocks import DITHER
 from qdot_lightning.likelihood.observed import Observed
@@ -24,19 +25,21 @@ def with_parts_started(model: Model, drift_variance: float, parts: frozenset[str
     return model.with_parts(model.possible_parts if parts is None else parts, **values)
 
 
-def hinted_parts(blocks: Observed, white: ModelMaximum) -> frozenset[str]:
-    """Return the parts of which a little improves on a fit in white noise. One pass tries them all."""
-    model = white.model
+def hinted_parts(model: Model, n_blocks: int, gains_of: Callable[[Model, np.ndarray], np.ndarray]) -> frozenset[str]:
+    """Return the parts of which a little improves on `model`, which has been fitted to so many blocks without them.
+
+    One pass tries them all: `gains_of` returns what rows of coordinates of another model gain in log-likelihood.
+    """
     if not model.possible_parts:
         return frozenset()
     # The parts keep the values that they had when switched off.
     full = model.with_parts(model.possible_parts)
-    trace = _trace_scales(model, n_blocks=len(blocks))
+    trace = _trace_scales(model, n_blocks=n_blocks)
     trials = [
         (name, each) for name, part in PARTS.items() if name in full.parts for each in part.trials(trace)
     ]
     rows = np.array([full.changed(**values).coordinates for _, values in trials])
-    gains = log_likelihoods(blocks, full, rows) - white.log_likelihood
+    gains = gains_of(full, rows)
     hinted = frozenset(name for (name, _), gain in zip(trials, gains, strict=True) if gain > _HINT)
     return hinted | MEMORY_PARTS if hinted & MEMORY_PARTS else hinted
 

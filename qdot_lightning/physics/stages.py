@@ -1,0 +1,107 @@
+"""A pulse sequence is a row of stages, and a term of the master equation may act during only some of them.
+
+A trace begins with the first stage, and one that is longer than the sequence repeats it.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qdot_lightning.errors import QdotError
+from qdot_lightning.physics.master_equation import MasterEquation, exponential
+from qdot_lightning.physics.unit_algebra import SECOND, Unit, conversion
+from qdot_lightning.units import parse_seconds, split_quantity
+
+MAX_STAGES = 16  # Each stage adds three parameters of the sensor to a fit.
+
+
+def checked_stages(stages: Mapping[str, Any], conditions: Mapping[str, str]) -> dict[str, str]:
+    """Return each stage's duration as the name of a condition, or as a time with its unit."""
+    if len(stages) > MAX_STAGES:
+        raise QdotError(f"stages lists {len(stages)} stages and the limit is {MAX_STAGES}; merge some")
+    for name, duration in stages.items():
+        if isinstance(duration, str) and duration in conditions:
+            if Unit.of(conditions[duration]).powers != SECOND.powers:
+                raise QdotError(
+                    f"stages.{name} has a clash of units: {duration} is in {conditions[duration]}, which is no time"
+                )
+        elif not (isinstance(duration, str) and (split_quantity(duration) or (0, ""))[1]):
+            known = f", or one of the conditions {', '.join(conditions)}" if conditions else ", or a condition"
+            raise QdotError(f"stages.{name} must be a time with its unit, such as 100 us{known}; got {duration!r:.80}")
+        else:
+            try:
+                parse_seconds(duration)
+            except QdotError as error:
+                raise QdotError(f"stages.{name}: {error}") from error
+    return dict(stages)
+
+
+def durations_s(
+    stages: Mapping[str, str], units: Mapping[str, str], conditions: Mapping[str, np.ndarray], n_traces: int
+) -> np.ndarray:
+    """Return each stage's duration in each trace, (traces, stages). With no stages, there is one that never ends."""
+    columns = []
+    for name, duration in stages.items():
+        if duration not in units:
+            columns.append(np.full(n_traces, parse_seconds(duration)))
+            continue
+        columns.append(np.broadcast_to(conditions[duration] * conversion(duration, units[duration], "s"), n_traces))
+        if columns[-1].min() < 0:
+            raise QdotError(f"the stage {name} cannot last {columns[-1].min():g} s; check the condition {duration}")
+    return np.column_stack(columns or [np.full(n_traces, math.inf)])
+
+
+class StageSpans(NamedTuple):
+    """Each entry is one stage's turn in one trace, in order of time. It runs from sample `begin` up to sample `end`."""
+
+    trace: np.ndarray
+    stage: np.ndarray
+    begin: np.ndarray
+    end: np.ndarray
+
+    @classmethod
+    def of(cls, durations: np.ndarray, lengths: np.ndarray) -> "StageSpans":
+        """Lay stages of these `durations`, (traces, stages) in samples, over traces of these `lengths`.
+
+        Each edge goes to the nearest sample, and a turn that gets no sample is left out.
+        """
+        n_stages, periods = durations.shape[1], durations.sum(axis=1)
+        if periods.min() < n_stages:
+            raise QdotError(
+                f"the whole sequence of stages lasts only {periods.min():.2g} samples; "
+                "check the stages' units and the time step"
+            )
+        counts = np.maximum(np.ceil(lengths / periods), 1).astype(int) * n_stages
+        trace = np.repeat(np.arange(len(lengths)), counts)
+        repeat, stage = np.divmod(np.arange(len(trace)) - np.repeat(np.cumsum(counts) - counts, counts), n_stages)
+        earlier = repeat * np.minimum(periods, lengths)[trace]
+        end = np.rint(np.minimum(earlier + np.cumsum(durations, axis=1)[trace, stage], lengths[trace])).astype(int)
+        begin = np.where(repeat + stage == 0, 0, np.roll(end, 1))
+        return cls(trace, stage, begin, end).chosen(end > begin)
+
+    def chosen(self, which: np.ndarray) -> "StageSpans":
+        return StageSpans(*(column[which] for column in self))
+
+
+def stage_entries(
+    equation: MasterEquation, generators: np.ndarray, durations: np.ndarray, start: np.ndarray | None = None
+) -> np.ndarray:
+    """Return x at the beginning of each stage, (n, stages, D), before anything is measured.
+
+    `generators` is (n, stages, D, D) and `durations` is (n, stages), in matching units. Unless `start` is given it is
+    the system's own. The steady start of a sequence is the state that one whole sequence brings back.
+    """
+    if generators.shape[1] == 1:
+        return (equation.start(generators[:, 0]) if start is None else start)[:, None]
+    propagators = exponential(generators * durations[..., None, None])
+    if start is None:
+        whole = identity = np.eye(generators.shape[-1])
+        for stage in range(generators.shape[1]):
+            whole = propagators[:, stage] @ whole
+        start = equation.start(whole - identity)
+    entries = [start]
+    for stage in range(generators.shape[1] - 1):
+        entries.append((propagators[:, stage] @ entries[-1][..., None])[..., 0])
+    return np.stack(entries, axis=1)
