@@ -11,7 +11,7 @@ from qdot_lightning.fit.levels.refine import SAME_BLOCKS, fit_levels
 from qdot_lightning.fit.levels.resolved import FAINT, are_digitiser_codes, separation
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.model import UNEVEN_NOISE
-from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, hinted_parts, leftover_correlation
+from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
 from qdot_lightning.fit.model.rate_matrices import all_joined
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import Signal
@@ -127,7 +127,7 @@ def _fit_distinct_levels(signal: Signal, guess: Guess, white_only: bool = False)
     def worth_refining(white: TrialFit) -> bool:
         if not _are_distinct(white, _IN_WHITE_NOISE):
             return False
-        return not white_only or not (white.model.parts or hinted_parts(white.blocks, white.maximum))
+        return not white_only or not (white.model.parts or white.hinted_parts())
 
     trial = fit_levels(signal, [guess], all_joined(guess.n_levels), worth_refining)
     if trial is None or not _are_distinct(trial):

@@ -7,12 +7,10 @@ import numpy as np
 
 from qdot_lightning.fit.levels.guess import Guess
 from qdot_lightning.fit.levels.resolved import MIN_SEPARATION, are_resolved, separation, suits_poisson
-from qdot_lightning.fit.model.likelihood import log_likelihoods
 from qdot_lightning.fit.model.maximum import fit_further
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.needed_parts import (
     NOISE_FITS,
-    hinted_parts,
     leftover_correlation,
     with_parts_started,
 )
@@ -73,9 +71,7 @@ def _refined(
     white = trial_fit(signal, simplest, min_samples=guess.min_samples, max_steps=FEW_STEPS)
     if not worth_refining(white):
         return None
-    parts = white.model.parts | hinted_parts(
-        white.model, len(white.blocks), lambda full, rows: log_likelihoods(white.blocks, full, rows) - white.log_likelihood
-    )
+    parts = white.model.parts | white.hinted_parts()
     if not parts and _blocks_suit(white) and white.maximum.converged:
         trial = replace(white, maximum=fit_further(white.blocks, white.maximum))
         return trial if _is_promising(trial) else None

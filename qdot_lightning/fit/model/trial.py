@@ -8,10 +8,10 @@ import numpy as np
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.decode import Decoding, decode
 from qdot_lightning.fit.model.decode_samples import finest_model
-from qdot_lightning.fit.model.likelihood import log_likelihood
+from qdot_lightning.fit.model.likelihood import log_likelihood, log_likelihoods
 from qdot_lightning.fit.model.maximum import ModelMaximum, extend_fit, fit_with_either_sampling
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.needed_parts import with_parts_started
+from qdot_lightning.fit.model.needed_parts import hinted_parts, with_parts_started
 from qdot_lightning.fit.model.optimise import CLOSE, FINAL, RIVAL, ROUGH, Effort
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.likelihood.observed import Observed
@@ -114,6 +114,14 @@ class TrialFit(Fitted):
         """Fit the same model in blocks of about `wanted_samples`. The other arguments are those of `trial_fit`."""
         model = self.model.in_blocks_of(self.signal.raw.allowed_block(wanted_samples))
         return trial_fit(self.signal, model, most_blocks, min_samples)
+
+    def hinted_parts(self) -> frozenset[str]:
+        """Return the parts of the detector of which a little would improve on this fit."""
+
+        def gains_of(full: Model, rows: np.ndarray) -> np.ndarray:
+            return log_likelihoods(self.blocks, full, rows) - self.log_likelihood
+
+        return hinted_parts(self.model, len(self.blocks), gains_of)
 
     def without_needless_parts(self) -> "TrialFit":
         """Switch off the parts of the detector that the trace does not need, and fit again."""
