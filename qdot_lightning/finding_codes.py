@@ -36,6 +36,11 @@ _NO_RATES = {
     ),
     "too_short": _warning("The trace has under 32 samples.", "Use `--pool`."),
     "periodic": _warning("Both levels last a fixed time.", "Check the channel, and look for pulses or hum."),
+    "pulsed": _warning(
+        "The rates follow a clock, or all shots change suddenly at one time where no stage begins. With `--system` or "
+        "`--levels`, the rates are given all the same, as averages.",
+        "Give a system with [stages](experiments.md#stages), or fit one stage with `--between`.",
+    ),
     "too_many_jumps": _warning(
         "The system's dot comes to rest, and the trace keeps jumping.", "Give another system."
     ),
@@ -92,12 +97,12 @@ _UNLIKE_THE_MODEL = {
     ),
     "further_level": _warning(
         "Part of the trace rests at no level, as with a further level, a second dot or a jump of the baseline.",
-        "Look at the plot. Try `--levels`, or fit a piece.",
+        "Look at the plot. Try `--levels`, or fit a piece with `--between`.",
         "The network sees a third level or a second dot.",
     ),
     "moving_baseline": _warning(
         "The baseline moves by over a third of the step within a cycle, as with a further level or a second dot.",
-        "Look at the plot. Try `--levels`, or fit a piece.",
+        "Look at the plot. Try `--levels`, or fit a piece with `--between`.",
     ),
     "noisy_level": _warning(
         "One level is over twice as noisy as another, as a burst of unresolved jumps would make it.",
@@ -110,7 +115,7 @@ _UNLIKE_THE_MODEL = {
     ),
     "rates_drift": _warning(
         "The dwell times of a level differ between sixths of the trace by more than chance and more than 10%.",
-        "Fit shorter pieces.",
+        "Follow the rates with `--window`.",
         "One part of the trace has many more jumps than another.",
     ),
     "scales_disagree": _warning(
@@ -124,7 +129,7 @@ _UNLIKE_THE_MODEL = {
     ),
     "pooled_swept": _warning(
         "`--pool` joined traces at several values of a swept quantity.",
-        "If that quantity changes the rates or the levels, drop `--pool`.",
+        "If that quantity changes the rates or the levels, use `--bins` or a [law](experiments.md#laws).",
     ),
     "held_at_rail": _warning(
         "Runs of the greatest or least value were taken for lost samples, but may be a saturated level.",
@@ -135,7 +140,8 @@ _UNLIKE_THE_MODEL = {
         "Record for longer, or filter it out.",
     ),
     "unsteady_pickup": _warning(
-        "The hum switches or its phase jumps, so some of it is left.", "Fit a piece in which it is steady."
+        "The hum switches or its phase jumps, so some of it is left.",
+        "Fit a piece in which it is steady, with `--between`.",
     ),
     "locked_to_pickup": _warning(
         "The jumps keep time with a periodic signal, so the dot is pulsed or they are pick-up.",
@@ -173,13 +179,17 @@ _DRIVE_AND_SYSTEM = {
         "Check the time step and the prior's units.",
     ),
     "system_contradicted": _warning(
-        "Free rates between the levels fit better, so a fixed or tied rate is wrong, or the levels are the other "
-        "way up.",
+        "Free rates between the levels fit better, so a fixed or tied rate is wrong, a jump is missing, or the "
+        "levels are the other way up. No fidelity is given.",
         "Check the system and `--occupied`.",
+    ),
+    "law_contradicted": _warning(
+        "Free rates in bins of the condition fit better than the law, or the law gives a negative rate.",
+        "Look at the plot's residuals. Add a term to the law, or narrow the sweep.",
     ),
     "not_converged": _warning(
         "A further step of the fit would still move a parameter by over half its error.",
-        "Look at the plot. Fit a steadier piece or a simpler system.",
+        "Look at the plot. Fit a simpler system, or a steadier piece with `--between`.",
     ),
 }
 
@@ -214,7 +224,14 @@ _NOTES = {
     "uneven_steps": _note("The time steps are uneven, so the samples were put on an even grid."),
     "wrapped": _note("The signal wraps round, as a phase or an overflowing integer does, and was unwrapped."),
     "counts": _note("The samples were read as Poisson counts, or as one of two outcomes."),
-    "step_changes": _note("The step between the levels changes along the trace, and was followed."),
+    "step_changes": _note(
+        "The step between the levels changes along the trace or the sweep, and was followed."
+    ),
+    "offset_slides": _note("The sensor's offset moves from trace to trace, and was followed."),
+    "upper_limit": _note("A rate cannot be told from zero, and is far below the others."),
+    "not_derived": _note(
+        "A derived quantity is left out, since a condition that it needs has no single value."
+    ),
     "pickup": _note("Mains hum or another periodic signal was subtracted."),
     "wide_spikes": _note("Excursions far outside the levels were taken for spikes, and left out."),
     "hidden_states": _note("The dwell times of a level are those of several hidden states."),

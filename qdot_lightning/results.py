@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 Z_95 = 1.959964  # A 95% interval reaches so many standard errors to either side.
 # A record has these keys only where they apply.
-_OPTIONAL = ("traces", "readout", "swept", "also_swept")
+_OPTIONAL = ("traces", "readout", "swept", "also_swept", "correlations")
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Parameter:
         high: This is its upper end.
         candidates: A grid or a network chose among these values. For other methods it is None.
         probabilities: These are the posterior probabilities of the candidates.
+        unit: An unknown or a derived quantity that is no rate has this unit, which is "" if its formula hides it. For
+            all that is in 1/s it is None.
     """
 
     value: float
@@ -32,6 +34,7 @@ class Parameter:
     high: float
     candidates: list[float] | None = None
     probabilities: list[float] | None = None
+    unit: str | None = None
 
 
 def is_fixed(parameter: Parameter) -> bool:
@@ -59,10 +62,11 @@ class Estimate:
         log_likelihood: This is the log-likelihood that the fit reached.
         converged: This says whether the fit converged.
         traces: If traces were pooled, this lists each one's `source` and `index`, and the probability of each state
-            at its `start`.
-        readout: If that start is a spin to be read, this holds the `fidelity` and the `threshold_fidelity`.
+            at its `start`. If a stage reads a spin, `read` has the probability that the spin was up then.
+        readout: If the traces read a spin, this holds the `fidelity` and the `threshold_fidelity`.
         swept: If the file holds a swept quantity, this holds its `name`, its `unit` and this trace's `value`.
         also_swept: If it holds several, this lists the others in the same form.
+        correlations: For the fit, `correlations[a][b]` is the correlation of the errors of two fitted parameters.
     """
 
     method: str
@@ -83,6 +87,7 @@ class Estimate:
     readout: dict[str, float] | None = None
     swept: dict[str, Any] | None = None
     also_swept: list[dict[str, Any]] | None = None
+    correlations: dict[str, dict[str, float]] | None = None
     # Tables and plots need to know what was taken as given. These two are not fields, so `asdict` gives plain data.
     _system: InitVar["System | None"] = None
     _occupied: InitVar[str] = "low"

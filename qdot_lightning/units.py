@@ -89,3 +89,10 @@ def format_si(value: float, unit: str, digits: int = 3) -> str:
     if power not in _PREFIXES:
         return f"{value:.{digits}g} {unit}".rstrip()
     return f"{float(rounded) / 10.0**power:.{max(digits, 3)}g} {_PREFIXES[power]}{unit}".rstrip()
+
+
+def format_quantity(value: float, unit: str, digits: int = 4) -> str:
+    """Format a value in any declared unit. Only a unit that has no prefix or power of its own gets an SI prefix."""
+    if unit in ("V", "A", "s", "K", "T", "eV", "W", "J"):
+        return format_si(value, unit, digits)
+    return f"{value:.{digits}g} {'' if unit == '1' else unit}".rstrip()

@@ -33,7 +33,7 @@ ORDERS = {
     ],
     "fit": [
         *["samples", "model", "task", "levels", "dynamics", "uncertainty", "checks", "output"],
-        *["pipeline", "calibration"],
+        *["pipeline", "experiment", "calibration"],
     ],
     "io.readers": ["core", "channels", "text", "formats", "recording", "read", "describe"],
     "estimators": [

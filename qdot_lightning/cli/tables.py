@@ -1,13 +1,15 @@
 """These functions format results as text for people, and as rows for a CSV file."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from qdot_lightning.physics.presets import load_system
 from qdot_lightning.physics.structure import same_dynamics
 from qdot_lightning.results import Estimate, Parameter, is_fixed, where_swept
-from qdot_lightning.units import format_si
+from qdot_lightning.units import format_quantity, format_si
 
+_STRONG = 0.7  # The table shows a correlation only if it is stronger than this.
 _LONGEST_LIST = 12  # A longer list would not fit on a line, so only its length is shown.
 
 
@@ -26,6 +28,12 @@ def estimate_text(estimate: Estimate, numbered: bool) -> str:
         rows.append(("levels", ", ".join(f"{level:.6g}" for level in estimate.levels)))
     if not _parameters_are_level_rates(estimate):
         rows += [(f"level {i} to {j}", _interval(rate, "Hz")) for i, j, rate in _rates(estimate) if rate.high]
+    pairs = ((a, b, r) for a, row in (estimate.correlations or {}).items() for b, r in row.items() if a < b)
+    derived = estimate.assumed[0].derived if estimate.assumed[0] else {}
+    if strong := [
+        f"{a} and {b} {r:+.2f}" for a, b, r in pairs if abs(r) > _STRONG and not {a, b} & derived.keys()
+    ]:
+        rows.append(("correlated", ", ".join(strong[:_LONGEST_LIST])))
     if starts := [each["start"] for each in estimate.traces or () if each["start"]]:
         shares = (f"{state} {sum(each[state] for each in starts) / len(starts):.1%}" for state in starts[0])
         rows.append(("start", ", ".join(shares)))
@@ -52,7 +60,12 @@ def _parameters_are_level_rates(estimate: Estimate) -> bool:
 
 
 def _interval(parameter: Parameter, unit: str, fixed: bool = False) -> str:
-    value, low, high = (format_si(x, unit) for x in (parameter.value, parameter.low, parameter.high))
+    written = (
+        partial(format_si, unit=unit)
+        if parameter.unit is None
+        else partial(format_quantity, unit=parameter.unit)
+    )
+    value, low, high = map(written, (parameter.value, parameter.low, parameter.high))
     return f"{value:>13}   " + ("fixed" if fixed else f"95%: {low} to {high}")
 
 
@@ -84,9 +97,9 @@ def estimate_row(estimate: Estimate) -> list[dict[str, Any]]:
 
 
 def _columns(parameters: Mapping[str, Parameter]) -> dict[str, float]:
-    """Return three cells for each parameter: its value and the ends of its interval, in 1/s."""
+    """Return three cells for each parameter: its value and the ends of its interval. Their names say if they are in 1/s."""
     return {
-        f"{name}{suffix}_per_s": getattr(parameter, field)
+        f"{name}{suffix}{'_per_s' if parameter.unit is None else ''}": getattr(parameter, field)
         for name, parameter in parameters.items()
         for suffix, field in (("", "value"), ("_low", "low"), ("_high", "high"))
     }

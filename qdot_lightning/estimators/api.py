@@ -1,7 +1,7 @@
 """`estimate` and `decode` take files or an array, run any of the methods, and return a list of results."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Method
-from qdot_lightning.estimators.batches.pool import pooled
+from qdot_lightning.estimators.batches.conditions import checked_conditions
+from qdot_lightning.estimators.batches.cut import Cut
+from qdot_lightning.estimators.batches.pool import Pooling, pooled
 from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
 from qdot_lightning.estimators.batches.stream import Answer, Answers, each_trace
 from qdot_lightning.estimators.decoding import Decoded, decoded, pieces
@@ -27,7 +29,7 @@ from qdot_lightning.wording import option
 if TYPE_CHECKING:
     from qdot_lightning.training.checkpoint import Checkpoint
 
-_MOST_JOBS = 1024
+_MOST_JOBS, _MOST_BINS = 1024, 10_000
 _FOR_READING = ("dt_s", "channel", "dtype", "time_column", "time_unit", "run")  # These go to the readers.
 
 
@@ -53,6 +55,10 @@ def estimate(
     time_column: str | None = None,
     time_unit: str | None = None,
     run: int | str | None = None,
+    conditions: Mapping[str, Any] | None = None,
+    between_s: tuple[float | None, float | None] | None = None,
+    window_s: float | None = None,
+    bins: int | None = None,
 ) -> list[Estimate]:
     """Estimate the rates of each trace, with 95% intervals and with warnings where they should not be trusted.
 
@@ -79,9 +85,15 @@ def estimate(
         time_column: The column or array that holds the times, by name or by its number from 1.
         time_unit: The unit of those times, such as "ms".
         run: The run of a QCoDeS database, by its id, GUID or name.
+        conditions: This maps a system's conditions to one value, or to one for each trace or each file. A number is in
+            the declared unit, and a text such as "3 mV" brings its own. The others come from what the files sweep.
+        between_s: Use only this stretch of each trace, in seconds from its first sample.
+        window_s: Cut each trace into windows of so many seconds, and give an estimate for each.
+        bins: Pool the traces in so many bins of the swept quantity, and give an estimate for each.
 
     Returns:
-        The list has an estimate for each trace, in order. Rates are in 1/s, and Ω in rad/s.
+        The list has an estimate for each trace, in order. A system with conditions or stages pools all traces, and
+        gives one. Rates are in 1/s, and Ω in rad/s.
 
     Raises:
         QdotError: It is raised at the first bad file or argument.
@@ -167,12 +179,31 @@ class Request(SimpleNamespace):
             else checks.whole(option("jobs"), self.jobs, at_most=_MOST_JOBS)
         )
         options = {name: getattr(self, name) for name in _FOR_READING}
-        opened = recordings(source, shots=checks.flag("pool", self.pool), **options)
-        method = self._method()
-        if self.pool:
-            assert isinstance(method, FitMethod)
-            return pooled(opened, method)
+        cut, method = Cut.of(self.between_s, self.window_s), self._method()
+        pooling = self._pooling(method, jobs)
+        opened = map(cut, recordings(source, shots=pooling is not None, **options))
+        if pooling:
+            return pooled(opened, method, pooling)
         return each_trace(opened, method, n_sources=len(paths_of(source)), jobs=jobs, decoded=n_decoded)
+
+    def _pooling(self, method: Method, jobs: int) -> Pooling | None:
+        """Return how the traces are to be pooled, or None if each is to stand alone."""
+        system = method.system if method.system and method.system.is_experiment else None
+        bins = None if self.bins is None else checks.whole(option("bins"), self.bins, at_most=_MOST_BINS)
+        if self.conditions and not (system or bins):
+            raise QdotError(
+                f"{option('conditions')} is for a system with conditions, such as {option('system', 'fermi')}, "
+                f"or for {option('bins')}"
+            )
+        if system and system.stages and self.window_s is not None:
+            raise QdotError(
+                f"a window would not begin with the first stage of {system.name}; drop {option('window_s')}"
+            )
+        is_free = bins and not (system and system.needed_conditions)
+        conditions = checked_conditions(self.conditions, None if is_free else system)
+        if method.name == "network" or not (checks.flag("pool", self.pool) or system or bins):
+            return None
+        return Pooling(conditions, bins, self.window_s is not None, jobs)
 
     def _method(self) -> Method:
         """Build the method that the arguments ask for, and refuse arguments that belong to another."""
@@ -187,8 +218,8 @@ class Request(SimpleNamespace):
             )
         if name == "fit":
             return FitMethod(self.system, side, self.levels)
-        if self.pool or self.levels is not None:
-            for_fit = option("pool", True) if self.pool else option("levels")
+        if self.pool or self.levels is not None or self.bins is not None:
+            for_fit = option("pool", True) if self.pool else option("levels" if self.bins is None else "bins")
             other = option("method", "bayes") if name == "bayes" else option("checkpoint")
             raise QdotError(f"{for_fit} is for the fit; drop it, or drop {other}")
         if name == "bayes":

@@ -1,7 +1,7 @@
 """All methods have one interface: a batch of traces goes in, and an outcome for each trace comes out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +21,7 @@ class Batch:
 
     If a trace's time steps are uneven, `times` has its sample times in units of `dt_s`. The first `decoded` traces are
     to be decoded, so they need a fit whatever the method. The work on a long trace may use `threads` threads.
+    `pulsed` holds the warning, if any, that the traces are pulsed shots.
     """
 
     traces: np.ndarray
@@ -28,6 +29,7 @@ class Batch:
     times: Sequence[np.ndarray | None]
     decoded: int = 0
     threads: int = 1
+    pulsed: tuple[Finding, ...] = ()
 
     def __len__(self) -> int:
         return len(self.traces)
@@ -68,6 +70,18 @@ class Method(ABC):
     @abstractmethod
     def __call__(self, batch: Batch) -> list[Outcome]:
         """Return an outcome for each trace of a batch that has passed `require_usable`."""
+
+    def pooled(
+        self,
+        traces: Sequence[np.ndarray],
+        dt_s: float,
+        times: Sequence[np.ndarray | None],
+        conditions: Mapping[str, np.ndarray],
+        n_bins: int | None,
+        threads: int,
+    ) -> Outcome:
+        """Return one outcome for all the traces. `conditions` have a value for each, and a law is shown in `n_bins`."""
+        raise NotImplementedError
 
     def require_usable(self, n_samples: int, dt_s: float) -> None:  # noqa: B027
         """Raise a QdotError if the method cannot take traces of this length or time step."""

@@ -57,10 +57,10 @@ def pieces(answer: Answer, number: int) -> Iterator[Piece]:
 
     def seconds(places: np.ndarray) -> np.ndarray:
         if trace.times is None:
-            return places * dt_s
-        return (trace.times[np.minimum(places, length - 1)] + (places == length)) * dt_s
+            return trace.start_s + places * dt_s
+        return trace.start_s + (trace.times[np.minimum(places, length - 1)] + (places == length)) * dt_s
 
-    if fit is None or fit.solution is None:
+    if fit is None or not fit.has_levels:
         for start in range(0, length, _PIECE):
             places = np.arange(start, min(start + _PIECE, length))
             states, nothing = np.full(len(places), NO_LEVEL, np.int8), np.empty((len(places), 0), np.float32)

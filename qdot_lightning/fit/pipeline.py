@@ -21,6 +21,10 @@ from qdot_lightning.wording import option
 
 
 def _fit(task: FitTask) -> Fit:
+    if task.system and task.system.is_experiment:
+        raise QdotError(
+            f"the system {task.system.name} has conditions or stages, which only `estimate` can fit"
+        )
     try:
         interpretations = interpret_samples(task.traces)
         levels = find_levels(task, interpretations)
@@ -63,10 +67,22 @@ def fit_pooled(
     times: Sequence[np.ndarray | None] | None = None,
 ) -> Fit:
     """Fit one dot, one detector and one start to many traces of any lengths. The arguments are as in `fit_trace`."""
+    return _fit(pooled_task(traces, dt_s, system, occupied, levels, times))
+
+
+def pooled_task(
+    traces: Sequence[np.ndarray],
+    dt_s: float,
+    system: SystemLike,
+    occupied: str,
+    levels: int | None,
+    times: Sequence[np.ndarray | None] | None,
+) -> FitTask:
+    """Check the arguments of `fit_pooled`, and join its traces."""
     if not len(traces) or not all(len(trace) for trace in traces):
         raise QdotError("pooling needs one or more traces, and samples in each")
     joined = JoinedTraces.of(traces, times or [None] * len(traces), pooled=True)
-    return _fit(_checked_task(joined, dt_s, system, occupied, levels))
+    return _checked_task(joined, dt_s, system, occupied, levels)
 
 
 def checked_levels(levels: int | None, system: System | None) -> int | None:

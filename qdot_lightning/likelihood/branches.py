@@ -84,7 +84,8 @@ class Chain(NamedTuple):
         """Take each run of `n_sets` candidates for the sets of one candidate."""
         n = len(self.transfers) // n_sets
         return self._replace(
-            transfers=self.transfers.reshape(n, -1, *self.transfers.shape[2:]), start=self.start.reshape(n, -1)
+            transfers=self.transfers.reshape(n, -1, *self.transfers.shape[2:]),
+            start=self.start.reshape(n, -1),
         )
 
 

@@ -134,7 +134,9 @@ class Recursion(Filter):
         beliefs = np.zeros((len(form.step), sensor_sets, ages, n_levels, 1 + m, 1 + m))
         beliefs[..., 0, 1:] = form.start_mean.reshape(len(form.step), sensor_sets, 1, n_levels, m)
         beliefs[..., 1:, 1:] = form.start_covariance[:, None, None, None]
-        self._scratch_size = max(state[0, 0].size, beliefs[0, 0].size, len(chain.branches.source) * (3 + m) ** 2)
+        self._scratch_size = max(
+            state[0, 0].size, beliefs[0, 0].size, len(chain.branches.source) * (3 + m) ** 2
+        )
         self._state, self._beliefs = self._pack(state[:, 0]), self._pack(beliefs[:, 0])
         self._state_0, self._beliefs_0 = self._pack(state), self._pack(beliefs)
         self._counter, self._branches = form.counter, chain.branches

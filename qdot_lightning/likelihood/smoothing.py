@@ -100,7 +100,9 @@ def _backward(
             weights[branch] = 0.0
         total, own = 1e-300, np.uint64(sets[t] if t < len(sets) else 0)
         for k in range(len(terms)):
-            terms[k] = future[places[1, k]] * entries[own, k] * history[t, np.uint64(n_coordinates) + places[0, k]]
+            terms[k] = (
+                future[places[1, k]] * entries[own, k] * history[t, np.uint64(n_coordinates) + places[0, k]]
+            )
             weight = terms[k] * history[t, places[2, k]]
             weights[places[0, k]] += weight
             total += weight

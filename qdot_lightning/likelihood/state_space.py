@@ -55,7 +55,9 @@ class StateSpace(NamedTuple):
             each.reshape(n, n_sets * each.shape[1], *each.shape[2:])
             for each in (self.mean, self.covariance, self.start_mean)
         )
-        step, start_covariance, spikes = (each[::n_sets] for each in (self.step, self.start_covariance, self.spikes))
+        step, start_covariance, spikes = (
+            each[::n_sets] for each in (self.step, self.start_covariance, self.spikes)
+        )
         return StateSpace(step, mean, covariance, start_mean, start_covariance, spikes, self.relock)
 
     def in_units(self, origin: float, unit: float) -> "StateSpace":

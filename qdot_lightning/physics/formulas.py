@@ -26,7 +26,10 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: np.positive,
 }
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "sinh", "cosh", "tanh")},
+    **{
+        name: getattr(np, name)
+        for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "sinh", "cosh", "tanh")
+    },
     "fermi": lambda u: np.exp(-np.logaddexp(0, u)),
     "bose": lambda u: 1 / np.expm1(u),
     "min": np.minimum,
@@ -55,7 +58,9 @@ class Formula:
         self._check(self._tree, known)
 
     def _parsed(self) -> ast.expr:
-        too_large = f"{self._key} is too large: a formula has at most {_LONGEST} characters and {_MOST_PARTS} parts"
+        too_large = (
+            f"{self._key} is too large: a formula has at most {_LONGEST} characters and {_MOST_PARTS} parts"
+        )
         if len(self.text) > _LONGEST:
             raise QdotError(too_large)
         try:
@@ -63,7 +68,9 @@ class Formula:
                 # The parser would take all that follows a # for a comment.
                 tree = ast.parse(self.text.replace("#", "?"), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise QdotError(f"{self._key} is not a formula: {self.text!r:.80}; check its brackets and signs") from error
+            raise QdotError(
+                f"{self._key} is not a formula: {self.text!r:.80}; check its brackets and signs"
+            ) from error
         if sum(isinstance(part, ast.expr) for part in ast.walk(tree)) > _MOST_PARTS:
             raise QdotError(too_large)
         return tree
@@ -71,7 +78,9 @@ class Formula:
     def _check(self, part: ast.expr, known: Collection[str]) -> None:
         """Refuse all but arithmetic, and gather the names."""
         match part:
-            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool) and abs(value) < 1e300:
+            case ast.Constant(value=int() | float() as value) if (
+                not isinstance(value, bool) and abs(value) < 1e300
+            ):
                 pass
             case ast.Name(id=name):
                 self._require_among(name, [*known, *CONSTANTS], "name")
@@ -119,7 +128,9 @@ class Formula:
             case ast.Call(func=ast.Name(id="sqrt")):
                 return FormulaUnit(own[0].unit ** 0.5, certain)
             case ast.BinOp(op=ast.Mult() | ast.Div() as sign):
-                return FormulaUnit(own[0].unit * own[1].unit ** (-1 if isinstance(sign, ast.Div) else 1), certain)
+                return FormulaUnit(
+                    own[0].unit * own[1].unit ** (-1 if isinstance(sign, ast.Div) else 1), certain
+                )
             case ast.BinOp(op=ast.Pow(), right=exponent):
                 alike(own[1], FormulaUnit(NUMBER))
                 is_number = not any(isinstance(each, ast.Name) for each in ast.walk(exponent))
@@ -128,9 +139,13 @@ class Formula:
                 if math.isfinite(power):
                     return FormulaUnit(own[0].unit ** power, own[0].certain)
                 return FormulaUnit(NUMBER, certain=own[0] == FormulaUnit(NUMBER))
-        if len(own) == 2:  # It is a sum, a difference, or the least or greatest of two. A bare 1 suits any unit there.
+        if (
+            len(own) == 2
+        ):  # It is a sum, a difference, or the least or greatest of two. A bare 1 suits any unit there.
             bare = (isinstance(each, ast.Constant) for each in _operands(part))
-            return alike(*(each._replace(certain=each.certain and not b) for each, b in zip(own, bare, strict=True)))
+            return alike(
+                *(each._replace(certain=each.certain and not b) for each, b in zip(own, bare, strict=True))
+            )
         return alike(own[0], FormulaUnit(NUMBER))
 
     def common_unit(self, place: str, one: FormulaUnit, other: FormulaUnit) -> FormulaUnit:

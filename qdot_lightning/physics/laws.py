@@ -16,7 +16,9 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.formulas import CONSTANTS, FUNCTIONS, Formula, FormulaUnit
 from qdot_lightning.physics.unit_algebra import PER_SECOND, Unit
 
-_MOST_NAMES = 40  # Each section lists at most so many names, since every unknown costs a likelihood in each step.
+_MOST_NAMES = (
+    40  # Each section lists at most so many names, since every unknown costs a likelihood in each step.
+)
 
 
 class Laws:
@@ -41,7 +43,9 @@ class Laws:
         self._parameters, self.fitted = parameters, (*unknowns, *(p for p in parameters if p not in laws))
         self.units = {**conditions, **unknowns, **dict.fromkeys(parameters, "1/s")}
         self.formulas = {name: Formula(f"laws.{name}", text, list(self.units)) for name, text in laws.items()}
-        self.formulas |= {name: Formula(f"derived.{name}", text, list(self.units)) for name, text in derived.items()}
+        self.formulas |= {
+            name: Formula(f"derived.{name}", text, list(self.units)) for name, text in derived.items()
+        }
         self.derived = tuple(derived)
         try:
             graphlib.TopologicalSorter({name: each.names for name, each in self.formulas.items()}).prepare()
@@ -51,7 +55,9 @@ class Laws:
         used = self.inputs(laws)
         self.conditions = tuple(name for name in conditions if name in used)
         if idle := [name for name in unknowns if name not in used]:
-            raise QdotError(f"unknowns.{idle[0]} stands in no law, so nothing could determine it; use it or drop it")
+            raise QdotError(
+                f"unknowns.{idle[0]} stands in no law, so nothing could determine it; use it or drop it"
+            )
         units = {name: FormulaUnit(Unit.of(text)) for name, text in self.units.items()}
         for name, formula in self.formulas.items():
             own = formula.unit(units)
@@ -85,15 +91,21 @@ class Laws:
     def theta_per_s(self, given: Mapping[str, ArrayLike]) -> np.ndarray:
         """Return the system's parameters along a last axis, after the common shape of the `given` arrays."""
         shape, known = np.broadcast_shapes(*map(np.shape, given.values())), dict(given)
-        return np.stack([np.broadcast_to(self._value(name, known), shape) for name in self._parameters], axis=-1)
+        return np.stack(
+            [np.broadcast_to(self._value(name, known), shape) for name in self._parameters], axis=-1
+        )
 
 
 def _require_own_names(parameters: Sequence[str], sections: Mapping[str, Mapping[str, Any]]) -> None:
-    taken = dict.fromkeys(parameters, "a parameter") | dict.fromkeys([*FUNCTIONS, *CONSTANTS], "part of formulas")
+    taken = dict.fromkeys(parameters, "a parameter") | dict.fromkeys(
+        [*FUNCTIONS, *CONSTANTS], "part of formulas"
+    )
     for section, names in sections.items():
         if len(names) > _MOST_NAMES:
             raise QdotError(f"{section} lists {len(names)} names and the limit is {_MOST_NAMES}; drop some")
         for name in names:
             if name in taken or keyword.iskeyword(name):
-                raise QdotError(f"{section}.{name}: that name is {taken.get(name, 'reserved')} already; rename it")
+                raise QdotError(
+                    f"{section}.{name}: that name is {taken.get(name, 'reserved')} already; rename it"
+                )
             taken[name] = f"under {section}"

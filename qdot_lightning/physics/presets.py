@@ -91,7 +91,9 @@ def system_to_config(system: System) -> dict[str, Any]:
     if system.is_experiment:
         return {"format_version": SYSTEM_VERSION, **asdict(system)}
     # Any other system is stored in version 1, so that its config equals one that release 2 stored.
-    return {"format_version": 1} | {key: value for key, value in asdict(system).items() if key not in EXPERIMENT_KEYS}
+    return {"format_version": 1} | {
+        key: value for key, value in asdict(system).items() if key not in EXPERIMENT_KEYS
+    }
 
 
 def system_from_config(section: Mapping[str, Any]) -> System:

@@ -28,8 +28,12 @@ def checked_stages(stages: Mapping[str, Any], conditions: Mapping[str, str]) -> 
                     f"stages.{name} has a clash of units: {duration} is in {conditions[duration]}, which is no time"
                 )
         elif not (isinstance(duration, str) and (split_quantity(duration) or (0, ""))[1]):
-            known = f", or one of the conditions {', '.join(conditions)}" if conditions else ", or a condition"
-            raise QdotError(f"stages.{name} must be a time with its unit, such as 100 us{known}; got {duration!r:.80}")
+            known = (
+                f", or one of the conditions {', '.join(conditions)}" if conditions else ", or a condition"
+            )
+            raise QdotError(
+                f"stages.{name} must be a time with its unit, such as 100 us{known}; got {duration!r:.80}"
+            )
         else:
             try:
                 parse_seconds(duration)
@@ -47,9 +51,13 @@ def durations_s(
         if duration not in units:
             columns.append(np.full(n_traces, parse_seconds(duration)))
             continue
-        columns.append(np.broadcast_to(conditions[duration] * conversion(duration, units[duration], "s"), n_traces))
+        columns.append(
+            np.broadcast_to(conditions[duration] * conversion(duration, units[duration], "s"), n_traces)
+        )
         if columns[-1].min() < 0:
-            raise QdotError(f"the stage {name} cannot last {columns[-1].min():g} s; check the condition {duration}")
+            raise QdotError(
+                f"the stage {name} cannot last {columns[-1].min():g} s; check the condition {duration}"
+            )
     return np.column_stack(columns or [np.full(n_traces, math.inf)])
 
 
@@ -75,9 +83,13 @@ class StageSpans(NamedTuple):
             )
         counts = np.maximum(np.ceil(lengths / periods), 1).astype(int) * n_stages
         trace = np.repeat(np.arange(len(lengths)), counts)
-        repeat, stage = np.divmod(np.arange(len(trace)) - np.repeat(np.cumsum(counts) - counts, counts), n_stages)
+        repeat, stage = np.divmod(
+            np.arange(len(trace)) - np.repeat(np.cumsum(counts) - counts, counts), n_stages
+        )
         earlier = repeat * np.minimum(periods, lengths)[trace]
-        end = np.rint(np.minimum(earlier + np.cumsum(durations, axis=1)[trace, stage], lengths[trace])).astype(int)
+        end = np.rint(
+            np.minimum(earlier + np.cumsum(durations, axis=1)[trace, stage], lengths[trace])
+        ).astype(int)
         begin = np.where(repeat + stage == 0, 0, np.roll(end, 1))
         return cls(trace, stage, begin, end).chosen(end > begin)
 

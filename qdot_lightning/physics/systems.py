@@ -16,7 +16,7 @@ from qdot_lightning.physics.levels import reachable
 from qdot_lightning.physics.master_equation import MasterEquation, Term
 from qdot_lightning.physics.stages import checked_stages
 from qdot_lightning.physics.unit_algebra import checked_unit, in_unit
-from qdot_lightning.units import format_si, parse_rates_mhz
+from qdot_lightning.units import format_quantity, format_si, parse_rates_mhz
 
 # Larger systems are refused, because the cost of the likelihood grows as the fourth power of the number of states.
 MAX_LEVELS, MAX_STATES = 8, 12
@@ -112,6 +112,13 @@ class System:
         """Return whether the system has any of the `EXPERIMENT_KEYS`, so that all its traces are fitted together."""
         return any(getattr(self, key) for key in EXPERIMENT_KEYS)
 
+    @property
+    def needed_conditions(self) -> list[str]:
+        """Return the conditions on which a law or the duration of a stage depends."""
+        return [
+            name for name in self.conditions if name in (*self.formulas.conditions, *self.stages.values())
+        ]
+
     @cached_property
     def formulas(self) -> Laws:
         return Laws(self.parameters, self.conditions, self.unknowns, self.laws, self.derived)
@@ -130,12 +137,22 @@ class System:
         """Return the parameters to which the prior gives a single value, with that value in MHz."""
         return {name: values[0] for name, values in self.prior.items() if len(values) == 1}
 
+    @property
+    def ranges(self) -> dict[str, np.ndarray]:
+        """Return the least and the greatest value of each name in the prior, in 1/s or else in its declared unit."""
+        return {
+            name: np.array([values[0], values[-1]]) * (1e6 if self.formulas.is_rate(name) else 1)
+            for name, values in self.prior.items()
+        }
+
     def is_shift(self, parameter: str) -> bool:
         """Return whether the parameter only shifts energies, so that it may be negative."""
         return parameter in self.hamiltonian and all("shifts" in term for term in self.hamiltonian[parameter])
 
     def format(self, parameter: str, per_s: float) -> str:
         """Format a value for people. A term of the Hamiltonian is in rad/s, since Hz would invite a factor 2π."""
+        if parameter in (*self.unknowns, *self.derived) and not self.formulas.is_rate(parameter):
+            return format_quantity(per_s, self.formulas.units[parameter])
         return format_si(per_s, "rad/s" if parameter in self.hamiltonian else "Hz")
 
     @cached_property
@@ -154,14 +171,18 @@ class System:
         """Return the distinct values in MHz, ascending, of each parameter in `given`. Errors refer to it as `key`."""
         given = _mapping(key, given, "{gamma_in: [1, 6]}")
         if with_law := given.keys() & self.laws.keys():
-            raise QdotError(f"{key}.{with_law.pop()} has a law; give values for the unknowns of that law instead")
+            raise QdotError(
+                f"{key}.{with_law.pop()} has a law; give values for the unknowns of that law instead"
+            )
         checks.known_keys(key, given, self.formulas.fitted)
         checked = {}
         for name, entry in given.items():
             where, entry = f"{key}.{name}", entry.tolist() if hasattr(entry, "tolist") else entry
             listed = entry if isinstance(entry, list | tuple | range) else [entry]
             is_rate = self.formulas.is_rate(name)
-            values = sorted(_megahertz(where, listed) if is_rate else in_unit(where, listed, self.unknowns[name]))
+            values = sorted(
+                _megahertz(where, listed) if is_rate else in_unit(where, listed, self.unknowns[name])
+            )
             if not values or len(set(values)) < len(values):
                 raise QdotError(f"{where} must list distinct values, got {entry!r:.80}")
             if values[0] < 0 and not self.is_shift(name) and name not in self.unknowns:
@@ -194,7 +215,11 @@ class System:
             return {}
         if not self.stages:
             raise QdotError(f"{key}.during needs stages; list them, as in stages: {{read: 300 us}}")
-        listed = term["during"] if isinstance(term["during"], list | tuple) and term["during"] else [term["during"]]
+        listed = (
+            term["during"]
+            if isinstance(term["during"], list | tuple) and term["during"]
+            else [term["during"]]
+        )
         named = [checks.one_of(f"{key}.during", stage, self.stages) for stage in listed]
         return {"during": [stage for stage in self.stages if stage in named]}
 
@@ -253,7 +278,9 @@ class System:
             a, b = term.get("couples") or [term["shifts"]] * 2
             yield Term(number(a), number(b), term["factor"], is_jump=False, during=during(term))
         for term in self.jumps.get(parameter, ()):
-            yield Term(number(term["from"]), number(term["to"]), term["factor"], is_jump=True, during=during(term))
+            yield Term(
+                number(term["from"]), number(term["to"]), term["factor"], is_jump=True, during=during(term)
+            )
 
     def _disconnection(self, parameters: Collection[str]) -> str | None:
         """Return the fault, if these parameters' terms leave a state unreachable or the sensor nothing to see."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from qdot_lightning.cli.commands import flags
 from qdot_lightning.errors import QdotError
-from qdot_lightning.units import parse_rates_mhz
+from qdot_lightning.units import parse_rates_mhz, split_quantity
 
 SUMMARY = "estimate the parameters of each trace in the files"
 
@@ -31,6 +31,16 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--detector", metavar="NAME_OR_YAML", help="the detector, for bayes")
     parser.add_argument("--levels", type=int, metavar="N", help="for the fit (default: by the evidence)")
     parser.add_argument("--pool", action="store_true", help="fit all traces of all files together")
+    flags.add_conditions(parser)
+    parser.add_argument(
+        "--between", metavar="A,B", help="use only this stretch of each trace, such as 450us,1120us"
+    )
+    parser.add_argument(
+        "--window", metavar="T", help="give a record for each window of this length, such as 10s"
+    )
+    parser.add_argument(
+        "--bins", type=int, metavar="N", help="pool the traces in N bins of the swept quantity"
+    )
     parser.add_argument("--jobs", type=int, metavar="N", help="the cores to use (default: all)")
     parser.add_argument(
         "--states", metavar="OUT.npy|.csv|.zarr", help="write the decoded level of every sample"
@@ -55,10 +65,26 @@ def run(options: Namespace) -> int:
         **flags.given(
             options, "checkpoint", "method", "system", "detector", "allow", "levels", "pool", "jobs"
         ),
-        **flags.given(options, "states", "dwells", "overwrite"),
+        **flags.given(options, "states", "dwells", "overwrite", "bins"),
+        conditions=flags.conditions(options.condition),
+        between_s=_between(options.between),
+        window_s=flags.seconds("--window", options.window),
         grid=_grid(options.grid),
     )
     return report_estimates(options.files, request, as_json=options.json, csv=options.csv, plot=options.plot)
+
+
+def _between(text: str | None) -> tuple[float | None, float | None] | None:
+    """Convert the value of `--between` to seconds. An end that is left out is that of the trace."""
+    if text is None:
+        return None
+    if text.count(",") != 1:
+        raise QdotError(f"--between takes two times, such as 450us,1120us; got {text!r:.80}")
+    begin, end = (each.strip() for each in text.split(","))
+    is_zero = (split_quantity(begin) or (1, ""))[0] == 0
+    return None if is_zero else flags.seconds("--between", begin or None), flags.seconds(
+        "--between", end or None
+    )
 
 
 def _grid(items: Sequence[str] | None) -> dict[str, list[float]] | None:

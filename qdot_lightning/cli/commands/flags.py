@@ -1,10 +1,13 @@
 """These functions declare the flags that several commands share, and turn their values into Python's arguments."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from typing import Any
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.units import parse_seconds
+
+SYSTEMS = "driven, telegraph, detuned, double_dot, blockade, spin_readout, thermal_readout, fermi, spin_t1"
 
 
 def add_json(parser: ArgumentParser) -> None:
@@ -27,7 +30,7 @@ def add_trace_options(parser: ArgumentParser) -> None:
         "--system",
         metavar="NAME_OR_YAML",
         default="auto",
-        help="auto (the default), driven, telegraph, detuned, double_dot, blockade, spin_readout or a file",
+        help=f"auto (the default), {SYSTEMS} or a file",
     )
     parser.add_argument("--dt", help="the time step, such as 10ns, where the file has none")
     parser.add_argument("--channel", metavar="NAME", help="the channel to read; A,B takes two as I and Q")
@@ -43,6 +46,30 @@ def add_allow(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--allow", action="append", metavar="MODULE.CLASS", help="let a checkpoint import this custom network"
     )
+
+
+def add_conditions(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--condition",
+        action="append",
+        metavar="NAME=V,...",
+        help="a condition of the system, such as lever_arm=0.1 or wait=1ms,2ms; one value, or one for each trace or file",
+    )
+
+
+def conditions(items: Sequence[str] | None) -> dict[str, list[str]] | None:
+    """Split the values of `--condition`. They stay text, since each may have a unit."""
+    found = {}
+    for item in items or ():
+        name, sign, values = item.partition("=")
+        if not (name and sign and values):
+            raise QdotError(f"--condition takes a name and values, such as gate=1mV,2mV; got {item!r:.80}")
+        if name in found:
+            raise QdotError(
+                f"--condition gives {name:.80} twice; list its values once, with commas between them"
+            )
+        found[name] = values.split(",")
+    return found or None
 
 
 def seconds(flag: str, text: str | None) -> float | None:

@@ -14,6 +14,9 @@ from qdot_lightning.estimators.base import Batch, Method, Outcome
 from qdot_lightning.estimators.batches.workers import InProcesses, in_order
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit import Fit
+from qdot_lightning.fit.samples import pulses
+from qdot_lightning.fit.samples.joined import JoinedTraces
+from qdot_lightning.fit.samples.raw import RawSamples
 from qdot_lightning.io.readers import Recording
 from qdot_lightning.results import Estimate
 from qdot_lightning.wording import option
@@ -31,12 +34,21 @@ _SHORT = 2000  # A trace with a warning and fewer samples than this may be such 
 
 @dataclass(frozen=True)
 class Trace:
-    """A `Trace` holds samples and their origin. If the steps are uneven, `times` has the sample times in steps."""
+    """A `Trace` holds samples and their origin. If the steps are uneven, `times` has the sample times in steps.
+
+    One that was cut from a longer trace begins `start_s` after that.
+    """
 
     source: str
     index: int
     samples: np.ndarray
     times: np.ndarray | None
+    start_s: float = 0.0
+
+    @classmethod
+    def of(cls, recording: Recording, index: int, samples: np.ndarray) -> "Trace":
+        start_s = 0.0 if recording.starts_s is None else float(recording.starts_s[index])
+        return cls(recording.source, index, samples, recording.times(index), start_s)
 
 
 @dataclass(frozen=True)
@@ -105,6 +117,7 @@ def _tasks(
             yield QdotError(f"{recording.source}: {error}")
             continue
         try:
+            pulsed = _pulses_of_shots(recording)
             for start, tile in recording.batches(max(method.batch_samples, READ_SAMPLES)):
                 size = int(np.clip(method.batch_samples // tile.shape[1], 1, _BATCH_TRACES))
                 for first in range(start, start + len(tile), size):
@@ -112,10 +125,22 @@ def _tasks(
                     times = [recording.times(first + row) for row in range(len(traces))]
                     wanted, threads = int(min(decoded, len(traces))), jobs if traces.size > _LONG else 1
                     dt_s = recording.require_dt_s(first)
-                    yield _Work(recording, first, Batch(traces, dt_s, times, wanted, threads))
+                    yield _Work(recording, first, Batch(traces, dt_s, times, wanted, threads, pulsed))
                     decoded -= wanted
         except QdotError as error:
             yield error
+
+
+def _pulses_of_shots(recording: Recording) -> tuple[Finding, ...]:
+    """Warn if the traces of a recording are shots that all change at the same times, which none of them shows alone."""
+    lengths = recording.traces.lengths
+    count = min(len(lengths), pulses.MOST_SAMPLES // 4 // int(lengths.max()))
+    if count < pulses.FEWEST_SHOTS or not recording.dt_s or recording.traces.stamps is not None:
+        return ()
+    shots = [row for _, tile in recording.traces[:count].batches(READ_SAMPLES, None) for row in tile]
+    joined = JoinedTraces.of(shots, [None] * count, pooled=True)
+    edges = pulses.shared_edges(RawSamples(joined.samples), joined.indices)
+    return tuple(pulses.unknown_pulses(edges, np.empty(0), None, recording.dt_s))
 
 
 def _worth_processes(tasks: Iterator[_Work | QdotError]) -> tuple[Iterator[_Work | QdotError], bool]:
@@ -141,11 +166,15 @@ def _size(task: _Work | QdotError) -> float:
 def _labelled(task: _Work, row: int, outcome: Outcome, n_sources: int) -> Answer:
     """Make an answer of an outcome, by adding the trace's origin and the notes on how it was read."""
     recording, index, count = task.recording, task.first + row, len(task.recording.traces)
-    findings = [*(Finding.of("reading", text) for text in recording.notes), *outcome.estimate.findings]
-    if max(count, n_sources) >= _MANY and not recording.swept:  # A sweep repeats no experiment.
+    findings = [*(Finding.of("reading", text) for text in recording.notes), *task.batch.pulsed]
+    findings += [
+        each for each in outcome.estimate.findings if not (task.batch.pulsed and each.code == "pulsed")
+    ]
+    # A sweep repeats no experiment.
+    if max(count, n_sources) >= _MANY and not (recording.swept or task.batch.pulsed):
         findings += _advice_to_pool(outcome.estimate)
     estimate = replace(outcome.estimate, source=recording.source, index=index, **swept_at(recording, index))
-    trace = Trace(recording.source, index, task.batch.traces[row], task.batch.times[row])
+    trace = Trace.of(recording, index, task.batch.traces[row])
     return Answer(estimate.with_findings(findings), [trace], outcome.fit, count)
 
 

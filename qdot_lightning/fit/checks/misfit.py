@@ -10,8 +10,10 @@ import numpy as np
 
 from qdot_lightning.findings import FEW_CYCLES, MIN_DWELL_BLOCKS, NUMBERS, Finding, further_level, level_names
 from qdot_lightning.fit.levels.resolved import FAINT, separation
+from qdot_lightning.fit.model.decode import Decoding
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
+from qdot_lightning.fit.model.optimise import Maximum
 from qdot_lightning.fit.model.rate_matrices import levels_of, state_counts
 from qdot_lightning.fit.model.trial import Solution
 from qdot_lightning.fit.samples.hum import FEWEST_BANDS, LINE_CONTRAST
@@ -32,12 +34,13 @@ _CHECKED_BLOCKS = 2**14  # Correlated noise shows as well in the first so many b
 def misfits(solution: Solution, step_s: float, overall_names: list[str]) -> Iterator[Finding]:
     """Yield all the warnings of this module. `overall_names` are those of the rates across the widest gap, if any."""
     block_s = step_s * solution.block_samples
-    yield from _convergence(solution)
-    yield from _too_little_signal(solution)
-    yield from _bandwidth(solution.model, block_s)
+    yield from convergence(solution.maximum)
+    yield from few_events(solution.cycles)
+    yield from faint(solution.model)
+    yield from bandwidth(solution.model, block_s)
     yield from _dwell_shapes(solution)
     yield from _drifting_rates(solution, overall_names)
-    yield from _further_level(solution)
+    yield from other_levels(solution.model, solution.decoding)
     yield from _noisy_level(solution)
     yield from _leftover_noise(solution, block_s)
 
@@ -59,20 +62,24 @@ def leftover_line(solution: Solution) -> tuple[float, float] | None:
     return float(lines.argmax() + 2 * _BAND) / size, float(amplitude)
 
 
-def _convergence(solution: Solution) -> Iterator[Finding]:
-    if not solution.maximum.converged:
+def convergence(maximum: Maximum) -> Iterator[Finding]:
+    if not maximum.converged:
         yield Finding.of(
             "not_converged",
             "the fit did not converge, so its values are not the best ones and its intervals are unsound; "
-            "look at the plot, and fit a steadier piece or a simpler system",
+            f"look at the plot, and fit a simpler system, or a steadier piece by {option('between_s')}",
         )
 
 
-def _too_little_signal(solution: Solution) -> Iterator[Finding]:
-    if solution.cycles < FEW_CYCLES:
-        text = f"too few events: about {solution.cycles:.0f} tunnelling cycles; record for longer"
-        yield Finding.of("few_events", text)
-    if (ratio := separation(solution.model)) < FAINT:
+def few_events(cycles: float) -> Iterator[Finding]:
+    if cycles < FEW_CYCLES:
+        yield Finding.of(
+            "few_events", f"too few events: about {cycles:.0f} tunnelling cycles; record for longer"
+        )
+
+
+def faint(model: Model) -> Iterator[Finding]:
+    if (ratio := separation(model)) < FAINT:
         yield Finding.of(
             "faint",
             f"the levels are barely resolved: over a mean dwell the step is only {ratio:.1f} times the "
@@ -80,7 +87,7 @@ def _too_little_signal(solution: Solution) -> Iterator[Finding]:
         )
 
 
-def _bandwidth(model: Model, block_s: float) -> Iterator[Finding]:
+def bandwidth(model: Model, block_s: float) -> Iterator[Finding]:
     dwell, resolution_s = min(model.mean_dwells), model.resolution * block_s
     if model.block_samples == 1 and not model.system.hamiltonian:
         dwell = min(dwell, 1 / model.exit_rates.max())  # The dwells within a burst are shorter than the mean.
@@ -136,19 +143,19 @@ def _drifting_rates(solution: Solution, overall_names: list[str]) -> Iterator[Fi
             yield Finding.of(
                 "rates_drift",
                 f"the rates drift: {name} varies by about {variation:.0%} along the trace, so the rates are "
-                "averages and their intervals too narrow; fit shorter pieces",
+                f"averages and their intervals too narrow; follow them with {option('window_s')}",
             )
             return
 
 
-def _further_level(solution: Solution) -> Iterator[Finding]:
-    model, count = solution.model, solution.model.system.n_levels
-    if share := solution.decoding.share_off_levels(model):
+def other_levels(model: Model, decoding: Decoding) -> Iterator[Finding]:
+    count = model.system.n_levels
+    if share := decoding.share_off_levels(model):
         yield Finding.of(
             "further_level",
             f"the trace is unlike the model: {share:.0%} of it lies at {'neither' if count == 2 else 'no'} level, "
-            f"so there is {further_level(count)} or the baseline jumps; look at the plot, and fit a piece with "
-            f"{NUMBERS[count]} levels or try {option('levels', count + 1)}",
+            f"so there is {further_level(count)} or the baseline jumps; look at the plot, and cut out a piece with "
+            f"{NUMBERS[count]} levels by {option('between_s')} or try {option('levels', count + 1)}",
         )
     elif model.detector["correlation_time"] > 2 and (swing := _baseline_swing(model)) > _SWING_MATTERS:
         yield Finding.of(
@@ -159,12 +166,14 @@ def _further_level(solution: Solution) -> Iterator[Finding]:
 
 
 def _baseline_swing(model: Model) -> float:
-    """Return the rms distance that the fitted correlated noise and drift move in one cycle, as a share of the step."""
+    """Return the rms distance that the fitted correlated noise and drift move in one cycle, as a share of the step.
+
+    A dot that comes to rest has no end to its cycle, and what counts then is the length of a shot.
+    """
     time = model.detector["correlation_time"]
+    cycle = min(model.cycle, (model.mean_trace_samples or np.inf) / model.block_samples)
     over_a_dwell = model.detector["correlated_variance"] / (1 + min(model.mean_dwells) / (2 * time))
-    variance = (
-        over_a_dwell * -np.expm1(-2 * model.cycle / time) + model.detector["drift_variance"] * model.cycle
-    )
+    variance = over_a_dwell * -np.expm1(-2 * cycle / time) + model.detector["drift_variance"] * cycle
     return float(np.sqrt(variance) / model.step)
 
 
@@ -192,7 +201,12 @@ def _leftover_noise(solution: Solution, block_s: float) -> Iterator[Finding]:
             f"the trace is unlike the model: it holds a periodic signal at {frequency / block_s:.3g} Hz, "
             f"{amplitude / model.step:.0%} of the step in amplitude, which may pass for jumps; filter it out",
         )
-    elif (
+    else:
+        yield from leftover_correlations(model, decoding)
+
+
+def leftover_correlations(model: Model, decoding: Decoding) -> Iterator[Finding]:
+    if (
         min(model.mean_dwells) > MIN_DWELL_BLOCKS
         and leftover_correlation(decoding.blocks[:_CHECKED_BLOCKS], model, decoding.innovations)
         > NOISE_MISFIT

@@ -38,14 +38,23 @@ def undetermined(choice: Choice, parameters: dict[str, Parameter], block_s: floa
         index = best.reported[place]
         is_whole_range = np.allclose([low * block_s, high * block_s], [scales.low[index], scales.high[index]])
         is_ambiguous = (errors[place] > _FLAT or distances[place] > _APART) and most > _MATTERS * least
-        if low * high <= 0 or most > _OPEN * least or is_whole_range or is_ambiguous:
+        if is_open(parameters[name]) or is_whole_range or is_ambiguous:
             low = 0.0 if 0 < low <= 2 * SLOWEST / block_s else low
-            yield Finding.of(
-                "undetermined",
-                f"the data cannot determine {name}: anything from {system.format(name, low)} to "
-                f"{system.format(name, high)} fits, so read its interval and not its value; record for longer, "
-                "or fix it or another parameter in the system's prior",
-            )
+            yield open_parameter(name, system.format(name, low), system.format(name, high))
+
+
+def is_open(parameter: Parameter) -> bool:
+    """Return whether the interval holds zero, or is so wide that it says next to nothing."""
+    least, most = sorted((abs(parameter.low), abs(parameter.high)))
+    return parameter.low * parameter.high <= 0 or most > _OPEN * least
+
+
+def open_parameter(name: str, low: str, high: str) -> Finding:
+    return Finding.of(
+        "undetermined",
+        f"the data cannot determine {name}: anything from {low} to {high} fits, so read its interval and not its "
+        "value; record for longer, or fix it or another parameter in the system's prior",
+    )
 
 
 def few_long_dwells(overall: dict[str, Parameter]) -> Iterator[Finding]:
@@ -73,9 +82,10 @@ def contradiction(blocks: Observed, model: Model, rate_matrix: System) -> Iterat
 
 
 def outside_prior(system: System, parameters: dict[str, Parameter]) -> Finding:
-    ranges = {name: values for name, values in system.prior.items() if len(values) > 1}
     outside = [
-        name for name, values in ranges.items() if not values[0] <= parameters[name].value / 1e6 <= values[-1]
+        name
+        for name, (low, high) in system.ranges.items()
+        if low < high and not low <= parameters[name].value <= high
     ]
     return Finding.of(
         "outside_prior",

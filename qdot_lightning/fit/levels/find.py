@@ -27,7 +27,9 @@ from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import HumLine, Signal
 from qdot_lightning.fit.samples.defects import Interpretation
 from qdot_lightning.fit.samples.hum import without_hum
+from qdot_lightning.fit.samples.pulses import clock_period, pulsed_record, shared_edges, unknown_pulses
 from qdot_lightning.fit.task import FitTask, NoRates
+from qdot_lightning.wording import option
 
 _GAIN_CORRECTIONS = (
     3  # The gain is corrected up to so many times. Each improves the decoding that the next one uses.
@@ -53,7 +55,10 @@ def find_levels(task: FitTask, interpretations: Iterable[Interpretation]) -> Fou
     for raw, sample_findings in interpretations:
         signal = Signal.of(raw, falls=task.occupied == "low")
         if signal.unit and len(raw.excerpt) >= MIN_BLOCKS:
-            found = _levels_under_hum(signal, task.joins, task.step_s)
+            # Pooled traces share no clock, and counts have nothing added to them.
+            cleaned = without_hum(signal) if raw.kind.analogue and not raw.pooled else signal
+            sample_findings = [*_pulses(task, cleaned, sample_findings), *sample_findings]
+            found = _levels_under_hum(signal, cleaned, task.joins, task.step_s)
         else:
             found = Finding.of(
                 "no_levels", "no two levels are resolved: the signal is constant, or mostly missing"
@@ -64,10 +69,24 @@ def find_levels(task: FitTask, interpretations: Iterable[Interpretation]) -> Fou
     raise NoRates(failure)
 
 
-def _levels_under_hum(signal: Signal, joins: np.ndarray | None, step_s: float) -> LevelFit | Finding:
+def _pulses(task: FitTask, cleaned: Signal, sample_findings: list[Finding]) -> list[Finding]:
+    """Warn if the dot is pulsed. Unless the user has said what to fit, end there, since the search would invent states."""
+    if cleaned.raw.pooled:
+        findings = unknown_pulses(
+            shared_edges(cleaned.raw, task.traces.indices), np.empty(0), None, task.step_s
+        )
+    else:
+        period = clock_period(cleaned if cleaned.raw.kind.analogue else without_hum(cleaned))
+        findings = [pulsed_record(period * task.step_s)] if period else []
+    if findings and task.joins is None:
+        raise NoRates([*findings, *sample_findings])
+    return findings
+
+
+def _levels_under_hum(
+    signal: Signal, cleaned: Signal, joins: np.ndarray | None, step_s: float
+) -> LevelFit | Finding:
     """Fit the levels of `joins`, or as many as there are if it is None. Failing that, return the reason."""
-    # Pooled traces share no clock, and counts have nothing added to them.
-    cleaned = without_hum(signal) if signal.raw.kind.analogue and not signal.raw.pooled else signal
     found, line = _levels_at_steady_gain(cleaned, joins), cleaned.hum[0] if cleaned.hum else None
     doubt = None
     if found and line and hum_checks.stand_out(found.trial, line) and hum_checks.keep_time(found.trial, line):
@@ -142,7 +161,7 @@ def _unsteady(line: HumLine, step_s: float) -> Finding:
     return Finding.of(
         "unsteady_pickup",
         f"the trace is unlike the model: its {_periodic_signal(line, step_s)} comes and goes, so some of it is left "
-        "and may pass for jumps; fit a piece in which it is steady",
+        f"and may pass for jumps; cut out a piece in which it is steady by {option('between_s')}",
     )
 
 

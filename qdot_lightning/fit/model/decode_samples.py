@@ -50,13 +50,21 @@ def level_probabilities(signal: Signal, model: Model, indices: range | np.ndarra
     size, done = model.block_samples, 0
     first, stop = indices[0] // size, min(indices[-1] // size + 1, len(signal) // size)
     for begin, by_block in _block_probabilities(signal, model, first, stop):
-        end, centres = begin + len(by_block), (begin + np.arange(len(by_block))) * size + (size - 1) / 2
+        end = begin + len(by_block)
         last = len(indices) if end == stop else _count_before(indices, end * size)
-        for start in range(done, last, CHUNK):
-            part = indices[start : min(start + CHUNK, last)]
-            at = np.arange(part.start, part.stop) if isinstance(part, range) else part
-            yield np.column_stack([np.interp(at, centres, level) for level in by_block.T]).astype(np.float32)
+        yield from at_samples(by_block, begin, size, indices[done:last])
         done = last
+
+
+def at_samples(
+    by_block: np.ndarray, first: int, size: int, indices: range | np.ndarray
+) -> Iterator[np.ndarray]:
+    """Interpolate `by_block`, (blocks from `first` on, levels), to the samples at `indices`, piece by piece."""
+    centres = (first + np.arange(len(by_block))) * size + (size - 1) / 2
+    for start in range(0, len(indices), CHUNK):
+        part = indices[start : start + CHUNK]
+        at = np.arange(part.start, part.stop) if isinstance(part, range) else part
+        yield np.column_stack([np.interp(at, centres, level) for level in by_block.T]).astype(np.float32)
 
 
 def _count_before(indices: range | np.ndarray, index: int) -> int:
@@ -81,10 +89,10 @@ def _block_probabilities(
         length = len(forward.history)
         if following:
             forward = forward._replace(history=np.concatenate([forward.history, following.history[:_AHEAD]]))
-        yield begin, _time_at_each_level(forward, form, model)[:length]
+        yield begin, time_at_each_level(forward, form, model)[:length]
 
 
-def _time_at_each_level(forward: Filtered, form: StateSpace, model: Model) -> np.ndarray:
+def time_at_each_level(forward: Filtered, form: StateSpace, model: Model) -> np.ndarray:
     """Return the expected share of each block that the dot spends at each level, as (blocks, levels).
 
     The backward pass gives the probability of each branch, that is, of each way in which the level can go within a
@@ -119,7 +127,8 @@ def _response_within_a_block(forward: Filtered, form: StateSpace, model: Model) 
 
     That is taken to be twice what a jump shows on average, and any branch with a single jump gives the average.
     """
-    branches, means = forward.chain.branches, form.mean[0, :, 0]
+    branches = forward.chain.branches
+    means = form.mean[0, : len(branches.source), 0]
     move = np.argmax(branches.moves & ~branches.detours)
     source, target = branches.source[move], branches.target[move]
     mean_change = means[move] - means[branches.stays][source]

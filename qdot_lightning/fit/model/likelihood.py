@@ -74,12 +74,19 @@ def chain_and_state_space(model: Model, rows: np.ndarray) -> tuple[Chain, StateS
     return dot, state_space_of(model, values, dot.branches)
 
 
-def state_space_of(model: Model, values: Values, branches: Branches, origin: np.ndarray | None = None) -> StateSpace:
+def state_space_of(
+    model: Model, values: Values, branches: Branches, origin: np.ndarray | None = None
+) -> StateSpace:
     """Return the model's detector for these `values` of its parameters. `origin` is as in `state_space`."""
-    parts, cells = [part for name, part in PARTS.items() if name in model.parts], min(model.block_samples, _MAX_CELLS)
+    parts, cells = (
+        [part for name, part in PARTS.items() if name in model.parts],
+        min(model.block_samples, _MAX_CELLS),
+    )
     detector = _detector(values, parts, cells)
     unsettled = values["response_delay"][:, 0] * np.abs(values["theta"]).min(axis=1)
-    form = state_space(detector, branches, 1.0, cells=cells, instant=model.instant, unsettled=unsettled, origin=origin)
+    form = state_space(
+        detector, branches, 1.0, cells=cells, instant=model.instant, unsettled=unsettled, origin=origin
+    )
     if any(part.moves_baseline for part in parts):
         start_variance = _HEAD_START * values["drift_variance"] + values["offset_variance"]
         form.start_covariance[:, -1, -1], form.relock[-1] = start_variance[:, 0], _RELOCK

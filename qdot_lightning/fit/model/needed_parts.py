@@ -25,7 +25,9 @@ def with_parts_started(model: Model, drift_variance: float, parts: frozenset[str
     return model.with_parts(model.possible_parts if parts is None else parts, **values)
 
 
-def hinted_parts(model: Model, n_blocks: int, gains_of: Callable[[Model, np.ndarray], np.ndarray]) -> frozenset[str]:
+def hinted_parts(
+    model: Model, n_blocks: int, gains_of: Callable[[Model, np.ndarray], np.ndarray]
+) -> frozenset[str]:
     """Return the parts of which a little improves on `model`, which has been fitted to so many blocks without them.
 
     One pass tries them all: `gains_of` returns what rows of coordinates of another model gain in log-likelihood.

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit.dynamics.choice import Choice
 from qdot_lightning.fit.model.rate_matrices import state_counts
@@ -15,8 +13,6 @@ from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.fit.task import FitTask
 from qdot_lightning.fit.uncertainty.intervals import Intervals
 from qdot_lightning.physics.systems import System
-
-_SCATTER_SAMPLES = 2**16  # The scatter of the samples within their blocks is measured on about so many.
 
 
 def summarise(task: FitTask, choice: Choice, intervals: Intervals, findings: list[Finding]) -> Fit:
@@ -30,12 +26,17 @@ def summarise(task: FitTask, choice: Choice, intervals: Intervals, findings: lis
         task.empty_estimate(),
         system=system.name,
         parameters=parameters,
+        correlations={
+            name: {other: row[other] for other in parameters if other in row}
+            for name in parameters
+            if (row := intervals.correlations.get(name))
+        },
         levels=solution.levels,
         rates=intervals.between_levels,
         log_likelihood=_log_likelihood_of_samples(choice),
         converged=bool(solution.maximum.converged),
         _system=system,
-        **(_each_trace(task.traces, solution, system) if task.traces.pooled else {}),
+        **(_each_trace(task.traces, solution, system, findings) if task.traces.pooled else {}),
     )
     return Fit(estimate.with_findings(findings), task.traces, solution, intervals.parameters)
 
@@ -47,36 +48,25 @@ def _is_hidden(scheme: System, name: str) -> bool:
 
 
 def _log_likelihood_of_samples(choice: Choice) -> float:
-    """Convert the blocks' log-likelihood to that of the samples in their own unit.
-
-    The scatter of the samples about the mean of their block is taken for white noise.
-    """
-    solution, n_blocks = choice.solution, len(choice.blocks)
-    signal, size, total = solution.signal, solution.block_samples, solution.log_likelihood
+    solution, blocks = choice.solution, choice.blocks
     if not solution.model.kind.analogue:
-        return total
-    n_exact = int(choice.blocks.exact.sum())
-    total -= n_exact * np.log(signal.unit * np.sqrt(size))
-    if correction := signal.gain_correction:
-        total += np.log(correction.gains) @ np.diff(correction.starts // size, append=n_blocks)
-    if size > 1:
-        some = signal.means(1, 0, min(n_blocks, max(1, _SCATTER_SAMPLES // size)) * size).reshape(-1, size)
-        scatter = np.sqrt(2 * np.pi * np.e * (some.var(axis=1, ddof=1).mean() + signal.dither**2))
-        total -= n_exact * (size - 1) * np.log(scatter * signal.unit)
-    return float(total)
+        return solution.log_likelihood
+    sizes = solution.block_samples, len(blocks), int(blocks.exact.sum())
+    return solution.log_likelihood + solution.signal.from_blocks_to_samples(*sizes)
 
 
-def _each_trace(traces: JoinedTraces, solution: Solution, as_written: System) -> dict[str, Any]:
-    """Return the estimate's `traces`, and its `readout` if the shots read a spin."""
+def _each_trace(
+    traces: JoinedTraces, solution: Solution, as_written: System, findings: list[Finding]
+) -> dict[str, Any]:
+    """Return the estimate's `traces`, and its `readout` if the shots read a spin and do not contradict that."""
     model = solution.decoder
     starts = readout.start_probabilities(solution.signal.blocks(model.block_samples), model)
     rows = starts[:, [list(model.system.states).index(state) for state in as_written.states]].tolist()
     listed = [
         {"index": n, "start": dict(zip(as_written.states, row, strict=True))} for n, row in enumerate(rows)
     ]
-    if (state := readout.state_to_read(model)) is None:
+    state = readout.state_to_read(model)
+    if state is None or any(each.code in readout.CONTRADICTIONS for each in findings):
         return {"traces": listed}
-    return {
-        "traces": listed,
-        "readout": readout.fidelities(traces, solution.signal, model, state, starts[:, state]),
-    }
+    sign, up = readout.blip_sign(model, model.system, state), starts[:, state]
+    return {"traces": listed, "readout": readout.fidelities(traces.indices, solution.signal, sign, up, up)}

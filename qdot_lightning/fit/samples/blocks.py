@@ -15,6 +15,7 @@ from qdot_lightning.spans import NO_SPANS, covered
 # trace has no likelihood to speak of, and in a very clean one the exact shape of the edges, which the model only
 # approximates, would outweigh the rates.
 DITHER = 0.03
+_SCATTER_SAMPLES = 2**16  # The scatter of the samples within their blocks is measured on about so many.
 OUTLIER_SHARE = (
     0.02  # This share of the samples on either side may be outliers. The rest is the bulk of the trace.
 )
@@ -134,6 +135,20 @@ class Signal:
         """Convert `values`, which lie at the samples `indices`, to the unit of the file. Hum is not put back."""
         offsets, gains = self.gain_correction.at(indices) if self.gain_correction else (0.0, 1.0)
         return (self.origin + self.unit * values.astype(float) - offsets) / gains
+
+    def from_blocks_to_samples(self, size: int, n_blocks: int, n_exact: int) -> float:
+        """Return what takes the log-likelihood of `n_blocks` blocks of this `size` to that of the file's own samples.
+
+        `n_exact` of them are neither missing nor clipped. The scatter within a block is taken for white noise.
+        """
+        change = -n_exact * np.log(self.unit * np.sqrt(size))
+        if correction := self.gain_correction:
+            change += np.log(correction.gains) @ np.diff(correction.starts // size, append=n_blocks)
+        if size > 1:
+            some = self.means(1, 0, min(n_blocks, max(1, _SCATTER_SAMPLES // size)) * size).reshape(-1, size)
+            scatter = np.sqrt(2 * np.pi * np.e * (some.var(axis=1, ddof=1).mean() + self.dither**2))
+            change -= n_exact * (size - 1) * np.log(scatter * self.unit)
+        return float(change)
 
     def at(self, indices: np.ndarray) -> np.ndarray:
         """Return single samples, without dither. Missing ones are 0."""

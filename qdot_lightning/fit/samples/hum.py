@@ -3,11 +3,14 @@
 Tunnelling has a smooth spectrum. Even a fast drive only ripples it, by a factor near two over a width of γ↑.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit.samples.blocks import HumLine, Signal, block_gain
+from qdot_lightning.fit.samples.raw import RawSamples
 
 LINE_CONTRAST = (
     40.0  # A line has so many times the median power beside it, as one bin in a million has by chance.
@@ -21,6 +24,7 @@ _MIN_PERIODS = 8  # Anything with fewer periods in the trace is drift.
 _NEGLIGIBLE = 0.05  # A line is ignored if its amplitude is below this share of the rms of the rest.
 _MAX_LINES = 16  # So many lines are enough for the mains and its harmonics.
 _SMOOTHED_TOGETHER = 2**11  # So many stretches of a line are smoothed at a time.
+_PROBED_TRACES = 6  # Of many pooled traces, so many are searched for hum before all are.
 _NARROWEST = 3.0  # The smoothing window has an rms width of at least so many stretches.
 
 
@@ -35,6 +39,30 @@ def without_hum(signal: Signal) -> Signal:
     return replace(signal, hum=bulk.hum)
 
 
+def each_without_hum(
+    raw: RawSamples, traces: Sequence[range | np.ndarray], step_s: float
+) -> tuple[RawSamples, list[Finding]]:
+    """Subtract its own lines from each of the pooled `traces`, which share no clock, if a few of them show any."""
+
+    def lines_of(trace: range | np.ndarray) -> tuple[HumLine, ...]:
+        signal = Signal.of(RawSamples(raw.read(trace[0], trace[-1] + 1), finite=raw.is_complete))
+        return without_hum(signal).hum if signal.unit else ()
+
+    probes = [lines_of(trace) for trace in traces[:: -(-len(traces) // _PROBED_TRACES)]]
+    if raw.is_clipped or raw.wrap or sum(map(bool, probes)) <= len(probes) / 3:
+        return raw, []
+    samples = raw.samples.copy()
+    for trace in traces:
+        own = samples[trace[0] : trace[-1] + 1]
+        for line in lines_of(trace):
+            own -= line.at(np.arange(len(own)))
+    frequency = np.median([lines[0].frequency for lines in probes if lines]) / step_s
+    note = Finding.of(
+        "pickup", f"subtracted a periodic signal at {frequency:.4g} Hz from each trace that shows it"
+    )
+    return replace(raw, samples=samples), [note]
+
+
 def _strongest_frequency(signal: Signal) -> float | None:
     """Return the strongest line's periods a sample. Short blocks show the fast lines, and long ones the slow."""
     if len(signal) < FEWEST_BANDS * _BAND:
@@ -42,14 +70,14 @@ def _strongest_frequency(signal: Signal) -> float | None:
     longest, block_samples, lines = -(-len(signal) // _SPECTRUM_BLOCKS), 1, []
     while True:
         count = min(len(signal) // block_samples, _SPECTRUM_BLOCKS)
-        if line := _strongest_line(signal.means(block_samples, 0, count), averaged=block_samples > 1):
+        if line := strongest_line(signal.means(block_samples, 0, count), averaged=block_samples > 1):
             lines.append((line[0], line[1] / block_samples))
         if block_samples == longest:
             return max(lines)[1] if lines else None
         block_samples = min(block_samples * _SCALE_RATIO, longest)
 
 
-def _strongest_line(blocks: np.ndarray, averaged: bool) -> tuple[float, float] | None:
+def strongest_line(blocks: np.ndarray, averaged: bool) -> tuple[float, float] | None:
     """Return the amplitude of the strongest line and its periods a block, or None if there is no line.
 
     In `averaged` blocks the upper half of the spectrum is skipped. A line there may be an alias, and a spectrum of

@@ -15,10 +15,11 @@ _DOMINANT = (
 _WIDEST = 20.0  # An interval reaches at most this far in the logarithm.
 
 
-def level_rates(maximum: ModelMaximum, theta_ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def level_rates(maximum: ModelMaximum, theta_ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the rates from level i to level j, (K, K, 3), and those in and out across the widest gap, (2, 3).
 
-    The last index gives the value and the two ends of its 95% interval, all in 1/block.
+    The last index gives the value and the two ends of its 95% interval, all in 1/block. The third result has the
+    gradients of the logarithms of the last two rates in the free coordinates.
     """
     model, free, covariance = maximum.model, maximum.free, maximum.covariance
     rows = np.tile(maximum.coordinates, (len(free) + 1, 1))
@@ -40,7 +41,7 @@ def level_rates(maximum: ModelMaximum, theta_ends: np.ndarray) -> tuple[np.ndarr
             ratios[in_proportion & dominates] = theta_ends[index] / model.theta[index]
     table = rates[0, :, None] * np.column_stack([np.ones(len(ratios)), ratios])
     n_levels = model.system.n_levels
-    return table[:-2].reshape(n_levels, n_levels, 3), table[-2:]
+    return table[:-2].reshape(n_levels, n_levels, 3), table[-2:], log_slopes.T[-2:]
 
 
 def _all_rates(model: Model, rows: np.ndarray) -> np.ndarray:

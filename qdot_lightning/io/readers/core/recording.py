@@ -80,7 +80,8 @@ class Recording:
     A missing sample is NaN, one that was over range is ±inf, and no trace ends in NaN. `steps_s` has the time step of
     each trace, which is its mean step where the stamps are uneven. `all_swept` lists every swept quantity, from that
     with the most values down. `notes` tell the user all that was assumed, dropped or changed in reading. `axis` is the
-    unit vector on which I and Q were projected.
+    unit vector on which I and Q were projected. If the traces were cut from longer ones, `starts_s` has the time at
+    which each begins there.
     """
 
     source: str
@@ -93,6 +94,7 @@ class Recording:
     why_no_dt: str = "has no time step"
     axis: tuple[float, float] | None = None
     all_swept: list[Swept] = field(default_factory=list)
+    starts_s: np.ndarray | None = None
 
     @property
     def dt_s(self) -> float | None:

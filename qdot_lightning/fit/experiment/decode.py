@@ -1,0 +1,114 @@
+"""The backward pass gives each trace of an experiment its levels and its start, and a spin readout its fidelity."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qdot_lightning.fit.experiment.design import Blocked, Chunk, ranges
+from qdot_lightning.fit.experiment.model import ExperimentModel
+from qdot_lightning.fit.model.decode_samples import time_at_each_level
+from qdot_lightning.fit.output import readout
+from qdot_lightning.likelihood.observed import Observed
+from qdot_lightning.likelihood.smoothing import Filtered
+
+
+class DecodedChunk(NamedTuple):
+    """For each block of a chunk, these are its `shares` of time at each level, and the `signals` of those levels.
+
+    `gains` is each block's step over that of the clearest stage.
+    """
+
+    shares: np.ndarray
+    signals: np.ndarray
+    gains: np.ndarray
+    innovations: np.ndarray
+
+
+def decode_chunk(chunk: Chunk, model: ExperimentModel) -> DecodedChunk:
+    rows = model.coordinates[None]
+    dot, form = model.chain_and_state_space(rows, chunk.groups)
+    forward, sensors = Filtered.of(chunk.blocks, dot, form), model.sensors(rows, chunk.groups)
+    offsets, innovations = sensors["level_offsets"], forward.innovations.copy()
+    gains = offsets[:, -1] / model.detector.level_offsets[-1]
+    forward.innovations[:] *= (gains[0] / gains)[
+        chunk.blocks.sets
+    ]  # All sets then have the step of the first.
+    shares = time_at_each_level(forward, form, model.detector.changed(level_offsets=offsets[0]))
+    signals = (sensors["baseline"] + np.insert(offsets, 0, 0.0, axis=1)).astype(np.float32)
+    return DecodedChunk(shares, signals[chunk.blocks.sets], gains[chunk.blocks.sets], innovations)
+
+
+def start_probabilities(data: Blocked, model: ExperimentModel) -> np.ndarray:
+    """Return the probability that each of the design's traces began in each state. It is 0 unless the trace is chosen."""
+    starts = np.zeros((len(data.design.group), len(model.system.states)))
+    for chunk in data.chunks:
+        starts[chunk.traces] = _origins(chunk.blocks, chunk.groups, model)[1]
+    return starts
+
+
+def _origins(blocks: Observed, groups: np.ndarray, model: ExperimentModel) -> tuple[np.ndarray, np.ndarray]:
+    """Return the probabilities of the states wherever the recursion starts, before and after seeing the samples."""
+    equation = model.system.equation
+    dot, form = model.chain_and_state_space(model.coordinates[None], groups)
+    before = dot.start.reshape(-1, len(dot.trace))[blocks.sets[blocks.starts]]
+    weights = np.maximum(
+        np.array([before, Filtered.of(blocks, dot, form).origins()]) @ equation.populations.T, 0
+    )
+    weights /= weights.sum(axis=2, keepdims=True) + 1e-300
+    return weights[0], weights[1]
+
+
+class SpinReadout(NamedTuple):
+    """The `stage` reads whether the dot is in the `state`. Each of its turns is a shot, of one of these `traces`.
+
+    The model expects that state with the probability `expected`, and with the shot's own samples it has `inferred`.
+    """
+
+    stage: int
+    state: int
+    traces: np.ndarray
+    expected: np.ndarray
+    inferred: np.ndarray
+    fidelities: dict[str, float]
+
+
+def spin_readout(data: Blocked, model: ExperimentModel) -> SpinReadout | None:
+    """Judge the last stage that reads a spin, from the samples of that stage alone. Return None if none does."""
+    design, system = data.design, model.system
+    if design.n_stages == 1 and system.start == "steady":
+        return None
+    generators = model.generators(model.decode(model.coordinates[None]), np.arange(design.n_groups))
+    typical = np.median(generators, axis=0)
+    states = {
+        stage: readout.spin_up_of(system, typical[stage]) for stage in np.unique(design.spans.stage).tolist()
+    }
+    if (stage := max((each for each, state in states.items() if state is not None), default=None)) is None:
+        return None
+    state, found = states[stage], []
+    assert state is not None
+    for chunk in data.chunks:
+        blocks, is_read = chunk.blocks, chunk.blocks.sets % design.n_stages == stage
+        begins = is_read & (blocks.starts | ~np.roll(is_read, 1))
+        if begins.any():
+            expected, inferred = _origins(replace(blocks, starts=begins)[is_read], chunk.groups, model)
+            trace = chunk.traces[np.cumsum(blocks.starts)[begins] - 1]
+            found.append((trace, expected[:, state], inferred[:, state]))
+    if not found:
+        return None
+    traces, expected, inferred = (np.concatenate(each) for each in zip(*found, strict=True))
+    order = np.argsort(traces, kind="stable")
+    traces, expected, inferred = traces[order], expected[order], inferred[order]
+
+    turns = design.spans.chosen(design.spans.stage == stage)
+    counts = np.bincount(traces, minlength=len(design.group))
+    turns = turns.chosen(
+        ranges(np.searchsorted(turns.trace, np.arange(len(counts))), counts).clip(max=len(turns.trace) - 1)
+    )
+    shots = [range(begin, end) for begin, end in zip(turns.begin.tolist(), turns.end.tolist(), strict=True)]
+    # A readout must not lean on what the conditions say of the spin, so that is divided out.
+    evidence = inferred * (1 - expected) / ((1 - inferred) * expected + 1e-300)
+    fidelities = readout.fidelities(
+        shots, data.signal, readout.blip_sign(model.detector, system, state), inferred, evidence
+    )
+    return SpinReadout(stage, state, traces, expected, inferred, fidelities)

@@ -1,0 +1,89 @@
+"""A piece with no jump does not show at which level it rests. Its neighbours do, since the sensor's offset slides slowly.
+
+Offsets are in steps here.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_MOST_EVIDENCE = (
+    15.0  # A piece's own say counts for at most this log-likelihood, since a spike may have misled it.
+)
+_DECISIVE = 5.0  # With this much, it is taken to know its own offset.
+_LEAST_SCATTER = 0.05  # The offsets of neighbours may always differ by this much.
+_FEWEST = 4  # With fewer pieces than this, each keeps its own offset.
+# A piece that lies further from the trend than so many standard deviations, and than this distance, keeps its own too.
+_FAR_SIGMAS, _FAR = 4.0, 0.15
+
+
+class Offsets(NamedTuple):
+    """For each piece, `choice` names its candidate, and `trend` is the offset that its neighbours predict for it.
+
+    The chosen offsets have the variance `scatter` about that trend.
+    """
+
+    choice: np.ndarray
+    trend: np.ndarray
+    scatter: float
+
+
+def follow_offsets(candidates: np.ndarray, evidence: np.ndarray, positions: list[np.ndarray]) -> Offsets:
+    """Choose among each piece's `candidates`, (pieces, candidates), which have the log-likelihoods `evidence`.
+
+    The offsets may be smooth along any of the `positions`, such as the gate voltage or the order in time.
+    """
+    costs = np.minimum(evidence.max(axis=1, keepdims=True) - evidence, _MOST_EVIDENCE)
+    tried = []
+    for position in (each for each in positions if np.ptp(each) or len(each) == 1):
+        order = np.argsort(position, kind="stable")
+        x = (position[order] - position.min()) / (np.ptp(position) or 1)
+        tried.append((*_smoothest(candidates[order], costs[order], x), order, x))
+    _, chosen, order, x = min(tried, key=lambda each: each[0])
+    own = candidates[order, chosen]
+    trend = _left_out_trend(x, own) if len(own) >= _FEWEST else own
+    sigma = 1.48 * np.median(np.abs(own - trend))
+    trend = np.where(np.abs(own - trend) > max(_FAR_SIGMAS * sigma, _FAR), own, trend)
+    back = np.argsort(order)
+    return Offsets(chosen[back], trend[back], float(np.mean((own - trend) ** 2)))
+
+
+def _smoothest(candidates: np.ndarray, costs: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the least cost of a path through the candidates, and that path, by Viterbi's algorithm.
+
+    The differences between neighbours have Student's distribution, since a charge jump may shift the offset at once.
+    """
+    best = candidates[np.arange(len(x)), costs.argmin(axis=1)]
+    is_sure = ((costs > _DECISIVE) | (np.abs(candidates - best[:, None]) < 1 / 2)).all(axis=1)
+    rises, runs = np.diff(best[is_sure]), np.diff(x[is_sure])
+    slope = np.median(rises[runs > 0] / runs[runs > 0]) if np.sum(runs > 0) >= 2 else 0.0
+    scatter = max(1.48 * np.median(np.abs(rises - slope * runs)) if len(rises) >= 2 else 0, _LEAST_SCATTER)
+    level = candidates - slope * x[:, None]
+    moves = 2 * np.log1p(((level[1:, :, None] - level[:-1, None]) / scatter) ** 2 / 3) + np.log(scatter)
+    totals, came_from = costs[0], np.zeros(candidates.shape, dtype=int)
+    for n, move in enumerate(moves, start=1):
+        ways = move + totals
+        came_from[n], totals = ways.argmin(axis=1), ways.min(axis=1) + costs[n]
+    path = np.full(len(x), totals.argmin())
+    for n in range(len(x) - 1, 0, -1):
+        path[n - 1] = came_from[n, path[n]]
+    return float(totals.min()), path
+
+
+def _left_out_trend(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Predict each y from a straight line through its neighbours, as many of them as predict best.
+
+    Each is left out of its own line. Otherwise a piece whose level is in doubt would seem to confirm it.
+    """
+    n = len(x)
+    terms = np.array([np.ones(n), x, x * x, y, x * y])
+    totals = np.pad(np.cumsum(terms, axis=1), ((0, 0), (1, 0)))
+    trends = [np.full(n, np.median(y))]
+    for width in np.unique(np.minimum(2 ** np.arange(1, n.bit_length() + 1) + 1, n))[::-1]:
+        first = np.clip(np.arange(n) - width // 2, 0, n - width)
+        _, mean_x, mean_xx, mean_y, mean_xy = (totals[:, first + width] - totals[:, first] - terms) / (
+            width - 1
+        )
+        slope = (mean_xy - mean_x * mean_y) / (np.maximum(mean_xx - mean_x**2, 0) + 1e-10)
+        trends.append(mean_y + slope * (x - mean_x))
+    return min(trends, key=lambda trend: np.abs(y - trend).sum())

@@ -1,0 +1,218 @@
+"""These checks say whether an experiment is like its system, and what it leaves open."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qdot_lightning.findings import Finding
+from qdot_lightning.fit.checks import misfit
+from qdot_lightning.fit.checks.undetermined import is_open, open_parameter
+from qdot_lightning.fit.experiment.bins import bins_along_conditions, fit_bins
+from qdot_lightning.fit.experiment.decode import decode_chunk
+from qdot_lightning.fit.experiment.design import Blocked
+from qdot_lightning.fit.experiment.model import ExperimentModel, Unknowns, total_log_likelihoods
+from qdot_lightning.fit.experiment.solve import Solved, expected_jumps, solved, with_typical_rates
+from qdot_lightning.fit.model.compare import compare
+from qdot_lightning.fit.model.coordinates import Scale
+from qdot_lightning.fit.model.decode import Decoding
+from qdot_lightning.fit.model.detector_parts import PARTS
+from qdot_lightning.fit.model.optimise import RIVAL
+from qdot_lightning.likelihood.observed import Observed
+from qdot_lightning.physics.systems import System
+from qdot_lightning.results import Parameter
+from qdot_lightning.spans import away_from
+from qdot_lightning.wording import option
+
+DEFAULT_BINS = 12  # A law is tested, and drawn, in so many bins unless the user asks for others.
+_TESTED_BLOCKS = 2**19  # A contradiction that matters is plain in so many blocks.
+_SLIDE_MATTERS = 0.1  # An offset that slides by fewer steps than this is not worth a note.
+_NEGLIGIBLE = (
+    0.1  # A rate that may be zero is well enough known if it is below this share of the typical rate.
+)
+_LOOSE = 3.0  # A signed unknown is open if its interval spans so many of its coordinate's steps.
+
+
+def n_jumps(data: Blocked, model: ExperimentModel) -> float:
+    """Return about how many jumps the chosen traces hold."""
+    design = data.design
+    chosen = np.bincount(design.group[data.traces], minlength=design.n_groups) / np.bincount(design.group)
+    whole = len(replace(data, longest=len(data.row)))
+    return float(expected_jumps(model)[0].sum(axis=(1, 2, 3)) @ chosen) * len(data) / whole
+
+
+def treatment(best: Solved) -> Iterator[Finding]:
+    """Say how the traces were fitted, and how the sensor changes among them."""
+    model, size = best.model, best.data.block_samples
+    parts = ", ".join(part.word for name, part in PARTS.items() if name in model.detector.parts)
+    text = f"about {n_jumps(best.data, model) / 2:.0f} cycles" + f", fitted in blocks of {size} samples" * (
+        size > 1
+    )
+    yield Finding.of("treatment", text + f", allowing for {parts}" * bool(parts))
+    signal = best.data.signal
+    assert signal.gain_correction
+    if (slide := np.ptp(signal.gain_correction.offsets) / signal.unit) > _SLIDE_MATTERS:
+        yield Finding.of(
+            "offset_slides",
+            f"the sensor's offset moves by {slide:.2g} steps among the traces, and was followed",
+        )
+    if "gain_trend" in model.extras:
+        steps = np.abs(
+            model.sensors(model.coordinates[None], np.arange(model.design.n_groups))["level_offsets"][:, -1]
+        )
+        ratio = steps[:: model.design.n_stages].max() / steps[:: model.design.n_stages].min()
+        yield Finding.of(
+            "step_changes", f"the step changes by a factor of {ratio:.2f} along the sweep, and was followed"
+        )
+    if "start_weights" in model.extras and not model.has_free_start:
+        yield Finding.of("start", "the traces do not begin in the steady state, so their start was fitted")
+
+
+def sensor_misfits(best: Solved) -> Iterator[Finding]:
+    """Warn, as for a single trace, if the levels are faint, too fast or not the only ones."""
+    model = with_typical_rates(best.model, share=0.5)
+    yield from misfit.convergence(best.maximum)
+    yield from misfit.few_events(n_jumps(best.data, model) / 2)
+    yield from misfit.faint(model.detector)
+    yield from misfit.bandwidth(model.detector, model.block_s)
+    decoding = _decoding(best.trial_data, model)
+    yield from misfit.other_levels(model.detector, decoding)
+    yield from misfit.leftover_correlations(model.detector, decoding)
+
+
+def _decoding(data: Blocked, model: ExperimentModel) -> Decoding:
+    """Decode the traces as if they were one row behind the clearest stage's sensor. It lists no dwells."""
+    blocks = Observed.joined([chunk.blocks for chunk in data.chunks])
+    parts = [decode_chunk(chunk, model) for chunk in data.chunks]
+    shares, signals, gains, innovations = (np.concatenate(each) for each in zip(*parts, strict=True))
+    level, begins = shares.argmax(axis=1), blocks.starts | (np.diff(blocks.sets, prepend=0) != 0)
+    changes = np.flatnonzero((np.diff(level, prepend=level[0]) != 0) | begins)
+    settled = (
+        away_from(changes, 1, 1 + round(4 * model.detector.detector["response_delay"]), len(blocks))
+        & blocks.exact
+    )
+    residual = np.nan_to_num(blocks.values - signals[np.arange(len(level)), level]) / np.maximum(gains, 1)
+    # Each stretch of about two thousand blocks, within one turn of a stage, may have an offset of its own.
+    stretch = np.cumsum(begins | (np.arange(len(level)) % 2**11 == 0)) - 1
+    baseline = (np.bincount(stretch, residual * settled) / np.maximum(np.bincount(stretch, settled), 1))[
+        stretch
+    ]
+    return Decoding(blocks, level, [], [], baseline, settled, residual - baseline, innovations)
+
+
+def contradictions(best: Solved) -> Iterator[Finding]:
+    """Warn if the rates depart from the law in some bins, or if the stages have jumps that the system forbids."""
+    model, system, design = best.model, best.model.system, best.model.design
+    data = best.data.thinned(_TESTED_BLOCKS, 2**13)
+    theta = model.theta_per_s(model.decode(model.coordinates[None]), np.arange(design.n_groups))[0]
+    is_bad = ~(theta >= 0).all(axis=0) & np.isin(system.parameters, list(system.jumps))
+    if is_bad.any():
+        name = system.parameters[is_bad.argmax()]
+        text = f"the best fit of the law gives {name} a negative value, or none, for some traces; use a law that cannot"
+        yield Finding.of("law_contradicted", text)
+    elif design.n_groups > 1:
+        bins = fit_bins(data, model, bins_along_conditions(design, DEFAULT_BINS))
+        added = sum(len(each.best.maximum.free) for each in bins)
+        decision = compare(
+            "departures", sum(each.gain for each in bins), 0.0, added=added, jumps=n_jumps(data, model)
+        )
+        if decision.accepted:
+            yield _departs(system, list(design.conditions)[-1], len(bins), decision.gain)
+            return
+    yield from forbidden_jumps(best)
+
+
+def _departs(system: System, condition: str, n_bins: int, gain: float) -> Finding:
+    subject, code = ("its laws", "law_contradicted") if system.laws else ("it", "system_contradicted")
+    return Finding.of(
+        code,
+        f"the data contradict the system {system.name}: free rates in {n_bins} bins of {condition} fit better than "
+        f"{subject}, by {gain:.0f} in log-likelihood, so the values are biased and the intervals too narrow; look at the "
+        f"plot, and check {option('occupied')} and the conditions",
+    )
+
+
+def forbidden_jumps(solution: Solved) -> Iterator[Finding]:
+    """Test the system against one in which, in each stage, each state may also jump to each state of another level."""
+    data, model, system = solution.trial_data, solution.model, solution.model.system
+    if not (system.stages or len(system.states) > system.n_levels or system.fixed):
+        return  # The bins have tested all that there is to test.
+    joins = system.equation.joins
+    stages = [{"during": stage} for stage in system.stages] or [{}]
+    pairs = [
+        (a, b)
+        for a, i in system.states.items()
+        for b, j in system.states.items()
+        if joins[i, j] or joins[j, i]
+    ]
+    terms = [{"from": a, "to": b} | during for during in stages for a, b in pairs]
+    # The user's names begin with a letter, but none is likely to be one of these.
+    leaks = {f"further_jump_{number}_": term for number, term in enumerate(terms)}
+    least = 1 / model.design.total_s
+    unknowns = Unknowns(
+        (*model.unknowns.names, *leaks),
+        np.append(model.unknowns.units, np.ones(len(leaks))),
+        (*model.unknowns.scales, *[Scale(0.0, 1 / model.block_s, 3 * least)] * len(leaks)),
+    )
+    richer = replace(
+        model,
+        system=replace(system, jumps={**system.jumps, **leaks}),
+        unknowns=unknowns,
+        group_factors=np.pad(model.group_factors, ((0, 0), (0, len(leaks))), constant_values=1),
+        extras=model.extras | {"factors"},
+    )
+    values = np.append(model.values["unknowns"], np.full(len(leaks), least / 10))
+    richer = richer.with_values(model.values | {"unknowns": values, "factors": np.array(1.0)})
+    # Factors let a fixed rate become smaller, which no further jump could do. They also stand in for the unknowns.
+    moves = [*richer.indices("unknowns")[-len(leaks) :], *richer.indices("factors")[: len(system.parameters)]]
+    best = solved(data, richer, RIVAL.at_most(12), np.append(moves, richer.indices("start_weights")))
+    present = total_log_likelihoods(data, model)[0]
+    decision = compare(
+        "departures", best.log_likelihood, present, added=len(moves), jumps=n_jumps(data, model)
+    )
+    if decision.accepted:
+        sizes = (best.model.own - richer.own)[best.maximum.reported] / best.maximum.errors[: len(leaks)]
+        term = terms[sizes.argmax()]
+        where = f" during {term['during']}" if "during" in term else ""
+        yield Finding.of(
+            "system_contradicted",
+            f"the data contradict the system {system.name}: further jumps, above all from {term['from']} to "
+            f"{term['to']}{where}, fit better by {decision.gain:.0f} in log-likelihood; check its terms, the durations "
+            f"of its stages and {option('occupied')}",
+        )
+
+
+def of_one_bin(best: Solved, parameters: dict[str, Parameter]) -> Iterator[Finding]:
+    """Warn if a bin has too few jumps for its rates to be more than limits."""
+    yield from misfit.convergence(best.maximum)
+    yield from misfit.few_events(n_jumps(best.data, best.model) / 2)
+    for name, each in parameters.items():
+        if each.low != each.high and is_open(each):
+            yield open_parameter(
+                name, *(best.model.system.format(name, end) for end in (each.low, each.high))
+            )
+
+
+def open_parameters(best: Solved, parameters: dict[str, Parameter]) -> Iterator[Finding]:
+    """Warn of each parameter whose interval says next to nothing. A rate that is too small to matter gets a note."""
+    model = best.model
+    units = dict(zip(model.unknowns.names, model.unknowns.units, strict=True))
+    is_signed = {
+        name: scale.shift is None
+        for name, scale in zip(model.unknowns.names, model.unknowns.scales, strict=True)
+    }
+    typical_rate = with_typical_rates(model, share=0.5).detector.level_rates.max() / model.block_s
+    for name, each in parameters.items():
+        if each.low == each.high:
+            continue
+        inputs = model.system.formulas.inputs([name]) & units.keys()
+        if name in units and is_signed[name]:
+            is_loose = each.high - each.low > _LOOSE * 2 * units[name]
+        else:
+            is_loose = is_open(each) and (each.low > 0 or not any(is_signed[one] for one in inputs))
+        if is_loose and each.unit is None and each.high < _NEGLIGIBLE * typical_rate:
+            yield Finding.of(
+                "upper_limit", f"{name} may be zero, and is below {model.system.format(name, each.high)}"
+            )
+        elif is_loose:
+            yield open_parameter(name, *(model.system.format(name, end) for end in (each.low, each.high)))
