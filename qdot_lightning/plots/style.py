@@ -4,7 +4,9 @@ import io
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import atomic_write
@@ -31,6 +33,15 @@ def panels(
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def label_sparsely(axis: Axis) -> None:
+    """Label a logarithmic axis at few enough places that no two labels touch. Its limits must be set already."""
+    if axis.get_scale() == "log":
+        low, high = sorted(axis.get_view_interval())
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 30 * low else (1,), numticks=5))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
 
 
 def literal(text: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qdot_lightning.plots.style import COLOURS, SYMBOLS, literal, panels
+from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_sparsely, literal, panels
 from qdot_lightning.results import Estimate, swept_text
 
 _PANELS_PER_ROW = 3
@@ -34,7 +34,7 @@ class SweptPlot:
             return
         across = f"{swept['name']} ({swept['unit']})" if swept["unit"] else swept["name"]
         shown = {
-            f"{SYMBOLS.get(name, name)} ({'rad/s' if estimate.is_angular(name) else '1/s'})": parameter
+            f"{SYMBOLS.get(name, name)} ({_unit(estimate, name)})": parameter
             for name, parameter in estimate.parameters.items()
         }
         if len(rates := estimate.rates or ()) > 2:
@@ -55,13 +55,19 @@ class SweptPlot:
                 _draw(axes, own, COLOURS[sources.index(source) % len(COLOURS)], literal(source))
             values = np.concatenate(list(points.values()))[:, 1]
             scale = "log" if values.max() > _WIDE_RANGE * values.min() > 0 else "linear"
-            axes.set(xlabel=literal(across), ylabel=label, yscale=scale)
+            axes.set(xlabel=literal(across), ylabel=literal(label), yscale=scale)
+            label_sparsely(axes.yaxis)
             if 1 < len(sources) <= len(COLOURS):
                 axes.legend(frameon=False, fontsize=8)
         for axes in grid.flat[len(shown) :]:
             axes.set_visible(False)
         figure.suptitle("bars bound 95%; an open marker has a warning", size=10)
         return figure
+
+
+def _unit(estimate: Estimate, name: str) -> str:
+    declared = estimate.parameters[name].unit
+    return ("rad/s" if estimate.is_angular(name) else "1/s") if declared is None else declared or "derived"
 
 
 def _draw(axes: Axes, points: np.ndarray, colour: str, source: str) -> None:

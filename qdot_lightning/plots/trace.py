@@ -1,6 +1,5 @@
 """The figure of `qdot estimate --plot` shows one trace and what was made of it."""
 
-import textwrap
 from itertools import cycle, pairwise
 
 import numpy as np
@@ -9,88 +8,56 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qdot_lightning.findings import level_names
+from qdot_lightning.fit.experiment.result import ExperimentFit
 from qdot_lightning.fit.model.trial import Solution
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.raw import RawSamples
-from qdot_lightning.plots.style import SYMBOLS, InlineFigure
-from qdot_lightning.results import Z_95, Estimate, Parameter, is_fixed, where_swept
+from qdot_lightning.plots import experiment, shots
+from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, sheet, side_by_side
+from qdot_lightning.plots.style import label_sparsely
+from qdot_lightning.results import Estimate
 
-_SIGNAL, _FIT, _ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
 _COLUMNS = 1500  # A long stretch is drawn in so many columns, as the band between each one's extremes.
 _CYCLES_SHOWN = 12
 _STYLES = ("--", "-", "-.", ":")  # The levels take these line styles in turn.
 _LONG_TAIL = (
     15.0  # Dwells get a logarithmic axis if the longest is so many times the median. Chance gives 10.
 )
-_ACROSS = 4  # A row has at most so many panels.
 _BULK = (0.0005, 0.9995)  # A histogram spans these quantiles, which leave out spikes.
 _HISTOGRAM_SAMPLES = 2**18  # More samples than this would not change the look of a histogram.
 _MANY_DWELLS = 300  # With so many dwells, the tail has enough counts for a logarithmic axis.
-_NIL = 0.1  # A rate whose interval reaches below this share of its value cannot be told from zero.
 
 
 def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
     """Draw the trace with its decoded charge, its levels, its dwells against the fit, and the posteriors.
 
     `estimate` may come from any method and may be empty. `fit` is that of the same samples. Pooled traces are
-    drawn end to end.
+    drawn as an image, and end to end. An experiment shows its laws in place of the dwells.
     """
     solution, dt_s = fit.solution, estimate.dt_s * fit.traces.step
-    raw = solution.signal.raw if solution else RawSamples(fit.traces.samples)
-    lines = [line for warning in estimate.warnings for line in textwrap.wrap(f"warning: {warning}", 150)]
-    n_levels = solution.model.system.n_levels if solution else 0
-    rows = {"whole": 2.0} | ({"detail": 2.0, "dwells": 2.2 * _grid(n_levels)[0]} if solution else {})
-    shown = _shown(estimate)
-    rows |= {"posteriors": 2.2 * _grid(len(shown))[0]} if shown else {}
-    rows |= {"warnings": 0.2 * len(lines) + 0.1} if lines else {}
-    figure = InlineFigure(figsize=(11, sum(rows.values()) + 0.6), layout="constrained")
-    panels = dict(
-        zip(
-            rows,
-            figure.subfigures(len(rows), squeeze=False, height_ratios=list(rows.values()))[:, 0],
-            strict=True,
-        )
-    )
-    which = f"{len(fit.traces.indices)} traces end to end" if fit.traces.pooled else f"trace {estimate.index}"
-    title = f"{estimate.source}, {which}{where_swept(estimate)}: {estimate.system}, by {estimate.method}"
-    figure.suptitle(title, parse_math=False)
+    if isinstance(fit, ExperimentFit):
+        return sheet(estimate, fit, [*shots.rows(fit, dt_s), *experiment.rows(fit)])
 
-    whole, levels = panels["whole"].subplots(1, 2, sharey=True, width_ratios=(5, 1))
-    _draw_samples(whole, raw, len(raw), dt_s)
-    _draw_levels(levels, raw, solution)
-    if solution:
-        _draw_baselines(whole, solution, dt_s)
-        _draw_detail(panels["detail"].subplots(), solution, dt_s)
-        for level, axes in enumerate(_side_by_side(panels["dwells"], n_levels)):
+    def draw_whole(panel: SubFigure) -> None:
+        whole, levels = panel.subplots(1, 2, sharey=True, width_ratios=(5, 1))
+        _draw_samples(whole, fit.raw, len(fit.raw), dt_s)
+        _draw_levels(levels, fit.raw, solution)
+        if solution:
+            _draw_baselines(whole, solution, dt_s)
+
+    rows = [Row(2.0, draw_whole), *(_decoded_rows(solution, dt_s) if solution else ())]
+    return sheet(estimate, fit, [*shots.rows(fit, dt_s), *rows])
+
+
+def _decoded_rows(solution: Solution, dt_s: float) -> list[Row]:
+    n_levels = solution.model.system.n_levels
+
+    def draw_dwells(panel: SubFigure) -> None:
+        for level, axes in enumerate(side_by_side(panel, n_levels)):
             _draw_dwells(axes, solution, level, dt_s)
-    if shown:
-        row = _side_by_side(panels["posteriors"], len(shown))
-        for axes, (name, parameter) in zip(row, shown.items(), strict=True):
-            fitted = None if estimate.method == "fit" else fit.estimate.parameters.get(name)
-            _draw_posterior(axes, name, parameter, fitted, estimate.is_angular(name))
-    if lines:
-        panels["warnings"].text(
-            0.01, 0.95, "\n".join(lines), va="top", color=_WARNING, size=9, parse_math=False
-        )
-    return figure
 
-
-def _shown(estimate: Estimate) -> dict[str, Parameter]:
-    """Return the parameters or, where the fit found more levels, the rates between them that are not zero."""
-    if "more_levels" not in [found.code for found in estimate.findings] or not estimate.rates:
-        return estimate.parameters
-    rates = {f"{i} → {j}": rate for i, row in enumerate(estimate.rates) for j, rate in enumerate(row) if rate}
-    return {name: rate for name, rate in rates.items() if rate.low > _NIL * rate.value}
-
-
-def _grid(count: int) -> tuple[int, int]:
-    rows = -(-count // _ACROSS)
-    return rows, -(-count // rows)
-
-
-def _side_by_side(panel: SubFigure, count: int) -> list[Axes]:
-    grid = panel.add_gridspec(*_grid(count))
-    return [panel.add_subplot(grid[place]) for place in range(count)]
+    detail = Row(2.0, lambda panel: _draw_detail(panel.subplots(), solution, dt_s))
+    return [detail, Row(2.2 * grid_of(n_levels)[0], draw_dwells)]
 
 
 def _in_file_units(solution: Solution, values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
@@ -102,12 +69,12 @@ def _draw_samples(axes: Axes, raw: RawSamples, count: int, dt_s: float) -> None:
     if count <= 2 * _COLUMNS:
         values = raw.read(0, count)
         indices = np.flatnonzero(np.isfinite(values))
-        axes.plot(indices * dt_s, values[indices], color=_SIGNAL, linewidth=0.6, label="samples")
+        axes.plot(indices * dt_s, values[indices], color=SIGNAL, linewidth=0.6, label="samples")
     else:
         edges = np.linspace(0, count, _COLUMNS + 1).astype(int)
         columns = (raw.read(begin, end) for begin, end in pairwise(edges))
         low, high = np.array([(np.fmin.reduce(values), np.fmax.reduce(values)) for values in columns]).T
-        axes.fill_between(edges[:-1] * dt_s, low, high, color=_SIGNAL, linewidth=0.3, label="samples")
+        axes.fill_between(edges[:-1] * dt_s, low, high, color=SIGNAL, linewidth=0.3, label="samples")
     axes.set(xlim=(0, max(count, 1) * dt_s), ylabel="signal")
     axes.xaxis.set_major_formatter(EngFormatter("s"))
 
@@ -121,11 +88,11 @@ def _draw_baselines(axes: Axes, solution: Solution, dt_s: float) -> None:
             times,
             _in_file_units(solution, baseline[indices] + offset, indices),
             style,
-            color=_FIT,
+            color=FIT,
             linewidth=1,
             label=name,
         )
-    _legend_above(axes)
+    legend_above(axes)
 
 
 def _draw_levels(axes: Axes, raw: RawSamples, solution: Solution | None) -> None:
@@ -137,7 +104,7 @@ def _draw_levels(axes: Axes, raw: RawSamples, solution: Solution | None) -> None
         span = (max(thinned.min(), low - (high - low) / 2), min(thinned.max(), high + (high - low) / 2))
         counts, edges = np.histogram(thinned, 80, span)
         density = counts / (len(thinned) * np.diff(edges))
-        axes.stairs(density, edges, orientation="horizontal", fill=True, color=_SIGNAL)
+        axes.stairs(density, edges, orientation="horizontal", fill=True, color=SIGNAL)
         axes.set_ylim(span[0] - (high - low) / 10, span[1] + (high - low) / 10)
     if solution:
         present = np.flatnonzero(solution.decoding.blocks.present)
@@ -147,7 +114,7 @@ def _draw_levels(axes: Axes, raw: RawSamples, solution: Solution | None) -> None
             density = np.histogram(blocks[solution.decoding.level[present] == level], edges)[0] / (
                 len(blocks) * np.diff(edges)
             )
-            axes.plot(density, (edges[1:] + edges[:-1]) / 2, style, color=_FIT, linewidth=1)
+            axes.plot(density, (edges[1:] + edges[:-1]) / 2, style, color=FIT, linewidth=1)
     axes.set(xticks=[], xlabel="level histogram")
 
 
@@ -161,21 +128,31 @@ def _draw_detail(axes: Axes, solution: Solution, dt_s: float) -> None:
         means = _in_file_units(solution, decoding.blocks.values[:count], np.arange(count))
         label = f"means of {block_samples}" + (", less pick-up" if solution.signal.hum else "")
         axes.plot(times, means, color="0.2", linewidth=0.5, label=label)
-    corners = np.unique(np.concatenate([jumps[jumps < count], np.linspace(0, count - 1, 200).astype(int)]))
+    # The level also changes where one pooled trace ends and the next begins, which is no jump.
+    changes = np.flatnonzero(np.diff(decoding.level[:count])) + 1
+    corners = np.union1d(changes, np.linspace(0, count - 1, 200).astype(int))
     path = decoding.baseline[corners] + solution.model.level_offsets[decoding.level[corners]]
     axes.step(
         times[corners],
         _in_file_units(solution, path, corners),
         where="post",
-        color=_FIT,
+        color=FIT,
         label="decoded charge",
     )
-    _legend_above(axes)
+    legend_above(axes)
 
 
 def _draw_dwells(axes: Axes, solution: Solution, level: int, dt_s: float) -> None:
     dwells, model, block_s = solution.decoding.dwells[level], solution.model, solution.block_samples * dt_s
-    longest = max(dwells.max(initial=0), min(3 * model.mean_dwells[level], len(solution.decoding.blocks)))
+    cut, trace_blocks = np.empty(0), (model.mean_trace_samples or np.inf) / solution.block_samples
+    if model.pooled:  # A shot may hold no dwell that both begins and ends with a jump.
+        dwells, cut = (
+            np.append(dwells, solution.decoding.first_dwells[level]),
+            solution.decoding.cut_dwells[level],
+        )
+    longest = max(
+        [*dwells, *cut, min(3 * model.mean_dwells[level], len(solution.decoding.blocks), trace_blocks)]
+    )
     logarithmic = len(dwells) > 0 and np.quantile(dwells, 0.995) > _LONG_TAIL * np.median(dwells)
     n_bins = int(np.clip(3 * np.sqrt(len(dwells)), 8, 40 if logarithmic else 80))
 
@@ -183,49 +160,24 @@ def _draw_dwells(axes: Axes, solution: Solution, level: int, dt_s: float) -> Non
         return 0.5 * (2 * longest) ** (bins / n_bins) if logarithmic else longest * bins / n_bins
 
     edges = time(np.arange(n_bins + 1))
-    axes.stairs(np.histogram(dwells, edges)[0], edges * block_s, fill=True, color=_SIGNAL, label="decoded")
+    axes.stairs(np.histogram(dwells, edges)[0], edges * block_s, fill=True, color=SIGNAL, label="decoded")
+    if len(cut):
+        axes.stairs(
+            np.histogram(cut, edges)[0], edges * block_s, color="0.2", label="cut short by the trace's end"
+        )
     # The curve is the count expected in a bin centred on each time, so it can be compared with the bars directly.
     starts = np.linspace(0, n_bins - 1, 400)
     expected = len(dwells) * (model.survival(level, time(starts)) - model.survival(level, time(starts + 1)))
-    axes.plot(time(starts + 0.5) * block_s, expected, color=_FIT, label="fit")
+    if model.pooled:  # Only dwells that are shorter than a trace can end within it.
+        expected /= 1 - model.survival(level, np.array([trace_blocks]))[0] + 1e-12
+    axes.plot(time(starts + 0.5) * block_s, expected, color=FIT, label="fit")
     if len(dwells) > _MANY_DWELLS:
         axes.set(yscale="log", ylim=(0.5, None))
     name = level_names(model.system.n_levels)[level]
     axes.set(xlabel=f"{name} dwell", ylabel="count", xscale="log" if logarithmic else "linear")
     axes.set_xlim(edges[[0, -1]] * block_s)
+    label_sparsely(axes.xaxis)
     if not logarithmic:
-        axes.xaxis.set_major_locator(MaxNLocator(12 // _grid(model.system.n_levels)[1]))
+        axes.xaxis.set_major_locator(MaxNLocator(12 // grid_of(model.system.n_levels)[1]))
     axes.xaxis.set_major_formatter(EngFormatter("s"))
     axes.legend(frameon=False, fontsize=9)
-
-
-def _draw_posterior(
-    axes: Axes, name: str, parameter: Parameter, fitted: Parameter | None, angular: bool
-) -> None:
-    size = abs(parameter.value) or max(abs(parameter.low), abs(parameter.high), 1.0)
-    power = int(np.clip(np.log10(size) // 3, 0, 3))
-    scale, unit = 1e3**power, ("rad/" if angular else "1/") + ("s", "ms", "µs", "ns")[power]
-    value, low, high = parameter.value / scale, parameter.low / scale, parameter.high / scale
-    if parameter.candidates is not None and parameter.probabilities is not None:
-        candidates = np.array(parameter.candidates) / scale
-        widths = 0.8 * np.gradient(candidates) if len(candidates) > 1 else 0.1 * candidates
-        axes.bar(candidates, parameter.probabilities, widths, color=_ESTIMATE)
-        axes.set_ylabel("probability")
-    elif 0 < low < value < high:
-        # Each side is the Gaussian in the logarithm that has the interval's end at 95%.
-        z = np.linspace(-3.3, 3.3, 201)
-        curve = value * np.where(z < 0, value / low, high / value) ** (z / Z_95)
-        axes.plot(curve, np.exp(-(z**2) / 2), color=_ESTIMATE)
-        axes.set(ylabel="relative likelihood", ylim=(0, 1.05), xscale="log" if high > 5 * low else "linear")
-    axes.axvspan(low, high, color=_ESTIMATE, alpha=0.15, linewidth=0)
-    if fitted:
-        axes.axvline(fitted.value / scale, color=_FIT, label="fit")
-        axes.legend(frameon=False, fontsize=9)
-    symbol = SYMBOLS.get(name, name)
-    doubt = "fixed" if is_fixed(parameter) else f"95% in [{low:.4g}, {high:.4g}]"
-    axes.set_title(f"{symbol} = {value:.4g} {unit.removeprefix('1')}\n{doubt}", size=10, parse_math=False)
-    axes.set_xlabel(f"{symbol} ({unit})", parse_math=False)
-
-
-def _legend_above(axes: Axes) -> None:
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=9, frameon=False, fontsize=9, borderaxespad=0)

@@ -87,7 +87,10 @@ def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: 
         best = on_all_data(data, replace(trial, model=with_rates_of_bins(data, trial.model)))
     except NoRates as reason:
         empty = task.empty_estimate().with_findings(reason.findings)
-        return [Fit(empty, task.traces)] * design.n_groups
+        chosen = (
+            [task.traces.indices[n] for n in np.flatnonzero(bins == each)] for each in range(design.n_groups)
+        )
+        return [Fit(empty, replace(task.traces, indices=indices)) for indices in chosen]
     findings += [
         each for each in review.sensor_misfits(best) if each.code not in ("few_events", "not_converged")
     ]

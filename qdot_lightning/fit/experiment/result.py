@@ -34,6 +34,10 @@ class ExperimentFit(Fit):
     def raw(self) -> RawSamples:
         return self.best.data.signal.raw
 
+    @property
+    def n_traces(self) -> int:
+        return len(self.best.data.traces)
+
     def indices(self, number: int) -> range | np.ndarray:
         return self.traces.indices[self.best.data.traces[number]]
 

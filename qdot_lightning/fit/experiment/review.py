@@ -97,7 +97,7 @@ def _decoding(data: Blocked, model: ExperimentModel) -> Decoding:
     baseline = (np.bincount(stretch, residual * settled) / np.maximum(np.bincount(stretch, settled), 1))[
         stretch
     ]
-    return Decoding(blocks, level, [], [], baseline, settled, residual - baseline, innovations)
+    return Decoding(blocks, level, [], [], [], baseline, settled, residual - baseline, innovations)
 
 
 def contradictions(best: Solved) -> Iterator[Finding]:

@@ -36,6 +36,7 @@ class Decoding:
         dwells: Each level's dwell times, in blocks, on one path drawn from the posterior. Unlike those of the likeliest
             path, they include the dwells too short to see, so they follow the model's own distribution.
         cut_dwells: Each level's dwells on that path that the end of a trace cuts short.
+        first_dwells: Each level's dwells on that path that run from the start of a trace to its first jump.
         baseline: The signal of level 0 under each block.
         settled: Whether each block is neither missing nor clipped, and far enough from every jump to show a level.
         residual: Each block less its level, or 0 if it is missing.
@@ -46,6 +47,7 @@ class Decoding:
     level: np.ndarray
     dwells: list[np.ndarray]
     cut_dwells: list[np.ndarray]
+    first_dwells: list[np.ndarray]
     baseline: np.ndarray
     settled: np.ndarray
     residual: np.ndarray
@@ -117,8 +119,8 @@ def _running_median(values: np.ndarray, usable: np.ndarray, width: int) -> np.nd
 
 def _dwells(
     path: np.ndarray, starts: np.ndarray, branches: Branches, model: Model, rng: np.random.Generator
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Return each level's whole dwells and its cut ones, on a `path` that names the branch taken in each block.
+) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
+    """Return each level's whole, cut and first dwells, on a `path` that names the branch taken in each block.
 
     Traces begin at the blocks `starts`. Each jump gets a random time within its block.
     """
@@ -141,8 +143,10 @@ def _dwells(
     lengths, levels = np.diff(times[order], append=len(path)), levels[order]
     begins_with_jump = order >= len(starts)
     ends_with_jump = np.append(begins_with_jump[1:], False)
-    whole, cut = (
-        [lengths[begins_with_jump & ending & (levels == level)] for level in range(len(rates))]
-        for ending in (ends_with_jump, ~ends_with_jump)
+    kinds = (
+        begins_with_jump & ends_with_jump,
+        begins_with_jump & ~ends_with_jump,
+        ~begins_with_jump & ends_with_jump,
     )
-    return whole, cut
+    whole, cut, first = ([lengths[kind & (levels == level)] for level in range(len(rates))] for kind in kinds)
+    return whole, cut, first

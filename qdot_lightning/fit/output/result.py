@@ -34,6 +34,10 @@ class Fit:
     def raw(self) -> RawSamples:
         return self.solution.signal.raw if self.solution else RawSamples(self.traces.samples)
 
+    @property
+    def n_traces(self) -> int:
+        return len(self.traces.indices)
+
     def indices(self, number: int) -> range | np.ndarray:
         """Return where the samples of one trace lie in the row."""
         return self.traces.indices[number]

@@ -1,0 +1,109 @@
+"""The figure of one estimate is a sheet of rows. It has a title, and ends with the posteriors and the warnings."""
+
+import textwrap
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from qdot_lightning.fit.output.result import Fit
+from qdot_lightning.plots.style import SYMBOLS, InlineFigure, label_sparsely
+from qdot_lightning.results import Z_95, Estimate, Parameter, is_fixed, where_swept
+
+SIGNAL, FIT, ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
+_ACROSS = 4  # A row has at most so many panels.
+_NIL = 0.1  # A rate whose interval reaches below this share of its value cannot be told from zero.
+
+
+class Row(NamedTuple):
+    """A row is `height` inches high, and `draw` fills it."""
+
+    height: float
+    draw: Callable[[SubFigure], object]
+
+
+def sheet(estimate: Estimate, fit: Fit, rows: list[Row]) -> Figure:
+    shown = _shown(estimate)
+    lines = [line for warning in estimate.warnings for line in textwrap.wrap(f"warning: {warning}", 150)]
+
+    def draw_posteriors(panel: SubFigure) -> None:
+        for axes, (name, parameter) in zip(side_by_side(panel, len(shown)), shown.items(), strict=True):
+            fitted = None if estimate.method == "fit" else fit.estimate.parameters.get(name)
+            _draw_posterior(axes, name, parameter, fitted, estimate.is_angular(name))
+
+    def draw_warnings(panel: SubFigure) -> None:
+        panel.text(0.01, 0.95, "\n".join(lines), va="top", color=_WARNING, size=9, parse_math=False)
+
+    rows = rows + ([Row(2.2 * grid_of(len(shown))[0], draw_posteriors)] if shown else [])
+    rows += [Row(0.2 * len(lines) + 0.1, draw_warnings)] if lines else []
+    heights = [row.height for row in rows]
+    figure = InlineFigure(figsize=(11, sum(heights) + 0.6), layout="constrained")
+    for row, panel in zip(
+        rows, figure.subfigures(len(rows), squeeze=False, height_ratios=heights).flat, strict=True
+    ):
+        row.draw(panel)
+    which = f"{fit.n_traces} traces" if fit.traces.pooled else f"trace {estimate.index}"
+    title = f"{estimate.source}, {which}{where_swept(estimate)}: {estimate.system}, by {estimate.method}"
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _shown(estimate: Estimate) -> dict[str, Parameter]:
+    """Return the parameters or, where the fit found more levels, the rates between them that are not zero."""
+    if "more_levels" not in [found.code for found in estimate.findings] or not estimate.rates:
+        return estimate.parameters
+    rates = {f"{i} → {j}": rate for i, row in enumerate(estimate.rates) for j, rate in enumerate(row) if rate}
+    return {name: rate for name, rate in rates.items() if rate.low > _NIL * rate.value}
+
+
+def grid_of(count: int) -> tuple[int, int]:
+    rows = -(-count // _ACROSS)
+    return rows, -(-count // rows)
+
+
+def side_by_side(panel: SubFigure, count: int) -> list[Axes]:
+    grid = panel.add_gridspec(*grid_of(count))
+    return [panel.add_subplot(grid[place]) for place in range(count)]
+
+
+def _draw_posterior(
+    axes: Axes, name: str, parameter: Parameter, fitted: Parameter | None, angular: bool
+) -> None:
+    size = abs(parameter.value) or max(abs(parameter.low), abs(parameter.high), 1.0)
+    power = int(np.clip(np.log10(size) // 3, 0, 3))
+    scale, unit = 1e3**power, ("rad/" if angular else "1/") + ("s", "ms", "µs", "ns")[power]
+    if parameter.unit is not None:
+        scale, unit = 1.0, "" if parameter.unit == "1" else parameter.unit
+    value, low, high = parameter.value / scale, parameter.low / scale, parameter.high / scale
+    if parameter.candidates is not None and parameter.probabilities is not None:
+        candidates = np.array(parameter.candidates) / scale
+        widths = 0.8 * np.gradient(candidates) if len(candidates) > 1 else 0.1 * candidates
+        axes.bar(candidates, parameter.probabilities, widths, color=ESTIMATE)
+        axes.set_ylabel("probability")
+    elif 0 < low < value < high:
+        # Each side is the Gaussian in the logarithm that has the interval's end at 95%.
+        z = np.linspace(-3.3, 3.3, 201)
+        curve = value * np.where(z < 0, value / low, high / value) ** (z / Z_95)
+        axes.plot(curve, np.exp(-(z**2) / 2), color=ESTIMATE)
+        axes.set(ylabel="relative likelihood", ylim=(0, 1.05), xscale="log" if high > 5 * low else "linear")
+    elif low < value < high:
+        z = np.linspace(-3.3, 3.3, 201)
+        axes.plot(
+            value + np.where(z < 0, value - low, high - value) * z / Z_95, np.exp(-(z**2) / 2), color=ESTIMATE
+        )
+        axes.set(ylabel="relative likelihood", ylim=(0, 1.05))
+    axes.axvspan(low, high, color=ESTIMATE, alpha=0.15, linewidth=0)
+    if fitted:
+        axes.axvline(fitted.value / scale, color=FIT, label="fit")
+        axes.legend(frameon=False, fontsize=9)
+    label_sparsely(axes.xaxis)
+    symbol = SYMBOLS.get(name, name)
+    doubt = "fixed" if is_fixed(parameter) else f"95% in [{low:.4g}, {high:.4g}]"
+    axes.set_title(f"{symbol} = {value:.4g} {unit.removeprefix('1')}\n{doubt}", size=10, parse_math=False)
+    axes.set_xlabel(f"{symbol} ({unit})" if unit else symbol, parse_math=False)
+
+
+def legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=9, frameon=False, fontsize=9, borderaxespad=0)
