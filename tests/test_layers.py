@@ -46,6 +46,7 @@ ORDERS = {
         "api",
         "calibrate",
         "inspect",
+        "plan",
     ],
     "cli": ["tables", "config", "commands", "python_api", "main"],
 }

@@ -7,7 +7,17 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from qdot_lightning.cli.commands import adapt, calibrate, estimate, evaluate, inspect, report, simulate, train
+from qdot_lightning.cli.commands import (
+    adapt,
+    calibrate,
+    estimate,
+    evaluate,
+    inspect,
+    plan,
+    report,
+    simulate,
+    train,
+)
 from qdot_lightning.errors import QdotError, print_error
 from qdot_lightning.version import __version__
 from qdot_lightning.wording import as_command
@@ -15,6 +25,7 @@ from qdot_lightning.wording import as_command
 # `qdot --help` lists the commands in this order.
 _COMMANDS = {
     "estimate": estimate,
+    "plan": plan,
     "train": train,
     "simulate": simulate,
     "evaluate": evaluate,

@@ -52,6 +52,22 @@ def estimate_text(estimate: Estimate, numbered: bool) -> str:
     return "\n".join(lines)
 
 
+def plan_text(plan: Mapping[str, Any]) -> str:
+    """Return the lines that `qdot plan` prints."""
+    size = f"{format_si(plan['duration_s'], 's')} in steps of {format_si(plan['dt_s'], 's')}"
+    lines = [
+        f"{plan['system']} behind the detector {plan['detector']}: {size}; errors are one standard deviation"
+    ]
+    width = max([10, *map(len, plan["parameters"])]) + 1
+    for name, each in plan["parameters"].items():
+        unit = {"1/s": "Hz", "rad/s": "rad/s"}.get(each["unit"])
+        written = partial(format_si, unit=unit) if unit else partial(format_quantity, unit=each["unit"])
+        error = "cannot be determined" if each["error"] is None else f"± {written(each['error'], digits=2)}"
+        share = "" if each["relative_error"] is None else f" ({each['relative_error']:.1%})"
+        lines.append(f"  {name:<{width}}{written(each['value']):>13}   {error}{share}")
+    return "\n".join([*lines, *(f"  warning: {text}" for text in plan["warnings"])])
+
+
 def _parameters_are_level_rates(estimate: Estimate) -> bool:
     """Return whether the system is a telegraph under any names, so that its level rates would repeat its parameters."""
     system = estimate.assumed[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.findings import Finding
-from qdot_lightning.fit import Fit, fit_trace
+from qdot_lightning.fit import Fit, fit_trace, fit_with_conditions, pooled_task
 from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Estimate
 
@@ -37,6 +37,9 @@ class Batch:
 
 def fit_row(batch: Batch, row: int, system: System | None, occupied: str, levels: int | None = None) -> Fit:
     """Fit one trace of a batch. If `system` is None, the fit chooses one."""
+    if system and system.is_experiment:
+        task = pooled_task([batch.traces[row]], batch.dt_s, system, occupied, levels, [batch.times[row]])
+        return fit_with_conditions(task, {}, None, batch.threads)
     return fit_trace(
         batch.traces[row],
         batch.dt_s,

@@ -19,6 +19,7 @@ import numpy as np
 
 from qdot_lightning.physics.levels import reachable
 from qdot_lightning.physics.master_equation import MasterEquation, exponential
+from qdot_lightning.physics.stages import stage_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,14 @@ def chain(
     `start`, (n, D), replaces the system's own start.
     """
     return chain_of(equation, equation.generator(theta), blips, start, detours)
+
+
+def staged_chain(equation: MasterEquation, theta: np.ndarray, durations: np.ndarray) -> Chain:
+    """Build the `Chain` with a set of matrices for each stage. `durations` has the length of each, in samples."""
+    generators = equation.stage_generators(theta)
+    entries = stage_entries(equation, generators, np.broadcast_to(durations, generators.shape[:2]))
+    flat = generators.reshape(-1, *generators.shape[2:])
+    return chain_of(equation, flat, start=entries.reshape(len(flat), -1)).in_sets_of(len(durations))
 
 
 def chain_of(

@@ -8,13 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.likelihood.branches import Chain, chain
+from qdot_lightning.likelihood.branches import Chain, chain, staged_chain
+from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.recursion import Recursion
 from qdot_lightning.likelihood.state_space import StateSpace, state_space
 from qdot_lightning.likelihood.white import WhiteRecursion
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.detector.noises import Amplifier
 from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.stages import stage_of_samples
 from qdot_lightning.physics.systems import System
 from qdot_lightning.physics.threads import available_cores, thread_map
 
@@ -54,9 +56,19 @@ class BayesFilter:
     """
 
     def __init__(
-        self, system: System, prior: Prior, detector: Detector, dt_us: float, theta: np.ndarray | None = None
+        self,
+        system: System,
+        prior: Prior,
+        detector: Detector,
+        dt_us: float,
+        theta: np.ndarray | None = None,
+        durations_us: np.ndarray | None = None,
     ) -> None:
-        """If `theta`, (n, parameters) in 1/µs, is given, it replaces the prior's grid, and only `score` may be used."""
+        """If `theta`, (n, parameters) in 1/µs, is given, it replaces the prior's grid, and only `score` may be used.
+
+        `durations_us` has those of the stages, if the system leaves them to conditions.
+        """
+        self._durations = (system.durations_us if durations_us is None else durations_us) / dt_us
         self.system, self.prior, self.left_out = system, prior, detector.left_out()
         equation, drawn = system.equation, detector.middle()
         self.signals = drawn.sensor.signals(system.n_levels)[0]
@@ -66,14 +78,15 @@ class BayesFilter:
         typical_chain = chain(equation, typical)
         form, delay = self._form(drawn, typical_chain, dt_us, jumps_per_sample)
         max_candidates = min(
-            MAX_CANDIDATES, _MAX_ENTRIES // (typical_chain.transfers.size + form.covariance.size)
+            MAX_CANDIDATES,
+            _MAX_ENTRIES // (typical_chain.transfers.size * len(self._durations) + form.covariance.size),
         )
         if theta is None and np.prod(prior.shape, dtype=float) > max_candidates:
             raise QdotError(
                 f"the Bayes filter takes at most {max_candidates} candidates; use a coarser prior"
             )
         theta = (prior.joint_candidates if theta is None else theta) * dt_us
-        dot = chain(equation, theta)
+        dot = staged_chain(equation, theta, self._durations) if system.stages else chain(equation, theta)
         variances = form.covariance[0, dot.branches.stays, 0, 0]
         sample_row = form.step[0, 0]
         self._outlier_margin = _OUTLIER_SIGMAS * np.sqrt(
@@ -83,7 +96,7 @@ class BayesFilter:
         use_float32 = np.abs(theta[theta != 0]).min() > _SLOWEST_IN_FLOAT32 and len(sample_row) <= (delay > 0)
         dtype = np.float32 if use_float32 else np.float64
         self._initial: Recursion | WhiteRecursion
-        if len(sample_row) or form.spikes[0, 0]:
+        if len(sample_row) or form.spikes[0, 0] or system.stages:
             ages = _AGES if delay > _SLOW_DELAY_SAMPLES else 1
             self._initial = Recursion(dot, form, ages, max(1, round(_AGE_SHARE_OF_DELAY * delay)), dtype)
             self._cost_ns = (
@@ -119,7 +132,13 @@ class BayesFilter:
         """Advance `running` by `samples`, and return each candidate's gain in log-likelihood, for densities per nA."""
         values = self._standard(samples)
         present = len(values) - np.count_nonzero(np.isnan(values))
-        return running.advance(values, threads=threads)[0] - present * np.log(self._unit)
+        if self.system.stages:
+            assert isinstance(running, Recursion)
+            sets = stage_of_samples(self._durations, running.n_seen, len(values))
+            gains = running.advance(Observed(values.astype(np.float32), sets=sets), threads=threads)
+        else:
+            gains = running.advance(values, threads=threads)
+        return gains[0] - present * np.log(self._unit)
 
     def reset(self) -> None:
         """Forget all samples: every candidate returns to its start."""

@@ -120,7 +120,7 @@ class Recursion(Filter):
         # Each width needs its own compilation, so only the fit's commonest case gets a narrow vector.
         self.width = CACHE_LINE if m == 0 and self.n <= _FEW_CANDIDATES else _WIDTH
         self._sizes = (0,) * (1 + m), (0,) * (self.width // CACHE_LINE)
-        self._ageing, self._seen = ageing, 0
+        self._ageing, self.n_seen = ageing, 0
         indices = (chain.edges, np.diff(chain.edges), chain.branches.source, chain.branches.target)
         self._layout = (*(each.astype(np.uint64) for each in indices), chain.branches.stays, self._trace)
         self._relock, self._spiky = form.relock.astype(dtype), bool(form.spikes[:, 0].any())
@@ -173,7 +173,7 @@ class Recursion(Filter):
         def run(group: int) -> None:
             scratch = blank((5, self._scratch_size), self.dtype, self.width)
             kept = history if history is not None and group == 0 else nothing
-            shared = (*known, length, self._seen, self._ageing, *self._sizes, self._spiky, self._relock)
+            shared = (*known, length, self.n_seen, self._ageing, *self._sizes, self._spiky, self._relock)
             tables = (getattr(self, name)[group] for name in self._packed)
             arguments: tuple[Any, ...] = (
                 *shared,
@@ -187,7 +187,7 @@ class Recursion(Filter):
             _forward(*arguments)
 
         thread_map(run, range(len(self._state)), threads)
-        self._seen += len(samples)
+        self.n_seen += len(samples)
         return self._gains(out)
 
 

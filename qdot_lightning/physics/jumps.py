@@ -78,37 +78,45 @@ class Paths:
 def sample_paths(
     equation: MasterEquation, theta: np.ndarray, streams: Streams, n_samples: int, dt_us: float
 ) -> Paths:
-    """Draw one path of `n_samples` time steps for each row of `theta`, (n, parameters) in 1/µs.
+    """Draw one path of `n_samples` time steps for each row of `theta`, (n, parameters) in 1/µs."""
+    generator = equation.generator(theta)
+    return paths_from(equation, generator, None, streams, np.full(len(generator), n_samples * dt_us), dt_us)[
+        0
+    ]
+
+
+def paths_from(
+    equation: MasterEquation,
+    generator: np.ndarray,
+    start: np.ndarray | None,
+    streams: Streams,
+    durations_us: np.ndarray,
+    dt_us: float,
+) -> tuple[Paths, np.ndarray]:
+    """Draw a path for each `generator`, from `start` or the system's own. Also return x as its last dwell began.
 
     If a path has more jumps than there are columns, all are drawn again with twice as many. That changes no path,
     because a longer draw of random numbers extends a shorter one.
     """
-    duration_us, generator = n_samples * dt_us, equation.generator(theta)
-    long_run = equation.long_run(generator)
+    duration_us, long_run = max(durations_us.max(), dt_us), equation.long_run(generator)
     shares, rates = equation.occupations_and_rates(generator, long_run)
     exit_rates = rates.sum(axis=2)
     expected_jumps = duration_us * (shares * exit_rates).sum(axis=1).max()
     dwells_us = 1 / np.maximum(exit_rates, 1 / duration_us)
-    start = long_run if equation.is_steady else equation.start(generator)
+    if start is None:
+        start = long_run if equation.is_steady else equation.start(generator)
     model = (generator, start, dwells_us, equation.trace, equation.edges)
     level_size = (0,) * np.diff(equation.edges).max()
     columns = int(expected_jumps + 4 * np.sqrt(expected_jumps)) + 8
-    while (jumps := max(expected_jumps, columns / 2 - 100) / n_samples) <= _MAX_JUMPS_PER_BIN:
+    while (jumps := max(expected_jumps, columns / 2 - 100) * dt_us / duration_us) <= _MAX_JUMPS_PER_BIN:
         dwell_deviates = streams.uniform(Purpose.JUMPS, columns + 1)
         destination_deviates = (
             streams.uniform(Purpose.DESTINATIONS, columns + 1) if equation.n_levels > 2 else dwell_deviates
         )
-        paths = Paths.empty(len(dwell_deviates), columns)
-        if _sample(
-            *model,
-            level_size,
-            dwell_deviates,
-            destination_deviates,
-            duration_us,
-            paths.levels,
-            paths.times_us,
-        ):
-            return paths
+        paths, entered = Paths.empty(len(dwell_deviates), columns), np.empty(start.shape)
+        deviates = dwell_deviates, destination_deviates
+        if _sample(*model, level_size, *deviates, durations_us, paths.levels, paths.times_us, entered):
+            return paths, entered
         columns *= 2
     raise QdotError(
         f"the prior's rates give {jumps:.3g} jumps a bin; rates are in MHz (1/µs), so lower them or data.dt_us"
@@ -178,14 +186,15 @@ def _sample(
     widest: tuple[int, ...],
     dwell_deviates: np.ndarray,
     destination_deviates: np.ndarray,
-    duration_us: float,
+    durations_us: np.ndarray,
     levels: np.ndarray,
     times_us: np.ndarray,
+    entered: np.ndarray,
 ) -> bool:
-    """Fill `levels` and `times_us` as in `Paths`, and return False if some trace needs more columns.
+    """Fill `levels`, `times_us` and `entered` as `paths_from` gives them. Return False if a trace needs more columns.
 
     Each trace has a row in `generators` (n, D, D), in `starts` (n, D), in the typical `dwells_us` (n, levels), and in
-    the two arrays of uniform deviates (n, columns + 1). The length of the tuple `level_size` is the number d of
+    the two arrays of uniform deviates (n, columns + 1). The length of the tuple `widest` is the number d of
     coordinates of the largest level, which makes d a constant for the compiler. Smaller levels are padded with zeros.
     """
     d, n_levels = len(widest), len(edges) - 1
@@ -197,7 +206,7 @@ def _sample(
     blocks, traces = np.zeros((n_levels, d, d)), np.zeros((n_levels, d))
     state, trial, arriving, weights = np.empty(d), np.empty(d), np.empty(len(trace)), np.empty(n_levels)
     for row in range(len(dwell_deviates)):
-        generator = generators[row]
+        generator, duration_us = generators[row], durations_us[row]
         for level in range(n_levels):
             first, size = edges[level], edges[level + 1] - edges[level]
             for i in range(size):
@@ -260,6 +269,8 @@ def _sample(
                 arriving[i] = flow
         if now_us < duration_us:
             return False
+        for i in range(len(trace)):
+            entered[row, i] = arriving[i] / weights[level] if edges[level] <= i < edges[level + 1] else 0.0
     return True
 
 

@@ -109,6 +109,7 @@ class MasterEquation:
         is only passed through a tiny weight in proportion to the time spent there.
         """
         epsilon = 1e-13 * np.abs(generator).max(axis=(1, 2), keepdims=True)
+        epsilon[epsilon == 0] = 1.0  # In a stage in which no term acts, the dot stays as it started.
         x = np.linalg.solve(epsilon * np.eye(len(self.level)) - generator, self._start[:, None])[..., 0]
         return x / (x @ self.trace)[:, None]
 

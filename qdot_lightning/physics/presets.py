@@ -131,13 +131,25 @@ def load_detector(detector: DetectorLike, dt_us: float | None = None) -> Detecto
     """Return the detector that is given by a preset's name, by a YAML file or by keys that change the Markovian one."""
     if isinstance(detector, Mapping):
         return Detector.from_config({"name": "custom", **detector})
-    path = Path(str(detector))
-    if not is_yaml(path):
-        names = sorted(preset.stem for preset in (CONF / "detector").glob("*.yaml"))
-        path = CONF / "detector" / f"{checks.one_of('detector', str(detector), names)}.yaml"
-    contents = read_detector_file(path)
+    contents = read_detector_file(path := _detector_path(detector))
     require_own_step(path, contents, dt_us)
     return Detector.from_config({"name": path.stem, **contents["detector"]})
+
+
+def _detector_path(detector: str | Path) -> Path:
+    if is_yaml(detector):
+        return Path(detector)
+    names = sorted(preset.stem for preset in (CONF / "detector").glob("*.yaml"))
+    return CONF / "detector" / f"{checks.one_of('detector', str(detector), names)}.yaml"
+
+
+def own_step_us(detector: DetectorLike) -> float | None:
+    """Return the time step at which a calibration was made. Any other detector has none."""
+    return (
+        None
+        if isinstance(detector, Mapping)
+        else read_detector_file(_detector_path(detector)).get("data", {}).get("dt_us")
+    )
 
 
 def require_own_step(path: Path, contents: Mapping[str, Any], dt_us: float | None) -> None:

@@ -33,6 +33,7 @@ class Prior:
     @classmethod
     def of(cls, system: System, changes: Any = None, key: str = "prior", bins: int | None = None) -> "Prior":
         """Return the system's own prior, with the values in `changes` replaced. Errors refer to `changes` as `key`."""
+        system.require_no_laws()
         values = dict(system.prior) | system.checked_values(key, changes)
         if missing := [name for name in system.parameters if name not in values]:
             raise QdotError(

@@ -14,6 +14,7 @@ from qdot_lightning.physics.jumps import Paths, sample_paths
 from qdot_lightning.physics.presets import system_from_config
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.randomness import Purpose, Streams
+from qdot_lightning.physics.sequences import sample_sequences
 from qdot_lightning.physics.systems import MAX_LEVELS, System
 from qdot_lightning.physics.threads import thread_map
 from qdot_lightning.units import format_si
@@ -98,11 +99,12 @@ class Simulator:
         split: str = "export",
         parameters: np.ndarray | None = None,
         threads: int | None = 1,
+        durations_us: np.ndarray | None = None,
     ) -> Simulation:
         """Simulate the traces numbered `indices`.
 
         Their parameters are drawn from the prior, unless they are given in MHz as (parameters,) or (traces,
-        parameters).
+        parameters). `durations_us` likewise gives those of the stages, if the system leaves them to conditions.
         """
         numbers = np.asarray(indices, dtype=np.int64)
         shape = (len(numbers), len(self.system.parameters))
@@ -115,12 +117,19 @@ class Simulator:
         equation, warm_up = self.system.equation, self.detector.warm_up_samples(self.dt_us)
         # The response needs `warm_up` samples before the trace. A dot in its steady state jumps during them, and one
         # with a given start waits in that start until the first sample.
-        lead = warm_up if equation.is_steady else 0
+        lead = warm_up if equation.is_steady and not self.system.stages else 0
+        stages_us = self.system.durations_us if durations_us is None else durations_us
+        stages_us = np.broadcast_to(stages_us, (len(numbers), stages_us.shape[-1]))
         traces = np.empty((len(numbers), n_samples), dtype=np.float32)
 
         def run(rows: slice) -> Paths:
             streams = Streams(self.seed, split, numbers[rows])
-            paths = sample_paths(equation, theta[rows], streams, n_samples + lead, self.dt_us)
+            if self.system.stages:
+                paths = sample_sequences(
+                    equation, theta[rows], stages_us[rows], streams, n_samples, self.dt_us
+                )
+            else:
+                paths = sample_paths(equation, theta[rows], streams, n_samples + lead, self.dt_us)
             early = replace(paths, times_us=paths.times_us + (warm_up - lead) * self.dt_us)
             self.detector.record(early, equation.n_levels, streams, self.dt_us, traces[rows])
             return paths.since(lead * self.dt_us)

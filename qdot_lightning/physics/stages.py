@@ -117,3 +117,20 @@ def stage_entries(
     for stage in range(generators.shape[1] - 1):
         entries.append((propagators[:, stage] @ entries[-1][..., None])[..., 0])
     return np.stack(entries, axis=1)
+
+
+def fixed_durations_us(stages: Mapping[str, str], units: Mapping[str, str]) -> np.ndarray:
+    """Return the duration of each stage, or refuse if one of them is a condition."""
+    if varying := [name for name, duration in stages.items() if duration in units]:
+        raise QdotError(
+            f"the stage {varying[0]} lasts as long as the condition {stages[varying[0]]}, and this needs stages of "
+            "fixed length; give each a time, such as 100 us, in a system file"
+        )
+    return durations_s(stages, units, {}, 1)[0] * 1e6
+
+
+def stage_of_samples(durations: np.ndarray, first: int, count: int) -> np.ndarray:
+    """Return the stage of `count` samples from `first` on, for a repeated sequence of these `durations` in samples."""
+    ends = np.cumsum(durations)
+    middles = np.mod(np.arange(first, first + count) + 0.5, ends[-1])
+    return np.searchsorted(ends[:-1], middles, side="right").astype(np.uint32)

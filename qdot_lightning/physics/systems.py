@@ -14,7 +14,7 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.laws import Laws
 from qdot_lightning.physics.levels import reachable
 from qdot_lightning.physics.master_equation import MasterEquation, Term
-from qdot_lightning.physics.stages import checked_stages
+from qdot_lightning.physics.stages import checked_stages, fixed_durations_us
 from qdot_lightning.physics.unit_algebra import checked_unit, in_unit
 from qdot_lightning.units import format_quantity, format_si, parse_rates_mhz
 
@@ -118,6 +118,18 @@ class System:
         return [
             name for name in self.conditions if name in (*self.formulas.conditions, *self.stages.values())
         ]
+
+    @property
+    def durations_us(self) -> np.ndarray:
+        """Return the durations of the stages, which must be fixed. With no stages, there is one that never ends."""
+        return fixed_durations_us(self.stages, self.conditions)
+
+    def require_no_laws(self) -> None:
+        if self.laws:
+            raise QdotError(
+                f"the system {self.name} has laws, which training and the Bayes filter cannot take; "
+                "fit it with qdot estimate, or use a system without them"
+            )
 
     @cached_property
     def formulas(self) -> Laws:

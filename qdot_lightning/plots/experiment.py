@@ -49,7 +49,7 @@ def _draw_busiest(axes: Axes, fit: ExperimentFit) -> None:
         np.unique(np.linspace(0, fit.n_traces - 1, _TRIED_TRACES).astype(int)), key=lambda n: len(jumps(n))
     )
     decoded, size, first = fit.decoded(number), data.block_samples, fit.indices(number)[0]
-    count = min([len(decoded.shares), *jumps(number)[_JUMPS_SHOWN:]])
+    count = min([(fit.indices(number)[-1] + 1 - first) // size or 1, *jumps(number)[_JUMPS_SHOWN:]])
     blocks = np.arange(count)
     samples, times = first + blocks * size, (blocks + 0.5) * size * data.design.step_s
     means = data.signal.in_file_units(data.signal.means(size, first // size, first // size + count), samples)

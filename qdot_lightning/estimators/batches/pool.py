@@ -86,7 +86,8 @@ class _Pool:
             for text, names in self.notes.items()
         ]
         swept = self.swept_by_name
-        findings += _pooled_across([swept[n] for n in chosen], explained)
+        is_experiment = bool(estimate.assumed[0] and estimate.assumed[0].is_experiment)
+        findings += _pooled_across([swept[n] for n in chosen], explained, is_experiment)
         traces = [self.traces[n] for n in chosen]
         n_samples = sum(len(each.samples) for each in traces)
         estimate = replace(
@@ -160,16 +161,21 @@ def _by_bin(pool: _Pool, method: Method, pooling: Pooling) -> Iterator[Answer]:
         yield pool.answer(replace(fit.estimate, swept=swept), fit, chosen, explained)
 
 
-def _pooled_across(swept: SweptByTrace, explained: set[str]) -> list[Finding]:
+def _pooled_across(swept: SweptByTrace, explained: set[str], is_experiment: bool) -> list[Finding]:
     """Warn if the pooled traces were taken at several values of a swept quantity that the fit knew nothing of."""
     values: dict[str, set[float | None]] = {}
     for name, each in (item for own in swept for item in own.items() if item[0] not in explained):
         values.setdefault(name, set()).add(each["value"])
     if not (varied := [f"{len(own)} values of {name!r}" for name, own in values.items() if len(own) > 1]):
         return []
+    remedy = (
+        "give the system a law of it"
+        if is_experiment
+        else f"drop {option('pool', True)}, or use {option('bins')}"
+    )
     text = (
         f"the traces are at {' and '.join(varied)} and were fitted as one dot; "
-        f"if that changes the rates or the levels, drop {option('pool', True)}, or use {option('bins')} or a law"
+        f"if that changes the rates or the levels, {remedy}"
     )
     return [Finding.of("pooled_swept", text)]
 

@@ -11,6 +11,7 @@ import numpy as np
 from qdot_lightning.estimators.base import Batch, Outcome, fit_row
 from qdot_lightning.estimators.checks.simulated import Misfit
 from qdot_lightning.findings import Finding
+from qdot_lightning.fit import Fit
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.structure import is_copy_of_built_in
 from qdot_lightning.physics.systems import System
@@ -44,15 +45,10 @@ class CrossCheck:
         if not misfit.suspect and batch.times[row] is None:
             return Outcome(estimate.with_findings([*self._score_warnings(estimate, misfit), *findings]))
         fit = fit_row(batch, row, self._system, self._occupied)
-        causes = [
-            replace(each, text=f"by the fit, {each.text}")
-            for each in fit.estimate.findings
-            if each.severity == "warning"
-        ]
-        fitted = fit.estimate.parameters
+        causes, fitted = warnings_of(fit), fit.estimate.parameters
         # Under the wrong model, all else that the fit says only follows from that.
         root = next((each for code in _WRONG_MODEL for each in causes if each.code == code), None)
-        disagreements = sorted(self._disagreements(estimate, fitted), key=lambda each: each.code)
+        disagreements = sorted(self.disagreements(estimate, fitted), key=lambda each: each.code)
         causes = [root] if root else [*disagreements, *causes]
         if misfit.odd and not root and not any(each.code == "beyond_grid" for each in causes):
             text = (
@@ -65,9 +61,9 @@ class CrossCheck:
         causes = causes or list(self._score_warnings(estimate, misfit, fitted))
         return Outcome(estimate.with_findings([*causes, *findings]), fit)
 
-    def _disagreements(self, estimate: Estimate, fitted: dict[str, Parameter]) -> Iterator[Finding]:
+    def disagreements(self, estimate: Estimate, fitted: dict[str, Parameter]) -> Iterator[Finding]:
         """Warn of each fitted parameter that lies beyond the candidates, between them, or apart from the estimate."""
-        for name, theirs in fitted.items():
+        for name, theirs in ((name, each) for name, each in fitted.items() if name in self._prior.names):
             ours, values = estimate.parameters[name], self._range(estimate, name)
             low, high = _widened(theirs)
             if low == high:
@@ -126,6 +122,12 @@ class CrossCheck:
 
     def _format_pair(self, name: str, low: float, high: float, word: str = "to") -> str:
         return f" {word} ".join(dict.fromkeys(self._system.format(name, end) for end in (low, high)))
+
+
+def warnings_of(fit: Fit) -> list[Finding]:
+    """Return the fit's warnings, worded for the estimate of another method."""
+    warnings = (each for each in fit.estimate.findings if each.severity == "warning")
+    return [replace(each, text=f"by the fit, {each.text}") for each in warnings]
 
 
 def _widened(parameter: Parameter) -> tuple[float, float]:

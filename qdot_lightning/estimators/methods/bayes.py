@@ -8,16 +8,19 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.estimators.base import Batch, Method, Outcome
-from qdot_lightning.estimators.checks.cross_check import CrossCheck
+from qdot_lightning.estimators.checks.cross_check import CrossCheck, warnings_of
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck
 from qdot_lightning.estimators.methods import missing_samples
 from qdot_lightning.estimators.methods.matching import ordered_for_grid
 from qdot_lightning.estimators.methods.posterior import Summary, unlearnt
 from qdot_lightning.findings import Finding
+from qdot_lightning.fit import evened, fit_with_conditions, pooled_task
 from qdot_lightning.likelihood.grid import BayesFilter
+from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.physics.stages import durations_s
 from qdot_lightning.physics.systems import System
 from qdot_lightning.wording import option
 
@@ -84,8 +87,8 @@ class BayesMethod(Method):
         self._summary = Summary(self._ordered, self.prior, self.system.parameters)
         self._model = lru_cache(maxsize=4)(self._build)
 
-    def _build(self, dt_us: float) -> tuple[BayesFilter, SimulatedCheck] | Finding:
-        """Return the filter and its check for one time step, or the warning that the grid is too fast for it."""
+    def _detector_at(self, dt_us: float) -> Detector | Finding:
+        """Return the detector for one time step, or the warning that the grid is too fast for it."""
         detector = load_detector(self._detector, dt_us)
         if (jumps := max(np.abs(values).max() for values in self.prior.candidates) * dt_us) > 1:
             text = (
@@ -93,8 +96,12 @@ class BayesMethod(Method):
                 f"give another {option('grid')}"
             )
             return Finding.of("grid_too_fast", text)
-        if detector.occupied_is_low != (self.occupied == "low"):
-            detector = detector.reversed(self.system.n_levels)
+        is_reversed = detector.occupied_is_low != (self.occupied == "low")
+        return detector.reversed(self.system.n_levels) if is_reversed else detector
+
+    def _build(self, dt_us: float) -> tuple[BayesFilter, SimulatedCheck] | Finding:
+        if isinstance(detector := self._detector_at(dt_us), Finding):
+            return detector
         bayes = BayesFilter(self._ordered, self.prior, detector, dt_us)
         return bayes, SimulatedCheck(Simulator(self._ordered, self.prior, detector, dt_us), absolute=True)
 
@@ -129,6 +136,41 @@ class BayesMethod(Method):
                     estimates[place], findings, misfits[place], batch, rows[i]
                 )
         return [outcomes[row] for row in range(len(batch))]
+
+    def pooled(
+        self,
+        traces: Sequence[np.ndarray],
+        dt_s: float,
+        times: Sequence[np.ndarray | None],
+        conditions: Mapping[str, np.ndarray],
+        n_bins: int | None,
+        threads: int,
+    ) -> Outcome:
+        """Add the log-likelihoods of the shots of a pulse sequence. The fit checks the result, and decodes."""
+        task = pooled_task(traces, dt_s, replace(self.system, prior={}), self.occupied, None, times)
+        blank = replace(task.empty_estimate(), method=self.name, _system=self.system)
+        if isinstance(detector := self._detector_at(dt_s * 1e6), Finding):
+            return Outcome(blank.with_findings([detector]))
+        durations = durations_s(self.system.stages, self.system.conditions, conditions, len(traces)) * 1e6
+        distinct, which = np.unique(durations, axis=0, return_inverse=True)
+        even = [
+            each if (found := evened(each, own)) is None else found
+            for each, own in zip(traces, times, strict=True)
+        ]
+        total = np.zeros((1, len(self.prior.joint_candidates)))
+        for number, own in enumerate(distinct):
+            bayes = BayesFilter(self._ordered, self.prior, detector, dt_s * 1e6, durations_us=own)
+            shots = [even[trace] for trace in np.flatnonzero(which == number)]
+            samples = np.concatenate(shots)
+            if not _is_in_range(bayes, samples := samples[np.isfinite(samples)]):
+                return Outcome(blank.with_findings([_out_of_range(bayes, samples)]))
+            total += bayes.score(shots, threads).sum(axis=0)
+        marginals = self.prior.marginals(total)
+        [estimate] = self._summary(replace(blank, levels=bayes.signals.tolist()), marginals)
+        fit = fit_with_conditions(task, conditions, n_bins, threads)
+        findings = [*self._cross_check.disagreements(estimate, fit.estimate.parameters), *warnings_of(fit)]
+        findings += self._findings(bayes, [each[0] for each in marginals])
+        return Outcome(replace(estimate, traces=fit.estimate.traces).with_findings(findings), fit)
 
     def _findings(self, bayes: BayesFilter, probabilities: list[np.ndarray]) -> Iterator[Finding]:
         if bayes.left_out:

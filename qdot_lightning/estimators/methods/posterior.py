@@ -43,7 +43,10 @@ class Summary:
             parameters = dict(zip(("gamma_in", "gamma_out"), found[size * size :], strict=False))
             own = summarise(self._prior, [p[row] for p in marginals], per_mhz)
             parameters |= {name: own[name] for name in self._listed}
-            estimates.append(replace(blank, parameters=parameters, rates=rates))
+            # With stages, no one rate leads from a level to another.
+            estimates.append(
+                replace(blank, parameters=parameters, rates=None if self._system.stages else rates)
+            )
         if self._gap and size > 2:
             findings = [more_levels_than_two("system", size, self._gap)]
             return [each.with_findings(findings) for each in estimates]

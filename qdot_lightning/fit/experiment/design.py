@@ -15,7 +15,6 @@ from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.stages import StageSpans, durations_s
 from qdot_lightning.physics.systems import System
-from qdot_lightning.spans import away_from
 
 # The pulse's own edge, and any error in its timing, may spoil so many samples before and after it. They count as missing.
 BEFORE_EDGE, AFTER_EDGE = 1, 2
@@ -104,10 +103,9 @@ class Design:
         firsts = np.minimum((self.spans.begin + (block_samples - 1) // 2) // block_samples, len(blocks))
         sets = np.repeat(self.span_sets.astype(np.uint32), np.diff(firsts, append=len(blocks)))
         if self.n_stages > 1:
-            is_long = self.spans.end - self.spans.begin >= _SHORTEST_BLANKED
-            edges = self.spans.begin[1:][is_long[1:] & (np.diff(self.spans.trace) == 0)]
-            for shift in range(-BEFORE_EDGE, AFTER_EDGE):
-                blocks.values[~away_from((edges + shift) // block_samples, 0, 0, len(blocks))] = np.nan
+            edges = self.spans.begin[self.spans.end - self.spans.begin >= _SHORTEST_BLANKED]
+            spoilt = edges[:, None] + np.arange(-BEFORE_EDGE, AFTER_EDGE)
+            blocks.values[np.clip(spoilt // block_samples, 0, len(blocks) - 1)] = np.nan
         return replace(blocks, sets=sets)
 
 

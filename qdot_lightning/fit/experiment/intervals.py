@@ -97,9 +97,21 @@ def parameters_of(
         reached = value(name, _points_within(best, ends, places, gradients[-1]))
         others = [value(name, rival.model.coordinates[None], rival.model)[0] for rival in rivals]
         spanned = np.nan_to_num(np.r_[values[0], reached, others], nan=values[0])
+        if name in names and _may_be_zero(model, names.index(name), ends[0]):
+            spanned = np.append(spanned, 0.0)
         unit = None if laws.is_rate(name) else laws.units[name]
         parameters[name] = Parameter(float(values[0]), float(spanned.min()), float(spanned.max()), unit=unit)
     return parameters, np.array(gradients)
+
+
+def _may_be_zero(model: ExperimentModel, place: int, low_ends: np.ndarray) -> bool:
+    """Return whether an unknown's interval reaches down to the tiny value that stands for zero."""
+    scale = model.unknowns.scales[place]
+    return bool(
+        scale.shift
+        and scale.low <= scale.shift / 1e5
+        and low_ends[place] < model.scales.bounds[0, place] + 1e-6
+    )
 
 
 def _points_within(best: Solved, ends: np.ndarray, places: list[int], gradient: np.ndarray) -> np.ndarray:

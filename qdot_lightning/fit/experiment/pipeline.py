@@ -45,8 +45,8 @@ def fit_with_conditions(
     task: FitTask, conditions: Mapping[str, np.ndarray], n_bins: int | None, threads: int
 ) -> Fit:
     """Fit the task's system to all its traces. The `conditions` have a value for each, in their declared units."""
-    assert (system := task.system)
-    design = Design.of(task.traces, task.step_s, system, conditions)
+    assert task.system
+    system, design = task.system, Design.of(task.traces, task.step_s, task.system, conditions)
     try:
         guesser, findings = _surveyed(task, design, system)
         data, maxima = best_of_guesses(guesser, threads)
@@ -73,7 +73,8 @@ def fit_with_conditions(
 
 def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: int) -> list[Fit]:
     """Fit the task's system, which has no conditions, to each bin of its traces, behind one detector."""
-    assert (system := task.system)
+    assert task.system
+    system = task.system
     design = Design.of(task.traces, task.step_s, system, {}).in_bins(bins, position)
     try:
         guesser, findings = _surveyed(task, design, system)

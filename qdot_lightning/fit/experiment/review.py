@@ -13,6 +13,7 @@ from qdot_lightning.fit.experiment.decode import decode_chunk
 from qdot_lightning.fit.experiment.design import Blocked
 from qdot_lightning.fit.experiment.model import ExperimentModel, Unknowns, total_log_likelihoods
 from qdot_lightning.fit.experiment.solve import Solved, expected_jumps, solved, with_typical_rates
+from qdot_lightning.fit.levels.resolved import FAINT, separation
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.coordinates import Scale
 from qdot_lightning.fit.model.decode import Decoding
@@ -73,11 +74,29 @@ def sensor_misfits(best: Solved) -> Iterator[Finding]:
     model = with_typical_rates(best.model, share=0.5)
     yield from misfit.convergence(best.maximum)
     yield from misfit.few_events(n_jumps(best.data, model) / 2)
-    yield from misfit.faint(model.detector)
+    yield from list(misfit.faint(model.detector)) or _blind_stages(model)
     yield from misfit.bandwidth(model.detector, model.block_s)
     decoding = _decoding(best.trial_data, model)
     yield from misfit.other_levels(model.detector, decoding)
     yield from misfit.leftover_correlations(model.detector, decoding)
+
+
+def _blind_stages(model: ExperimentModel) -> Iterator[Finding]:
+    """Warn of each stage in which the sensor hardly tells the levels apart, if a parameter acts only there."""
+    system, detector, values = model.system, model.detector, model.values
+    for stage, name in enumerate(system.stages):
+        own = detector.changed(
+            level_offsets=detector.level_offsets[1:] * values["gains"][stage],
+            white_variance=detector.detector["white_variance"] * values["noises"][stage],
+        )
+        terms = {**system.hamiltonian, **system.jumps}
+        only_here = [each for each in terms if all(term.get("during") == [name] for term in terms[each])]
+        if separation(own) < FAINT and only_here:
+            yield Finding.of(
+                "faint",
+                f"the levels are barely resolved during {name}, so do not trust {', '.join(only_here)}; if the sensor "
+                f"is blind then, fix those in the system's prior, or end the shots earlier by {option('between_s')}",
+            )
 
 
 def _decoding(data: Blocked, model: ExperimentModel) -> Decoding:

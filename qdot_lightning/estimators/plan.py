@@ -1,0 +1,354 @@
+"""`plan` says how long to measure. It takes the Fisher information from the scores of simulated traces."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qdot_lightning import checks
+from qdot_lightning.errors import QdotError
+from qdot_lightning.estimators.batches.conditions import checked_conditions
+from qdot_lightning.fit.samples.blocks import DITHER
+from qdot_lightning.likelihood.branches import staged_chain
+from qdot_lightning.likelihood.observed import Observed
+from qdot_lightning.likelihood.recursion import Recursion
+from qdot_lightning.likelihood.state_space import StateSpace, state_space
+from qdot_lightning.physics.detector import Detector
+from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system, own_step_us
+from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.physics.stages import durations_s, stage_of_samples
+from qdot_lightning.physics.systems import System
+from qdot_lightning.physics.unit_algebra import in_unit
+from qdot_lightning.units import format_si
+from qdot_lightning.wording import option
+
+_SAMPLES = 2**21  # So many samples are simulated,
+_SEGMENTS = 2**14  # and their scores are taken in so many segments.
+_FINEST = (
+    1 / 60
+)  # If the fastest rate is below this share of the sampling rate, samples are averaged until it is not.
+_DIFFERENCE = 1e-6  # Each parameter is moved by this share of its size.
+_MOST_GROUPS = 64  # More conditions than this are thinned evenly.
+# A parameter cannot be determined if the others can stand in for it so well that its variance grows by this factor.
+_STOOD_IN_FOR = 2e4
+_BATCHES = 8  # The plan's own error is judged by leaving out each of so many parts of the segments,
+_ROUGH = 0.08  # and it is worth a warning beyond this share.
+_FEW_EVENTS = 0.3  # Beyond this relative error, the likelihood is no longer a parabola.
+# These keys of a detector give a noise for each sample, which averaging reduces.
+_WHITE_KEYS = ("sensor_noise_na", "amplifier_noise_na")
+# These hold only at their own time step.
+_PER_SAMPLE_KEYS = ("impulse_response", "correlated_noise_na", "spike_na", "pink_noise_na")
+
+
+def plan(
+    *,
+    system: SystemLike = "driven",
+    detector: DetectorLike = "markovian",
+    at: Mapping[str, Any],
+    duration_s: float | None = None,
+    precision: float | None = None,
+    dt_s: float | None = None,
+    conditions: Mapping[str, Any] | None = None,
+    shot_s: float | None = None,
+) -> dict[str, Any]:
+    """Say how well a measurement of some length would give each parameter, or how long one must be.
+
+    The errors are the Cramér-Rao bounds, with the detector's own parameters unknown as they are to the fit.
+
+    Args:
+        system: A built-in one's name, a YAML file, its keys or a `System`.
+        detector: A preset's name, a YAML file, or keys that change the Markovian detector.
+        at: The expected value of each parameter or unknown, written as in a prior: a bare rate is in MHz.
+        duration_s: The whole time of the measurement, in seconds. Give this or `precision`.
+        precision: The relative error wanted, such as 0.05, for every parameter that can be determined.
+        dt_s: The time step in seconds. It is a calibration's own, or else 10 ns, unless given.
+        conditions: The values of the system's conditions. Equal numbers of traces are taken at each.
+        shot_s: The length of a shot, for a system whose traces each begin afresh. With stages, it is one sequence.
+
+    Returns:
+        The dict has `duration_s`, `warnings` and `parameters`. Each of those has its `value`, its `error` and its
+        `relative_error`, as one standard deviation. The errors are None if no length would determine it.
+
+    Examples:
+        >>> import qdot_lightning as qdot
+        >>> found = qdot.plan(system="telegraph", at={"gamma_in": 1, "gamma_out": 1}, duration_s=200e-6)
+        >>> round(found["parameters"]["gamma_in"]["relative_error"], 2)
+        0.1
+    """
+    if (duration_s is None) == (precision is None):
+        raise QdotError(f"give either {option('duration_s', 2e-4)} or {option('precision')}, and not both")
+    key, given = ("precision", precision) if duration_s is None else ("duration_s", duration_s)
+    wanted = checks.number(option(key), given, above=0)
+    if precision is not None and wanted >= 1:
+        raise QdotError(
+            f"{option('precision')} is a relative error below 1, such as 0.05 for 5%; got {wanted:g}"
+        )
+    dt_us = (
+        own_step_us(detector) or 0.01 if dt_s is None else checks.number(option("dt_s"), dt_s, above=0) * 1e6
+    )
+    dot = load_system(system)
+    setup = _Setup(
+        dot, _values(dot, at), _conditions(dot, conditions), load_detector(detector, dt_us), dt_us, shot_s
+    )
+    values, gradients = setup.reported()
+    scores, simulated_s = setup.scores()
+    errors = _errors(scores, gradients) * math.sqrt(simulated_s)  # These would be left after one second.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relative = errors / np.abs(list(values.values()))
+    if duration_s is None and not np.isfinite(relative).any():
+        raise QdotError(f"no parameter of {dot.name} can be determined at these values, at any length")
+    total_s = wanted if precision is None else float(relative[np.isfinite(relative)].max() / wanted) ** 2
+
+    def plain(error: float) -> float | None:
+        return float(error / math.sqrt(total_s)) if math.isfinite(error) else None
+
+    parameters = {
+        name: {
+            "value": value,
+            "unit": _unit(dot, name),
+            "error": plain(error),
+            "relative_error": plain(share),
+        }
+        for (name, value), error, share in zip(values.items(), errors, relative, strict=True)
+    }
+    return {
+        "system": dot.name,
+        "detector": setup.detector.name,
+        "dt_s": dt_us / 1e6,
+        "duration_s": total_s,
+        "parameters": parameters,
+        "warnings": _warnings(parameters, scores, gradients),
+    }
+
+
+def _unit(system: System, name: str) -> str:
+    return "rad/s" if name in system.hamiltonian else system.formulas.units[name]
+
+
+def _values(system: System, at: Any) -> dict[str, float]:
+    """Return each name that a fit would find, in 1/s or in its declared unit. The prior may fix those not given."""
+    key, laws = option("at").rstrip("="), system.formulas
+    given = {name: [value] for name, value in system.fixed.items()} | system.checked_values(key, at)
+    if missing := [name for name in laws.fitted if len(given.get(name, ())) != 1]:
+        raise QdotError(f"{key} needs one value for each of {', '.join(missing)}; a bare rate is in MHz")
+    return {name: given[name][0] * (1e6 if laws.is_rate(name) else 1) for name in laws.fitted}
+
+
+def _conditions(system: System, given: Any) -> dict[str, np.ndarray]:
+    """Return the conditions as arrays of one length."""
+    listed = checked_conditions(given, system)
+    if missing := [name for name in system.needed_conditions if name not in listed]:
+        example = option("conditions", f"{missing[0]}=A,B,...")
+        raise QdotError(f"the system {system.name} needs the values of {', '.join(missing)}; give {example}")
+    values = {
+        name: in_unit(f"the condition {name}", own, system.conditions[name]) for name, own in listed.items()
+    }
+    if len(lengths := {len(own) for own in values.values()} - {1}) > 1 or 0 in lengths:
+        raise QdotError("each condition must have one value, or as many as the others")
+    count = max(lengths, default=1)
+    kept = ((np.arange(min(count, _MOST_GROUPS)) + 0.5) * count / min(count, _MOST_GROUPS)).astype(int)
+    return {name: np.broadcast_to(own, count)[kept] for name, own in values.items()}
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """This is the measurement to be planned.
+
+    Its models are numbered: the true one, and then one for each small change of a value, of the start, and of the
+    detector.
+    """
+
+    system: System
+    values: dict[str, float]
+    conditions: dict[str, np.ndarray]
+    detector: Detector
+    dt_us: float
+    shot_s: float | None
+
+    @cached_property
+    def _free(self) -> list[str]:
+        """Return the names to be measured. A rate of zero is a term that is switched off."""
+        off = [name for name, value in self.values.items() if not value and name in self.system.parameters]
+        if not (free := [name for name in self.values if name not in (*self.system.fixed, *off)]):
+            raise QdotError(f"the system {self.system.name} leaves no parameter to be measured")
+        return free
+
+    @cached_property
+    def _rows(self) -> dict[str, np.ndarray]:
+        """Return each value in the true model and with each free one changed, as a column."""
+        spans = [np.ptp(own) for own in self.conditions.values() if np.ptp(own)]
+        rows = {name: np.full((len(self._free) + 1, 1), value) for name, value in self.values.items()}
+        for place, name in enumerate(self._free, start=1):
+            rows[name][place] += _DIFFERENCE * (abs(self.values[name]) or min(spans, default=1.0))
+        return rows
+
+    def reported(self) -> tuple[dict[str, float], np.ndarray]:
+        """Return the values to be reported, and how much each changes in each model with a changed value."""
+        laws = self.system.formulas
+        given = self._rows | {name: own[:1] for name, own in self.conditions.items() if not np.ptp(own)}
+        names = [*self._free, *(name for name in laws.derived if laws.inputs([name]) <= given.keys())]
+        columns = np.array([laws.value(name, given) + np.zeros((len(self._free) + 1, 1)) for name in names])[
+            ..., 0
+        ]
+        return dict(zip(names, columns[:, 0].tolist(), strict=True)), columns[:, 1:] - columns[:, :1]
+
+    @cached_property
+    def _theta_mhz(self) -> np.ndarray:
+        """Return the system's parameters, (true and changed values, conditions, parameters)."""
+        theta = self.system.formulas.theta_per_s(self._rows | self.conditions) / 1e6
+        if not (np.isfinite(theta).all() and (theta[..., len(self.system.hamiltonian) :] >= 0).all()):
+            raise QdotError(
+                f"at these values, a law of {self.system.name} gives a rate that is negative or no number"
+            )
+        return theta
+
+    @cached_property
+    def _durations_us(self) -> np.ndarray:
+        return (
+            durations_s(self.system.stages, self.system.conditions, self.conditions, self._theta_mhz.shape[1])
+            * 1e6
+        )
+
+    @cached_property
+    def _shots_us(self) -> np.ndarray:
+        """Return the length of a trace under each of the conditions. It is infinite for a steady one."""
+        if self.shot_s is not None:
+            return np.full(
+                len(self._durations_us), checks.number(option("shot_s"), self.shot_s, above=0) * 1e6
+            )
+        if not (self.system.stages or self.system.equation.is_steady):
+            example = option("shot_s", 1e-5)
+            raise QdotError(
+                f"each trace of {self.system.name} begins afresh; give its length, as in {example}"
+            )
+        return self._durations_us.sum(axis=1)
+
+    @cached_property
+    def _sampling(self) -> tuple[float, dict[str, Any]]:
+        """Return the time step at which the traces are simulated, and the keys of the detector at that step."""
+        if left_out := self.detector.left_out():
+            raise QdotError(
+                f"the likelihood cannot hold this detector, since it leaves out {'; '.join(left_out)}"
+            )
+        keys = self.detector.to_config()
+        fastest = max(
+            np.abs(self._theta_mhz).max(),
+            1 / self._durations_us.clip(self.dt_us).min(),
+            1 / self._shots_us.min(),
+        )
+        if fastest * self.dt_us > 1:
+            raise QdotError(
+                f"a rate of {format_si(fastest * 1e6, 'Hz')} is too fast for steps of {format_si(self.dt_us / 1e6, 's')}; "
+                f"check {option('dt_s')}, and that a bare rate is in MHz"
+            )
+        merged = (
+            1
+            if any(keys.get(key) for key in _PER_SAMPLE_KEYS)
+            else max(1, int(_FINEST / fastest / self.dt_us))
+        )
+        keys |= {key: keys[key] / math.sqrt(merged) for key in _WHITE_KEYS if key in keys}
+        # Like the fit, the plan adds a little noise, without which the exact shape of the edges would count.
+        least = DITHER * np.abs(np.diff(self.detector.middle().sensor.signals(self.system.n_levels))).min()
+        return self.dt_us * merged, keys | {
+            "amplifier_noise_na": math.hypot(keys.get("amplifier_noise_na", 0), least)
+        }
+
+    def _changed_detectors(self) -> list[dict[str, Any]]:
+        keys, changed = self._sampling[1], []
+        for key, value in keys.items():
+            if isinstance(value, float):
+                changed.append(keys | {key: value + _DIFFERENCE * (abs(value) or 1.0)})
+            elif key == "levels_na" and value:
+                steps = _DIFFERENCE * np.ptp(value) * np.eye(len(value))
+                changed += [keys | {key: row} for row in (value + steps).tolist()]
+        return changed
+
+    def scores(self) -> tuple[np.ndarray, float]:
+        """Return what each changed model gains in each simulated segment, and the simulated time in seconds."""
+        (dt_us, keys), count = self._sampling, len(self._shots_us)
+        lengths = np.rint(np.minimum(self._shots_us / dt_us, _SAMPLES // count)).astype(int)
+        if lengths.min() < 2:
+            raise QdotError(
+                f"a shot must last two samples or more; check {option('shot_s')} and {option('dt_s')}"
+            )
+        n_shots, detector = max(1, _SAMPLES // int(lengths.sum())), Detector.from_config(keys)
+        simulator = Simulator(self.system, Prior({}), detector, dt_us)
+        signals, parts = detector.middle().sensor.signals(self.system.n_levels)[0], []
+        for group, length in enumerate(lengths.tolist()):
+            numbers = range(group * n_shots, (group + 1) * n_shots)
+            truth = {"parameters": self._theta_mhz[0, group], "durations_us": self._durations_us[group]}
+            traces = simulator.simulate(numbers, length, **truth).traces  # type: ignore[arg-type]
+            sets = stage_of_samples(self._durations_us[group] / dt_us, 0, length)
+            starts = np.tile(np.arange(length) == 0, n_shots)
+            samples = Observed(
+                (traces.ravel() - np.float32(signals[0])) / np.float32(np.ptp(signals)),
+                starts,
+                sets=np.tile(sets, n_shots),
+            )
+            gains = self._recursion(group, signals).advance(
+                samples, max(1, _SEGMENTS * length // int(lengths.sum()))
+            )
+            parts.append(gains[:, 1:] - gains[:, :1])
+        return np.concatenate(parts), n_shots * int(lengths.sum()) * dt_us / 1e6
+
+    def _recursion(self, group: int, signals: np.ndarray) -> Recursion:
+        (dt_us, keys), equation, detectors = self._sampling, self.system.equation, self._changed_detectors()
+        starts = (
+            equation.populations[1:] if self.system.start == "free" else np.empty((0, len(equation.level)))
+        )
+        n_changed, n_others = len(self._free) + 1, len(starts) + len(detectors)
+        theta = self._theta_mhz[[*range(n_changed), *[0] * n_others], group] * dt_us
+        dot = staged_chain(equation, theta, self._durations_us[group] / dt_us)
+        size = len(equation.level)
+        dot.start[n_changed : n_changed + len(starts), :size] += _DIFFERENCE * (starts - dot.start[0, :size])
+        forms = [
+            state_space(Detector.from_config(each).middle(), dot.branches, dt_us)
+            for each in (keys, *detectors)
+        ]
+        forms = [forms[0]] * (n_changed + len(starts)) + forms[1:]
+        stacked: list[Any] = [
+            np.concatenate(field) for field in zip(*(form[:6] for form in forms), strict=True)
+        ]
+        form = StateSpace(*stacked, forms[0].relock).in_units(signals[0], np.ptp(signals))  # type: ignore[call-arg]
+        return Recursion(dot, form)
+
+
+def _errors(scores: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Return the standard error of each quantity that has these `gradients` in the first models. It may be infinite."""
+    information = scores.T @ scores
+    sizes = np.sqrt(np.diag(information))
+    sizes = (
+        np.maximum(sizes, 1e-4 * sizes[: gradients.shape[1]].max()) + 1e-300
+    )  # Smaller ones are only rounding.
+    weights, directions = np.linalg.eigh(information / np.outer(sizes, sizes))
+    scaled = np.pad(gradients, ((0, 0), (0, len(sizes) - gradients.shape[1]))) / sizes
+    squares = (scaled @ directions) ** 2
+    is_flat = weights < 1 / _STOOD_IN_FOR
+    errors = np.sqrt(squares[:, ~is_flat] @ (1 / weights[~is_flat]))
+    # Chance tilts a flat direction a little, so a quantity must lean well into it to count as open.
+    return np.where(squares[:, is_flat].sum(axis=1) > 1e-3 * squares.sum(axis=1), np.inf, errors)
+
+
+def _warnings(parameters: dict[str, dict[str, Any]], scores: np.ndarray, gradients: np.ndarray) -> list[str]:
+    found = []
+    if unknown := [name for name, each in parameters.items() if each["error"] is None]:
+        found.append(
+            f"no length determines {', '.join(unknown)} at these values; fix one of them in the system's prior"
+        )
+    if loose := [name for name, each in parameters.items() if (each["relative_error"] or 0) > _FEW_EVENTS]:
+        found.append(
+            f"so short a measurement leaves {', '.join(loose)} wide open, and the real error may be larger still"
+        )
+    parts = np.array(
+        [_errors(np.delete(scores, slice(n, None, _BATCHES), axis=0), gradients) for n in range(_BATCHES)]
+    )
+    is_known = np.isfinite(parts).all(axis=0) & parts.all(axis=0)
+    if (own := np.log(parts[:, is_known]).std(axis=0).max(initial=0) * math.sqrt(_BATCHES - 1)) > _ROUGH:
+        found.append(
+            f"the rarest jumps were simulated so few times that these errors are themselves only good to {own:.0%}"
+        )
+    return found
