@@ -7,10 +7,14 @@ import numpy as np
 
 from qdot_lightning.fit.experiment.design import Blocked, Chunk, ranges
 from qdot_lightning.fit.experiment.model import ExperimentModel
+from qdot_lightning.fit.experiment.offsets import follow_offsets, slide_of
 from qdot_lightning.fit.model.decode_samples import time_at_each_level
 from qdot_lightning.fit.output import readout
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.smoothing import Filtered
+
+_OFFSET_BLOCKS = 2**12  # A trace's offset is that of its first so many blocks, and the detector's drift takes it from there.
+_OUTLIER = 3.0  # A block counts as at most so many steps from its level.
 
 
 class DecodedChunk(NamedTuple):
@@ -37,6 +41,30 @@ def decode_chunk(chunk: Chunk, model: ExperimentModel) -> DecodedChunk:
     shares = time_at_each_level(forward, form, model.detector.changed(level_offsets=offsets[0]))
     signals = (sensors["baseline"] + np.insert(offsets, 0, 0.0, axis=1)).astype(np.float32)
     return DecodedChunk(shares, signals[chunk.blocks.sets], gains[chunk.blocks.sets], innovations)
+
+
+def with_offsets_refined(data: Blocked, model: ExperimentModel) -> Blocked:
+    """Follow the offsets once more, from the decoded levels.
+
+    The survey's step is a little off, and a piece's offset there makes up for that according to the level it rests at.
+    """
+    design, signal, first = data.design, data.signal, replace(data, longest=max(_OFFSET_BLOCKS, data.sequence_blocks))
+    sums = np.zeros((2, len(design.group) * design.n_stages))
+    for chunk in first.chunks:
+        decoded, exact = decode_chunk(chunk, model), chunk.blocks.exact
+        residual = np.clip(chunk.blocks.values - np.sum(decoded.shares * decoded.signals, axis=1), -_OUTLIER, _OUTLIER)
+        piece = chunk.traces[np.cumsum(chunk.blocks.starts) - 1] * design.n_stages + chunk.blocks.sets % design.n_stages
+        sums += [np.bincount(piece[exact], each, sums.shape[1]) for each in (residual[exact], None)]
+    assert signal.gain_correction
+    slides, (totals, counts) = np.zeros((len(design.group), design.n_stages)), sums.reshape(2, -1, design.n_stages)
+    slides[design.spans.trace, design.spans.stage] = -signal.gain_correction.offsets / signal.unit
+    for stage in np.flatnonzero(counts.any(axis=0)):
+        traces = np.flatnonzero(counts[:, stage])
+        own = slides[traces, stage] + totals[traces, stage] / counts[traces, stage]
+        trend = follow_offsets(own[:, None], np.zeros((len(own), 1)), [design.position[traces], traces]).trend
+        slides[:, stage] = slide_of(trend, traces, len(slides))
+    correction = signal.gain_correction._replace(offsets=-slides[design.spans.trace, design.spans.stage] * signal.unit)
+    return Blocked.of(design, replace(signal, gain_correction=correction), data.block_samples)
 
 
 def start_probabilities(data: Blocked, model: ExperimentModel) -> np.ndarray:
@@ -93,7 +121,7 @@ def spin_readout(data: Blocked, model: ExperimentModel) -> SpinReadout | None:
         if begins.any():
             expected, inferred = _origins(replace(blocks, starts=begins)[is_read], chunk.groups, model)
             trace = chunk.traces[np.cumsum(blocks.starts)[begins] - 1]
-            found.append((trace, expected[:, state], inferred[:, state]))
+            found.append((trace, expected, inferred))
     if not found:
         return None
     traces, expected, inferred = (np.concatenate(each) for each in zip(*found, strict=True))
@@ -106,9 +134,8 @@ def spin_readout(data: Blocked, model: ExperimentModel) -> SpinReadout | None:
         ranges(np.searchsorted(turns.trace, np.arange(len(counts))), counts).clip(max=len(turns.trace) - 1)
     )
     shots = [range(begin, end) for begin, end in zip(turns.begin.tolist(), turns.end.tolist(), strict=True)]
-    # A readout must not lean on what the conditions say of the spin, so that is divided out.
-    evidence = inferred * (1 - expected) / ((1 - inferred) * expected + 1e-300)
-    fidelities = readout.fidelities(
-        shots, data.signal, readout.blip_sign(model.detector, system, state), inferred, evidence
-    )
-    return SpinReadout(stage, state, traces, expected, inferred, fidelities)
+    # A readout must not lean on what a shot's conditions say of the spin, so all get the mean expectation instead.
+    blind = inferred / (expected + 1e-300) * expected.mean(axis=0)
+    evidence, sign = blind[:, state] / (blind.sum(axis=1) + 1e-300), readout.blip_sign(model.detector, system, state)
+    fidelities = readout.fidelities(shots, data.signal, sign, inferred[:, state], evidence)
+    return SpinReadout(stage, state, traces, expected[:, state], inferred[:, state], fidelities)

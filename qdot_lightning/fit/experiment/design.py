@@ -147,10 +147,15 @@ class Blocked:
     def __len__(self) -> int:
         return int(self._firsts_and_lengths[1][self.traces].sum())
 
+    @property
+    def sequence_blocks(self) -> int:
+        """Return the number of blocks that hold each stage of any trace once. With no stages it is 1."""
+        longest_s = np.nan_to_num(self.design.durations_s.sum(axis=1).max(), posinf=0)
+        return int(longest_s / self.design.step_s / self.block_samples) + 1
+
     def thinned(self, most_blocks: int, shortest: int) -> "Blocked":
         """Return a fair sample of about `most_blocks`. Long traces are cut, but to no fewer than `shortest` blocks."""
-        sequence = np.nan_to_num(self.design.durations_s.sum(axis=1).max(), posinf=0) / self.design.step_s
-        longest = max(most_blocks // len(self.traces), shortest, int(sequence / self.block_samples) + 1)
+        longest = max(most_blocks // len(self.traces), shortest, self.sequence_blocks)
         cut = replace(self, longest=min(longest, self.longest))
         count = int(np.clip(round(len(self.traces) * most_blocks / len(cut)), 1, len(self.traces)))
         in_order = self.traces[np.argsort(self.design.group[self.traces], kind="stable")]

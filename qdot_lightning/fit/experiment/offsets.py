@@ -14,7 +14,7 @@ _DECISIVE = 5.0  # With this much, it is taken to know its own offset.
 _LEAST_SCATTER = 0.05  # The offsets of neighbours may always differ by this much.
 _FEWEST = 4  # With fewer pieces than this, each keeps its own offset.
 # A piece that lies further from the trend than so many standard deviations, and than this distance, keeps its own too.
-_FAR_SIGMAS, _FAR = 4.0, 0.15
+_FAR_SIGMAS, _FAR = 4.0, 0.3
 
 
 class Offsets(NamedTuple):
@@ -46,6 +46,11 @@ def follow_offsets(candidates: np.ndarray, evidence: np.ndarray, positions: list
     trend = np.where(np.abs(own - trend) > max(_FAR_SIGMAS * sigma, _FAR), own, trend)
     back = np.argsort(order)
     return Offsets(chosen[back], trend[back], float(np.mean((own - trend) ** 2)))
+
+
+def slide_of(trend: np.ndarray, traces: np.ndarray, n_traces: int) -> np.ndarray:
+    """Extend the `trend` of some `traces` to all. One that has no sample in the stage gets its neighbours' offset."""
+    return np.interp(np.arange(n_traces), traces, trend)
 
 
 def _smoothest(candidates: np.ndarray, costs: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -9,7 +9,7 @@ from qdot_lightning.findings import Finding
 from qdot_lightning.fit.checks.undetermined import outside_prior
 from qdot_lightning.fit.experiment import review
 from qdot_lightning.fit.experiment.bins import Bin, fit_bins, with_rates_of_bins
-from qdot_lightning.fit.experiment.decode import spin_readout, start_probabilities
+from qdot_lightning.fit.experiment.decode import spin_readout, start_probabilities, with_offsets_refined
 from qdot_lightning.fit.experiment.design import Design
 from qdot_lightning.fit.experiment.intervals import contenders, parameters_of
 from qdot_lightning.fit.experiment.result import ExperimentFit
@@ -51,6 +51,7 @@ def fit_with_conditions(
         guesser, findings = _surveyed(task, design, system)
         data, maxima = best_of_guesses(guesser, threads)
         data, model = in_suitable_blocks(guesser, data, maxima[0].model)
+        data = with_offsets_refined(data, model)
         best, is_outside = within_prior(
             on_all_data(data, _resolved(with_needed_parts(trial_sample(data), model)))
         )
@@ -63,7 +64,7 @@ def fit_with_conditions(
         *review.treatment(best),
         *findings,
         *review.contradictions(best),
-        *review.sensor_misfits(best),
+        *review.sensor_misfits(best, guesser.survey.unseen),
     ]
     findings += [outside_prior(system, parameters)] if is_outside else []
     findings += [*review.open_parameters(best, parameters), *_conventions(system, parameters, constants)]
@@ -82,6 +83,7 @@ def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: 
         data, model = in_suitable_blocks(
             guesser, data, with_rates_of_bins(trial_sample(data), maxima[0].model)
         )
+        data = with_offsets_refined(data, model)
         trial = _resolved(
             with_needed_parts(trial_sample(data), with_rates_of_bins(trial_sample(data), model))
         )
@@ -93,7 +95,7 @@ def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: 
         )
         return [Fit(empty, replace(task.traces, indices=indices)) for indices in chosen]
     findings += [
-        each for each in review.sensor_misfits(best) if each.code not in ("few_events", "not_converged")
+        each for each in review.sensor_misfits(best, guesser.survey.unseen) if each.code not in ("few_events", "not_converged")
     ]
     findings += review.forbidden_jumps(best)
     return [_of_bin(task, each, findings) for each in fit_bins(data, best.model, bins, own_start=True)]

@@ -31,6 +31,7 @@ _SLIDE_MATTERS = 0.1  # An offset that slides by fewer steps than this is not wo
 _NEGLIGIBLE = (
     0.1  # A rate that may be zero is well enough known if it is below this share of the typical rate.
 )
+_SMALL_GAIN = 0.3  # A step is small if it is below this share of the clearest stage's.
 _LOOSE = 3.0  # A signed unknown is open if its interval spans so many of its coordinate's steps.
 
 
@@ -69,20 +70,23 @@ def treatment(best: Solved) -> Iterator[Finding]:
         yield Finding.of("start", "the traces do not begin in the steady state, so their start was fitted")
 
 
-def sensor_misfits(best: Solved) -> Iterator[Finding]:
+def sensor_misfits(best: Solved, unseen: tuple[int, ...]) -> Iterator[Finding]:
     """Warn, as for a single trace, if the levels are faint, too fast or not the only ones."""
     model = with_typical_rates(best.model, share=0.5)
     yield from misfit.convergence(best.maximum)
     yield from misfit.few_events(n_jumps(best.data, model) / 2)
-    yield from list(misfit.faint(model.detector)) or _blind_stages(model)
+    yield from list(misfit.faint(model.detector)) or _blind_stages(model, unseen)
     yield from misfit.bandwidth(model.detector, model.block_s)
     decoding = _decoding(best.trial_data, model)
     yield from misfit.other_levels(model.detector, decoding)
     yield from misfit.leftover_correlations(model.detector, decoding)
 
 
-def _blind_stages(model: ExperimentModel) -> Iterator[Finding]:
-    """Warn of each stage in which the sensor hardly tells the levels apart, if a parameter acts only there."""
+def _blind_stages(model: ExperimentModel, unseen: tuple[int, ...]) -> Iterator[Finding]:
+    """Warn of each stage in which the sensor hardly tells the levels apart, if a parameter acts only there.
+
+    In a stage whose jumps were `unseen` by the survey, a small step may be only a way of describing a transient.
+    """
     system, detector, values = model.system, model.detector, model.values
     for stage, name in enumerate(system.stages):
         own = detector.changed(
@@ -91,7 +95,8 @@ def _blind_stages(model: ExperimentModel) -> Iterator[Finding]:
         )
         terms = {**system.hamiltonian, **system.jumps}
         only_here = [each for each in terms if all(term.get("during") == [name] for term in terms[each])]
-        if separation(own) < FAINT and only_here:
+        is_blind = separation(own) < FAINT or (stage in unseen and values["gains"][stage] < _SMALL_GAIN)
+        if is_blind and only_here:
             yield Finding.of(
                 "faint",
                 f"the levels are barely resolved during {name}, so do not trust {', '.join(only_here)}; if the sensor "

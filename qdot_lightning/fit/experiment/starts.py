@@ -18,7 +18,8 @@ from qdot_lightning.physics.unit_algebra import PER_SECOND, Unit
 
 _MOST_SETS = 48  # Neighbouring groups are merged until there are at most so many sets.
 _DRAWS, _KEPT = 400, 16  # So many guesses are drawn, and so many of the best are improved,
-_ROUNDS = 20  # by at most so many steps of the Levenberg-Marquardt method.
+_FIRST_ROUNDS, _ROUNDS = 5, 20  # by at most the second number of steps. With laws, four times as many get the first.
+_FLAT = 0.1  # A law is flat if it varies by less than this share across the sweep.
 _SUREST = (
     100.0  # A count weighs no more than one of so many jumps, since the survey itself is only good to 10%.
 )
@@ -39,26 +40,44 @@ class Guesser:
     def guesses(self) -> np.ndarray:
         """Return the improved guesses, (guesses, names), with the best first."""
         drawn = self._drawn(np.random.default_rng(0))
-        values = drawn[np.argsort(self._costs(drawn))[:_KEPT]]
+        # A law that is flat across the sweep may fit fairly well, but no slope leads from there to a better one.
+        theta = self._theta_per_s(drawn)
+        is_flat = ~(np.ptp(theta, axis=1) > _FLAT * np.abs(theta).max(axis=1)).any(axis=1)
+        values = drawn[np.lexsort((self._costs(drawn), is_flat))]
+        if self.system.laws:
+            values = self._improved(values[: 4 * _KEPT], _FIRST_ROUNDS)
+        return self._improved(values[:_KEPT], _ROUNDS)
+
+    def _improved(self, values: np.ndarray, rounds: int) -> np.ndarray:
+        """Improve all guesses at once by the Levenberg-Marquardt method, and return them with the best first."""
         damping, costs, each = np.full(len(values), 0.1), self._costs(values), np.arange(len(values))
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             residuals, slopes = self._slopes(values)
             normal = slopes @ slopes.mT
-            # A positive unknown moves in its logarithm, in which a step of 1 is large even if the counts ignore it.
-            stiffness = np.diagonal(normal, axis1=1, axis2=2) + np.where(self._is_positive, 1.0, 1e-300)
+            # No step goes further than this, even if the counts ignore it. A positive unknown moves in its logarithm.
+            reach = np.where(self._is_like_a_condition, self._sizes, 2 * np.maximum(np.abs(values), self._sizes))
+            reach = np.where(self._is_positive, 3.0, reach)
+            stiffness = np.diagonal(normal, axis1=1, axis2=2) + 10 / reach**2
             tried = damping * _DAMPINGS[:, None]
             damped = normal + (tried[..., None] * stiffness)[..., None] * np.eye(values.shape[1])
-            steps = -np.linalg.solve(damped, slopes @ residuals[..., None])[..., 0]
-            trials = np.where(self._is_positive, values * np.exp(np.clip(steps, -3, 3)), values + steps)
+            steps = np.clip(-np.linalg.solve(damped, slopes @ residuals[..., None])[..., 0], -reach, reach)
+            trials = np.where(self._is_positive, values * np.exp(steps * self._is_positive), values + steps)
             trial_costs = self._costs(trials.reshape(-1, values.shape[1])).reshape(tried.shape)
             best = trial_costs.argmin(axis=0)
             gains = costs - trial_costs[best, each]
             values = np.where(gains[:, None] > 0, trials[best, each], values)
             costs = np.minimum(costs, trial_costs[best, each])
             damping = np.clip(np.where(gains > 0, tried[best, each], damping * 100), 1e-6, 1e6)
-            if not gains.max() > 0.1 and damping.min() > 1e-4:
+            if np.median(gains) < 0.1 and gains[costs.argmin()] < 0.1:
                 break
         return values[np.argsort(costs)]
+
+    @cached_property
+    def _is_like_a_condition(self) -> np.ndarray:
+        """Return for each name whether it has the unit of a law's condition, as the centre of an edge does."""
+        units = self.system.formulas.units
+        swept = [Unit.of(units[name]) for name in self.system.formulas.conditions if np.ptp(self.design.conditions[name])]
+        return np.array([any(map(Unit.of(units[name]).equals, swept)) for name in self.names])
 
     def unknowns_at(self, values: np.ndarray) -> Unknowns:
         """Choose coordinates around one guess, such that a step of 1 changes the rates by a factor of about e."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit.experiment.design import Design
-from qdot_lightning.fit.experiment.offsets import follow_offsets
+from qdot_lightning.fit.experiment.offsets import follow_offsets, slide_of
 from qdot_lightning.fit.experiment.pieces import PieceFit, Pieces, fit_pieces
 from qdot_lightning.fit.levels.guess import gaussian_log_likelihood
 from qdot_lightning.fit.samples.blocks import GainCorrection, Signal
@@ -37,6 +37,7 @@ class Survey:
     Attributes:
         signal: The samples, less the slide of the offset from trace to trace.
         clearest: The number of the stage that shows the levels best.
+        unseen: The stages in which no jumps were found.
         level_offsets: Each level's signal less that of level 0, in that stage.
         baselines: The signal of level 0 in each stage.
         gains: Each stage's step.
@@ -49,6 +50,7 @@ class Survey:
 
     signal: Signal
     clearest: int
+    unseen: tuple[int, ...]
     level_offsets: np.ndarray
     baselines: np.ndarray
     gains: np.ndarray
@@ -98,7 +100,7 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
         )
         offsets = follow_offsets(candidates, evidence, [design.position[pieces.traces], pieces.traces])
         baselines[stage] = np.median(offsets.trend)
-        slides[:, stage] = np.interp(np.arange(len(slides)), pieces.traces, offsets.trend - baselines[stage])
+        slides[:, stage] = slide_of(offsets.trend - baselines[stage], pieces.traces, len(slides))
         scatters.append(offsets.scatter - 2 * variances[stage] / step**2 / size * np.mean(1 / pieces.lengths))
         chosen = np.array([each.counts for each in fits])[offsets.choice, np.arange(len(candidates))]
         np.add.at(counts[:, stage], design.group[pieces.traces], chosen)
@@ -110,6 +112,7 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
     return Survey(
         signal=replace(signal, gain_correction=slide),
         clearest=clearest,
+        unseen=tuple(stage for stage in stages if found[stage].advantage <= _SIGNIFICANT),
         level_offsets=found[clearest].signals / step,
         baselines=baselines - baselines[clearest],
         gains=np.array([each.signals[-1] / found[clearest].signals[-1] for each in levels]),

@@ -25,6 +25,7 @@ _WIDEST = 1 / 12  # Changes are measured between neighbouring windows of up to t
 # An edge is a change of so many times all that came shortly before, plus so many standard errors,
 _SUDDEN, _SIGMAS = 3.0, 6.0
 _EDGE_MATTERS = 0.15  # and of this share of the rms of a shot.
+_PEAK = 0.75  # It has this share of the greatest change that soon follows, whereas hum gathers pace slowly.
 _SHARP = 0.6  # It is a step of the sensor if windows of a quarter of the width show this share of it.
 
 _SPECTRUM_BLOCKS = 2**14  # The activity is searched for a line in so many blocks,
@@ -91,7 +92,8 @@ def shared_edges(
         margins[: 3 * width] = 0
         for place in np.argsort(-margins)[: np.sum(margins > 0)].tolist():
             place += int(sizes[place : place + width + 1].argmax())
-            if all(abs(place * size - edge.sample) > 4 * width * size for edge in edges):
+            is_peak = sizes[place] > _PEAK * sizes[place : place + 3 * width].max()
+            if is_peak and all(abs(place * size - edge.sample) > 4 * width * size for edge in edges):
                 near = slice(place - width, place + width + 1)
                 sharp = np.abs(changes(max(width // 4, 1)).mean(axis=0))[near].max() > _SHARP * sizes[place]
                 edges += [Edge(place * size, int(width) * size)] if sharp or not steps_only else []
