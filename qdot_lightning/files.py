@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -23,6 +24,8 @@ PRETRAINED = _PACKAGE / "pretrained"
 # Replacing a file is tried again after each of these pauses, because Windows refuses it while a reader or a virus
 # scanner has the file open.
 _PATIENCE_S = (0.05, 0.1, 0.2, 0.4)
+# A path keeps this much of a URL as its first part. A single letter is one of Windows's drives.
+_URL_SCHEME = re.compile(r"[A-Za-z][\w+.:-]+:")
 
 
 @contextmanager
@@ -32,6 +35,7 @@ def atomic_write(path: Path, expendable: bool = False) -> Iterator[IO[bytes]]:
     A file is `expendable` if it only shows what other files hold. While another program has such a file open, it is
     written as NAME.new.EXT instead.
     """
+    require_local(path)
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -121,8 +125,17 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], expendable: bool = 
         file.write(csv_bytes([keys, *(map(row.get, keys) for row in rows)]))
 
 
+def require_local(path: Path) -> None:
+    """Refuse to write to a URL, which the file system would take for a folder with a name like `s3:`."""
+    if path.parts and _URL_SCHEME.fullmatch(scheme := path.parts[0]):
+        raise QdotError(
+            f"{scheme}//... is a URL, and only a local or mounted disk can be written; give a path there"
+        )
+
+
 def require_new(path: Path, overwrite: bool) -> None:
     """Refuse to replace a user's file unasked."""
+    require_local(path)
     if path.is_dir():
         raise QdotError(f"{path} is a folder; give a file name")
     if path.exists() and not overwrite:

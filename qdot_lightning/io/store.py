@@ -19,7 +19,7 @@ from tqdm import tqdm
 from zarr.codecs import Crc32cCodec
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.files import require_version
+from qdot_lightning.files import require_local, require_version
 from qdot_lightning.units import format_si
 
 FORMAT_VERSION = 1
@@ -199,6 +199,7 @@ def write_store(
         "dt_us": float(dt_us),
         "config": json.loads(json.dumps(dict(config))),
     }
+    require_local(Path(path))
     target = Path(path).resolve()
     try:
         _require_replaceable(target, overwrite)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
+from qdot_lightning.files import require_local
 from qdot_lightning.jobs.child import Crashed, JobSpec
 from qdot_lightning.jobs.task_group import TaskGroup
 from qdot_lightning.training import rundir
@@ -22,6 +23,7 @@ def new_directory(given: str | None, prefix: str = "") -> Iterator[Path]:
     stamp = prefix + time.strftime("%Y-%m-%d_%H-%M-%S")
     for attempt in itertools.count():
         folder = Path(given) if given else Path("runs", f"{stamp}_{attempt}" if attempt else stamp)
+        require_local(folder)
         made = [path for path in (folder, *folder.parents) if not path.exists()]
         try:
             folder.mkdir(parents=True, exist_ok=bool(given))

@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from qdot_lightning import checks
-from qdot_lightning.cli.config import resolvers
+from qdot_lightning.cli.config import hydra_help, resolvers
 from qdot_lightning.cli.config.overrides import GROUPS, Command, key_of, quoted, value_of
 from qdot_lightning.data.settings import SECTIONS
 from qdot_lightning.errors import QdotError
@@ -120,8 +120,11 @@ def run_hydra(command: Command, task: Callable[[DictConfig], Any]) -> None:
     if path := flags.get("--config-path"):  # Hydra would look for a relative path beside this file.
         flags["--config-path"] = str(Path(path).absolute())
     words = [flag if value is None else f"{flag}={value}" for flag, value in flags.items()]
+    overrides = command.overrides
+    if "--hydra-help" in flags:
+        overrides = [f"hydra.hydra_help.template={quoted(hydra_help.TEMPLATE)}"]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, which `explained` puts in one line.
-    saved, sys.argv = sys.argv, [f"qdot {command.name}", *command.overrides, *words]
+    saved, sys.argv = sys.argv, [f"qdot {command.name}", *overrides, *words]
     failures: list[Exception] = []
 
     def guarded(config: DictConfig) -> Any:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.files import atomic_write, csv_bytes, require_new
+from qdot_lightning.files import atomic_write, csv_bytes, require_local, require_new
 
 
 class Output(ABC):
@@ -18,6 +18,7 @@ class Output(ABC):
     def __init__(self, path: str | Path, overwrite: bool) -> None:
         self.path, self._overwrite = Path(path), overwrite
         self._spool: IO[bytes] | None = None
+        require_local(self.path)
         self.require_free()
 
     def require_free(self) -> None:

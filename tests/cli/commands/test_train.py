@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import zarr
 from support import rows, tiny, warning_codes, weights
 
 from qdot_lightning import estimate, load_checkpoint, simulate
+from qdot_lightning.cli.config.overrides import prepare
 
 
 @pytest.mark.parametrize(
@@ -38,11 +40,22 @@ from qdot_lightning import estimate, load_checkpoint, simulate
         ("GB of memory", ["model=paper", "data.duration_us=5e6", "out=run"]),
         ("does not exist", ["data.store=nowhere.zarr"]),
         ("cannot be read", ["detector=nowhere.yaml"]),
+        ("s3://... is a URL", ["out=s3://bucket/run"]),
+        ("gs://... is a URL", ["-m", "seed=0,1", "resume=gs://bucket/sweep"]),
     ],
 )
 def test_a_bad_config_is_one_line_and_leaves_nothing_behind(refuses, words, overrides):
     refuses(words, "train", *overrides)
     assert not any(Path().iterdir())
+
+
+def test_hydras_help_lists_its_groups_and_only_flags_that_are_taken(qdot, capfd):
+    with pytest.raises(SystemExit, match="0"):
+        qdot("train", "detector=faint", "--hydra-help")
+    stdout = capfd.readouterr().out
+    flags = re.findall(r"(?<![\w-])--?[a-z][a-z-]*", stdout)
+    assert "hydra/launcher: basic" in stdout and {"-m", "--config-dir"} < set(flags)
+    assert all(prepare("train", [flag, "job"]).flags for flag in flags)
 
 
 @pytest.mark.slow
