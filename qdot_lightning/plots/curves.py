@@ -1,6 +1,7 @@
 """These functions draw the learning curves, as in the paper's Figs. 3 and 4."""
 
 from collections.abc import Sequence
+from statistics import fmean
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from qdot_lightning.plots.style import COLOURS, literal, panels
 from qdot_lightning.training.rundir import Run
+from qdot_lightning.training.seeds import by_seed, shared_name
 
 _LABELS = {"distance_mhz": "average distance (MHz)", "fidelity": "fidelity", "loss": "loss"}
 _LIMITS = {"bayes_filter": "Bayes filter", "exact_jumps": "exact jump times"}
@@ -22,14 +24,33 @@ def _by_detector(runs: Sequence[Run]) -> dict[str, list[Run]]:
     return groups
 
 
-def _label(run: Run, group: Sequence[Run]) -> str:
-    """Label a run by its trace length, and also by its directory if another run of the group has that length."""
-    twins = sum(other.duration_us == run.duration_us for other in group) > 1
-    return f"T = {run.duration_us:g} µs" + (f", {literal(run.path.name)}" if twins else "")
+def _label(seeds: Sequence[Run], group: Sequence[Run]) -> str:
+    """Label one run, or several seeds, by the trace length, and by the directory too if others have that length."""
+    run = seeds[0]
+    twins = sum(other.duration_us == run.duration_us for other in group) > len(seeds)
+    name, count = (
+        (shared_name(seeds), f"mean and range of {len(seeds)} seeds") if seeds[1:] else (run.path.name, "")
+    )
+    return ", ".join(filter(None, [f"T = {run.duration_us:g} µs", literal(name) if twins else "", count]))
+
+
+def _draw_curve(ax: Axes, seeds: Sequence[Run], key: str, colour: str, label: str) -> None:
+    """Draw a metric's mean over the seeds that reached each step, in a band from the lowest to the highest."""
+    at_step: dict[int, list[float]] = {}
+    for run in seeds:
+        for row in run.history:
+            at_step.setdefault(row["step"], []).append(row["figures"][key])
+    steps = sorted(at_step)
+    mean, low, high = ([pick(at_step[step]) for step in steps] for pick in (fmean, min, max))
+    ax.plot(steps, mean, ".-", color=colour, markersize=4, label=label)
+    if len(seeds) > 1:
+        ax.fill_between(steps, low, high, color=colour, alpha=0.25, linewidth=0)
 
 
 def plot_curves(runs: Sequence[Run]) -> Figure:
     """Draw the paper's Fig. 4: distance in MHz, fidelity and loss against the learning step, with the limit dashed.
+
+    Runs that differ only in their seed are drawn as their mean, in a band from the lowest to the highest.
 
     Args:
         runs: These come from `load_runs` or `train`.
@@ -46,18 +67,18 @@ def plot_curves(runs: Sequence[Run]) -> Figure:
     groups = _by_detector(runs)
     figure, axes = panels(len(groups), 3, 3.7, 2.8, sharey="col")
     for row, (detector, group) in zip(axes, groups.items(), strict=True):
+        # A run that has not been validated yet adds nothing to a mean, and is not counted in one.
+        curves = by_seed(run for run in group if run.history) + [[run] for run in group if not run.history]
         for ax, (key, label) in zip(row, _LABELS.items(), strict=True):
             limits = set()
-            for number, run in enumerate(group):
+            for number, seeds in enumerate(curves):
                 colour = COLOURS[number % len(COLOURS)]
-                steps, values = [r["step"] for r in run.history], [r["figures"][key] for r in run.history]
-                ax.plot(steps, values, ".-", color=colour, markersize=4, label=_label(run, group))
-                if run.metrics and run.metrics["limit"]:
+                _draw_curve(ax, seeds, key, colour, _label(seeds, group))
+                if tested := [run.metrics for run in seeds if run.metrics and run.metrics["limit"]]:
                     # The limit is scored on the validation traces too, so it shares the curve's sampling error.
-                    ax.axhline(
-                        run.metrics["validation_limit"][key], color=colour, linestyle="--", linewidth=1
-                    )
-                    limits.add(_LIMITS[run.metrics["limit"]])
+                    limit = fmean(metrics["validation_limit"][key] for metrics in tested)
+                    ax.axhline(limit, color=colour, linestyle="--", linewidth=1)
+                    limits.add(_LIMITS[tested[0]["limit"]])
             if limits:
                 ax.plot([], [], "--", color="grey", linewidth=1, label=f"limit: {', '.join(sorted(limits))}")
             ax.set(xlabel="learning step", ylabel=label, yscale="linear" if key == "fidelity" else "log")
@@ -98,7 +119,7 @@ def plot_distance_density(runs: Sequence[Run]) -> Figure:
             ax.set_visible(False)
         for ax, run in zip(row, group, strict=False):
             ax.set(xlabel="learning step", ylabel="distance (MHz)", xscale="log")
-            ax.set_title(f"{literal(detector)}, {_label(run, group)}", fontsize=10)
+            ax.set_title(f"{literal(detector)}, {_label([run], group)}", fontsize=10)
             if run.history:
                 edges, counts = run.history[0]["edges_mhz"], np.array([r["counts"] for r in run.history])
                 density = counts / counts.sum(axis=1, keepdims=True) / np.diff(edges)

@@ -2,6 +2,7 @@
 
 import base64
 import html
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
-from qdot_lightning.files import write_csv, write_text
+from qdot_lightning.files import require_local, write_csv, write_text
 from qdot_lightning.likelihood.grid import BayesFilter
 from qdot_lightning.physics.presets import load_system
 from qdot_lightning.physics.simulator import Simulator
@@ -21,6 +22,7 @@ from qdot_lightning.plots.physics import plot_bayes, plot_traces
 from qdot_lightning.plots.style import save_figure
 from qdot_lightning.training.comparison import filters
 from qdot_lightning.training.rundir import Run, load_runs
+from qdot_lightning.training.seeds import finished_repeats, over_seeds
 from qdot_lightning.wording import option
 
 # These are the distances of the paper's Table I in MHz, by detector and by trace length in µs. They hold only for the
@@ -35,6 +37,16 @@ _CAPTIONS = {
     "fig4-curves": "Fig. 4. Distance, fidelity and loss on the validation traces, with their limits dashed.",
     "bayes": "The Bayes filter's pairwise marginals along one trace, seen by a white-noise detector.",
 }
+_TABLE_CAPTION = (
+    "Table I. Fidelity / average distance in MHz. Each run is scored on its own test traces, which the references in "
+    "its row share. The Bayes filter is the exact posterior, which no estimator beats; where it cannot be had, exact "
+    "jump times are a ceiling. The white-noise filter is the paper's, which ignores the detector's memory."
+)
+_SEEDS_CAPTION = (
+    " The spread is the standard deviation over seeds. A seed also draws any simulated test traces, so the spread "
+    "holds their sampling error as well as the training's."
+)
+_SPREAD = "spread over seeds"  # The table has this column only if it has a mean over seeds.
 _BAYES_CANDIDATES = 12**3  # The Bayes figure cuts a continuous prior into about this many candidates.
 _STYLE = (
     "body{font:15px system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em}img{max-width:100%}"
@@ -52,34 +64,46 @@ def _is_papers(simulator: Simulator | None) -> bool:
 
 
 def table(runs: list[Run]) -> list[dict[str, Any]]:
-    """Return Table I: fidelity / distance in MHz on the test traces, beside the references and the paper."""
+    """Return Table I: fidelity / distance in MHz on the test traces, beside the references and the paper.
 
-    def pair(scores: dict[str, Any] | None) -> str:
-        return f"{scores['fidelity']:.3f} / {scores['distance_mhz']:#.3g}" if scores else ""
+    Each run has a row. After those comes a row for the mean of each group of runs that differ only in their seed.
+    """
+    repeats = finished_repeats(runs)
+    rows = [_row(run.path.resolve().name, [run]) for run in runs] + [_row(*each) for each in repeats]
+    return [{key: cell for key, cell in row.items() if repeats or key != _SPREAD} for row in rows]
 
-    rows = []
-    for run in runs:
-        metrics = run.metrics or {}
-        quoted = _PAPER_DISTANCES.get(run.detector, {}) if _is_papers(Settings(run.config).simulator) else {}
-        paper = next((value for length, value in quoted.items() if length == run.duration_us), None)
-        limit, white = filters(metrics)
-        rows.append(
-            {
-                "run": run.path.resolve().name,
-                "model": run.model,
-                "detector": run.detector,
-                "T (µs)": f"{run.duration_us:g}",
-                "network": pair(metrics) or "unfinished",
-                "standard error": "{fidelity_error:.3f} / {distance_mhz_error:#.1g}".format(**metrics)
-                if metrics
-                else "",
-                "Bayes filter": pair(limit),
-                "white-noise filter": pair(white),
-                "exact jump times": pair(metrics.get("exact_jumps")),
-                "paper": f"> 0.99 / {paper:g}" if paper else "",
-            }
-        )
-    return rows
+
+def _row(name: str, group: list[Run]) -> dict[str, str]:
+    """Return the row of one run, or of the mean of several seeds."""
+
+    def mean(each_seed: Sequence[Any]) -> dict[str, Any]:
+        if not all(each_seed):
+            return {}
+        return over_seeds(each_seed) if len(each_seed) > 1 else each_seed[0]
+
+    def pair(scores: dict[str, Any], suffix: str = "", digits: int = 3) -> str:
+        if f"fidelity{suffix}" not in scores:
+            return ""
+        return f"{scores[f'fidelity{suffix}']:.3f} / {scores[f'distance_mhz{suffix}']:#.{digits}g}"
+
+    run, metrics = group[0], [each.metrics or {} for each in group]
+    quoted = _PAPER_DISTANCES.get(run.detector, {}) if _is_papers(Settings(run.config).simulator) else {}
+    paper = next((value for length, value in quoted.items() if length == run.duration_us), None)
+    network = mean(metrics)
+    limit, white = map(mean, zip(*map(filters, metrics), strict=True))
+    return {
+        "run": name,
+        "model": run.model,
+        "detector": run.detector,
+        "T (µs)": f"{run.duration_us:g}",
+        "network": pair(network) or "unfinished",
+        "standard error": pair(network, "_error", digits=1),
+        _SPREAD: pair(network, "_spread", digits=2),
+        "Bayes filter": pair(limit),
+        "white-noise filter": pair(white),
+        "exact jump times": pair(mean([each.get("exact_jumps") for each in metrics])),
+        "paper": f"> 0.99 / {paper:g}" if paper else "",
+    }
 
 
 def _example(simulator: Simulator, papers: tuple[float, ...], share: float) -> np.ndarray:
@@ -145,6 +169,7 @@ def report(directory: str | Path, out: str | Path | None = None) -> Path:
     """
     runs = load_runs(directory)
     folder = Path(directory) / "report" if out is None else Path(out)
+    require_local(folder)
     page = folder / "index.html"
     ours = page.is_file() and b'content="qdot report"' in page.read_bytes()[:300]
     names = [*(f"{name}.png" for name in _CAPTIONS), "table.csv", page.name]
@@ -160,9 +185,7 @@ def report(directory: str | Path, out: str | Path | None = None) -> Path:
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="qdot report">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-        "<p>Table I. Fidelity / average distance in MHz, on the same test traces. The Bayes filter is the exact "
-        "posterior, which no estimator beats; where it cannot be had, exact jump times are a ceiling. The white-noise "
-        "filter is the paper's, which ignores the detector's memory.</p>",
+        f"<p>{_TABLE_CAPTION}{_SEEDS_CAPTION if _SPREAD in rows[0] else ''}</p>",
         "<table><tr>" + "".join(f"<th>{html.escape(key)}</th>" for key in rows[0]) + "</tr>",
         *(
             "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row.values()) + "</tr>"
