@@ -7,6 +7,7 @@ command knows nothing of the sweep.
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -26,6 +27,10 @@ ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str
 
 class Crashed(QdotError):
     """The training's process ended without saying why, or with a traceback of its own."""
+
+
+class Terminated(Crashed):
+    """The training's process got SIGTERM from elsewhere, as when SLURM cancels a job. Nothing is wrong with the run."""
 
 
 @dataclass(frozen=True)
@@ -67,5 +72,7 @@ def run_child(spec: JobSpec, env: Mapping[str, str], check_others: Callable[[], 
                 stop(process)
         for message in Path(scratch).glob("*.error"):
             raise QdotError(message.read_text(encoding="utf-8"))
+    if process.returncode in (128 + signal.SIGTERM, -signal.SIGTERM):
+        raise Terminated("the training process was stopped by SIGTERM")
     if process.returncode:
         raise Crashed(f"the training process ended with status {process.returncode}")

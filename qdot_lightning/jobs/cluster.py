@@ -1,9 +1,14 @@
-"""This module reads what srun or torchrun says about this process, and decides what a training's process is told."""
+"""This module deals with the cluster.
+
+It reads what srun or torchrun says about this process, decides what a training's process is told, and asks SLURM to
+requeue or cancel jobs.
+"""
 
 import os
 import subprocess
 import sys
-from collections.abc import Mapping
+import time
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +18,7 @@ from qdot_lightning.errors import QdotError
 # any hpc_ckpt_N.ckpt, or wait for ranks in vain.
 _HIDDEN = ("SLURM_NTASKS", "SLURM_PROCID", "RANK", "LOCAL_RANK", "GROUP_RANK", "NODE_RANK", "WORLD_SIZE")
 _OWN_STEPS = 2**32 - 16  # The step ids from here on belong to SLURM's own steps, and not to srun's.
+_CANCEL_S = 90  # A cancelled job gets this many seconds to end. By default SLURM kills it after 30.
 
 
 def _number(*names: str) -> int | None:
@@ -127,8 +133,30 @@ class Task:
 
 def requeue() -> None:
     """Ask SLURM to run this job again. Outside a SLURM job, do nothing."""
-    if job := os.environ.get("SLURM_JOB_ID"):  # Each task of a job array has an id of its own.
+    # The last task of an array has the array's own SLURM_JOB_ID, which to scontrol means all of its tasks.
+    array, task = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
+    if job := f"{array}_{task}" if array and task else os.environ.get("SLURM_JOB_ID"):
         try:
             subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
         except (OSError, subprocess.SubprocessError) as error:
             print(f"job {job} could not be requeued ({error}); submit it again", file=sys.stderr)
+
+
+def cancel(jobs: Iterable[str]) -> None:
+    """Cancel these SLURM jobs with the arrays that they belong to, and wait until they have left the queue."""
+    # An array goes at once, since each task that ended by itself would make room for the next to start.
+    ids = sorted({job.partition("_")[0] for job in jobs})
+    names = " ".join(ids)
+    print(f"cancelling SLURM job {names}", file=sys.stderr, flush=True)
+    deadline = time.monotonic() + _CANCEL_S
+    try:
+        subprocess.run(["scancel", "--quiet", *ids], check=True, timeout=60)
+        # squeue fails, and prints no row, once SLURM has forgotten a job.
+        query = ["squeue", "--noheader", f"--jobs={','.join(ids)}"]
+        while subprocess.run(query, capture_output=True, timeout=60).stdout.strip():
+            if time.monotonic() > deadline:
+                print(f"job {names} is still ending; let it leave squeue before you go on", file=sys.stderr)
+                return
+            time.sleep(1)
+    except (OSError, subprocess.SubprocessError) as error:
+        print(f"job {names} may still run ({error}); run scancel {names} before you go on", file=sys.stderr)

@@ -11,7 +11,7 @@ import torch
 from support import QDOT_TRAIN, config, free_port, metrics, rows, tiny, weights
 
 from qdot_lightning import QdotError
-from qdot_lightning.jobs.cluster import Task
+from qdot_lightning.jobs.cluster import Task, requeue
 from qdot_lightning.jobs.run import train
 
 pytestmark = pytest.mark.posix
@@ -76,6 +76,15 @@ def test_tasks_are_one_a_device_or_one_a_node(variables, devices, nodes, expecte
             Task.of_this_process().layout(trainer)
     else:
         assert Task.of_this_process().layout(trainer) == expected
+
+
+@pytest.mark.parametrize(("array", "job"), [({}, "7"), ({"JOB_ID": "7", "TASK_ID": "0"}, "7_0")])
+def test_a_task_that_has_its_arrays_id_requeues_only_itself(array, job, monkeypatch):
+    asked = []
+    monkeypatch.setattr(subprocess, "run", lambda command, **_: asked.append(command))
+    os.environ.update(slurm(1) | {f"SLURM_ARRAY_{name}": value for name, value in array.items()})
+    requeue()
+    assert asked == [["scontrol", "requeue", job]]
 
 
 @pytest.mark.slow

@@ -2,14 +2,14 @@
 
 import signal
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from qdot_lightning.cli import tables
-from qdot_lightning.cli.config import sweeps
+from qdot_lightning.cli.config import submitted, sweeps
 from qdot_lightning.cli.config.compose import run_hydra
 from qdot_lightning.cli.config.overrides import Command, key_of, prepare, quoted
 from qdot_lightning.cli.config.plan import TrainingPlan, settle
@@ -19,7 +19,7 @@ from qdot_lightning.jobs import cluster
 from qdot_lightning.jobs.child import Crashed
 from qdot_lightning.jobs.launch import new_directory
 from qdot_lightning.jobs.task_group import joined
-from qdot_lightning.training import rundir
+from qdot_lightning.training import rundir, seeds
 
 # The table at the end of a sweep shows these columns of its summary.
 _COLUMNS = ("job", "status", "fidelity", "filter_fidelity", "distance_mhz", "filter_distance_mhz", "loss")
@@ -109,12 +109,25 @@ def _sweep(command: Command, plan: TrainingPlan, folder: Path) -> Ending:
     if plan.out or plan.resume:
         words.append(f"out={quoted(folder)}")
     try:
-        with sweeps.recording(folder, command):
+        # A job that timed out gets its error.txt only after the recording, which would blame the new overrides for it.
+        with submitted.watching(plan.launcher), sweeps.recording(folder, command):
             run_hydra(replace(command, overrides=words), partial(train_task, plan.allow))
     finally:
         rows = rundir.summarise_sweep(folder)
     if rows:
-        print(f"\n{tables.rows_text(rows, _COLUMNS)}\nsummary: {folder / rundir.SUMMARY}")
+        print(f"\n{tables.rows_text(rows, _COLUMNS)}")
+        _print_means(rundir.read_run(folder / row["job"]) for row in rows if row["status"] == "done")
+        print(f"summary: {folder / rundir.SUMMARY}")
         print(f"figures: qdot report {folder}")
     errors = [f"{row['job']}: {row.get('error', row['status'])}" for row in rows if row["status"] != "done"]
     return Ending(2, folder, errors[0]) if errors else Ending(0, folder)
+
+
+def _print_means(runs: Iterable[rundir.Run]) -> None:
+    """Print the mean and the spread of each group of runs that differ only in their seed, if there is any."""
+    rows = [
+        {"jobs": name} | seeds.over_seeds([run.metrics for run in group if run.metrics])
+        for name, group in seeds.finished_repeats(runs)
+    ]
+    if rows:
+        print(f"\n{tables.rows_text(rows, [key for key in rows[0] if not key.endswith('_error')])}")

@@ -19,16 +19,20 @@ from qdot_lightning.training import rundir
 class TrainingPlan:
     """A `TrainingPlan` holds what the overrides and the config files say about the command as a whole.
 
-    `in_place` says whether the jobs run one after another in this process's allocation, rather than through one of
-    Hydra's launchers. `sweep_options` are the overrides that `sweeps.options` adds.
+    `launcher` is the class of Hydra's launcher, and `sweep_options` are the overrides that `sweeps.options` adds.
     """
 
     out: str | None
     resume: str | None
     allow: list[str]
     multirun: bool
-    in_place: bool
+    launcher: str
     sweep_options: list[str]
+
+    @property
+    def in_place(self) -> bool:
+        """Return whether the jobs run one after another in this process's allocation."""
+        return not self.multirun or self.launcher.endswith(".BasicLauncher")
 
 
 def _plan(command: Command, keys: Sequence[str] | None = None) -> TrainingPlan:
@@ -44,7 +48,7 @@ def _plan(command: Command, keys: Sequence[str] | None = None) -> TrainingPlan:
             resume=_path(config, "resume"),
             allow=[*command.allow, *targets.allowed(config.get("allow"))],
             multirun=multirun,
-            in_place=not multirun or hydra.launcher._target_.endswith(".BasicLauncher"),
+            launcher=hydra.launcher._target_,
             sweep_options=sweeps.options(command, config) if multirun else [],
         )
 

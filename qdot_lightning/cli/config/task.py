@@ -17,6 +17,7 @@ from qdot_lightning.cli.config.overrides import Command, key_of
 from qdot_lightning.data.settings import MODEL_KEYS, Settings
 from qdot_lightning.errors import QdotError, print_error
 from qdot_lightning.files import write_text
+from qdot_lightning.jobs.child import Terminated
 from qdot_lightning.jobs.launch import run_job
 from qdot_lightning.jobs.task_group import TaskGroup, joined
 from qdot_lightning.training import rundir
@@ -26,7 +27,8 @@ from qdot_lightning.training.comparison import comparison_table
 def train_task(allow: list[str], composed: DictConfig) -> float:
     """Run one job, and return its best validation loss for a sweeper to minimise.
 
-    A job that fails within a sweep has an infinite loss, and leaves its error in its directory.
+    A job that fails within a sweep has an infinite loss, and leaves its error in its directory. One that was
+    cancelled is only unfinished.
     """
     hydra = HydraConfig.get()
     # Under hydra.job.chdir only the training moves, so that the user's relative paths keep their meaning.
@@ -42,8 +44,9 @@ def train_task(allow: list[str], composed: DictConfig) -> float:
                 loss = _train(group, composed, allow, folder, Path(hydra.sweep.dir))
         except QdotError as error:
             print_error(f"{folder.name}: {error}")
-            with suppress(QdotError):
-                write_text(folder / rundir.ERROR, f"{error}\n")
+            if not isinstance(error, Terminated):
+                with suppress(QdotError):
+                    write_text(folder / rundir.ERROR, f"{error}\n")
             return math.inf
         (folder / rundir.ERROR).unlink(missing_ok=True)
         return loss
