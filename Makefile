@@ -1,16 +1,17 @@
-PYTHON ?= python3
+# Unless PYTHON names one, a new environment gets the first installed Python that pyproject.toml allows.
+PYTHON ?=
 VENV ?= .venv
 BIN := $(VENV)/bin
 ARGS ?=
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: help install train test test-slow test-lowest lint docs codes paper pretrained bench
+.PHONY: help install train test test-slow test-slurm test-lowest lint docs codes paper pretrained bench
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
 
 $(VENV)/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv $(VENV)
+	@sh .ci/venv.sh $(VENV) $(PYTHON)
 	$(BIN)/pip install -q -c constraints.txt -e .
 	touch $@
 
@@ -18,24 +19,29 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
 	touch $@
 
-install: $(VENV)/.installed ## Set up .venv with the tested versions
+install: $(VENV)/.installed ## Set up .venv with the tested versions; PYTHON=python3.12 chooses its Python
 
 train: install ## Train the default estimator; ARGS="detector=non_markovian" passes overrides
 	$(BIN)/qdot train $(ARGS)
 
 test: $(VENV)/.installed-dev ## Run the tests
-	$(PYTEST) -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow and not slurm" $(ARGS)
 
 test-slow: $(VENV)/.installed-dev ## Test what starts processes: signals, ranks, launchers, the wheel, the notebooks and the manual
 	$(PYTEST) -m slow $(ARGS)
+
+# The tests share one queue, so they run one at a time.
+test-slurm: $(VENV)/.installed-dev ## Test on a real SLURM, on loopback; needs root, and Debian's slurm-wlm, munge and iproute2
+	bash .ci/slurm.sh $(BIN)/pytest -q -m slurm tests/jobs/test_slurm.py $(ARGS)
 
 # torch stays at its tested version, because the lowest comes only as a download of several GB. KEEP= lowers it too.
 KEEP ?= torch
 LOWEST_TESTS := tests/release_1 tests/release_2 tests/training/test_module.py tests/jobs/test_run.py tests/data tests/likelihood/test_lanes.py
 
 $(VENV)-lowest/.installed: pyproject.toml constraints.txt .ci/lowest.py
-	$(PYTHON) -m venv --clear $(VENV)-lowest
-	$(PYTHON) .ci/lowest.py $(KEEP) > $(VENV)-lowest/constraints.txt
+	rm -rf $(VENV)-lowest
+	@sh .ci/venv.sh $(VENV)-lowest $(PYTHON)
+	$(VENV)-lowest/bin/python .ci/lowest.py $(KEEP) > $(VENV)-lowest/constraints.txt
 	$(VENV)-lowest/bin/pip install -q -c $(VENV)-lowest/constraints.txt -e . hypothesis pytest pytest-xdist
 	touch $@
 
@@ -56,10 +62,16 @@ docs: $(VENV)/.installed-dev ## Build the manual and the API reference in build/
 codes: install ## Write the manual's tables of warnings and notes from finding_codes.py
 	$(BIN)/python .ci/codes.py
 
+# Only the command line sets SYSTEM, since some machines have an environment variable of that name.
+SYSTEM := driven
+OTHER_SYSTEM := $(filter-out driven,$(SYSTEM))
+PAPER := runs/paper$(addprefix -,$(OTHER_SYSTEM))
+
 # With ARGS=resume=runs/paper, it goes on where it stopped. Only one detector would get a teacher, so neither does.
-paper: install ## Sweep the paper's lengths and detectors, and draw its figures in runs/paper/report
-	$(BIN)/qdot train -m data.duration_us=50,200,500 detector=markovian,non_markovian data.teacher=false out=runs/paper $(ARGS)
-	$(BIN)/qdot report runs/paper
+paper: install ## Sweep the paper's lengths and detectors, and draw its figures in runs/paper/report; SYSTEM=driven_2pi writes runs/paper-driven_2pi
+	$(BIN)/qdot train -m data.duration_us=50,200,500 detector=markovian,non_markovian data.teacher=false \
+		$(addprefix system=,$(OTHER_SYSTEM)) out=$(PAPER) $(ARGS)
+	$(BIN)/qdot report $(PAPER)
 
 POLISH := $(BIN)/qdot train experiment=polish
 
