@@ -21,7 +21,7 @@ def make_venv(*python):
 def too_new(monkeypatch):
     """The only Python on the PATH is a python3 that reports version 3.14."""
     Path("bin").mkdir()
-    for tool in ("sh", "sed", "dirname", "find", "wc", "seq"):
+    for tool in ("sh", "sed", "dirname", "rm", "seq"):
         Path("bin", tool).symlink_to(shutil.which(tool))
     Path("bin/python3").write_text(
         f'#!/bin/sh\nexec "{sys.executable}" -c "import sys; sys.version_info = (3, 14, 0)\n$2"\n'
@@ -37,6 +37,14 @@ def test_with_no_python_that_works_one_line_names_the_variable(too_new, python):
     [line] = done.stderr.splitlines()
     assert done.returncode == 2 and "3.11 to 3.13" in line and "PYTHON=" in line
     assert not Path("env").exists()
+
+
+def test_an_environment_with_another_pythons_packages_is_refused_and_kept():
+    package = Path("env/lib/python3.14/site-packages/mine-1.0.dist-info")
+    package.mkdir(parents=True)
+    Path("env/pyvenv.cfg").touch()
+    done = make_venv(sys.executable)
+    assert done.returncode == 2 and "remove it" in done.stderr and package.exists()
 
 
 @pytest.mark.slow
