@@ -14,7 +14,7 @@ from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import require_local, write_csv, write_text
 from qdot_lightning.likelihood.grid import BayesFilter
-from qdot_lightning.physics.presets import load_system
+from qdot_lightning.physics.presets import SYSTEM_NAMES, load_system
 from qdot_lightning.physics.simulator import Simulator
 from qdot_lightning.physics.structure import in_standard_order, same_dynamics
 from qdot_lightning.plots.curves import plot_curves, plot_distance_density
@@ -56,8 +56,12 @@ _STYLE = (
 
 def _is_papers(simulator: Simulator | None) -> bool:
     """Return whether a simulator has the paper's driven dot and its grid, under any names and in any order."""
-    papers = load_system("driven")
-    if simulator is None or not simulator.prior.is_grid or not same_dynamics(simulator.system, papers):
+    if simulator is None or not simulator.prior.is_grid:
+        return False
+    # The paper does not say whether its MHz hold a 2π, so its numbers stand beside each built-in reading of them.
+    readings = (load_system(name) for name in SYSTEM_NAMES if name.startswith("driven"))
+    papers = next((each for each in readings if same_dynamics(simulator.system, each)), None)
+    if papers is None:
         return False
     pairs = zip(in_standard_order(simulator.system).parameters, papers.parameters, strict=True)
     return all(list(simulator.prior.values[own]) == papers.prior[theirs] for own, theirs in pairs)

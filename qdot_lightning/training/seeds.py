@@ -30,9 +30,12 @@ def by_seed(runs: Iterable[Run]) -> list[list[Run]]:
 
 
 def shared_name(group: Sequence[Run]) -> str:
-    """Return the name of the group's directories without the seed, which is empty if nothing else was swept."""
-    first = group[0]
-    return re.sub(rf"(^|_)seed-{first.config.get('seed')}(?=_|$)", "", first.path.name).strip("_")
+    """Return the name of the group's directories without the seed, which is empty if nothing else was swept.
+
+    Directories that differ in more than the seed, as numbered ones do, are all named.
+    """
+    names = (re.sub(rf"(^|_)seed-{run.config.get('seed')}(?=_|$)", "", run.path.name) for run in group)
+    return " + ".join(dict.fromkeys(name.strip("_") for name in names))
 
 
 def finished_repeats(runs: Iterable[Run]) -> list[tuple[str, list[Run]]]:

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import functools
 import re
 from pathlib import Path
@@ -10,6 +11,7 @@ from support import config, rows, tiny
 from qdot_lightning import QdotError, load_runs, plot_curves
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.jobs.run import train
+from qdot_lightning.physics.presets import SYSTEM_NAMES
 from qdot_lightning.plots import report
 from qdot_lightning.training.rundir import Run
 
@@ -66,6 +68,12 @@ def test_the_papers_numbers_go_to_a_renamed_copy_of_its_system_and_not_to_a_name
     assert list(report._example(Settings(runs[0].config).simulator, (5, 6, 4), 0)) == [5, 4, 6]
 
 
+def test_of_the_built_in_systems_only_the_readings_of_the_papers_dot_get_its_numbers():
+    rows = report.table([Run(Path(name), config(f"system={name}"), [], None) for name in SYSTEM_NAMES])
+    quoted = {row["run"] for row in rows if row["paper"]}
+    assert "driven" in quoted and quoted == {"driven", "driven_2pi"} & set(SYSTEM_NAMES)
+
+
 def seeded(seed, fidelities, lr=0.01, finished=True):
     """A run whose validations have these fidelities. Its test has the last, and its limit 0.1 more."""
 
@@ -97,6 +105,8 @@ def test_finished_runs_that_differ_only_in_their_seed_get_a_mean_and_a_spread():
     assert (mean["run"], mean["network"]) == ("lr-0.01, mean of 3 seeds", "0.400 / 0.800")
     assert (mean["spread over seeds"], mean["standard error"]) == ("0.200 / 0.40", "0.115 / 0.2")
     assert (mean["Bayes filter"], mean["white-noise filter"]) == ("0.500 / 1.00", "")
+    numbered = [dataclasses.replace(run, path=Path(str(number))) for number, run in enumerate(runs[:2])]
+    assert report.table(numbered)[-1]["run"] == "0 + 1, mean of 2 seeds"
     copies = report.table([runs[0], runs[0]])
     assert len(copies) == 2 and "spread over seeds" not in copies[0]
 
