@@ -3,7 +3,7 @@
 # Hydra puts the groups of its installed plug-ins in place of $HYDRA_CONFIG_GROUPS.
 TEMPLATE = """qdot takes these flags of Hydra (https://hydra.cc):
 
-  -m, --multirun          train once for each combination of comma-separated values
+  -m, --multirun          with qdot train, run each combination of comma-separated values
   -r, --run               run a single job, which is the default
   -c, --cfg job|hydra|all print the config, and run nothing
   --resolve               with --cfg, resolve the interpolations first

@@ -14,7 +14,6 @@ from contextlib import contextmanager, redirect_stderr, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import open_dict
@@ -107,10 +106,11 @@ def watching(launcher: str) -> Iterator[None]:
         submissions.extend(new)
         return new
 
+    AutoExecutor.map_array = submit  # type: ignore[assignment]
     try:
-        with patch.object(AutoExecutor, "map_array", submit):
-            yield
+        yield
     finally:
+        AutoExecutor.map_array = map_array  # type: ignore[method-assign]
         left = [each.job for each in submissions if not each.ended]
         if left and on_slurm:
             cluster.cancel([job.job_id for job in left])
