@@ -152,7 +152,7 @@ def cancel(jobs: Iterable[str]) -> None:
     try:
         subprocess.run(["scancel", "--quiet", *ids], check=True, timeout=60)
         # squeue fails, and prints no row, once SLURM has forgotten a job.
-        query = ["squeue", "--noheader", f"--jobs={','.join(ids)}"]
+        query = ["squeue", "--noheader", "-j", ",".join(ids)]
         while subprocess.run(query, capture_output=True, timeout=60).stdout.strip():
             if time.monotonic() > deadline:
                 print(f"job {names} is still ending; let it leave squeue before you go on", file=sys.stderr)

@@ -79,7 +79,7 @@ def test_ctrl_c_cancels_the_array_and_waits_until_it_has_left_the_queue(jobs_end
     monkeypatch.setattr("time.sleep", lambda seconds: None)
     jobs_end_with(0.25, (KeyboardInterrupt(),))
     assert qdot(*SWEEP, "seed=0,1")[0] == 130
-    assert asked == [["scancel", "--quiet", "7"], *2 * [["squeue", "--noheader", "--jobs=7"]]]
+    assert asked == [["scancel", "--quiet", "7"], *2 * [["squeue", "--noheader", "-j", "7"]]]
 
 
 def test_a_cancelled_training_is_unfinished_and_has_not_failed(qdot, monkeypatch):
