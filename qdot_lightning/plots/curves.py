@@ -85,7 +85,7 @@ def plot_curves(runs: Sequence[Run]) -> Figure:
             if key != "fidelity":
                 _plain_log_ticks(ax)
         row[0].set_title(literal(detector), loc="left", fontweight="bold")
-        row[1].legend(frameon=False, fontsize=8, loc="lower right")
+        row[1].legend(frameon=False, fontsize=8, loc="best")
     return figure
 
 
