@@ -30,7 +30,12 @@ Case = tuple[qdot.Estimate, dict[str, float]]
 def random_sweep(rng: np.random.Generator, noise: float, slides: bool = True) -> SimpleNamespace:
     """Sweep 40 gates with 2,000 samples each, through an edge of either sign that lies anywhere."""
     width = rng.choice([-1, 1]) * 10 ** rng.uniform(-4.5, -3)
-    truth = {"gamma": rng.uniform(1.5e4, 4e4), "degeneracy": rng.choice([0.5, 1, 2]), "centre": rng.uniform(-1, 1), "width": width}
+    truth = {
+        "gamma": rng.uniform(1.5e4, 4e4),
+        "degeneracy": rng.choice([0.5, 1, 2]),
+        "centre": rng.uniform(-1, 1),
+        "width": width,
+    }
     gates = truth["centre"] + abs(width) * (np.linspace(-5, 5, 40) + rng.uniform(-1, 1))
     offsets = np.linspace(0, rng.uniform(-3, 3) * slides, len(gates))
     traces, _ = lab.sweep(*lab.fermi_rates(gates, **truth), 2000, noise, rng, offsets)
@@ -38,14 +43,18 @@ def random_sweep(rng: np.random.Generator, noise: float, slides: bool = True) ->
 
 
 def fit_sweep(sweep: SimpleNamespace) -> Case:
-    return qdot.estimate(sweep.traces, dt_s=lab.DT_S, system="fermi", conditions={"gate": sweep.gates})[0], sweep.truth
+    return qdot.estimate(sweep.traces, dt_s=lab.DT_S, system="fermi", conditions={"gate": sweep.gates})[
+        0
+    ], sweep.truth
 
 
 def random_t1(rng: np.random.Generator, noise: float) -> SimpleNamespace:
     """Take 50 shots at each of six waits."""
     changed = {"relaxation": rng.uniform(2.5e3, 6e3), "read_out": rng.uniform(2.5e4, 5e4)}
     truth = {name: value for name, value in (lab.T1_RATES | changed).items() if value}
-    return SimpleNamespace(truth=truth | {"t1_s": 1 / truth["relaxation"]}, shots=lab.t1_shots(WAITS, noise, rng, **changed)[0])
+    return SimpleNamespace(
+        truth=truth | {"t1_s": 1 / truth["relaxation"]}, shots=lab.t1_shots(WAITS, noise, rng, **changed)[0]
+    )
 
 
 def fit_t1(made: SimpleNamespace) -> Case:
@@ -57,7 +66,11 @@ def coverage(cases: Iterator[Case]) -> None:
     hits, codes, count, began = Counter[str](), Counter[str](), 0, time.perf_counter()
     for found, truth in cases:
         count += 1
-        hits.update(name for name, each in found.parameters.items() if each.low <= truth.get(name, np.nan) <= each.high)
+        hits.update(
+            name
+            for name, each in found.parameters.items()
+            if each.low <= truth.get(name, np.nan) <= each.high
+        )
         codes.update({each.code for each in found.findings if each.severity == "warning"})
     print(", ".join(f"{name} {hit / count:.1%}" for name, hit in hits.items()))
     print(f"{count} experiments, {(time.perf_counter() - began) / count:.1f} s each; warnings: {dict(codes)}")
@@ -82,7 +95,15 @@ def counted_sweep(sweep: SimpleNamespace, width: int) -> dict[str, float]:
         return np.concatenate(lab.fermi_rates(sweep.gates, *values))[seen]
 
     errors = np.sqrt(np.maximum(jumps, 1))[seen] / times[seen]
-    found = curve_fit(law, None, jumps[seen] / times[seen], start, errors, x_scale=np.abs(np.array(start)[[0, 1, 3, 3]]), method="trf")
+    found = curve_fit(
+        law,
+        None,
+        jumps[seen] / times[seen],
+        start,
+        errors,
+        x_scale=np.abs(np.array(start)[[0, 1, 3, 3]]),
+        method="trf",
+    )
     return dict(zip(sweep.truth, found[0], strict=True))
 
 
@@ -91,7 +112,13 @@ def counted_t1(made: SimpleNamespace, width: int) -> dict[str, float]:
     up = np.array([uniform_filter1d(shot[-200:], width).max() > -0.5 for shot in made.shots])
     waits, truth = np.unique(WAITS), made.truth["t1_s"] / lab.DT_S
     shares = [up[wait == WAITS].mean() for wait in waits]
-    found = curve_fit(lambda t, a, t1, b: a * np.exp(-t / t1) + b, waits, shares, (0.5, truth, 0.01), bounds=(0, (2, 1e4, 1)))
+    found = curve_fit(
+        lambda t, a, t1, b: a * np.exp(-t / t1) + b,
+        waits,
+        shares,
+        (0.5, truth, 0.01),
+        bounds=(0, (2, 1e4, 1)),
+    )
     return {"t1_s": found[0][1] * lab.DT_S}
 
 
@@ -107,12 +134,19 @@ def threshold(count: int, rng: np.random.Generator) -> None:
                     found.append(by_counting(made, width))
                 except RuntimeError:  # `curve_fit` has found no maximum.
                     found.append({})
-            rows.append([[abs(each.get(name, np.inf) / made.truth[name] - 1) for name in names] for each in found])
+            rows.append(
+                [[abs(each.get(name, np.inf) / made.truth[name] - 1) for name in names] for each in found]
+            )
         for name, (ours, *theirs) in zip(names, np.median(rows, axis=0).T, strict=True):
             yield f"{name} {ours:.1%} / {theirs[0]:.1%} / {min(theirs):.1%} (mean of {FILTERS[np.argmin(theirs)]})"
 
     for ratio in (6, 3, 1.5, 1):
-        of_sweeps = errors(lambda noise=1 / ratio: random_sweep(rng, noise, False), fit_sweep, counted_sweep, ["width", "gamma"])
+        of_sweeps = errors(
+            lambda noise=1 / ratio: random_sweep(rng, noise, False),
+            fit_sweep,
+            counted_sweep,
+            ["width", "gamma"],
+        )
         of_shots = errors(lambda noise=1 / ratio: random_t1(rng, noise), fit_t1, counted_t1, ["t1_s"])
         with warnings.catch_warnings(action="ignore"):
             print(f"step/σ = {ratio}:", "; ".join([*of_sweeps, *of_shots]), flush=True)
@@ -132,13 +166,20 @@ def speed(count: int, rng: np.random.Generator) -> None:
     few, law, many = (seconds(each, system="fermi") for each in (count // 10, count, 10 * count))
     alone = seconds(count, system="telegraph")
     print(f"{count} traces: {law:.1f} s under the law, and {alone:.1f} s one by one")
-    print(f"ten times the traces take {law / few:.1f} times as long from {count // 10}, and {many / law:.1f} times from {count}")
+    print(
+        f"ten times the traces take {law / few:.1f} times as long from {count // 10}, and {many / law:.1f} times from {count}"
+    )
 
 
 def plan(count: int, rng: np.random.Generator) -> None:
-    rates, setup = {"omega": 5.2, "gamma_up": 3, "gamma_down": 3}, {"system": "driven", "detector": "non_markovian"}
+    rates, setup = (
+        {"omega": 5.2, "gamma_up": 3, "gamma_down": 3},
+        {"system": "driven", "detector": "non_markovian"},
+    )
     planned = qdot.plan(**setup, at=rates, duration_s=500e-6)["parameters"]
-    made = qdot.simulate(n_traces=count or 300, duration_us=500, parameters=rates, seed=int(rng.integers(2**31)), **setup)
+    made = qdot.simulate(
+        n_traces=count or 300, duration_us=500, parameters=rates, seed=int(rng.integers(2**31)), **setup
+    )
     found = qdot.estimate(made.traces, dt_s=1e-8, system="driven")
     for name in rates:
         spread = np.std([np.log(each.parameters[name].value) for each in found], ddof=1)
@@ -155,11 +196,15 @@ def pulsed(count: int, rng: np.random.Generator) -> None:
         rates, changes = 10 ** rng.uniform(-2.2, -1.6, 2), [(1, -1), (1, 0), (0, 1), (1, 1)][rng.integers(4)]
         lengths = (10 ** rng.uniform(0.5, 1.6) / rates.mean() * rng.uniform(0.5, 1.5, 2)).astype(int)
         factors = rng.uniform(3, 10) ** (np.array(changes) / 2)
-        return [(lengths[0], *rates * factors), (lengths[1], *rates / factors)], np.array([0, rng.choice([0, rng.uniform(-2, 2)])])
+        return [(lengths[0], *rates * factors), (lengths[1], *rates / factors)], np.array(
+            [0, rng.choice([0, rng.uniform(-2, 2)])]
+        )
 
     def record() -> np.ndarray:
         turns, shifts = stages()
-        return lab.pulsed_record(turns, 100_000 // (turns[0][0] + turns[1][0]) + 10, rng.uniform(0.15, 0.5), rng, shifts)
+        return lab.pulsed_record(
+            turns, 100_000 // (turns[0][0] + turns[1][0]) + 10, rng.uniform(0.15, 0.5), rng, shifts
+        )
 
     def shots() -> np.ndarray:
         turns, noise = stages()[0], rng.uniform(0.15, 0.5)
@@ -170,14 +215,25 @@ def pulsed(count: int, rng: np.random.Generator) -> None:
         """Add hum of up to one step, with two harmonics. Shots are triggered by the mains, so they share its phase."""
         rates = np.repeat(10 ** rng.uniform(3.6, 4.6, (2, 1)), n_traces, axis=1)
         phases = 2 * np.pi * np.arange(length) / 10 ** rng.uniform(1.3, 3.7) + rng.uniform(0, 7)
-        hum = rng.uniform(0.05, 1) * sum(rng.uniform(0, 0.4) ** (n > 1) * np.sin(n * phases + n * n) for n in (1, 2, 3))
+        hum = rng.uniform(0.05, 1) * sum(
+            rng.uniform(0, 0.4) ** (n > 1) * np.sin(n * phases + n * n) for n in (1, 2, 3)
+        )
         return (lab.sweep(*rates, length, rng.uniform(0.15, 0.5), rng)[0] + hum).squeeze()
 
-    kinds = {"pulsed records": record, "pulsed shots": shots, "steady records with hum": lambda: steady(1, 100_000)}
+    kinds = {
+        "pulsed records": record,
+        "pulsed shots": shots,
+        "steady records with hum": lambda: steady(1, 100_000),
+    }
     for name, make in (kinds | {"steady shots with hum": lambda: steady(30, 600)}).items():
-        system = "auto" if name.startswith("pulsed") else "telegraph"  # The test is the same, and the fit quicker.
+        system = (
+            "auto" if name.startswith("pulsed") else "telegraph"
+        )  # The test is the same, and the fit quicker.
         began, found = time.perf_counter(), [is_pulsed(make(), system) for _ in range(count or 300)]
-        print(f"{name}: {sum(found)} of {len(found)}, {(time.perf_counter() - began) / len(found):.2f} s each", flush=True)
+        print(
+            f"{name}: {sum(found)} of {len(found)}, {(time.perf_counter() - began) / len(found):.2f} s each",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

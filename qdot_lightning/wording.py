@@ -44,11 +44,11 @@ def option(argument: str, value: str | float | bool | None = None) -> str:
     | `option("dt_s", 1e-8)` | `--dt 10ns` | `dt_s=1e-08` |
     | `option("conditions", "gate=A,B")` | `--condition gate=A,B` | `conditions={"gate": [A,B]}` |
     """
-    if argument == "conditions":  # The flag gives one condition at a time.
-        if in_command():
-            return f"--condition {value or ''}".rstrip()
+    if argument == "conditions" and in_command():
+        argument = "condition"  # The flag gives one at a time.
+    elif argument == "conditions" and value:
         name, _, values = str(value).partition("=")
-        return f'conditions={{"{name}": [{values}]}}' if value else "conditions="
+        return f'conditions={{"{name}": [{values}]}}'
     if not in_command():
         return (
             f'{argument}="{value}"'

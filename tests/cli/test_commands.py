@@ -210,8 +210,8 @@ def test_no_module_of_the_commands_leads_back_to_itself():
     for path in [*root.glob("cli/**/*.py"), *root.glob("jobs/*.py"), *root.glob("__*.py")]:
         text = path.read_text(encoding="utf-8").replace('"-m", "qdot_lightning",', "qdot_lightning.__main__")
         found = set(re.findall(r"qdot_lightning\.([\w.]*\w)", text))
-        for package, names in re.findall(r"from qdot_lightning\.([\w.]+) import (.*)", text):
-            found |= {f"{package}.{name.split()[0]}" for name in names.split(", ")}
+        for package, names in re.findall(r"from qdot_lightning\.([\w.]+) import (\([^)]*|.*)", text):
+            found |= {f"{package}.{name}" for name in re.findall(r"\w+", names)}
         if re.search(r"^ *import qdot_lightning", text, re.MULTILINE):
             found.add("__init__")
         graph[".".join(path.relative_to(root).with_suffix("").parts)] = found

@@ -17,7 +17,7 @@ def jumps(*pairs):
     return {f"rate_{a}{b}": {"from": a, "to": b} for a, b in pairs}
 
 
-SYSTEMS = {name: load_system(name) for name in SYSTEM_NAMES} | {
+SYSTEMS = {name: load_system(name) for name in SYSTEM_NAMES if not load_system(name).is_experiment} | {
     "ring": System(states={"a": 0, "b": 1, "c": 2}, jumps=jumps("ab", "bc", "ca")),
     # Only the grid tells the states b and c apart.
     "fork": System(states={"a": 0, "b": 1, "c": 1}, jumps=jumps("ab", "ba", "ac", "ca")),

@@ -80,3 +80,10 @@ def assert_pooled_near(estimate, **mhz):
     for name, rate in mhz.items():
         found = estimate.parameters[name]
         assert abs(np.log(found.value / rate / 1e6)) < 0.8 * np.log(found.high / found.low) < 0.6, name
+
+
+def assert_holds(found, truth, sigmas=3.0):
+    for name, value in truth.items():
+        each = found.parameters[name]
+        reach = (each.high - each.value if value > each.value else each.value - each.low) * sigmas / 1.96
+        assert abs(value - each.value) < reach, (name, each)

@@ -54,7 +54,8 @@ def small_systems(draw):
     return System(states=states, hamiltonian=hamiltonian, jumps=jumps, start=draw(starts(names)), prior=prior)
 
 
-SYSTEMS = small_systems() | st.sampled_from(SYSTEM_NAMES).map(load_system)
+STEADY = [name for name in SYSTEM_NAMES if not load_system(name).is_experiment]
+SYSTEMS = small_systems() | st.sampled_from(STEADY).map(load_system)
 
 
 @st.composite
@@ -130,7 +131,7 @@ def test_same_dynamics_agrees_with_trying_all_orders(system, data):
     assert same_dynamics(system, changed) == same_by_trying_all_orders(system, changed)
 
 
-@pytest.mark.parametrize("name", SYSTEM_NAMES)
+@pytest.mark.parametrize("name", STEADY)
 @settings(max_examples=5)
 @given(st.data())
 def test_a_copy_of_a_built_in_system_is_recognised_and_takes_its_order(name, data):

@@ -15,6 +15,7 @@ from qdot_lightning import QdotError, simulate
 from qdot_lightning.physics.master_equation import exponential
 from qdot_lightning.physics.presets import SYSTEM_NAMES, load_system, system_from_config, system_to_config
 from qdot_lightning.physics.priors import Prior
+from qdot_lightning.physics.systems import EXPERIMENT_KEYS
 
 DOT = """
 states: {empty: 0, down: 1, up: 1}
@@ -68,7 +69,7 @@ FAULTS = {
     "prior.omega must be a finite number": DOT + "prior: {omega: [[1, 2]]}",
     "prior.gamma_up must be above 0, got 0; without it": DOT + "prior: {gamma_up: 0}",
     "Hydra would expand": DOT + "name: ${oc.env:HOME}",
-    "format version 2": DOT + "format_version: 2",
+    "format version 3": DOT + "format_version: 3",
 }
 
 
@@ -148,17 +149,23 @@ def test_a_config_holds_all_of_a_users_system_and_never_names_a_file():
 
 def test_the_built_in_systems_never_change():
     """Configs store them by name alone."""
+
+    def keys(system):
+        return {key: each for key, each in asdict(system).items() if each or key not in EXPERIMENT_KEYS}
+
     digests = {
-        name: hashlib.sha256(repr(asdict(load_system(name))).encode()).hexdigest()[:8]
-        for name in SYSTEM_NAMES
+        name: hashlib.sha256(repr(keys(load_system(name))).encode()).hexdigest()[:8] for name in SYSTEM_NAMES
     }
     assert digests == {
         "blockade": "c5f727d4",
         "detuned": "4c8b4fc0",
         "double_dot": "1e028ca4",
         "driven": "ed93a38a",
+        "fermi": "f8aa6027",
         "spin_readout": "4808cc26",
+        "spin_t1": "720f5273",
         "telegraph": "cb9a4e8b",
+        "thermal_readout": "98c96086",
     }
 
 

@@ -13,7 +13,9 @@ from qdot_lightning.fit.output import readout
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.smoothing import Filtered
 
-_OFFSET_BLOCKS = 2**12  # A trace's offset is that of its first so many blocks, and the detector's drift takes it from there.
+_OFFSET_BLOCKS = (
+    2**12
+)  # A trace's offset is that of its first so many blocks, and the detector's drift takes it from there.
 _OUTLIER = 3.0  # A block counts as at most so many steps from its level.
 
 
@@ -48,22 +50,36 @@ def with_offsets_refined(data: Blocked, model: ExperimentModel) -> Blocked:
 
     The survey's step is a little off, and a piece's offset there makes up for that according to the level it rests at.
     """
-    design, signal, first = data.design, data.signal, replace(data, longest=max(_OFFSET_BLOCKS, data.sequence_blocks))
+    design, signal, first = (
+        data.design,
+        data.signal,
+        replace(data, longest=max(_OFFSET_BLOCKS, data.sequence_blocks)),
+    )
     sums = np.zeros((2, len(design.group) * design.n_stages))
     for chunk in first.chunks:
         decoded, exact = decode_chunk(chunk, model), chunk.blocks.exact
-        residual = np.clip(chunk.blocks.values - np.sum(decoded.shares * decoded.signals, axis=1), -_OUTLIER, _OUTLIER)
-        piece = chunk.traces[np.cumsum(chunk.blocks.starts) - 1] * design.n_stages + chunk.blocks.sets % design.n_stages
+        residual = np.clip(
+            chunk.blocks.values - np.sum(decoded.shares * decoded.signals, axis=1), -_OUTLIER, _OUTLIER
+        )
+        piece = (
+            chunk.traces[np.cumsum(chunk.blocks.starts) - 1] * design.n_stages
+            + chunk.blocks.sets % design.n_stages
+        )
         sums += [np.bincount(piece[exact], each, sums.shape[1]) for each in (residual[exact], None)]
     assert signal.gain_correction
-    slides, (totals, counts) = np.zeros((len(design.group), design.n_stages)), sums.reshape(2, -1, design.n_stages)
+    slides, (totals, counts) = (
+        np.zeros((len(design.group), design.n_stages)),
+        sums.reshape(2, -1, design.n_stages),
+    )
     slides[design.spans.trace, design.spans.stage] = -signal.gain_correction.offsets / signal.unit
     for stage in np.flatnonzero(counts.any(axis=0)):
         traces = np.flatnonzero(counts[:, stage])
         own = slides[traces, stage] + totals[traces, stage] / counts[traces, stage]
         trend = follow_offsets(own[:, None], np.zeros((len(own), 1)), [design.position[traces], traces]).trend
         slides[:, stage] = slide_of(trend, traces, len(slides))
-    correction = signal.gain_correction._replace(offsets=-slides[design.spans.trace, design.spans.stage] * signal.unit)
+    correction = signal.gain_correction._replace(
+        offsets=-slides[design.spans.trace, design.spans.stage] * signal.unit
+    )
     return Blocked.of(design, replace(signal, gain_correction=correction), data.block_samples)
 
 
@@ -136,6 +152,9 @@ def spin_readout(data: Blocked, model: ExperimentModel) -> SpinReadout | None:
     shots = [range(begin, end) for begin, end in zip(turns.begin.tolist(), turns.end.tolist(), strict=True)]
     # A readout must not lean on what a shot's conditions say of the spin, so all get the mean expectation instead.
     blind = inferred / (expected + 1e-300) * expected.mean(axis=0)
-    evidence, sign = blind[:, state] / (blind.sum(axis=1) + 1e-300), readout.blip_sign(model.detector, system, state)
+    evidence, sign = (
+        blind[:, state] / (blind.sum(axis=1) + 1e-300),
+        readout.blip_sign(model.detector, system, state),
+    )
     fidelities = readout.fidelities(shots, data.signal, sign, inferred[:, state], evidence)
     return SpinReadout(stage, state, traces, expected[:, state], inferred[:, state], fidelities)

@@ -34,6 +34,7 @@ class Design:
         durations_s: The duration of each stage in each group, (groups, stages).
         spans: The turns of the stages, with their samples counted along the whole row.
         position: For each trace, the quantity along which the sensor's working point may slide.
+        settling: The survey leaves out so many samples after each edge of a stage.
     """
 
     traces: JoinedTraces
@@ -43,6 +44,7 @@ class Design:
     durations_s: np.ndarray
     spans: StageSpans
     position: np.ndarray
+    settling: int = AFTER_EDGE
 
     @classmethod
     def of(

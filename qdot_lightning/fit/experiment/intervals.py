@@ -17,10 +17,11 @@ _STRAIGHT, _SKEWED = 0.12, 0.3
 _SLOPE_STEP = 1e-5  # The slopes of a derived quantity are measured over this step of the coordinates.
 
 
-def coordinate_ends(best: Solved, indices: np.ndarray) -> np.ndarray:
+def coordinate_ends(best: Solved, indices: np.ndarray, roughly: bool = False) -> np.ndarray:
     """Return the lower and the upper end of the coordinates with these `indices`, with the shape (2, indices).
 
-    One pass tries the ends that the information predicts. Only where those fail is the profile walked.
+    One pass tries the ends that the information predicts. Only where those fail is the profile walked, and never
+    if it is enough to know them `roughly`.
     """
     maximum, objective = best.maximum, best.objective
     gradients = (maximum.free == indices[:, None]).astype(float)
@@ -30,7 +31,7 @@ def coordinate_ends(best: Solved, indices: np.ndarray) -> np.ndarray:
     of_dot = np.isin(maximum.free, best.model.indices("unknowns", "factors", "start_weights"))
     held = replace(maximum, scores=maximum.scores[:, of_dot], free=maximum.free[of_dot])
     objective = replace(objective, free=held.free)
-    for place in np.flatnonzero(~is_straight):
+    for place in () if roughly else np.flatnonzero(~is_straight):
         ends[:, place] = [profile_end(objective, held, indices[place], z) for z in (-Z_95, Z_95)]
     here = maximum.coordinates[indices]
     ends = here + np.hypot(ends - here, Z_95 * _bias(best.model)) * [[-1], [1]]
@@ -69,7 +70,7 @@ def _bias(model: ExperimentModel) -> float:
 
 
 def parameters_of(
-    best: Solved, rivals: list[Solved], constants: Mapping[str, float]
+    best: Solved, rivals: list[Solved], constants: Mapping[str, float], roughly: bool
 ) -> tuple[dict[str, Parameter], np.ndarray]:
     """Return all that the fit reports, and each one's gradient in the free coordinates.
 
@@ -79,7 +80,7 @@ def parameters_of(
     model, maximum, laws = best.model, best.maximum, best.model.system.formulas
     names, free = model.unknowns.names, maximum.reported
     ends = np.tile(maximum.coordinates, (2, 1))
-    ends[:, free] = coordinate_ends(best, free)
+    ends[:, free] = coordinate_ends(best, free, roughly)
 
     def value(name: str, rows: np.ndarray, of: ExperimentModel = model) -> np.ndarray:
         given = dict(zip(names, of.decode(rows)["unknowns"].T, strict=True))

@@ -20,6 +20,8 @@ from qdot_lightning.physics.threads import thread_map
 
 FASTEST = 50.0  # A law may give any rate, but beyond so many jumps a block all look alike.
 _SLOWEST = 1e-30  # A jump is never quite impossible, so that the likelihood keeps a slope.
+# Even a jump that the system forbids has this rate a block. A trace that shows one can then still be decoded.
+_FORBIDDEN = 1e-13
 _ROWS = 48  # So many models go through the recursion at a time.
 
 # These parameters stand between the unknowns and the detector's. Each is a vector.
@@ -151,7 +153,9 @@ class ExperimentModel:
     def generators(self, values: Values, groups: np.ndarray) -> np.ndarray:
         """Return G in 1/block, (rows · groups, stages, D, D)."""
         theta = bounded(self.system, self.theta_per_s(values, groups) * self.block_s)
-        return self.system.equation.stage_generators(theta.reshape(-1, theta.shape[2]))
+        equation = self.system.equation
+        anywhere = np.outer(equation.trace, equation.trace) - equation.trace.sum() * np.diag(equation.trace)
+        return equation.stage_generators(theta.reshape(-1, theta.shape[2])) + _FORBIDDEN * anywhere
 
     def entries(self, values: Values, groups: np.ndarray, generators: np.ndarray) -> np.ndarray:
         """Return x at the beginning of each stage, (rows · groups, stages, D)."""

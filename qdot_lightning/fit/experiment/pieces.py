@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qdot_lightning.fit.experiment.design import AFTER_EDGE, BEFORE_EDGE, Design, ranges
+from qdot_lightning.fit.experiment.design import BEFORE_EDGE, Design, ranges
 from qdot_lightning.physics.jit import kernel
 
 _OUTLIERS = (
@@ -38,7 +38,8 @@ class Pieces(NamedTuple):
     ) -> "Pieces":
         """Gather the first `longest` blocks of the `row` in each piece of a stage, for at most `most` traces."""
         spans, margins = design.spans.chosen(design.spans.stage == stage), design.n_stages > 1
-        firsts = -(-(spans.begin + AFTER_EDGE * margins) // block_samples)
+        settling = np.minimum(design.settling, (spans.end - spans.begin) // 2)
+        firsts = -(-(spans.begin + settling * margins) // block_samples)
         lengths = np.maximum((spans.end - BEFORE_EDGE * margins) // block_samples - firsts, 0)
         traces = np.unique(spans.trace[lengths > 0])
         if most is not None and len(traces) > most:

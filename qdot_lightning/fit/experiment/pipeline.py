@@ -18,15 +18,15 @@ from qdot_lightning.fit.experiment.solve import (
     best_of_guesses,
     in_suitable_blocks,
     on_all_data,
+    require_levels,
+    settled,
     trial_sample,
     with_needed_parts,
-    with_typical_rates,
     within_prior,
 )
 from qdot_lightning.fit.experiment.starts import Guesser
 from qdot_lightning.fit.experiment.survey import survey
 from qdot_lightning.fit.levels.guess import MIN_BLOCKS
-from qdot_lightning.fit.levels.resolved import MIN_SEPARATION, separation
 from qdot_lightning.fit.output.readout import CONTRADICTIONS
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.blocks import Signal
@@ -47,25 +47,22 @@ def fit_with_conditions(
     """Fit the task's system to all its traces. The `conditions` have a value for each, in their declared units."""
     assert task.system
     system, design = task.system, Design.of(task.traces, task.step_s, task.system, conditions)
+    findings: list[Finding] = []
     try:
-        guesser, findings = _surveyed(task, design, system)
-        data, maxima = best_of_guesses(guesser, threads)
+        guesser, delay = _surveyed(task, design, findings)
+        data, maxima = best_of_guesses(guesser, delay, threads)
         data, model = in_suitable_blocks(guesser, data, maxima[0].model)
         data = with_offsets_refined(data, model)
-        best, is_outside = within_prior(
-            on_all_data(data, _resolved(with_needed_parts(trial_sample(data), model)))
-        )
+        trial = require_levels(with_needed_parts(trial_sample(data), model), guesser.survey.advantage)
+        best, is_outside = within_prior(on_all_data(data, trial))
     except NoRates as reason:
-        return Fit(task.empty_estimate().with_findings(reason.findings), task.traces)
+        return Fit(task.empty_estimate().with_findings([*reason.findings, *findings]), task.traces)
     constants = {name: float(values[0]) for name, values in conditions.items() if not np.ptp(values)}
     rivals = contenders(maxima) if len(maxima[0].data) == len(data) and not system.prior else []
-    parameters, gradients = parameters_of(best, rivals, constants)
-    findings = [
-        *review.treatment(best),
-        *findings,
-        *review.contradictions(best),
-        *review.sensor_misfits(best, guesser.survey.unseen),
-    ]
+    findings = [*review.treatment(best), *findings, *review.contradictions(best)]
+    # No profile would mend the intervals of a model that is contradicted.
+    parameters, gradients = parameters_of(best, rivals, constants, roughly=_is_contradicted(findings))
+    findings += review.sensor_misfits(best, guesser.survey.unseen)
     findings += [outside_prior(system, parameters)] if is_outside else []
     findings += [*review.open_parameters(best, parameters), *_conventions(system, parameters, constants)]
     fit = _summarised(task, best, parameters, gradients, findings)
@@ -77,39 +74,43 @@ def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: 
     assert task.system
     system = task.system
     design = Design.of(task.traces, task.step_s, system, {}).in_bins(bins, position)
+    findings: list[Finding] = []
     try:
-        guesser, findings = _surveyed(task, design, system)
-        data, maxima = best_of_guesses(guesser, threads)
+        guesser, delay = _surveyed(task, design, findings)
+        data, maxima = best_of_guesses(guesser, delay, threads)
         data, model = in_suitable_blocks(
             guesser, data, with_rates_of_bins(trial_sample(data), maxima[0].model)
         )
         data = with_offsets_refined(data, model)
-        trial = _resolved(
-            with_needed_parts(trial_sample(data), with_rates_of_bins(trial_sample(data), model))
-        )
+        trial = with_needed_parts(trial_sample(data), with_rates_of_bins(trial_sample(data), model))
+        trial = require_levels(trial, guesser.survey.advantage)
         best = on_all_data(data, replace(trial, model=with_rates_of_bins(data, trial.model)))
     except NoRates as reason:
-        empty = task.empty_estimate().with_findings(reason.findings)
+        empty = task.empty_estimate().with_findings([*reason.findings, *findings])
         chosen = (
             [task.traces.indices[n] for n in np.flatnonzero(bins == each)] for each in range(design.n_groups)
         )
         return [Fit(empty, replace(task.traces, indices=indices)) for indices in chosen]
     findings += [
-        each for each in review.sensor_misfits(best, guesser.survey.unseen) if each.code not in ("few_events", "not_converged")
+        each
+        for each in review.sensor_misfits(best, guesser.survey.unseen)
+        if each.code not in ("few_events", "not_converged")
     ]
     findings += review.forbidden_jumps(best)
     return [_of_bin(task, each, findings) for each in fit_bins(data, best.model, bins, own_start=True)]
 
 
-def _surveyed(task: FitTask, design: Design, system: System) -> tuple[Guesser, list[Finding]]:
-    """Survey the samples, and return a guesser with what there is to say of them."""
+def _surveyed(task: FitTask, design: Design, findings: list[Finding]) -> tuple[Guesser, float]:
+    """Return a guesser from the survey, and the delay of any slow response. What is noticed is added to `findings`."""
+    assert task.system
     # Counts are taken for Gaussian here, in which each level has its own variance.
     interpretations = list(interpret_samples(task.traces))
-    raw, findings = next((each for each in interpretations if each.raw.kind.analogue), interpretations[0])
-    raw, findings = replace(raw, kind=GAUSSIAN), [each for each in findings if each.code != "counts"]
+    raw, noticed = next((each for each in interpretations if each.raw.kind.analogue), interpretations[0])
+    raw, system = replace(raw, kind=GAUSSIAN), task.system
+    findings += [each for each in noticed if each.code != "counts"]
     if len(raw.excerpt) < MIN_BLOCKS or not np.ptp(raw.excerpt):
         text = "no two levels are resolved: the signal is constant, too short or mostly missing"
-        raise NoRates([Finding.of("no_levels", text), *findings])
+        raise NoRates([Finding.of("no_levels", text)])
     edges = shared_edges(raw, _commonest_sequence(design), steps_only=design.n_stages > 1)
     findings += unknown_pulses(
         edges, np.cumsum(design.durations_s[_commonest_group(design)]), system, design.step_s
@@ -117,12 +118,8 @@ def _surveyed(task: FitTask, design: Design, system: System) -> tuple[Guesser, l
     if design.n_stages == 1:  # The stages themselves would pass for hum.
         raw, hum = each_without_hum(raw, task.traces.indices, design.step_s)
         findings += hum
-    try:
-        return Guesser(
-            system, design, survey(design, Signal.of(raw, task.occupied == "low"), system)
-        ), findings
-    except NoRates as reason:
-        raise NoRates([*reason.findings, *findings]) from None
+    signal = Signal.of(raw, falls=task.occupied == "low")
+    return settled(Guesser(system, design, survey(design, signal, system)), signal)
 
 
 def _commonest_group(design: Design) -> int:
@@ -139,12 +136,8 @@ def _commonest_sequence(design: Design) -> list[range | np.ndarray]:
     return [design.traces.indices[trace] for trace in np.flatnonzero(is_alike[design.group])]
 
 
-def _resolved(trial: Solved) -> Solved:
-    if separation(with_typical_rates(trial.model, share=0.1).detector) < MIN_SEPARATION / 2:
-        raise NoRates(
-            [Finding.of("no_levels", "no two levels are resolved: noise alone explains the traces")]
-        )
-    return trial
+def _is_contradicted(findings: list[Finding]) -> bool:
+    return any(each.code in CONTRADICTIONS for each in findings)
 
 
 def _conventions(
@@ -183,8 +176,7 @@ def _summarised(
 ) -> ExperimentFit:
     data, model = best.data, best.model
     starts = start_probabilities(data, model)[data.traces].tolist()
-    is_contradicted = any(each.code in CONTRADICTIONS for each in findings)
-    readout = None if is_contradicted else spin_readout(data, model)
+    readout = None if _is_contradicted(findings) else spin_readout(data, model)
     listed = [
         {"index": n, "start": dict(zip(model.system.states, row, strict=True))}
         for n, row in enumerate(starts)

@@ -12,7 +12,7 @@ from qdot_lightning.fit.experiment.bins import bins_along_conditions, fit_bins
 from qdot_lightning.fit.experiment.decode import decode_chunk
 from qdot_lightning.fit.experiment.design import Blocked
 from qdot_lightning.fit.experiment.model import ExperimentModel, Unknowns, total_log_likelihoods
-from qdot_lightning.fit.experiment.solve import Solved, expected_jumps, solved, with_typical_rates
+from qdot_lightning.fit.experiment.solve import Solved, n_jumps, solved, with_typical_rates
 from qdot_lightning.fit.levels.resolved import FAINT, separation
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.coordinates import Scale
@@ -33,14 +33,6 @@ _NEGLIGIBLE = (
 )
 _SMALL_GAIN = 0.3  # A step is small if it is below this share of the clearest stage's.
 _LOOSE = 3.0  # A signed unknown is open if its interval spans so many of its coordinate's steps.
-
-
-def n_jumps(data: Blocked, model: ExperimentModel) -> float:
-    """Return about how many jumps the chosen traces hold."""
-    design = data.design
-    chosen = np.bincount(design.group[data.traces], minlength=design.n_groups) / np.bincount(design.group)
-    whole = len(replace(data, longest=len(data.row)))
-    return float(expected_jumps(model)[0].sum(axis=(1, 2, 3)) @ chosen) * len(data) / whole
 
 
 def treatment(best: Solved) -> Iterator[Finding]:

@@ -8,14 +8,18 @@ import numpy as np
 from qdot_lightning.fit.experiment.design import Blocked
 from qdot_lightning.fit.experiment.model import ExperimentModel, objective_for, total_log_likelihoods
 from qdot_lightning.fit.experiment.starts import Guesser
+from qdot_lightning.fit.experiment.survey import no_levels, survey
+from qdot_lightning.fit.levels.resolved import MIN_SEPARATION, separation
 from qdot_lightning.fit.model.compare import compare
+from qdot_lightning.fit.model.detector_parts import PARTS
 from qdot_lightning.fit.model.maximum import SHORTEST_DELAY
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.needed_parts import hinted_parts, with_parts_started
 from qdot_lightning.fit.model.objective import Objective
 from qdot_lightning.fit.model.optimise import CLOSE, FINAL, RIVAL, ROUGH, Effort, Maximum, maximise, scored
 from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
-from qdot_lightning.fit.samples.blocks import DITHER
+from qdot_lightning.fit.samples.blocks import DITHER, Signal
+from qdot_lightning.fit.task import NoRates
 
 _TRIAL_BLOCKS = 2**17  # Choices are made on a sample of about so many blocks,
 _TRIAL_TRACE = 2**11  # for which no trace is cut to fewer than so many.
@@ -25,6 +29,10 @@ _STAGE_BLOCKS = 32  # The shortest stage lasts at least so many blocks.
 _RAREST = 0.1  # The dwells that count as the shortest are those that hold this share of the jumps.
 _RIVALS = 4  # So many guesses are followed to their maximum,
 _HOPELESS = 0.02  # unless they start further below the best maximum than this log-likelihood for each block.
+_SETTLED = 0.15  # A response has settled once it is within so many steps of its end.
+_PLAIN_ADVANTAGE = (
+    100.0  # Levels that beat a Gaussian process by this much in the survey need no second look.
+)
 _SCATTERED = 1e-3  # Offsets with more variance than this, in steps squared, are allowed for from the start.
 
 
@@ -62,8 +70,11 @@ def solved(data: Blocked, model: ExperimentModel, effort: Effort, only: np.ndarr
     return Solved(data, model.at(maximum.coordinates), maximum)
 
 
-def first_model(guesser: Guesser, guess: np.ndarray, threads: int) -> ExperimentModel:
-    """Make a model in white noise from the survey and from one guess at the unknowns."""
+def first_model(guesser: Guesser, guess: np.ndarray, threads: int, delay: float = 0.0) -> ExperimentModel:
+    """Make a model in white noise from the survey and from one guess at the unknowns.
+
+    If the response is known to have a `delay` of so many samples, the model has that too.
+    """
     system, design, survey = guesser.system, guesser.design, guesser.survey
     rates = _typical_rates(
         survey.jumps, survey.jumps / (survey.samples[..., None] + survey.scales[:, None, None])
@@ -77,8 +88,12 @@ def first_model(guesser: Guesser, guess: np.ndarray, threads: int) -> Experiment
         "white_variance": variance / size + DITHER**2,
         "offset_variance": survey.offset_variance,
         "drift_variance": 0.0,
+        "response_delay": delay / size,
+        "sensor_noise_ratio": 0.1,
     }
-    parts = frozenset({"trace_offsets"} if survey.offset_variance > _SCATTERED else ())
+    parts = frozenset({"trace_offsets"} if survey.offset_variance > _SCATTERED else ()) | (
+        {"response"} if delay else set()
+    )
     mean_trace = design.traces.n_samples / len(design.group)
     detector = Model.of(rate_matrix(joins), values, parts, size, mean_trace_samples=mean_trace)
     is_free = system.start == "free"
@@ -99,9 +114,60 @@ def first_model(guesser: Guesser, guess: np.ndarray, threads: int) -> Experiment
     return model.with_values(own | {"shifts": survey.baselines, "gains": survey.gains, "noises": noises})
 
 
-def best_of_guesses(guesser: Guesser, threads: int) -> tuple[Blocked, list[Solved]]:
+def settled(guesser: Guesser, signal: Signal) -> tuple[Guesser, float]:
+    """Survey the `signal` again if a slow response drags each pulse's shift into the next stage, as if it were a jump.
+
+    The second result is the delay of that response in samples, or 0 if there is no need to allow for it yet.
+    """
+    design, shift = guesser.design, np.ptp(guesser.survey.baselines)
+    if shift < _SETTLED:
+        return guesser, 0.0
+    model = first_model(guesser, guesser.guesses[0], threads=1, delay=1.0)
+    data = Blocked.of(design, guesser.survey.signal, model.detector.block_samples).thinned(
+        _TRIAL_BLOCKS // 8, 1
+    )
+    moves = np.append(model.indices("shifts", "gains"), len(model.own) + model.detector.free)
+    delay = (
+        solved(data, model, Effort(2.0, 8), moves).model.detector.detector["response_delay"]
+        * data.block_samples
+    )
+    if (settling := round(delay * np.log(shift / _SETTLED))) <= design.settling:
+        return guesser, 0.0
+    design = replace(design, settling=settling + 1)
+    return Guesser(guesser.system, design, survey(design, signal, guesser.system)), delay
+
+
+def require_levels(trial: Solved, advantage: float) -> Solved:
+    """Return the `trial`, or raise `NoRates` if noise alone explains it. The survey's `advantage` may settle that."""
+    model = with_typical_rates(trial.model, share=0.5)
+    detector, cycles = model.detector, n_jumps(trial.data, model) / 2
+    if advantage > _PLAIN_ADVANTAGE and separation(detector) > MIN_SEPARATION:
+        return trial
+    slowest = with_typical_rates(trial.model, share=_RAREST).detector
+    if advantage <= _PLAIN_ADVANTAGE and (
+        separation(detector) < MIN_SEPARATION or min(slowest.mean_dwells) < 1
+    ):
+        raise NoRates([no_levels(model.system.n_levels)])
+    # The rival has correlated noise in place of the jumps.
+    mean = float(np.mean(model.occupations[:, model.clearest] @ detector.level_offsets))
+    flat = with_parts_started(detector, 4 * detector.detector["drift_variance"]).changed(
+        level_offsets=0.0,
+        baseline=detector.detector["baseline"] + mean,
+        correlated_variance=detector.step**2 / 8,
+        offset_variance=detector.step**2 / 8,
+    )
+    rival = replace(model, detector=replace(flat, held=(*flat.held, "level_offsets", "variance_ratios")))
+    moves = np.append(rival.indices("shifts", "noises"), len(rival.own) + rival.detector.free)
+    height = solved(trial.data, rival, RIVAL.at_most(20), moves).log_likelihood
+    slow = cycles if detector.parts & {"correlated_noise", "drift"} else 0
+    if not compare("levels", trial.log_likelihood, height, cycles_in_slow_noise=slow).accepted:
+        raise NoRates([no_levels(model.system.n_levels)])
+    return trial
+
+
+def best_of_guesses(guesser: Guesser, delay: float, threads: int) -> tuple[Blocked, list[Solved]]:
     """Return all the data, and the maxima of the best guesses on a sample of them, with the highest first."""
-    models = [first_model(guesser, guess, threads) for guess in _distinct(guesser.guesses)]
+    models = [first_model(guesser, guess, threads, delay) for guess in _distinct(guesser.guesses)]
     data = Blocked.of(guesser.design, guesser.survey.signal, models[0].detector.block_samples)
     trial = trial_sample(data)
     heights = np.array([total_log_likelihoods(trial, each)[0] for each in models])
@@ -142,6 +208,14 @@ def expected_jumps(model: ExperimentModel) -> tuple[np.ndarray, np.ndarray]:
     rates /= model.detector.block_samples
     shape = (design.n_groups, design.n_stages, k, k)
     return (rates * (shares * samples[:, None])[..., None]).reshape(shape), rates.reshape(shape)
+
+
+def n_jumps(data: Blocked, model: ExperimentModel) -> float:
+    """Return about how many jumps the chosen traces hold."""
+    design = data.design
+    chosen = np.bincount(design.group[data.traces], minlength=design.n_groups) / np.bincount(design.group)
+    whole = len(replace(data, longest=len(data.row)))
+    return float(expected_jumps(model)[0].sum(axis=(1, 2, 3)) @ chosen) * len(data) / whole
 
 
 def _typical_rates(jumps: np.ndarray, rates: np.ndarray, share: float = 1 - _RAREST) -> np.ndarray:
@@ -192,8 +266,9 @@ def with_needed_parts(data: Blocked, model: ExperimentModel) -> Solved:
     hinted = hinted_parts(detector, len(data), gains_of) | hinted_parts(detector, trace_blocks, gains_of)
     if hinted - detector.parts:
         started = with_parts_started(detector, 0.0, hinted | detector.parts)
-        if "trace_offsets" in detector.parts:
-            started = started.changed(offset_variance=detector.detector["offset_variance"])
+        started = started.changed(
+            **{name: detector.values[name] for part in detector.parts for name in PARTS[part].parameters}
+        )
         full = solved(data, replace(best.model, detector=started), RIVAL.at_most(20))
         best = full if compare("detector part", full.log_likelihood, best.log_likelihood).accepted else best
     best = _without_needless_parts(best)

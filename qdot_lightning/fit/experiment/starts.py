@@ -18,7 +18,10 @@ from qdot_lightning.physics.unit_algebra import PER_SECOND, Unit
 
 _MOST_SETS = 48  # Neighbouring groups are merged until there are at most so many sets.
 _DRAWS, _KEPT = 400, 16  # So many guesses are drawn, and so many of the best are improved,
-_FIRST_ROUNDS, _ROUNDS = 5, 20  # by at most the second number of steps. With laws, four times as many get the first.
+_FIRST_ROUNDS, _ROUNDS = (
+    5,
+    20,
+)  # by at most the second number of steps. With laws, four times as many get the first.
 _FLAT = 0.1  # A law is flat if it varies by less than this share across the sweep.
 _SUREST = (
     100.0  # A count weighs no more than one of so many jumps, since the survey itself is only good to 10%.
@@ -55,7 +58,9 @@ class Guesser:
             residuals, slopes = self._slopes(values)
             normal = slopes @ slopes.mT
             # No step goes further than this, even if the counts ignore it. A positive unknown moves in its logarithm.
-            reach = np.where(self._is_like_a_condition, self._sizes, 2 * np.maximum(np.abs(values), self._sizes))
+            reach = np.where(
+                self._is_like_a_condition, self._sizes, 2 * np.maximum(np.abs(values), self._sizes)
+            )
             reach = np.where(self._is_positive, 3.0, reach)
             stiffness = np.diagonal(normal, axis1=1, axis2=2) + 10 / reach**2
             tried = damping * _DAMPINGS[:, None]
@@ -76,7 +81,11 @@ class Guesser:
     def _is_like_a_condition(self) -> np.ndarray:
         """Return for each name whether it has the unit of a law's condition, as the centre of an edge does."""
         units = self.system.formulas.units
-        swept = [Unit.of(units[name]) for name in self.system.formulas.conditions if np.ptp(self.design.conditions[name])]
+        swept = [
+            Unit.of(units[name])
+            for name in self.system.formulas.conditions
+            if np.ptp(self.design.conditions[name])
+        ]
         return np.array([any(map(Unit.of(units[name]).equals, swept)) for name in self.names])
 
     def unknowns_at(self, values: np.ndarray) -> Unknowns:
@@ -229,11 +238,18 @@ class Guesser:
         That is so if its opposite leaves all the rates as they are, or if it mostly makes one of them negative.
         """
         values = self._draws(np.random.default_rng(1), np.ones(len(self.names), dtype=bool))
-        theta, n_energies, found = self._theta_per_s(values), len(self.system.hamiltonian), []
-        is_valid = (theta[..., n_energies:] >= 0).all(axis=(1, 2))
+        theta, found = self._theta_per_s(values), []
+
+        def are_valid(theta: np.ndarray) -> np.ndarray:
+            rates = theta[..., len(self.system.hamiltonian) :]
+            return ~(np.signbit(rates) | np.isnan(rates)).any(
+                axis=(1, 2)
+            )  # A rate that underflows keeps its sign.
+
+        is_valid = are_valid(theta)
         for place, name in enumerate(self.names):
             opposite = self._theta_per_s(values * np.where(np.arange(len(self.names)) == place, -1, 1))
-            stays_valid = (opposite[is_valid, :, n_energies:] >= 0).all(axis=(1, 2))
+            stays_valid = are_valid(opposite[is_valid])
             may_be_negative = name in self._fixed or self.system.ranges.get(name, [0])[0] < 0
             is_even = np.array_equal(opposite, theta, equal_nan=True)
             is_positive = (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qdot_lightning.findings import Finding
+from qdot_lightning.findings import NUMBERS, Finding
 from qdot_lightning.fit.experiment.design import Design
 from qdot_lightning.fit.experiment.offsets import follow_offsets, slide_of
 from qdot_lightning.fit.experiment.pieces import PieceFit, Pieces, fit_pieces
@@ -38,6 +38,7 @@ class Survey:
         signal: The samples, less the slide of the offset from trace to trace.
         clearest: The number of the stage that shows the levels best.
         unseen: The stages in which no jumps were found.
+        advantage: By this log-likelihood, the clearest stage's levels in white noise beat a Gaussian process.
         level_offsets: Each level's signal less that of level 0, in that stage.
         baselines: The signal of level 0 in each stage.
         gains: Each stage's step.
@@ -51,6 +52,7 @@ class Survey:
     signal: Signal
     clearest: int
     unseen: tuple[int, ...]
+    advantage: float
     level_offsets: np.ndarray
     baselines: np.ndarray
     gains: np.ndarray
@@ -71,16 +73,15 @@ class _Levels(NamedTuple):
 
 
 def survey(design: Design, signal: Signal, system: System) -> Survey:
-    """Survey all the traces, or raise `NoRates` if no stage shows the levels."""
+    """Survey all the traces, or raise `NoRates` if no levels can be fitted to any stage."""
     rows, k, stages = _rows(signal), system.n_levels, range(design.n_stages)
     found = [_best_levels(design, stage, rows, k, signal.falls) for stage in stages]
     clearest = int(np.argmax([each.advantage for each in found]))
-    if found[clearest].advantage < _SIGNIFICANT:
-        raise NoRates(
-            [Finding.of("no_levels", "no two levels are resolved: noise alone explains the traces")]
-        )
+    if not np.isfinite(found[clearest].advantage):
+        raise NoRates([no_levels(k)])
     step = float(np.abs(np.diff(found[clearest].signals)).min())
-    levels = [each if each.advantage > _SIGNIFICANT else found[clearest] for each in found]
+    unseen = tuple(stage for stage in stages if found[stage].advantage <= _SIGNIFICANT and stage != clearest)
+    levels = [found[clearest if stage in unseen else stage] for stage in stages]
 
     baselines, variances, scales = np.zeros((3, design.n_stages))
     slides, scatters = np.zeros((len(design.group), design.n_stages)), []
@@ -91,7 +92,7 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
         pieces = Pieces.of(design, stage, rows[size], size, _LONGEST)
         if not len(pieces.traces):
             continue
-        if found[stage].advantage <= _SIGNIFICANT:  # Then its own scatter is all noise.
+        if stage in unseen:  # Then its own scatter is all noise.
             variances[stage] = size * np.median(pieces.means(pieces.centred() ** 2)) or variances[stage]
         fits = _at_each_level(pieces, own.signals, variances[stage] / size)
         candidates = np.column_stack([each.offsets for each in fits]) / step
@@ -112,7 +113,8 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
     return Survey(
         signal=replace(signal, gain_correction=slide),
         clearest=clearest,
-        unseen=tuple(stage for stage in stages if found[stage].advantage <= _SIGNIFICANT),
+        unseen=unseen,
+        advantage=found[clearest].advantage,
         level_offsets=found[clearest].signals / step,
         baselines=baselines - baselines[clearest],
         gains=np.array([each.signals[-1] / found[clearest].signals[-1] for each in levels]),
@@ -121,6 +123,14 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
         offset_variance=max(float(np.median(scatters or [0])), 0.0),
         jumps=counts * (1 - np.eye(k)),
         samples=counts.sum(axis=3) * scales[:, None],
+    )
+
+
+def no_levels(count: int) -> Finding:
+    return Finding.of(
+        "no_levels",
+        f"no {NUMBERS[count]} levels are resolved: noise alone explains the traces as well, so the jumps are too faint, "
+        "too fast or among other levels; look at the plot, and check the channel",
     )
 
 

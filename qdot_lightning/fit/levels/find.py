@@ -27,7 +27,7 @@ from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import HumLine, Signal
 from qdot_lightning.fit.samples.defects import Interpretation
 from qdot_lightning.fit.samples.hum import without_hum
-from qdot_lightning.fit.samples.pulses import clock_period, pulsed_record, shared_edges, unknown_pulses
+from qdot_lightning.fit.samples.pulses import clock_of, pulsed_record, shared_edges, unknown_pulses
 from qdot_lightning.fit.task import FitTask, NoRates
 from qdot_lightning.wording import option
 
@@ -55,10 +55,7 @@ def find_levels(task: FitTask, interpretations: Iterable[Interpretation]) -> Fou
     for raw, sample_findings in interpretations:
         signal = Signal.of(raw, falls=task.occupied == "low")
         if signal.unit and len(raw.excerpt) >= MIN_BLOCKS:
-            # Pooled traces share no clock, and counts have nothing added to them.
-            cleaned = without_hum(signal) if raw.kind.analogue and not raw.pooled else signal
-            sample_findings = [*_pulses(task, cleaned, sample_findings), *sample_findings]
-            found = _levels_under_hum(signal, cleaned, task.joins, task.step_s)
+            found = _levels_under_hum(signal, task)
         else:
             found = Finding.of(
                 "no_levels", "no two levels are resolved: the signal is constant, or mostly missing"
@@ -69,25 +66,32 @@ def find_levels(task: FitTask, interpretations: Iterable[Interpretation]) -> Fou
     raise NoRates(failure)
 
 
-def _pulses(task: FitTask, cleaned: Signal, sample_findings: list[Finding]) -> list[Finding]:
-    """Warn if the dot is pulsed. Unless the user has said what to fit, end there, since the search would invent states."""
-    if cleaned.raw.pooled:
-        findings = unknown_pulses(
-            shared_edges(cleaned.raw, task.traces.indices), np.empty(0), None, task.step_s
-        )
-    else:
-        period = clock_period(cleaned if cleaned.raw.kind.analogue else without_hum(cleaned))
-        findings = [pulsed_record(period * task.step_s)] if period else []
+def _pulses(task: FitTask, findings: list[Finding]) -> list[Finding]:
+    """Return these warnings of pulses. Unless the user has said what to fit, end here, or the search would invent states."""
     if findings and task.joins is None:
-        raise NoRates([*findings, *sample_findings])
+        raise NoRates(findings)
     return findings
 
 
-def _levels_under_hum(
-    signal: Signal, cleaned: Signal, joins: np.ndarray | None, step_s: float
-) -> LevelFit | Finding:
-    """Fit the levels of `joins`, or as many as there are if it is None. Failing that, return the reason."""
+def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
+    """Fit the levels that the task asks for, or as many as there are. Failing that, return the reason."""
+    joins, step_s, raw, pulses = task.joins, task.step_s, signal.raw, []
+    if raw.pooled:
+        pulses = _pulses(
+            task, unknown_pulses(shared_edges(raw, task.traces.indices), np.empty(0), None, step_s)
+        )
+    # Pooled traces share no clock, and counts have nothing added to them.
+    with_lines = signal if raw.pooled else without_hum(signal)
+    cleaned = with_lines if raw.kind.analogue else signal
     found, line = _levels_at_steady_gain(cleaned, joins), cleaned.hum[0] if cleaned.hum else None
+    is_clear = found and not raw.pooled and (not line or hum_checks.stand_out(found.trial, line))
+    if (
+        found
+        and is_clear
+        and (clock := clock_of(with_lines))
+        and hum_checks.rates_follow(found.trial.wide, clock)
+    ):
+        pulses = _pulses(task, [pulsed_record(step_s / clock.frequency)])
     doubt = None
     if found and line and hum_checks.stand_out(found.trial, line) and hum_checks.keep_time(found.trial, line):
         # Then the line is a part of the jumps, or the jumps are what is left of its edges.
@@ -97,13 +101,13 @@ def _levels_under_hum(
     elif joins is None:  # In the cases above, what is left of the hum would pass for more levels.
         found = _with_more_levels(cleaned, found)
     if found is None or (line and not hum_checks.stand_out(found.trial, line)):
-        return _unresolved(2 if joins is None else len(joins), line, step_s)
+        return pulses[0] if pulses else _unresolved(2 if joins is None else len(joins), line, step_s)
     findings = [
         _subtracted(found.trial, cleaned.hum, step_s) if line else None,
         doubt,
         _gain_note(found.trial),
     ]
-    return LevelFit(found.trial, [*filter(None, findings), *found.findings])
+    return LevelFit(found.trial, [*pulses, *filter(None, findings), *found.findings])
 
 
 def _levels_at_steady_gain(signal: Signal, joins: np.ndarray | None) -> LevelFit | None:

@@ -1,4 +1,4 @@
-"""Subtracting hum can go wrong in three ways, and each shows only once levels have been fitted to what is left."""
+"""Subtracting hum can go wrong, and each way shows only once levels have been fitted to what is left."""
 
 import numpy as np
 
@@ -15,6 +15,9 @@ _LOCKED = 0.25  # Jumps keep time with a line if the mean of their unit phasors 
 _BY_CHANCE = (
     18.0  # and if its square times their number exceeds this, as it does by chance for one harmonic in 10⁶.
 )
+_PHASES = 8  # The rates are compared among so many parts of a period.
+_PULSED = 20.0  # They follow a clock if a rate for each part gains this much log-likelihood, as once in 4000 by chance,
+_PULSED_PER_JUMP = 0.015  # and this much for each jump, as a swing of a quarter either way would.
 
 
 def stand_out(trial: TrialFit, line: HumLine) -> bool:
@@ -43,3 +46,18 @@ def keep_time(trial: TrialFit, line: HumLine) -> bool:
     of_rises, of_falls = (np.abs(phasors @ chosen) ** 2 for chosen in (rises, ~rises))
     power = (of_rises + of_falls).max() * 2 / len(jumps)
     return bool(power > max(_BY_CHANCE, _LOCKED**2 * len(jumps)))
+
+
+def rates_follow(trial: TrialFit, clock: HumLine) -> bool:
+    """Return whether the rates of leaving the decoded levels depend on the phase of the clock."""
+    decoding, n_levels = trial.decoding, trial.model.system.n_levels
+    turns = clock.phase((np.arange(1, len(decoding.level)) + 0.5) * trial.block_samples) / (2 * np.pi)
+    cells = decoding.level[:-1].astype(int) * _PHASES + (turns % 1 * _PHASES).astype(int) % _PHASES
+    is_seen = decoding.blocks.present[1:] & decoding.blocks.present[:-1]
+    jumps, times = (
+        np.bincount(cells[chosen], minlength=n_levels * _PHASES).reshape(n_levels, _PHASES)
+        for chosen in (is_seen & (np.diff(decoding.level) != 0), is_seen)
+    )
+    expected = times * (jumps.sum(axis=1) / np.maximum(times.sum(axis=1), 1))[:, None]
+    gain = np.sum(jumps * np.log((jumps + 1e-9) / (expected + 1e-9)))
+    return bool(gain > _PULSED + _PULSED_PER_JUMP * jumps.sum())

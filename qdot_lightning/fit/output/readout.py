@@ -59,7 +59,7 @@ def spin_up_of(system: System, generator: np.ndarray) -> int | None:
         return None
     exits = equation.populations @ (equation.trace @ (generator - equation.within_levels(generator)))
     slowest_beside = np.array([exits[levels == level].min() for level in levels])
-    stands_out = exits > slowest_beside * (1 + 1e-6) + 1e-20
+    stands_out = exits > slowest_beside * (1 + 1e-6) + 1e-11
     return int(np.argmax(exits * stands_out)) if stands_out.any() else None
 
 

@@ -1,4 +1,4 @@
-"""These tests notice that a dot was pulsed, before any level is fitted.
+"""These tests notice that a dot was pulsed, from the samples alone.
 
 In shots, all share a sudden change at one time. In one long record, the jumps follow a clock: hum only adds to the
 signal, whereas pulses also change its variance, its skew or how often it jumps.
@@ -110,8 +110,11 @@ def _filled(values: np.ndarray) -> np.ndarray:
     )
 
 
-def clock_period(signal: Signal) -> float | None:
-    """Return the period, in samples, of a clock that the jumps follow, if any. `signal` has had its hum subtracted."""
+def clock_of(signal: Signal) -> HumLine | None:
+    """Return a clock that the signal's moments follow, if any. `signal` has had its hum subtracted.
+
+    Periodic spikes, gaps or bursts of noise pass this test too, so the decoded jumps must confirm it.
+    """
     if (bulk := signal.in_bulk_units()) is None:
         return None
     bulk = replace(bulk, limit=3.0 + 2 * sum(line.amplitude for line in bulk.hum) / bulk.unit)
@@ -119,7 +122,7 @@ def clock_period(signal: Signal) -> float | None:
     for lines in ([*slowest, *bulk.hum[:_MOST_LINES]], _lines_of_activity(bulk)):
         for line in sorted(lines, key=lambda line: line.frequency):
             if _keeps_time(bulk, line):
-                return 1 / line.frequency
+                return line
     return None
 
 

@@ -62,8 +62,8 @@ def test_jumps_that_follow_a_pulse_are_not_subtracted_as_pickup():
     rng, times = np.random.default_rng(0), TIMES[:12_000]
     # The dot is loaded at the start of every period, and empties after a random wait.
     occupied = times % 100 < np.repeat(rng.exponential(30, 120), 100)
-    fit = fit_trace(rng.normal(0, 0.15, len(times)) - occupied, DT_S)
-    assert warning_codes(fit.estimate)[0] == "locked_to_pickup"
+    fit = fit_trace(rng.normal(0, 0.15, len(times)) - occupied, DT_S, levels=2)
+    assert warning_codes(fit.estimate)[:2] == ["pulsed", "locked_to_pickup"]
     assert fit.solution.signal.hum == ()
 
 
