@@ -131,10 +131,12 @@ def _unit(system: System, name: str) -> str:
 
 def _values(system: System, at: Any) -> dict[str, float]:
     """Return each name that a fit would find, in 1/s or in its declared unit. The prior may fix those not given."""
-    key, laws = option("at").rstrip("="), system.formulas
+    key, laws = "at", system.formulas
     given = {name: [value] for name, value in system.fixed.items()} | system.checked_values(key, at)
     if missing := [name for name in laws.fitted if len(given.get(name, ())) != 1]:
-        raise QdotError(f"{key} needs one value for each of {', '.join(missing)}; a bare rate is in MHz")
+        raise QdotError(
+            f"{option(key)} needs one value for each of {', '.join(missing)}; a bare rate is in MHz"
+        )
     return {name: given[name][0] * (1e6 if laws.is_rate(name) else 1) for name in laws.fitted}
 
 

@@ -72,7 +72,7 @@ def test_a_sweep_has_the_errors_of_counting_under_its_law():
     ("words", "arguments"),
     [
         ("one value for each of gamma_out", "--system telegraph --at gamma_in=1 --duration 1ms"),
-        ("did you mean gamma_out", "--system telegraph --at gamma_in=1,gamma_ot=1 --duration 1ms"),
+        ("did you mean at.gamma_out", "--system telegraph --at gamma_in=1,gamma_ot=1 --duration 1ms"),
         ("and not both", "--system telegraph --at gamma_in=1,gamma_out=1"),
         ("below 1", "--system telegraph --at gamma_in=1,gamma_out=1 --precision 5"),
         ("too fast", "--system telegraph --at gamma_in=1000,gamma_out=1 --precision 5%"),

@@ -83,4 +83,6 @@ def test_the_filter_fed_in_pieces_agrees_with_a_plain_hidden_markov_model():
         return total
 
     expected = np.array([plain(a, b) for a in grid["gamma_in"] for b in grid["gamma_out"]])
-    assert bayes.log_likelihood == pytest.approx(expected, abs=0.05 * np.ptp(expected))
+    # The plain model sees each sample at its middle, which costs all candidates about the same.
+    assert np.diff(bayes.log_likelihood) == pytest.approx(np.diff(expected), abs=0.1)
+    assert bayes.log_likelihood == pytest.approx(expected, abs=1)

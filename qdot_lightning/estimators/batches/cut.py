@@ -64,12 +64,16 @@ class Cut:
             numbered = [Swept(NUMBER, None, origin.astype(float))] if len(edges) > 1 and not swept else []
             swept = [Swept(TIME, "s", (starts_s + ends_s) / 2), *swept, *numbered]
         assert recording.steps_s is not None
+        steps_s = recording.steps_s[origin]
+        if (stamps := recording.traces.stamps) is not None:
+            spans = stamps[pieces[:, 2] - 1] - stamps[pieces[:, 1]]
+            steps_s = steps_s * np.where(stops - firsts > 1, spans / np.maximum(stops - firsts - 1, 1), 1)
         stretch = f"{format_si(starts_s.min(), 's', 4)} to {format_si(ends_s.max(), 's', 4)}"
         is_whole = np.sum(stops - firsts) == recording.traces.lengths.sum()
         return replace(
             recording,
             traces=replace(recording.traces, pieces=pieces),
-            steps_s=recording.steps_s[origin],
+            steps_s=steps_s,
             starts_s=starts_s,
             all_swept=swept,
             notes=recording.notes + ([] if is_whole else [f"only the samples from {stretch} are used"]),

@@ -84,14 +84,11 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
     with_lines = signal if raw.pooled else without_hum(signal)
     cleaned = with_lines if raw.kind.analogue else signal
     found, line = _levels_at_steady_gain(cleaned, joins), cleaned.hum[0] if cleaned.hum else None
-    is_clear = found and not raw.pooled and (not line or hum_checks.stand_out(found.trial, line))
-    if (
-        found
-        and is_clear
-        and (clock := clock_of(with_lines))
-        and hum_checks.rates_follow(found.trial.wide, clock)
-    ):
-        pulses = _pulses(task, [pulsed_record(step_s / clock.frequency)])
+    if found and not raw.pooled and (not line or hum_checks.stand_out(found.trial, line)):
+        wide = found.trial.wide
+        clock = clock_of(with_lines) or hum_checks.clock_of_jumps(wide)
+        if clock and hum_checks.rates_follow(wide, clock):
+            pulses = _pulses(task, [pulsed_record(step_s / clock.frequency)])
     doubt = None
     if found and line and hum_checks.stand_out(found.trial, line) and hum_checks.keep_time(found.trial, line):
         # Then the line is a part of the jumps, or the jumps are what is left of its edges.

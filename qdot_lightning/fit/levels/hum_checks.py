@@ -5,6 +5,7 @@ import numpy as np
 from qdot_lightning.fit.levels.resolved import FAINT, separation
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import HumLine
+from qdot_lightning.fit.samples.hum import strongest_line
 
 _LEFT_OVER = 0.02  # Subtracting a line may leave this share of its amplitude.
 # The followed amplitude of a steady line varies by less than this share of its greatest value.
@@ -15,6 +16,9 @@ _LOCKED = 0.25  # Jumps keep time with a line if the mean of their unit phasors 
 _BY_CHANCE = (
     18.0  # and if its square times their number exceeds this, as it does by chance for one harmonic in 10⁶.
 )
+_SPECTRUM_BLOCKS = 2**14  # The spectrum of the jumps has at most so many blocks,
+_FEWEST_JUMPS = 128  # and fewer jumps than this can show no line.
+_SAME_LINE = 0.02  # A line is a harmonic if its frequency is this close to a multiple of another's.
 _PHASES = 8  # The rates are compared among so many parts of a period.
 _PULSED = 20.0  # They follow a clock if a rate for each part gains this much log-likelihood, as once in 4000 by chance,
 _PULSED_PER_JUMP = 0.015  # and this much for each jump, as a swing of a quarter either way would.
@@ -46,6 +50,29 @@ def keep_time(trial: TrialFit, line: HumLine) -> bool:
     of_rises, of_falls = (np.abs(phasors @ chosen) ** 2 for chosen in (rises, ~rises))
     power = (of_rises + of_falls).max() * 2 / len(jumps)
     return bool(power > max(_BY_CHANCE, _LOCKED**2 * len(jumps)))
+
+
+def clock_of_jumps(trial: TrialFit) -> HumLine | None:
+    """Return a line in the spectrum of the decoded jumps. If both rates change alike, the signal itself has none."""
+    decoding, n_levels = trial.decoding, trial.model.system.n_levels
+    level, has_jumped = decoding.level[:-1], np.diff(decoding.level) != 0
+    is_seen = decoding.blocks.present[1:] & decoding.blocks.present[:-1]
+    rates = np.bincount(level, has_jumped & is_seen, n_levels) / np.maximum(
+        np.bincount(level, is_seen, n_levels), 1
+    )
+    # With steady rates, each jump less its expectation is white noise.
+    surprises, merged = (has_jumped - rates[level]) * is_seen, -(-len(level) // _SPECTRUM_BLOCKS)
+    if has_jumped.sum() < _FEWEST_JUMPS:
+        return None
+    for series in (surprises, surprises * (2 * level / (n_levels - 1) - 1)):
+        means = series[: len(series) // merged * merged].reshape(-1, merged).sum(axis=1)
+        if line := strongest_line(means, averaged=True):
+            frequency, times = line[1] / merged / trial.block_samples, np.array([0.0, len(trial.signal)])
+            # What is left of subtracted hum may be decoded as jumps.
+            multiples = frequency / np.array([each.frequency for each in trial.signal.hum])
+            if not np.any(np.abs(multiples - np.maximum(np.rint(multiples), 1)) < _SAME_LINE):
+                return HumLine(times, np.zeros(2), 2 * np.pi * frequency * times)
+    return None
 
 
 def rates_follow(trial: TrialFit, clock: HumLine) -> bool:

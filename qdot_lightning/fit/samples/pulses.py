@@ -4,7 +4,7 @@ In shots, all share a sudden change at one time. In one long record, the jumps f
 signal, whereas pulses also change its variance, its skew or how often it jumps.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ import numpy as np
 
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit.samples.blocks import HumLine, Signal
-from qdot_lightning.fit.samples.hum import strongest_line
 from qdot_lightning.fit.samples.raw import RawSamples
 from qdot_lightning.physics.systems import System
 from qdot_lightning.units import format_si
@@ -28,8 +27,6 @@ _EDGE_MATTERS = 0.15  # and of this share of the rms of a shot.
 _PEAK = 0.75  # It has this share of the greatest change that soon follows, whereas hum gathers pace slowly.
 _SHARP = 0.6  # It is a step of the sensor if windows of a quarter of the width show this share of it.
 
-_SPECTRUM_BLOCKS = 2**14  # The activity is searched for a line in so many blocks,
-_ACTIVITY_BLOCKS = 2**17  # which are the means of at most so many changes of the signal.
 _FOLDED_BLOCKS = 2**17  # So many blocks are folded over a period,
 _PHASES = 64  # into at most so many bins,
 _HARMONICS = 3  # and so many harmonics are tested,
@@ -111,35 +108,20 @@ def _filled(values: np.ndarray) -> np.ndarray:
 
 
 def clock_of(signal: Signal) -> HumLine | None:
-    """Return a clock that the signal's moments follow, if any. `signal` has had its hum subtracted.
+    """Return the slowest of the lines subtracted from the `signal` that its higher moments follow too, if any.
 
-    Periodic spikes, gaps or bursts of noise pass this test too, so the decoded jumps must confirm it.
+    Periodic spikes, gaps or bursts of noise pass this test as well, so the decoded jumps must confirm it.
     """
-    if (bulk := signal.in_bulk_units()) is None:
+    if not signal.hum or (bulk := signal.in_bulk_units()) is None:
         return None
     bulk = replace(bulk, limit=3.0 + 2 * sum(line.amplitude for line in bulk.hum) / bulk.unit)
-    slowest = sorted(bulk.hum, key=lambda line: line.frequency)[:1]
-    for lines in ([*slowest, *bulk.hum[:_MOST_LINES]], _lines_of_activity(bulk)):
-        for line in sorted(lines, key=lambda line: line.frequency):
-            if _keeps_time(bulk, line):
-                return line
-    return None
-
-
-def _lines_of_activity(signal: Signal) -> Iterator[HumLine]:
-    """Yield the strongest line, on each time scale, of the signal's squared changes. Those show how often it jumps."""
-    means, size = signal.means(1, 0, min(len(signal), MOST_SAMPLES // 4)), 1
-    while len(means) >= 2**9:
-        activity = np.diff(means[:_ACTIVITY_BLOCKS]) ** 2
-        merged = -(-len(activity) // _SPECTRUM_BLOCKS)
-        if line := strongest_line(_block_means(activity, merged), averaged=True):
-            times = np.array([0.0, len(signal)])
-            yield HumLine(times, np.zeros(2), 2 * np.pi * line[1] / (merged * size) * times)
-        means, size = _block_means(means, 4), 4 * size
-
-
-def _block_means(values: np.ndarray, size: int) -> np.ndarray:
-    return values[: len(values) // size * size].reshape(-1, size) @ np.full(size, 1 / size)
+    by_frequency = sorted(bulk.hum, key=lambda line: line.frequency)
+    tried = [
+        line
+        for line in by_frequency
+        if any(line is each for each in (by_frequency[0], *bulk.hum[:_MOST_LINES]))
+    ]
+    return next((line for line in tried if _keeps_time(bulk, line)), None)
 
 
 def _keeps_time(signal: Signal, line: HumLine) -> bool:

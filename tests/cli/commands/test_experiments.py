@@ -49,7 +49,9 @@ def test_a_condition_may_have_a_value_for_each_file(qdot, sweep):
     files = [f"{number}.npy" for number in range(len(GATES_MV))]
     [apart] = records(qdot, *files, "--dt", "1us", "--system", "fermi", "--condition", listed)
     [together] = records(qdot, "sweep.npz", "--system", "fermi")
-    assert apart["parameters"]["width"] == pytest.approx(together["parameters"]["width"], rel=1e-3)
+    assert apart["parameters"]["width"]["value"] == pytest.approx(
+        together["parameters"]["width"]["value"], rel=1e-3
+    )
     status, stdout, _ = qdot(
         "estimate", "lost.npy", *files, "--dt", "1us", "--system", "fermi", "--condition", listed
     )

@@ -116,7 +116,10 @@ class Recording:
 
     def times(self, index: int) -> np.ndarray | None:
         """Return each sample's time from the trace's first, strictly rising and in steps, or None if they are even."""
-        return self.traces.times(index)
+        times = self.traces.times(index)
+        if times is None or self.starts_s is None or len(times) < 2:
+            return times
+        return times * ((len(times) - 1) / times[-1])  # A piece that was cut out has a mean step of its own.
 
     def batches(self, most_samples: int) -> Iterator[tuple[int, np.ndarray]]:
         """Yield all traces in order, as the index of the first and a tile (traces, samples) of one length and step.
