@@ -283,7 +283,7 @@ class _Setup:
         for group, length in enumerate(lengths.tolist()):
             numbers = range(group * n_shots, (group + 1) * n_shots)
             truth = {"parameters": self._theta_mhz[0, group], "durations_us": self._durations_us[group]}
-            traces = simulator.simulate(numbers, length, **truth).traces  # type: ignore[arg-type]
+            traces = simulator.simulate(numbers, length, **truth).traces
             sets = stage_of_samples(self._durations_us[group] / dt_us, 0, length)
             starts = np.tile(np.arange(length) == 0, n_shots)
             samples = Observed(

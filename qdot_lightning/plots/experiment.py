@@ -80,7 +80,7 @@ def _draw_laws(
         place = model.system.parameters.index(name)
         (value, low, high), law = theta[:, :, place].T, expected[:, place]
         is_rate = name in model.system.jumps
-        is_limit = is_rate & (low < high / _DEPTH**2)
+        is_limit = np.logical_and(is_rate, low < high / _DEPTH**2)
         # Each residual is in units of the error on the side that faces the law.
         residuals = (value - law) / (np.where(value > law, value - low, high - value) / Z_95 + 1e-300)
         for number in np.unique(series):
@@ -105,14 +105,10 @@ def _draw_laws(
                 markerfacecolor="white",
             )
             below.plot(x[own], np.clip(residuals[own], -99, 99), "o", color=colour, markersize=4)
-        if is_rate and (shown := np.where(is_limit, high, value)).min() > 0:
-            above.set(
-                yscale="log",
-                ylim=(
-                    max(law.min() / 2, shown.min() / _DEPTH) if law.min() < shown.min() else shown.min() / 3,
-                    3 * shown.max(),
-                ),
-            )
+        shown = np.where(is_limit, high, value)
+        if is_rate and shown.min() > 0:
+            bottom = np.clip(law.min() / 2, shown.min() / _DEPTH, shown.min() / 3)
+            above.set(yscale="log", ylim=(bottom, 3 * shown.max()))
             label_sparsely(above.yaxis)
         above.set_ylabel(f"{SYMBOLS.get(name, name)} ({'1/s' if is_rate else 'rad/s'})")
         above.legend(frameon=False, fontsize=8)

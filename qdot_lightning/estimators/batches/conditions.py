@@ -105,8 +105,8 @@ def binned_quantity(
         units = [(split_quantity(each) or (0, ""))[1] for each in values if isinstance(each, str)]
         unit = next(filter(None, units), None)
         return name, unit, for_each_trace(name, values, unit or "1", files)
-    name = next(iter(swept[0]), None)
-    if name is None or not all(name in each for each in swept):
+    name = next(iter(swept[0]), "")
+    if not name or not all(name in each for each in swept):
         example = option("conditions", "gate=A,B,...")
         raise QdotError(
             f"{option('bins')} needs a swept quantity that all traces have; give one by {example}"

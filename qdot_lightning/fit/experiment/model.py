@@ -1,7 +1,9 @@
 """An experiment's model is one vector of coordinates: the unknowns, the start, each stage's sensor and the detector."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -135,7 +137,7 @@ class ExperimentModel:
         own, detector = np.split(coordinates, [len(self.own)])
         return replace(self, own=own, detector=self.detector.at(detector))
 
-    def with_values(self, values: Values) -> "ExperimentModel":
+    def with_values(self, values: Mapping[str, Any]) -> "ExperimentModel":
         """Return the model with these `values` of all parameters in `own`. A single number serves a whole vector."""
         vector = np.empty(len(self.scales.low))
         for name, where in self._arrangement[0].items():
@@ -201,8 +203,9 @@ class ExperimentModel:
         origin = np.repeat(sensors["baseline"][::n_sensors], n_sensors, axis=0)
         form = state_space_of(self.detector, sensors, dot.branches, origin).in_sets_of(n_sensors)
         if n_sensors not in (1, n_sets):
-            tiled = (np.concatenate([each] * len(groups), axis=1) for each in form[1:4])
-            form = StateSpace(form.step, *tiled, *form[4:])  # type: ignore[arg-type]
+            by_stage = form.mean, form.covariance, form.start_mean
+            mean, covariance, start_mean = (np.concatenate([each] * len(groups), axis=1) for each in by_stage)
+            form = form._replace(mean=mean, covariance=covariance, start_mean=start_mean)
         return dot.in_sets_of(n_sets), form
 
 

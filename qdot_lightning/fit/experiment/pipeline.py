@@ -88,7 +88,8 @@ def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: 
     except NoRates as reason:
         empty = task.empty_estimate().with_findings([*reason.findings, *findings])
         chosen = (
-            [task.traces.indices[n] for n in np.flatnonzero(bins == each)] for each in range(design.n_groups)
+            [task.traces.indices[n] for n in np.flatnonzero(bins == each).tolist()]
+            for each in range(design.n_groups)
         )
         return [Fit(empty, replace(task.traces, indices=indices)) for indices in chosen]
     findings += [
@@ -133,7 +134,7 @@ def _commonest_group(design: Design) -> int:
 def _commonest_sequence(design: Design) -> list[range | np.ndarray]:
     """Return the indices of the traces that have those durations."""
     is_alike = (design.durations_s == design.durations_s[_commonest_group(design)]).all(axis=1)
-    return [design.traces.indices[trace] for trace in np.flatnonzero(is_alike[design.group])]
+    return [design.traces.indices[trace] for trace in np.flatnonzero(is_alike[design.group]).tolist()]
 
 
 def _is_contradicted(findings: list[Finding]) -> bool:

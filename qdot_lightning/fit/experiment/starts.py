@@ -210,7 +210,9 @@ class Guesser:
                     [0.1 / self.design.stage_samples.clip(max=1e12).max(), 0.5 / self.survey.scales.min()]
                 )
                 values[:, place] = (
-                    np.sign(values[:, place]) * np.exp(rng.uniform(*span, _DRAWS)) / self.design.step_s
+                    np.sign(values[:, place])
+                    * np.exp(rng.uniform(span[0], span[1], _DRAWS))
+                    / self.design.step_s
                 )
             for (
                 condition

@@ -27,7 +27,7 @@ from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import HumLine, Signal
 from qdot_lightning.fit.samples.defects import Interpretation
 from qdot_lightning.fit.samples.hum import without_hum
-from qdot_lightning.fit.samples.pulses import clock_of, pulsed_record, shared_edges, unknown_pulses
+from qdot_lightning.fit.samples.pulses import pulsed_record, shared_edges, unknown_pulses
 from qdot_lightning.fit.task import FitTask, NoRates
 from qdot_lightning.wording import option
 
@@ -84,11 +84,8 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
     with_lines = signal if raw.pooled else without_hum(signal)
     cleaned = with_lines if raw.kind.analogue else signal
     found, line = _levels_at_steady_gain(cleaned, joins), cleaned.hum[0] if cleaned.hum else None
-    if found and not raw.pooled and (not line or hum_checks.stand_out(found.trial, line)):
-        wide = found.trial.wide
-        clock = clock_of(with_lines) or hum_checks.clock_of_jumps(wide)
-        if clock and hum_checks.rates_follow(wide, clock):
-            pulses = _pulses(task, [pulsed_record(step_s / clock.frequency)])
+    if not raw.pooled and (clock := hum_checks.pulse_clock(with_lines, found.trial if found else None)):
+        pulses = _pulses(task, [pulsed_record(step_s / clock.frequency)])
     doubt = None
     if found and line and hum_checks.stand_out(found.trial, line) and hum_checks.keep_time(found.trial, line):
         # Then the line is a part of the jumps, or the jumps are what is left of its edges.

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from qdot_lightning.findings import MIN_DWELL_BLOCKS
 from qdot_lightning.fit.levels.resolved import FAINT, separation
 from qdot_lightning.fit.model.trial import TrialFit
-from qdot_lightning.fit.samples.blocks import HumLine
+from qdot_lightning.fit.samples.blocks import HumLine, Signal
 from qdot_lightning.fit.samples.hum import strongest_line
+from qdot_lightning.fit.samples.pulses import clock_of, is_harmonic
 
 _LEFT_OVER = 0.02  # Subtracting a line may leave this share of its amplitude.
 # The followed amplitude of a steady line varies by less than this share of its greatest value.
@@ -18,7 +20,6 @@ _BY_CHANCE = (
 )
 _SPECTRUM_BLOCKS = 2**14  # The spectrum of the jumps has at most so many blocks,
 _FEWEST_JUMPS = 128  # and fewer jumps than this can show no line.
-_SAME_LINE = 0.02  # A line is a harmonic if its frequency is this close to a multiple of another's.
 _PHASES = 8  # The rates are compared among so many parts of a period.
 _PULSED = 20.0  # They follow a clock if a rate for each part gains this much log-likelihood, as once in 4000 by chance,
 _PULSED_PER_JUMP = 0.015  # and this much for each jump, as a swing of a quarter either way would.
@@ -52,7 +53,21 @@ def keep_time(trial: TrialFit, line: HumLine) -> bool:
     return bool(power > max(_BY_CHANCE, _LOCKED**2 * len(jumps)))
 
 
-def clock_of_jumps(trial: TrialFit) -> HumLine | None:
+def pulse_clock(signal: Signal, trial: TrialFit | None) -> HumLine | None:
+    """Return a clock that the rates follow, if any. `trial` is the fit of the `signal`, whose hum has been subtracted.
+
+    Deep pulses may leave no levels that are worth decoding, and then the signal's own moments decide.
+    """
+    clock = clock_of(signal)
+    if trial is None or (signal.hum and not stand_out(trial, signal.hum[0])):
+        return clock
+    if clock and min(trial.model.mean_dwells) < MIN_DWELL_BLOCKS:
+        return clock
+    clock = clock or _clock_of_jumps(trial.wide)
+    return clock if clock and _rates_follow(trial.wide, clock) else None
+
+
+def _clock_of_jumps(trial: TrialFit) -> HumLine | None:
     """Return a line in the spectrum of the decoded jumps. If both rates change alike, the signal itself has none."""
     decoding, n_levels = trial.decoding, trial.model.system.n_levels
     level, has_jumped = decoding.level[:-1], np.diff(decoding.level) != 0
@@ -64,18 +79,18 @@ def clock_of_jumps(trial: TrialFit) -> HumLine | None:
     surprises, merged = (has_jumped - rates[level]) * is_seen, -(-len(level) // _SPECTRUM_BLOCKS)
     if has_jumped.sum() < _FEWEST_JUMPS:
         return None
-    for series in (surprises, surprises * (2 * level / (n_levels - 1) - 1)):
+    rising = 2 * level / (n_levels - 1) - 1
+    for series in (surprises, surprises * rising, surprises * (rising < 0), surprises * (rising > 0)):
         means = series[: len(series) // merged * merged].reshape(-1, merged).sum(axis=1)
         if line := strongest_line(means, averaged=True):
             frequency, times = line[1] / merged / trial.block_samples, np.array([0.0, len(trial.signal)])
             # What is left of subtracted hum may be decoded as jumps.
-            multiples = frequency / np.array([each.frequency for each in trial.signal.hum])
-            if not np.any(np.abs(multiples - np.maximum(np.rint(multiples), 1)) < _SAME_LINE):
+            if not any(is_harmonic(frequency, each, lowest=1) for each in trial.signal.hum):
                 return HumLine(times, np.zeros(2), 2 * np.pi * frequency * times)
     return None
 
 
-def rates_follow(trial: TrialFit, clock: HumLine) -> bool:
+def _rates_follow(trial: TrialFit, clock: HumLine) -> bool:
     """Return whether the rates of leaving the decoded levels depend on the phase of the clock."""
     decoding, n_levels = trial.decoding, trial.model.system.n_levels
     turns = clock.phase((np.arange(1, len(decoding.level)) + 0.5) * trial.block_samples) / (2 * np.pi)

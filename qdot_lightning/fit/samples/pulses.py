@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qdot_lightning.findings import Finding
-from qdot_lightning.fit.samples.blocks import HumLine, Signal
+from qdot_lightning.fit.samples.blocks import DITHER, HumLine, Signal
 from qdot_lightning.fit.samples.raw import RawSamples
 from qdot_lightning.physics.systems import System
 from qdot_lightning.units import format_si
@@ -21,14 +21,15 @@ FEWEST_SHOTS = 5  # Fewer shots than this may share a jump by chance.
 MOST_SAMPLES = 2**22  # The tests read about so many samples at most.
 _SHOT_BLOCKS = 2**12  # A shot is averaged down to at most so many blocks.
 _WIDEST = 1 / 12  # Changes are measured between neighbouring windows of up to this share of a shot.
-# An edge is a change of so many times all that came shortly before, plus so many standard errors,
-_SUDDEN, _SIGMAS = 3.0, 6.0
+# An edge is a change of so many times all that came shortly before and this quantile of all changes, which hum keeps
+# high, plus so many standard errors,
+_SUDDEN, _USUAL, _SIGMAS = 3.0, 2 / 3, 6.0
 _EDGE_MATTERS = 0.15  # and of this share of the rms of a shot.
 _PEAK = 0.75  # It has this share of the greatest change that soon follows, whereas hum gathers pace slowly.
 _SHARP = 0.6  # It is a step of the sensor if windows of a quarter of the width show this share of it.
 
 _FOLDED_BLOCKS = 2**17  # So many blocks are folded over a period,
-_PHASES = 64  # into at most so many bins,
+_PHASES = 256  # into at most so many bins,
 _HARMONICS = 3  # and so many harmonics are tested,
 _BATCHES = 48  # by their scatter among at most so many stretches of whole periods.
 _BY_CHANCE = 3e-5  # One of those tests passes by chance with this probability.
@@ -36,7 +37,9 @@ _MODULATION = 0.12  # A moment must also vary by this share of its natural size.
 _STEEP = (
     0.5  # A bin is left out if the mean changes beside it by this share of the rms, as at an edge of the hum.
 )
-_MOST_LINES = 4  # So many of the strongest lines are tried, and the slowest.
+_BESIDE = 1 / 64  # So much of a period on either side of it is left out too.
+_SAME_LINE = 0.02  # A line is a harmonic if its frequency is this close to a multiple of another's.
+_MOST_LINES = 4  # So many of the strongest lines are tried.
 
 
 class Edge(NamedTuple):
@@ -76,7 +79,7 @@ def shared_edges(
         return np.pad(inner, ((0, 0), (width, width)))
 
     edges: list[Edge] = []
-    for width in 2 ** np.arange(int(_WIDEST * means.shape[1]).bit_length()):
+    for width in (2**power for power in range(int(_WIDEST * means.shape[1]).bit_length())):
         each = changes(width)
         sizes, scatter = np.abs(each.mean(axis=0)), each.std(axis=0, ddof=1)
         if not (usual := np.median(scatter)) > 0:  # The shots are copies of one trace.
@@ -84,7 +87,8 @@ def shared_edges(
         earlier = np.lib.stride_tricks.sliding_window_view(np.pad(sizes, (4 * width, 0)), 3 * width + 1).max(
             axis=1
         )
-        needed = _SUDDEN * earlier[: len(sizes)] + _SIGMAS * np.maximum(scatter, usual) / np.sqrt(count)
+        before = np.maximum(earlier[: len(sizes)], np.quantile(sizes, _USUAL))
+        needed = _SUDDEN * before + _SIGMAS * np.maximum(scatter, usual) / np.sqrt(count)
         margins = np.where(sizes > least, sizes - needed, 0)
         margins[: 3 * width] = 0
         for place in np.argsort(-margins)[: np.sum(margins > 0)].tolist():
@@ -93,7 +97,7 @@ def shared_edges(
             if is_peak and all(abs(place * size - edge.sample) > 4 * width * size for edge in edges):
                 near = slice(place - width, place + width + 1)
                 sharp = np.abs(changes(max(width // 4, 1)).mean(axis=0))[near].max() > _SHARP * sizes[place]
-                edges += [Edge(place * size, int(width) * size)] if sharp or not steps_only else []
+                edges += [Edge(place * size, width * size)] if sharp or not steps_only else []
     return sorted(edges)
 
 
@@ -115,18 +119,24 @@ def clock_of(signal: Signal) -> HumLine | None:
     if not signal.hum or (bulk := signal.in_bulk_units()) is None:
         return None
     bulk = replace(bulk, limit=3.0 + 2 * sum(line.amplitude for line in bulk.hum) / bulk.unit)
-    by_frequency = sorted(bulk.hum, key=lambda line: line.frequency)
-    tried = [
-        line
-        for line in by_frequency
-        if any(line is each for each in (by_frequency[0], *bulk.hum[:_MOST_LINES]))
+    fundamentals = [
+        line for line in bulk.hum if not any(is_harmonic(line.frequency, other) for other in bulk.hum)
     ]
+    tried = sorted(fundamentals[:_MOST_LINES], key=lambda line: line.frequency)
     return next((line for line in tried if _keeps_time(bulk, line)), None)
+
+
+def is_harmonic(frequency: float, line: HumLine, lowest: int = 2) -> bool:
+    """Return whether `frequency` is a whole multiple of the line's, from the `lowest` on."""
+    multiple = frequency / line.frequency
+    return abs(multiple - max(round(multiple), lowest)) < _SAME_LINE
 
 
 def _keeps_time(signal: Signal, line: HumLine) -> bool:
     """Return whether the variance, the skew or the activity changes with the line's phase, on some time scale."""
     period, size = 1 / line.frequency, 1
+    # Folding takes off the harmonics far better than their subtraction would, which rings around a sharp edge.
+    signal = replace(signal, hum=tuple(each for each in signal.hum if not is_harmonic(each.frequency, line)))
     while size <= period / 8:
         count = min(len(signal) // size, _FOLDED_BLOCKS)
         turns = line.phase((np.arange(count) + 0.5) * size) / (2 * np.pi)
@@ -138,7 +148,7 @@ def _keeps_time(signal: Signal, line: HumLine) -> bool:
 
 def _is_cyclic(values: np.ndarray, turns: np.ndarray, period: float) -> bool:
     """Test the blocks `values`, which lie so many `turns` along a clock of so many blocks, by an F-test."""
-    n_bins, n_periods = int(min(period, _PHASES)), int(turns[-1] - turns[0])
+    n_bins, n_periods = int(min(period, _PHASES, max(len(values) / 64, 8))), int(turns[-1] - turns[0])
     values, turns = values[turns < turns[0] + n_periods], turns[turns < turns[0] + n_periods]
     n_batches = min(n_periods, _BATCHES)
     phase, batch = (
@@ -148,11 +158,12 @@ def _is_cyclic(values: np.ndarray, turns: np.ndarray, period: float) -> bool:
     values = values - (np.bincount(batch, values) / np.bincount(batch))[batch]  # This takes off any drift.
     folded = np.bincount(phase, values, n_bins) / np.maximum(np.bincount(phase, None, n_bins), 1)
     rest = values - folded[phase]
-    if not (rms := rest.std()) > 0:
+    if not (rms := rest.std()) > DITHER:
         return False
     rest = np.clip(rest / rms, -4, 4)
     is_steep = np.abs(folded - np.roll(folded, 1)) > _STEEP * rms
-    kept = ~(is_steep | np.roll(is_steep, -1))[phase]
+    reach = 1 + int(_BESIDE * n_bins)
+    kept = ~np.any([np.roll(is_steep, shift) for shift in range(-reach, reach)], axis=0)[phase]
     activity = np.diff(rest, prepend=rest[0]) ** 2
     waves = np.exp(2j * np.pi * np.outer(np.arange(n_bins), np.arange(1, _HARMONICS + 1)) / n_bins)
     cells = (batch * n_bins + phase)[kept]
