@@ -40,6 +40,7 @@ nav:
       - docs/codes.md
       - docs/files.md
       - docs/systems.md
+      - docs/experiments.md
   - Training:
       - docs/simulator.md
       - docs/training.md

@@ -123,7 +123,7 @@ def counted_t1(made: SimpleNamespace, width: int) -> dict[str, float]:
 
 
 def threshold(count: int, rng: np.random.Generator) -> None:
-    """Print the median size of each relative error: of the fit, of a bare threshold, and of one behind the best filter."""
+    """Print the median relative errors of the fit, of a bare threshold, and of one behind the best filter."""
 
     def errors(make: Callable, fit: Callable, by_counting: Callable, names: list[str]) -> Iterator[str]:
         rows = []
@@ -167,7 +167,7 @@ def speed(count: int, rng: np.random.Generator) -> None:
     alone = seconds(count, system="telegraph")
     print(f"{count} traces: {law:.1f} s under the law, and {alone:.1f} s one by one")
     print(
-        f"ten times the traces take {law / few:.1f} times as long from {count // 10}, and {many / law:.1f} times from {count}"
+        f"from {count // 10} traces to {count} and on to {10 * count}: {law / few:.1f} and {many / law:.1f} times as long"
     )
 
 

@@ -24,6 +24,7 @@ PUBLIC = {name: getattr(qdot_lightning, name) for name in qdot_lightning.__all__
 CALLED = {name: each for name, each in PUBLIC.items() if name not in ("Estimate", "Parameter", "QdotError")}
 SMALL_TRAINING = ["data.n_validation=4", "data.n_test=4", "trainer.max_steps=2"]
 SMALL_BENCHMARKS = {
+    "experiments.py": "--count 2",
     "fit_awkward.py": "--traces 2 --jobs 1",
     "fit_comparison.py": "--traces 2 --out comparison.png",
     "fit_coverage.py": "--traces 2 --driven-traces 2",

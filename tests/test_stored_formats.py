@@ -1,7 +1,7 @@
 """What is stored today must open in every later release. Nothing in tests/fixtures/v2 is ever rebuilt.
 
 It holds checkpoints, runs and a sweep of version 2; and a system file, with a data set and a calibration that each
-hold a system, of version 1. tests/release_1 has the older files.
+hold a system, of version 1. tests/fixtures/v3 has a system file of version 2, and tests/release_1 the older files.
 """
 
 import json
@@ -64,3 +64,10 @@ def test_a_run_with_a_users_network_and_callback_trains_on(qdot, inline, user_co
     [after] = load_runs("run")
     assert after.history[:-1] == before.history
     assert int(Path("count-0.txt").read_text()) > 8 * 7  # more than four steps hold, so its state came back
+
+
+def test_a_system_file_with_laws_and_stages_simulates_the_traces_that_it_did():
+    conditions = {"wait": [1, 2], "field": [1, 2]}
+    made = simulate(system=FIXTURES / "v3/experiment.yaml", conditions=conditions, duration_us=None)
+    assert made.traces == pytest.approx(np.load(FIXTURES / "v3/experiment.npy"), abs=1e-4, nan_ok=True)
+    assert made.parameters[:, -1] == pytest.approx(0.1 * np.array([1, 4]) / (1 + np.exp([-2, -4])))

@@ -113,7 +113,7 @@ def estimate_row(estimate: Estimate) -> list[dict[str, Any]]:
 
 
 def _columns(parameters: Mapping[str, Parameter]) -> dict[str, float]:
-    """Return three cells for each parameter: its value and the ends of its interval. Their names say if they are in 1/s."""
+    """Return cells for each parameter's value and for the ends of its interval. Their names say if they are in 1/s."""
     return {
         f"{name}{suffix}{'_per_s' if parameter.unit is None else ''}": getattr(parameter, field)
         for name, parameter in parameters.items()

@@ -65,7 +65,7 @@ class SimulatedSource:
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
-        joint = has_joint_classes(simulator.prior)
+        joint = has_joint_classes(simulator.prior) and not simulator.system.stages
         self._likelihood = (
             JumpLikelihood(simulator.system.equation, simulator.prior.joint_candidates) if joint else None
         )

@@ -18,6 +18,8 @@ def obstacle(simulator: Simulator) -> str | None:
     """Return the reason why the Bayes filter cannot label this simulator's traces, or None if it can."""
     if not has_joint_classes(simulator.prior):
         return "the prior is continuous, or too large a grid"
+    if simulator.system.stages:
+        return "the system has stages"
     if left_out := simulator.detector.left_out():
         return f"the Bayes filter leaves out {left_out[0]}"
     return None

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Method
-from qdot_lightning.estimators.batches.conditions import checked_conditions
 from qdot_lightning.estimators.batches.cut import Cut
 from qdot_lightning.estimators.batches.pool import Pooling, pooled
 from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
@@ -20,6 +19,7 @@ from qdot_lightning.estimators.methods.bayes import BayesMethod, Grid
 from qdot_lightning.estimators.methods.fit import FitMethod
 from qdot_lightning.estimators.outputs.base import require_apart
 from qdot_lightning.estimators.outputs.state_files import decoded_files
+from qdot_lightning.physics.experiments import checked_conditions
 from qdot_lightning.physics.presets import DetectorLike, SystemLike
 from qdot_lightning.physics.threads import available_cores
 from qdot_lightning.results import Estimate

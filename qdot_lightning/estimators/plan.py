@@ -10,19 +10,18 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
-from qdot_lightning.estimators.batches.conditions import checked_conditions
 from qdot_lightning.fit.samples.blocks import DITHER
 from qdot_lightning.likelihood.branches import staged_chain
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.recursion import Recursion
 from qdot_lightning.likelihood.state_space import StateSpace, state_space
 from qdot_lightning.physics.detector import Detector
+from qdot_lightning.physics.experiments import condition_columns, single_values, theta_mhz
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system, own_step_us
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.simulator import Simulator
 from qdot_lightning.physics.stages import durations_s, stage_of_samples
 from qdot_lightning.physics.systems import System
-from qdot_lightning.physics.unit_algebra import in_unit
 from qdot_lightning.units import format_si
 from qdot_lightning.wording import option
 
@@ -92,7 +91,12 @@ def plan(
     )
     dot = load_system(system)
     setup = _Setup(
-        dot, _values(dot, at), _conditions(dot, conditions), load_detector(detector, dt_us), dt_us, shot_s
+        dot,
+        single_values(dot, at, "at"),
+        _thinned(condition_columns(dot, conditions)),
+        load_detector(detector, dt_us),
+        dt_us,
+        shot_s,
     )
     values, gradients = setup.reported()
     scores, simulated_s = setup.scores()
@@ -129,31 +133,12 @@ def _unit(system: System, name: str) -> str:
     return "rad/s" if name in system.hamiltonian else system.formulas.units[name]
 
 
-def _values(system: System, at: Any) -> dict[str, float]:
-    """Return each name that a fit would find, in 1/s or in its declared unit. The prior may fix those not given."""
-    key, laws = "at", system.formulas
-    given = {name: [value] for name, value in system.fixed.items()} | system.checked_values(key, at)
-    if missing := [name for name in laws.fitted if len(given.get(name, ())) != 1]:
-        raise QdotError(
-            f"{option(key)} needs one value for each of {', '.join(missing)}; a bare rate is in MHz"
-        )
-    return {name: given[name][0] * (1e6 if laws.is_rate(name) else 1) for name in laws.fitted}
-
-
-def _conditions(system: System, given: Any) -> dict[str, np.ndarray]:
-    """Return the conditions as arrays of one length."""
-    listed = checked_conditions(given, system)
-    if missing := [name for name in system.needed_conditions if name not in listed]:
-        example = option("conditions", f"{missing[0]}=A,B,...")
-        raise QdotError(f"the system {system.name} needs the values of {', '.join(missing)}; give {example}")
-    values = {
-        name: in_unit(f"the condition {name}", own, system.conditions[name]) for name, own in listed.items()
+def _thinned(conditions: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    count = max(map(len, conditions.values()), default=1)
+    kept = min(count, _MOST_GROUPS)
+    return {
+        name: own[((np.arange(kept) + 0.5) * count / kept).astype(int)] for name, own in conditions.items()
     }
-    if len(lengths := {len(own) for own in values.values()} - {1}) > 1 or 0 in lengths:
-        raise QdotError("each condition must have one value, or as many as the others")
-    count = max(lengths, default=1)
-    kept = ((np.arange(min(count, _MOST_GROUPS)) + 0.5) * count / min(count, _MOST_GROUPS)).astype(int)
-    return {name: np.broadcast_to(own, count)[kept] for name, own in values.items()}
 
 
 @dataclass(frozen=True)
@@ -201,12 +186,7 @@ class _Setup:
     @cached_property
     def _theta_mhz(self) -> np.ndarray:
         """Return the system's parameters, (true and changed values, conditions, parameters)."""
-        theta = self.system.formulas.theta_per_s(self._rows | self.conditions) / 1e6
-        if not (np.isfinite(theta).all() and (theta[..., len(self.system.hamiltonian) :] >= 0).all()):
-            raise QdotError(
-                f"at these values, a law of {self.system.name} gives a rate that is negative or no number"
-            )
-        return theta
+        return theta_mhz(self.system, self._rows | self.conditions)
 
     @cached_property
     def _durations_us(self) -> np.ndarray:
@@ -244,8 +224,8 @@ class _Setup:
         )
         if fastest * self.dt_us > 1:
             raise QdotError(
-                f"a rate of {format_si(fastest * 1e6, 'Hz')} is too fast for steps of {format_si(self.dt_us / 1e6, 's')}; "
-                f"check {option('dt_s')}, and that a bare rate is in MHz"
+                f"a rate of {format_si(fastest * 1e6, 'Hz')} is too fast for steps of "
+                f"{format_si(self.dt_us / 1e6, 's')}; check {option('dt_s')}, and that a bare rate is in MHz"
             )
         merged = (
             1

@@ -23,7 +23,7 @@ from qdot_lightning.wording import option
 def _fit(task: FitTask) -> Fit:
     if task.system and task.system.is_experiment:
         raise QdotError(
-            f"the system {task.system.name} has conditions or stages, which only `estimate` can fit"
+            f"the system {task.system.name} has conditions or stages, which only an estimate can take; use a steady one"
         )
     try:
         interpretations = interpret_samples(task.traces)

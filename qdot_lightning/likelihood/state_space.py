@@ -81,8 +81,8 @@ def state_space(
 
     An `instant` sample shows the level at its end, and not the mean over its duration. `unsettled` is the probability
     that the response is still following a jump when the trace begins. The response takes in the signal less
-    `origin`, (n, 1), which is the signal of level 0 unless given. Sets share one, so that a shift of the sensor from one
-    set to the next passes through the response as a jump does.
+    `origin`, (n, 1), which is the signal of level 0 unless given. Sets share one, so that a shift of the sensor from
+    one set to the next passes through the response as a jump does.
     """
     n_levels = branches.source[-1] + 1
     signals, sensor_variances = detector.sensor.signals(n_levels), detector.sensor.variances(n_levels, dt_us)

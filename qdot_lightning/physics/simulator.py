@@ -70,6 +70,8 @@ class Simulator:
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Simulator":
         system = system_from_config(config["system"])
+        system.require_no_laws()
+        _ = system.durations_us  # This refuses a stage whose length is a condition.
         return cls(
             system,
             Prior.from_config(config["prior"], system),

@@ -127,8 +127,8 @@ class System:
     def require_no_laws(self) -> None:
         if self.laws:
             raise QdotError(
-                f"the system {self.name} has laws, which training and the Bayes filter cannot take; "
-                "fit it with qdot estimate, or use a system without them"
+                f"the system {self.name} has laws, which training, data sets and the Bayes filter cannot take; "
+                "fit it with qdot estimate, or simulate it in Python with its conditions"
             )
 
     @cached_property

@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.batches import pool
-from qdot_lightning.estimators.batches.conditions import checked_conditions
 from qdot_lightning.estimators.batches.cut import Cut
 from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
 from qdot_lightning.estimators.batches.stream import Answer
 from qdot_lightning.estimators.methods.fit import FitMethod
 from qdot_lightning.fit import fit_trace
 from qdot_lightning.fit.model.rate_matrices import is_scheme
+from qdot_lightning.physics.experiments import checked_conditions
 from qdot_lightning.plots.trace import plot_trace
 from qdot_lightning.results import Estimate
 

@@ -105,7 +105,7 @@ def _draw_laws(
                 markerfacecolor="white",
             )
             below.plot(x[own], np.clip(residuals[own], -99, 99), "o", color=colour, markersize=4)
-        shown = np.where(is_limit, high, value)
+        shown = np.asarray(np.where(is_limit, high, value))
         if is_rate and shown.min() > 0:
             bottom = np.clip(law.min() / 2, shown.min() / _DEPTH, shown.min() / 3)
             above.set(yscale="log", ylim=(bottom, 3 * shown.max()))

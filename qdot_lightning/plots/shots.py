@@ -17,7 +17,7 @@ _MOST_SAMPLES = 2**22  # Fewer rows are drawn if they would hold more samples th
 
 
 class _Shot(NamedTuple):
-    """A shot is a `part` of the trace with this `number`. Its stages begin at these `edges`, in steps from its start."""
+    """A shot is a `part` of the trace with this `number`. Its stages begin so many steps in as `edges` says."""
 
     number: int
     part: slice

@@ -94,6 +94,8 @@ def sampled_reference(settings: Settings, n_traces: int, budget_s: float) -> dic
     if not simulator.detector.left_out():
         work_s = _ROUNDS * build(prior.sample(np.full((DRAWS, len(prior.names)), 0.5))).seconds(n_samples)
     filtering = work_s * min(_FEWEST_TRACES, n_traces) < budget_s
+    if simulator.system.stages and not filtering:  # The likelihood of jump times knows only steady rates.
+        return {}
     count = min(n_traces, _MOST_SAMPLED, int(budget_s / work_s) if filtering else n_traces)
 
     def posterior(index: int) -> list[np.ndarray]:

@@ -53,7 +53,7 @@ def add_conditions(parser: ArgumentParser) -> None:
         "--condition",
         action="append",
         metavar="NAME=V,...",
-        help="a condition of the system, such as lever_arm=0.1 or wait=1ms,2ms; one value, or one for each trace or file",
+        help="a system's condition, such as wait=1ms,2ms: one value, or one for each trace or file",
     )
 
 

@@ -1,6 +1,5 @@
 """Each condition of a system gets a value for each trace, from the user or from what the files swept."""
 
-import difflib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,23 +21,6 @@ class Conditions(NamedTuple):
     values: dict[str, np.ndarray]
     taken: set[str]
     notes: list[str]
-
-
-def checked_conditions(given: Any, system: System | None) -> dict[str, list[Any]]:
-    """Return a list of values for each of the `given` conditions, whose names must be those of any `system`."""
-    key = option("conditions")
-    if given is not None and not isinstance(given, Mapping):
-        raise QdotError(f'{key} must map names to values, as in {{"gate": [0.1, 0.2]}}; got {given!r:.80}')
-    for name in (given or {}).keys() - (system.conditions if system else given or {}).keys():
-        assert system
-        close = difflib.get_close_matches(str(name), list(system.conditions), n=1)
-        known = f"its conditions are {', '.join(system.conditions)}" if system.conditions else "it has none"
-        remedy = f"did you mean {close[0]}?" if close else known
-        raise QdotError(f"the system {system.name} has no condition {name!r:.80}; {remedy}")
-    plain = {name: each.tolist() if hasattr(each, "tolist") else each for name, each in (given or {}).items()}
-    return {
-        name: list(each) if isinstance(each, list | tuple | range) else [each] for name, each in plain.items()
-    }
 
 
 def for_each_trace(name: str, values: Sequence[Any], unit: str, files: np.ndarray) -> np.ndarray:
@@ -96,7 +78,7 @@ def swept_values(swept: SweptByTrace, name: str) -> np.ndarray:
 def binned_quantity(
     given: Mapping[str, list[Any]], swept: SweptByTrace, files: np.ndarray
 ) -> tuple[str, str | None, np.ndarray]:
-    """Return the name, the unit and the values of the quantity that bins divide: the one given, or else the one swept."""
+    """Return the name, the unit and the values of what the bins divide: the quantity given, or else that swept."""
     if len(given) > 1:
         raise QdotError(
             f"{option('bins')} divides one quantity, and {option('conditions')} gives {len(given)}"

@@ -20,7 +20,7 @@ _SHORTEST_WINDOW = 2  # A window has at least so many samples.
 
 @dataclass(frozen=True)
 class Cut:
-    """A `Cut` keeps the samples from `begin_s` to `end_s` after each trace's first, in windows of `window_s` if given."""
+    """A `Cut` keeps the samples from `begin_s` to `end_s` of each trace, in windows of `window_s` if given."""
 
     begin_s: float = 0.0
     end_s: float = math.inf

@@ -25,7 +25,7 @@ from qdot_lightning.wording import option
 
 @dataclass(frozen=True)
 class Pooling:
-    """This is how the user wants traces pooled: under which `conditions`, in how many `bins`, and whether `by_window`."""
+    """The user says under which `conditions` to pool the traces, in how many `bins`, and whether `by_window`."""
 
     conditions: Mapping[str, list[Any]] = field(default_factory=dict)
     bins: int | None = None

@@ -76,7 +76,7 @@ class SimulatedCheck:
         """Check `sign * traces`, finite and (n, samples), against their `answers`, (n, parameters) in MHz."""
         if traces.shape[1] < _SHORTEST:
             return [Misfit()] * len(traces)
-        if self._simulator.system.equation.is_steady:
+        if self._simulator.system.equation.is_steady and not self._simulator.system.stages:
             windows = _cut(traces, _rounded(traces.shape[1] // max(1, traces.shape[1] // self._window)))
         else:  # Only the first window starts as the simulated ones do.
             windows = traces[:, None, : _rounded(min(traces.shape[1], _WINDOWS[1]))]

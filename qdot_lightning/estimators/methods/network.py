@@ -130,7 +130,12 @@ class NetworkMethod(TorchMethod):
         return block_samples, stretch
 
     def require_usable(self, n_samples: int, dt_s: float) -> None:
-        self._checkpoint.windows(n_samples // self._averaging(dt_s)[0])
+        count, _ = self._checkpoint.windows(n_samples // self._averaging(dt_s)[0])
+        if count > 1 and self.system.stages:
+            raise QdotError(
+                f"the trace is longer than those that {self._checkpoint.path.name} was trained on, and its later parts "
+                f"would not begin with the first stage; cut it by {option('between_s')}, or use {option('method', 'fit')}"
+            )
 
     def shortest(self, dt_s: float) -> int:
         return self._checkpoint.lengths[0] * self._averaging(dt_s)[0]

@@ -84,7 +84,7 @@ def with_offsets_refined(data: Blocked, model: ExperimentModel) -> Blocked:
 
 
 def start_probabilities(data: Blocked, model: ExperimentModel) -> np.ndarray:
-    """Return the probability that each of the design's traces began in each state. It is 0 unless the trace is chosen."""
+    """Return the probability that each trace began in each state. It is 0 for a trace that is not chosen."""
     starts = np.zeros((len(data.design.group), len(model.system.states)))
     for chunk in data.chunks:
         starts[chunk.traces] = _origins(chunk.blocks, chunk.groups, model)[1]

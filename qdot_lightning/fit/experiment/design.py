@@ -16,7 +16,7 @@ from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.stages import StageSpans, durations_s
 from qdot_lightning.physics.systems import System
 
-# The pulse's own edge, and any error in its timing, may spoil so many samples before and after it. They count as missing.
+# A pulse's edge, or an error in its timing, may spoil so many samples before and after it. They count as missing.
 BEFORE_EDGE, AFTER_EDGE = 1, 2
 _SHORTEST_BLANKED = 12  # A stage of fewer samples than this has none to spare.
 _MOST_SETS, _MOST_BLOCKS = 1024, 2**17  # A chunk has about so many sets and so many blocks at most.

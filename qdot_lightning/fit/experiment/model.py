@@ -59,7 +59,7 @@ class ExperimentModel:
         design: The conditions and the stages.
         unknowns: What the system leaves to the fit.
         own: The coordinates that come before those of the detector.
-        detector: The detector in the clearest stage, behind which a rate matrix with typical rates stands in for the dot.
+        detector: The detector in the clearest stage, with a rate matrix of typical rates standing in for the dot.
         clearest: The number of that stage.
         occupations: The rough share of each level in each set, (groups, stages, levels).
         group_factors: Further factors on the system's parameters in each group, (groups, parameters), which stay put.
@@ -124,7 +124,7 @@ class ExperimentModel:
         return self.design.step_s * self.detector.block_samples
 
     def decode(self, rows: np.ndarray) -> Values:
-        """Return the parameters in `own` by name, for `rows` of coordinates. The unknowns are in their declared units."""
+        """Return the parameters in `own` by name, for `rows` of coordinates. Unknowns have their declared units."""
         vectors = self.scales.decode(rows[..., : len(self.own)])
         values = {name: vectors[..., where] for name, where in self._arrangement[0].items()}
         return values | {"unknowns": values["unknowns"] * self.unknowns.units}

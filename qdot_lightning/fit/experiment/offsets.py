@@ -1,4 +1,4 @@
-"""A piece with no jump does not show at which level it rests. Its neighbours do, since the sensor's offset slides slowly.
+"""A piece with no jump does not show its level. Its neighbours do, since the sensor's offset slides slowly.
 
 Offsets are in steps here.
 """

@@ -19,7 +19,7 @@ _FIRST_MOVE = 0.02  # Before anything is known, it is left with this probability
 
 
 class Pieces(NamedTuple):
-    """The blocks of piece n are `values[bounds[n] : bounds[n + 1]]`. `turns` is True where a turn of the stage begins."""
+    """The blocks of piece n are `values[bounds[n] : bounds[n + 1]]`. `turns` marks where the stage begins anew."""
 
     traces: np.ndarray
     values: np.ndarray

@@ -143,8 +143,8 @@ def _departs(system: System, condition: str, n_bins: int, gain: float) -> Findin
     return Finding.of(
         code,
         f"the data contradict the system {system.name}: free rates in {n_bins} bins of {condition} fit better than "
-        f"{subject}, by {gain:.0f} in log-likelihood, so the values are biased and the intervals too narrow; look at the "
-        f"plot, and check {option('occupied')} and the conditions",
+        f"{subject}, by {gain:.0f} in log-likelihood, so the values are biased and the intervals too narrow; "
+        f"look at the plot, and check {option('occupied')} and the conditions",
     )
 
 

@@ -314,7 +314,7 @@ def _with_extras(best: Solved) -> Solved:
 
 
 def on_all_data(data: Blocked, trial: Solved) -> Solved:
-    """Go from the maximum on a sample to that on all the data, whose length may show a drift that the sample did not."""
+    """Go from the maximum on a sample to that on all the data, whose length may bring out a drift."""
     model = trial.model
     if trial.data.longest < data.longest and len(trial.data) / len(trial.data.traces) < len(data) / len(
         data.traces

@@ -129,8 +129,8 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
 def no_levels(count: int) -> Finding:
     return Finding.of(
         "no_levels",
-        f"no {NUMBERS[count]} levels are resolved: noise alone explains the traces as well, so the jumps are too faint, "
-        "too fast or among other levels; look at the plot, and check the channel",
+        f"no {NUMBERS[count]} levels are resolved: noise alone explains the traces as well, so the jumps are "
+        "too faint, too fast or among other levels; look at the plot, and check the channel",
     )
 
 

@@ -67,7 +67,7 @@ def find_levels(task: FitTask, interpretations: Iterable[Interpretation]) -> Fou
 
 
 def _pulses(task: FitTask, findings: list[Finding]) -> list[Finding]:
-    """Return these warnings of pulses. Unless the user has said what to fit, end here, or the search would invent states."""
+    """Return these warnings of pulses. Unless the user has said what to fit, end before states are invented."""
     if findings and task.joins is None:
         raise NoRates(findings)
     return findings

@@ -1,4 +1,4 @@
-"""Each pooled trace tells in which state it began. If two of those look alike at first, that is the readout of a spin."""
+"""Each pooled trace tells in which state it began. If two states look alike at first, that reads a spin."""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -31,9 +31,9 @@ def start_probabilities(blocks: Observed, model: Model) -> np.ndarray:
 def state_to_read(model: Model) -> int | None:
     """Return the number of the state that plays spin up, or None if the shots are no readout.
 
-    In a readout the dot may begin in several states. Spin up is the state that gives itself away by leaving its level the
-    fastest. A state that shares its level comes first, since nothing else would tell it apart. If the dot never comes to
-    rest, only such a state counts, and the start must not be the steady one.
+    In a readout the dot may begin in several states. Spin up is the state that gives itself away by leaving its level
+    the fastest. A state that shares its level comes first, since nothing else would tell it apart. If the dot never
+    comes to rest, only such a state counts, and the start must not be the steady one.
     """
     system, exit_rates = model.system, model.exit_rates
     start = system.start if isinstance(system.start, Mapping) else dict.fromkeys(system.states, 1.0)
@@ -72,7 +72,7 @@ def blip_sign(detector: Model, system: System, state: int) -> float:
 def fidelities(
     shots: Sequence[range | np.ndarray], signal: Signal, sign: float, up: np.ndarray, evidence: np.ndarray
 ) -> dict[str, float]:
-    """Return the fidelity of the fit's own readout, which goes by each shot's `evidence`, and that of the best threshold.
+    """Return the fidelity of reading each shot by its `evidence`, and that of the best threshold.
 
     A fidelity is the mean of the chances of reading up and down rightly. The true spins are unknown, so both are judged
     by `up`, the fit's probability of spin up for each shot. The threshold is on the peak of a running mean of `sign`

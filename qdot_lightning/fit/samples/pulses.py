@@ -201,7 +201,7 @@ def unknown_pulses(
     if not (times := ", ".join(format_si(edge.sample * step_s, "s") for edge in edges if not is_known(edge))):
         return []
     if system and system.stages:
-        text = f"all shots change suddenly at {times}, where no stage of {system.name} begins; check its stages' durations"
+        text = f"all shots change suddenly at {times}, where no stage of {system.name} begins; check the durations"
         return [Finding.of("pulsed", text)]
     return [_pulsed(f"all shots change suddenly at {times}")]
 

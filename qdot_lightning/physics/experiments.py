@@ -1,0 +1,89 @@
+"""This module takes the values that a user gives for a system's conditions and unknowns, and simulates under them."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qdot_lightning.errors import QdotError
+from qdot_lightning.physics.simulator import Simulation, Simulator
+from qdot_lightning.physics.stages import durations_s
+from qdot_lightning.physics.systems import System
+from qdot_lightning.physics.unit_algebra import in_unit
+from qdot_lightning.wording import option
+
+
+def checked_conditions(given: Any, system: System | None) -> dict[str, list[Any]]:
+    """Return a list of values for each of the `given` conditions, whose names must be those of any `system`."""
+    key = option("conditions")
+    if given is not None and not isinstance(given, Mapping):
+        raise QdotError(f'{key} must map names to values, as in {{"gate": [0.1, 0.2]}}; got {given!r:.80}')
+    for name in (given or {}).keys() - (system.conditions if system else given or {}).keys():
+        assert system
+        close = difflib.get_close_matches(str(name), list(system.conditions), n=1)
+        known = f"its conditions are {', '.join(system.conditions)}" if system.conditions else "it has none"
+        remedy = f"did you mean {close[0]}?" if close else known
+        raise QdotError(f"the system {system.name} has no condition {name!r:.80}; {remedy}")
+    plain = {name: each.tolist() if hasattr(each, "tolist") else each for name, each in (given or {}).items()}
+    return {
+        name: list(each) if isinstance(each, list | tuple | range) else [each] for name, each in plain.items()
+    }
+
+
+def condition_columns(system: System, given: Any) -> dict[str, np.ndarray]:
+    """Return the `given` conditions in their declared units, as arrays of one length. None that is needed may lack."""
+    listed = checked_conditions(given, system)
+    if missing := [name for name in system.needed_conditions if name not in listed]:
+        example = option("conditions", f"{missing[0]}=A,B,...")
+        raise QdotError(f"the system {system.name} needs the values of {', '.join(missing)}; give {example}")
+    values = {
+        name: in_unit(f"the condition {name}", own, system.conditions[name]) for name, own in listed.items()
+    }
+    if len(lengths := {len(own) for own in values.values()} - {1}) > 1 or 0 in lengths:
+        raise QdotError("each condition must have one value, or as many as the others")
+    return {name: np.broadcast_to(own, max(lengths, default=1)) for name, own in values.items()}
+
+
+def single_values(system: System, given: Any, key: str) -> dict[str, float]:
+    """Return each name that a fit would find, in 1/s or in its declared unit. The prior may fix those not `given`."""
+    laws = system.formulas
+    values = {name: [value] for name, value in system.fixed.items()} | system.checked_values(key, given)
+    if missing := [name for name in laws.fitted if len(values.get(name, ())) != 1]:
+        raise QdotError(
+            f"{option(key)} needs one value for each of {', '.join(missing)}; a bare rate is in MHz"
+        )
+    return {name: values[name][0] * (1e6 if laws.is_rate(name) else 1) for name in laws.fitted}
+
+
+def theta_mhz(system: System, given: Mapping[str, Any]) -> np.ndarray:
+    """Return the system's parameters along a last axis, for arrays of its conditions and of all that is fitted."""
+    theta = system.formulas.theta_per_s(given) / 1e6
+    if not (np.isfinite(theta).all() and (theta[..., len(system.hamiltonian) :] >= 0).all()):
+        raise QdotError(f"at these values, a law of {system.name} gives a rate that is negative or no number")
+    return theta
+
+
+def simulate_under(
+    simulator: Simulator, repeats: int, parameters: Any, conditions: Any, duration_us: float | None
+) -> Simulation:
+    """Simulate `repeats` traces at each of the `conditions`, one after the other.
+
+    Without `duration_us`, each trace is one sequence of the stages, and is padded with NaN to the longest.
+    """
+    system = simulator.system
+    columns = {name: np.repeat(own, repeats) for name, own in condition_columns(system, conditions).items()}
+    count = max(map(len, columns.values()), default=repeats)
+    theta = theta_mhz(system, single_values(system, parameters, "parameters") | columns)
+    durations_us = durations_s(system.stages, system.conditions, columns, count) * 1e6
+    if duration_us is None and not system.stages:
+        raise QdotError(
+            f"the system {system.name} has no stages to set the length of a trace; give duration_us"
+        )
+    totals_us = durations_us.sum(axis=1).tolist() if duration_us is None else [duration_us] * count
+    lengths = np.array([simulator.n_samples(each, "duration_us") for each in totals_us])
+    made = simulator.simulate(
+        range(count), int(lengths.max()), parameters=theta, threads=None, durations_us=durations_us
+    )
+    made.traces[np.arange(made.traces.shape[1]) >= lengths[:, None]] = np.nan
+    return made
