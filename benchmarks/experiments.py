@@ -167,7 +167,7 @@ def speed(count: int, rng: np.random.Generator) -> None:
     alone = seconds(count, system="telegraph")
     print(f"{count} traces: {law:.1f} s under the law, and {alone:.1f} s one by one")
     print(
-        f"from {count // 10} traces to {count} and on to {10 * count}: {law / few:.1f} and {many / law:.1f} times as long"
+        f"{count // 10}, {count} and {10 * count} traces: {law / few:.1f} and {many / law:.1f} times as long"
     )
 
 

@@ -134,7 +134,7 @@ class NetworkMethod(TorchMethod):
         if count > 1 and self.system.stages:
             raise QdotError(
                 f"the trace is longer than those that {self._checkpoint.path.name} was trained on, and its later parts "
-                f"would not begin with the first stage; cut it by {option('between_s')}, or use {option('method', 'fit')}"
+                f"would not begin with the first stage; cut it by {option('between_s')}, or use the fit"
             )
 
     def shortest(self, dt_s: float) -> int:
