@@ -21,7 +21,9 @@ prior: {gamma_in: [1, 4], gamma_out: [1, 4]}
 @pytest.mark.parametrize("prior", ["grid", "continuous"])
 def test_a_network_trains_on_fixed_stages_beside_the_filter_and_answers_for_each_trace(qdot, inline, prior):
     Path("pulsed.yaml").write_text(PULSED)
-    status, _, stderr = qdot("train", *TINY, "system=pulsed.yaml", f"prior={prior}", "data.duration_us=10", "out=run")
+    status, _, stderr = qdot(
+        "train", *TINY, "system=pulsed.yaml", f"prior={prior}", "data.duration_us=10", "out=run"
+    )
     assert status == 0, stderr
     [run] = qdot_lightning.load_runs("run")
     assert not [name for name in run.metrics if "exact_jumps" in name]

@@ -23,25 +23,31 @@ class Conditions(NamedTuple):
     notes: list[str]
 
 
-def for_each_trace(name: str, values: Sequence[Any], unit: str, files: np.ndarray) -> np.ndarray:
-    """Convert one value, or one for each trace or each file, to `unit`. `files` has the number of each trace's file."""
-    numbers, n_files = np.array(in_unit(f"the condition {name}", values, unit)), len(np.unique(files))
-    if len(numbers) in (1, len(files)):
-        return numbers + np.zeros(len(files))
-    if len(numbers) != n_files:
+def for_each_trace(name: str, values: Sequence[Any], unit: str, origins: np.ndarray) -> np.ndarray:
+    """Convert one value, or one for each trace or each file, to `unit`.
+
+    `origins` numbers from 0 the whole trace that each window was cut from, and in a second row its file.
+    """
+    numbers, (n_traces, n_files) = (
+        np.array(in_unit(f"the condition {name}", values, unit)),
+        origins[:, -1] + 1,
+    )
+    if len(numbers) not in (1, n_traces, n_files):
         or_files = f" in {n_files} files" if n_files > 1 else ""
         raise QdotError(
-            f"the condition {name} has {len(numbers)} values, and there are {len(files)} traces{or_files}; "
+            f"the condition {name} has {len(numbers)} values, and there are {n_traces} traces{or_files}; "
             "give one for all, or one for each"
         )
-    return numbers[np.unique(files, return_inverse=True)[1]]
+    return numbers[origins[int(len(numbers) != n_traces)] % len(numbers)]
 
 
 def conditions_of(
-    system: System, given: Mapping[str, list[Any]], swept: SweptByTrace, files: np.ndarray
+    system: System, given: Mapping[str, list[Any]], swept: SweptByTrace, origins: np.ndarray
 ) -> Conditions:
     """Take each condition from what is `given`, or from the swept quantity of its name, or from the only one left."""
-    values = {name: for_each_trace(name, own, system.conditions[name], files) for name, own in given.items()}
+    values = {
+        name: for_each_trace(name, own, system.conditions[name], origins) for name, own in given.items()
+    }
     offered = [name for name in swept[0] if all(name in each for each in swept)]
     sources = {name: name for name in system.conditions if name in offered and name not in values}
     still_open = [name for name in system.needed_conditions if name not in {*values, *sources}]
@@ -76,7 +82,7 @@ def swept_values(swept: SweptByTrace, name: str) -> np.ndarray:
 
 
 def binned_quantity(
-    given: Mapping[str, list[Any]], swept: SweptByTrace, files: np.ndarray
+    given: Mapping[str, list[Any]], swept: SweptByTrace, origins: np.ndarray
 ) -> tuple[str, str | None, np.ndarray]:
     """Return the name, the unit and the values of what the bins divide: the quantity given, or else that swept."""
     if len(given) > 1:
@@ -86,7 +92,7 @@ def binned_quantity(
     for name, values in given.items():
         units = [(split_quantity(each) or (0, ""))[1] for each in values if isinstance(each, str)]
         unit = next(filter(None, units), None)
-        return name, unit, for_each_trace(name, values, unit or "1", files)
+        return name, unit, for_each_trace(name, values, unit or "1", origins)
     name = next(iter(swept[0]), "")
     if not name or not all(name in each for each in swept):
         example = option("conditions", "gate=A,B,...")

@@ -37,6 +37,7 @@ class Pooling:
 class _Pool:
     """For each trace, `swept` has those keys of its record, and `files` the number of its recording."""
 
+    has_windows: bool
     traces: list[Trace] = field(default_factory=list)
     swept: list[dict[str, Any]] = field(default_factory=list)
     files: list[int] = field(default_factory=list)
@@ -65,6 +66,15 @@ class _Pool:
     def swept_by_name(self) -> SweptByTrace:
         listed = ([keys["swept"], *keys.get("also_swept", ())] if keys else [] for keys in self.swept)
         return [{each["name"]: each for each in own} for own in listed]
+
+    @property
+    def origins(self) -> np.ndarray:
+        """Number the whole trace that each came from, and in a second row its file."""
+        is_new_file = np.diff(self.files, prepend=-1) != 0
+        is_new_trace = np.diff([each.start_s for each in self.traces], prepend=np.inf) <= 0
+        return (
+            np.cumsum([is_new_file | (is_new_trace if self.has_windows else True), is_new_file], axis=1) - 1
+        )
 
     def arguments(self, chosen: np.ndarray) -> tuple[list[np.ndarray], float, list[np.ndarray | None]]:
         """Return the samples of the `chosen` traces, their time step and their times."""
@@ -98,7 +108,7 @@ class _Pool:
 
 def pooled(recordings: Iterable[Recording | QdotError], method: Method, pooling: Pooling) -> Answers:
     """Yield an error for each file that cannot be read, and then the answers for all the traces of the others."""
-    pool = _Pool()
+    pool = _Pool(pooling.by_window)
     for recording in recordings:
         if isinstance(recording, QdotError):
             if any(len(values) > 1 for values in pooling.conditions.values()):
@@ -119,7 +129,7 @@ def _by_window(pool: _Pool, method: Method, pooling: Pooling) -> Iterator[Answer
     values: dict[str, np.ndarray] = {}
     explained, notes = set[str](), []
     if method.system and method.system.is_experiment:
-        found = conditions_of(method.system, pooling.conditions, pool.swept_by_name, np.array(pool.files))
+        found = conditions_of(method.system, pooling.conditions, pool.swept_by_name, pool.origins)
         values, explained, notes = (
             found.values,
             found.taken,
@@ -150,7 +160,7 @@ def _follows(pool: _Pool, name: str, conditions: Mapping[str, np.ndarray]) -> bo
 
 def _by_bin(pool: _Pool, method: Method, pooling: Pooling) -> Iterator[Answer]:
     assert isinstance(method, FitMethod) and pooling.bins
-    name, unit, values = binned_quantity(pooling.conditions, pool.swept_by_name, np.array(pool.files))
+    name, unit, values = binned_quantity(pooling.conditions, pool.swept_by_name, pool.origins)
     bins = bins_of(values, pooling.bins)
     explained = {NUMBER, *(each for each in pool.swept_by_name[0] if _follows(pool, each, {name: values}))}
     for number, fit in enumerate(

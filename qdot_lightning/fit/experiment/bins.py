@@ -15,6 +15,7 @@ from qdot_lightning.fit.experiment.solve import Solved
 from qdot_lightning.fit.model.optimise import Effort, maximise, scored
 
 _MOST_SERIES = 6  # Further conditions get bins of their own if they take at most so many values together.
+_NIL = 1e-9  # A lower end below this share of the upper one is zero but for rounding.
 _EFFORT = Effort(0.03, 25)
 
 
@@ -38,7 +39,8 @@ class Bin(NamedTuple):
         )
         rows[1:, free] = coordinate_ends(self.best, free)
         theta = model.theta_per_s(model.decode(rows), np.array([self.middle_group]))[:, 0]
-        return np.vstack([theta[0], np.sort(theta[1:], axis=0)])
+        low, high = np.sort(theta[1:], axis=0)
+        return np.array([theta[0], np.where(np.abs(low) < _NIL * high, 0.0, low), high])
 
 
 def series_of(design: Design) -> np.ndarray:

@@ -45,8 +45,8 @@ def decode_chunk(chunk: Chunk, model: ExperimentModel) -> DecodedChunk:
     return DecodedChunk(shares, signals[chunk.blocks.sets], gains[chunk.blocks.sets], innovations)
 
 
-def with_offsets_refined(data: Blocked, model: ExperimentModel) -> Blocked:
-    """Follow the offsets once more, from the decoded levels.
+def with_offsets_refined(data: Blocked, model: ExperimentModel, stages: tuple[int, ...]) -> Blocked:
+    """Follow the offsets in these `stages` once more, from the decoded levels.
 
     The survey's step is a little off, and a piece's offset there makes up for that according to the level it rests at.
     """
@@ -72,7 +72,7 @@ def with_offsets_refined(data: Blocked, model: ExperimentModel) -> Blocked:
         sums.reshape(2, -1, design.n_stages),
     )
     slides[design.spans.trace, design.spans.stage] = -signal.gain_correction.offsets / signal.unit
-    for stage in np.flatnonzero(counts.any(axis=0)):
+    for stage in np.intersect1d(np.flatnonzero(counts.any(axis=0)), stages):
         traces = np.flatnonzero(counts[:, stage])
         own = slides[traces, stage] + totals[traces, stage] / counts[traces, stage]
         trend = follow_offsets(own[:, None], np.zeros((len(own), 1)), [design.position[traces], traces]).trend

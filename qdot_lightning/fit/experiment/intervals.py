@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.fit.experiment.model import ExperimentModel
-from qdot_lightning.fit.experiment.solve import Solved, expected_jumps
+from qdot_lightning.fit.experiment.rates import expected_jumps
+from qdot_lightning.fit.experiment.solve import Solved
 from qdot_lightning.fit.model.optimise import Maximum
 from qdot_lightning.fit.uncertainty.profile import profile_end
 from qdot_lightning.fit.uncertainty.theta import relative_bias

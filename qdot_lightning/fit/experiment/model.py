@@ -61,6 +61,7 @@ class ExperimentModel:
         own: The coordinates that come before those of the detector.
         detector: The detector in the clearest stage, with a rate matrix of typical rates standing in for the dot.
         clearest: The number of that stage.
+        unseen: The stages in which the survey found no jumps.
         occupations: The rough share of each level in each set, (groups, stages, levels).
         group_factors: Further factors on the system's parameters in each group, (groups, parameters), which stay put.
         extras: Which of "factors", "start_weights" and "gain_trend" a fit moves.
@@ -73,6 +74,7 @@ class ExperimentModel:
     own: np.ndarray
     detector: Model
     clearest: int
+    unseen: tuple[int, ...]
     occupations: np.ndarray
     group_factors: np.ndarray
     extras: frozenset[str]

@@ -20,12 +20,14 @@ _FAR_SIGMAS, _FAR = 4.0, 0.3
 class Offsets(NamedTuple):
     """For each piece, `choice` names its candidate, and `trend` is the offset that its neighbours predict for it.
 
-    The chosen offsets have the variance `scatter` about that trend.
+    The chosen offsets have the variance `scatter` about that trend. Unless `is_smooth`, the neighbours say
+    nothing, and the trend is each piece's own offset, or lies between its candidates.
     """
 
     choice: np.ndarray
     trend: np.ndarray
     scatter: float
+    is_smooth: bool = True
 
 
 def follow_offsets(candidates: np.ndarray, evidence: np.ndarray, positions: list[np.ndarray]) -> Offsets:
@@ -43,8 +45,14 @@ def follow_offsets(candidates: np.ndarray, evidence: np.ndarray, positions: list
     own = candidates[order, chosen]
     trend = _left_out_trend(x, own) if len(own) >= _FEWEST else own
     sigma = 1.48 * np.median(np.abs(own - trend))
-    trend = np.where(np.abs(own - trend) > max(_FAR_SIGMAS * sigma, _FAR), own, trend)
     back = np.argsort(order)
+    if sigma > _FAR:
+        weights = np.exp(-costs) / np.exp(-costs).sum(axis=1, keepdims=True)
+        means = np.sum(weights * candidates, axis=1)
+        return Offsets(
+            chosen[back], means, float(np.sum(weights * (candidates - means[:, None]) ** 2) / len(x)), False
+        )
+    trend = np.where(np.abs(own - trend) > max(_FAR_SIGMAS * sigma, _FAR), own, trend)
     return Offsets(chosen[back], trend[back], float(np.mean((own - trend) ** 2)))
 
 

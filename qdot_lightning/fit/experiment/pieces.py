@@ -10,9 +10,7 @@ import numpy as np
 from qdot_lightning.fit.experiment.design import BEFORE_EDGE, Design, ranges
 from qdot_lightning.physics.jit import kernel
 
-_OUTLIERS = (
-    1e-3  # Within a distance of one step, outliers have this probability. A block with a jump may be one.
-)
+_OUTLIERS = 1e-3  # A block is an outlier with this probability. One with a jump may be.
 _QUIETEST = 0.03  # The rms of the noise is at least this share of the step.
 _BUSIEST = 0.5  # A level is left with at most this probability in each block.
 _FIRST_MOVE = 0.02  # Before anything is known, it is left with this probability.
@@ -114,8 +112,8 @@ def fit_pieces(
         step = np.abs(np.diff(signals)).mean() + 1e-300
         variance = max(variance, (_QUIETEST * step) ** 2)
         log_likelihoods, counts, sums = np.zeros(n), np.zeros((n, k, k)), np.zeros((3, n, k))
-        means = offsets[:, None] + signals
-        _expect(*pieces[1:], means, variance, _OUTLIERS / step, moves, log_likelihoods, counts, sums)
+        means, extent = offsets[:, None] + signals, np.ptp(signals) + 10 * np.sqrt(variance)
+        _expect(*pieces[1:], means, variance, _OUTLIERS / extent, moves, log_likelihoods, counts, sums)
         weights, residuals = sums[0] + 1e-9, sums[1]
         shifts = residuals.sum(axis=1) / weights.sum(axis=1)
         if not hold_levels:
@@ -153,7 +151,7 @@ def _expect(
     k, longest = means.shape[1], np.max(bounds[1:] - bounds[:-1])
     densities, known = np.empty((longest, k)), np.empty((longest, k))
     future, following = np.empty(k), np.empty(k)
-    peak, steepness = (2 * np.pi * variance) ** -0.5, 0.5 / variance
+    peak, steepness = (1 - _OUTLIERS) * (2 * np.pi * variance) ** -0.5, 0.5 / variance
     for n in range(len(means)):
         first, length = bounds[n], bounds[n + 1] - bounds[n]
         for t in range(length):

@@ -11,15 +11,13 @@ from qdot_lightning.fit.experiment import review
 from qdot_lightning.fit.experiment.bins import Bin, fit_bins, with_rates_of_bins
 from qdot_lightning.fit.experiment.decode import spin_readout, start_probabilities, with_offsets_refined
 from qdot_lightning.fit.experiment.design import Design
+from qdot_lightning.fit.experiment.first_fit import best_of_guesses, in_suitable_blocks, settled
 from qdot_lightning.fit.experiment.intervals import contenders, parameters_of
 from qdot_lightning.fit.experiment.result import ExperimentFit
 from qdot_lightning.fit.experiment.solve import (
     Solved,
-    best_of_guesses,
-    in_suitable_blocks,
     on_all_data,
     require_levels,
-    settled,
     trial_sample,
     with_needed_parts,
     within_prior,
@@ -52,7 +50,7 @@ def fit_with_conditions(
         guesser, delay = _surveyed(task, design, findings)
         data, maxima = best_of_guesses(guesser, delay, threads)
         data, model = in_suitable_blocks(guesser, data, maxima[0].model)
-        data = with_offsets_refined(data, model)
+        data = with_offsets_refined(data, model, guesser.survey.smooth)
         trial = require_levels(with_needed_parts(trial_sample(data), model), guesser.survey.advantage)
         best, is_outside = within_prior(on_all_data(data, trial))
     except NoRates as reason:
@@ -62,7 +60,7 @@ def fit_with_conditions(
     findings = [*review.treatment(best), *findings, *review.contradictions(best)]
     # No profile would mend the intervals of a model that is contradicted.
     parameters, gradients = parameters_of(best, rivals, constants, roughly=_is_contradicted(findings))
-    findings += review.sensor_misfits(best, guesser.survey.unseen)
+    findings += review.sensor_misfits(best)
     findings += [outside_prior(system, parameters)] if is_outside else []
     findings += [*review.open_parameters(best, parameters), *_conventions(system, parameters, constants)]
     fit = _summarised(task, best, parameters, gradients, findings)
@@ -81,7 +79,7 @@ def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: 
         data, model = in_suitable_blocks(
             guesser, data, with_rates_of_bins(trial_sample(data), maxima[0].model)
         )
-        data = with_offsets_refined(data, model)
+        data = with_offsets_refined(data, model, guesser.survey.smooth)
         trial = with_needed_parts(trial_sample(data), with_rates_of_bins(trial_sample(data), model))
         trial = require_levels(trial, guesser.survey.advantage)
         best = on_all_data(data, replace(trial, model=with_rates_of_bins(data, trial.model)))
@@ -93,9 +91,7 @@ def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: 
         )
         return [Fit(empty, replace(task.traces, indices=indices)) for indices in chosen]
     findings += [
-        each
-        for each in review.sensor_misfits(best, guesser.survey.unseen)
-        if each.code not in ("few_events", "not_converged")
+        each for each in review.sensor_misfits(best) if each.code not in ("few_events", "not_converged")
     ]
     findings += review.forbidden_jumps(best)
     return [_of_bin(task, each, findings) for each in fit_bins(data, best.model, bins, own_start=True)]

@@ -12,7 +12,8 @@ from qdot_lightning.fit.experiment.bins import bins_along_conditions, fit_bins
 from qdot_lightning.fit.experiment.decode import decode_chunk
 from qdot_lightning.fit.experiment.design import Blocked
 from qdot_lightning.fit.experiment.model import ExperimentModel, Unknowns, total_log_likelihoods
-from qdot_lightning.fit.experiment.solve import Solved, n_jumps, solved, with_typical_rates
+from qdot_lightning.fit.experiment.rates import n_jumps, with_typical_rates
+from qdot_lightning.fit.experiment.solve import Solved, solved
 from qdot_lightning.fit.levels.resolved import FAINT, separation
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.coordinates import Scale
@@ -62,22 +63,22 @@ def treatment(best: Solved) -> Iterator[Finding]:
         yield Finding.of("start", "the traces do not begin in the steady state, so their start was fitted")
 
 
-def sensor_misfits(best: Solved, unseen: tuple[int, ...]) -> Iterator[Finding]:
+def sensor_misfits(best: Solved) -> Iterator[Finding]:
     """Warn, as for a single trace, if the levels are faint, too fast or not the only ones."""
     model = with_typical_rates(best.model, share=0.5)
     yield from misfit.convergence(best.maximum)
     yield from misfit.few_events(n_jumps(best.data, model) / 2)
-    yield from list(misfit.faint(model.detector)) or _blind_stages(model, unseen)
-    yield from misfit.bandwidth(model.detector, model.block_s)
+    yield from list(misfit.faint(model.detector)) or _blind_stages(model)
+    yield from misfit.bandwidth(with_typical_rates(model, share=0.75).detector, model.block_s)
     decoding = _decoding(best.trial_data, model)
     yield from misfit.other_levels(model.detector, decoding)
     yield from misfit.leftover_correlations(model.detector, decoding)
 
 
-def _blind_stages(model: ExperimentModel, unseen: tuple[int, ...]) -> Iterator[Finding]:
+def _blind_stages(model: ExperimentModel) -> Iterator[Finding]:
     """Warn of each stage in which the sensor hardly tells the levels apart, if a parameter acts only there.
 
-    In a stage whose jumps were `unseen` by the survey, a small step may be only a way of describing a transient.
+    In a stage whose jumps the survey did not see, a small step may be only a way of describing a transient.
     """
     system, detector, values = model.system, model.detector, model.values
     for stage, name in enumerate(system.stages):
@@ -87,7 +88,7 @@ def _blind_stages(model: ExperimentModel, unseen: tuple[int, ...]) -> Iterator[F
         )
         terms = {**system.hamiltonian, **system.jumps}
         only_here = [each for each in terms if all(term.get("during") == [name] for term in terms[each])]
-        is_blind = separation(own) < FAINT or (stage in unseen and values["gains"][stage] < _SMALL_GAIN)
+        is_blind = separation(own) < FAINT or (stage in model.unseen and values["gains"][stage] < _SMALL_GAIN)
         if is_blind and only_here:
             yield Finding.of(
                 "faint",

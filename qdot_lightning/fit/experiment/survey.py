@@ -39,6 +39,7 @@ class Survey:
         clearest: The number of the stage that shows the levels best.
         unseen: The stages in which no jumps were found.
         advantage: By this log-likelihood, the clearest stage's levels in white noise beat a Gaussian process.
+        smooth: The stages in which the offset changes smoothly from trace to trace.
         level_offsets: Each level's signal less that of level 0, in that stage.
         baselines: The signal of level 0 in each stage.
         gains: Each stage's step.
@@ -53,6 +54,7 @@ class Survey:
     clearest: int
     unseen: tuple[int, ...]
     advantage: float
+    smooth: tuple[int, ...]
     level_offsets: np.ndarray
     baselines: np.ndarray
     gains: np.ndarray
@@ -85,6 +87,7 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
 
     baselines, variances, scales = np.zeros((3, design.n_stages))
     slides, scatters = np.zeros((len(design.group), design.n_stages)), []
+    smooth: list[int] = []
     counts = np.zeros((design.n_groups, design.n_stages, k, k))
     for stage, own in enumerate(levels):
         scales[stage] = size = min(own.block_samples, max(_block_lengths(design, stage, rows)))
@@ -100,6 +103,7 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
             system, stage
         )
         offsets = follow_offsets(candidates, evidence, [design.position[pieces.traces], pieces.traces])
+        smooth += [stage] * offsets.is_smooth
         baselines[stage] = np.median(offsets.trend)
         slides[:, stage] = slide_of(offsets.trend - baselines[stage], pieces.traces, len(slides))
         scatters.append(offsets.scatter - 2 * variances[stage] / step**2 / size * np.mean(1 / pieces.lengths))
@@ -115,6 +119,7 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
         clearest=clearest,
         unseen=unseen,
         advantage=found[clearest].advantage,
+        smooth=tuple(smooth),
         level_offsets=found[clearest].signals / step,
         baselines=baselines - baselines[clearest],
         gains=np.array([each.signals[-1] / found[clearest].signals[-1] for each in levels]),

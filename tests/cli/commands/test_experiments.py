@@ -176,3 +176,12 @@ def test_the_measured_scan_gives_its_reference_values(qdot):
     [pulses] = records(qdot, scan, "--system", "pulses.yaml", "--between", "0,351us")
     assert_within_two_errors(pulses, unloading=(62_000, 5580), loading=(54_000, 4860))
     assert "152 µs, 351 µs" in records(qdot, scan, "--pool")[0]["warnings"][-1]
+
+
+def test_a_law_is_fitted_in_each_window_with_the_conditions_of_the_whole_traces(sweep):
+    conditions = {"gate": GATES_MV * 1e-3}
+    found = qdot_lightning.estimate(
+        sweep[0], dt_s=lab.DT_S, system="fermi", window_s=750e-6, conditions=conditions
+    )
+    assert [each.swept["value"] for each in found] == pytest.approx([375e-6, 1125e-6])
+    assert [each.parameters["width"].value for each in found] == pytest.approx([4e-5] * 2, rel=0.25)

@@ -98,6 +98,7 @@ def test_the_order_of_the_traces_does_not_matter():
 
 AWKWARD = {
     "scattered offsets": lambda x, rng: x + rng.normal(0, 0.2, (len(x), 1)),
+    "offsets with no order": lambda x, rng: x + rng.normal(0, 1.5, (len(x), 1)),
     "a charge jump": lambda x, rng: x + 0.6 * (np.arange(len(x)) > 12)[:, None],
     "a slow response": lambda x, rng: (
         lfilter([0.4], [1, -0.6], x, zi=0.6 * x[:, :1])[0] + rng.normal(0, 0.1, x.shape)

@@ -175,3 +175,10 @@ def test_the_filter_pools_the_shots_and_agrees_with_the_truth():
     [found] = qdot.estimate(traces, dt_s=lab.DT_S, system="spin_t1", **options)
     assert min(found.parameters[name].probabilities[1] for name in ("relaxation", "read_out")) > 0.9
     assert (found.method, len(found.traces), found.rates, found.warnings) == ("bayes", len(WAITS), None, [])
+
+
+def test_t1_needs_no_sight_of_the_unloading_or_the_loading():
+    traces = shots(shifts=(2, -3, 0), steps=(0, 0, 1))[0]
+    [found] = qdot.estimate(traces, dt_s=lab.DT_S, system="spin_t1", conditions=CONDITIONS)
+    assert_holds(found, {name: TRUTH[name] for name in ("t1_s", "read_out", "read_in")})
+    assert set(warning_codes(found)) == {"faint", "undetermined"}
