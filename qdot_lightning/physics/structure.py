@@ -52,11 +52,12 @@ def same_dynamics(one: System, other: System) -> bool:
 
 def is_copy_of_built_in(system: System) -> bool:
     """Return whether a system is a built-in one with its prior, under any names and in any order."""
-    built_in = built_in_with_graph_of(system)
-    if built_in is None or not same_dynamics(system, built_in):
-        return False
-    pairs = zip(in_standard_order(system).parameters, built_in.parameters, strict=True)
-    return all(system.prior.get(own) == built_in.prior.get(theirs) for own, theirs in pairs)
+
+    def prior(each: System) -> list:
+        return [each.prior.get(name) for name in in_standard_order(each).parameters]
+
+    built_ins = map(load_system, SYSTEM_NAMES)
+    return any(same_dynamics(system, each) and prior(system) == prior(each) for each in built_ins)
 
 
 def _standard_order(system: System) -> Order:
@@ -72,7 +73,8 @@ def _standard_order(system: System) -> Order:
 
 @cache
 def _built_in_graphs() -> dict[tuple, System]:
-    return {_graph(each, _structural_order(each)): each for each in map(load_system, SYSTEM_NAMES)}
+    """Map each graph to the first built-in system that has it, so `driven` stands for `driven_2pi` too."""
+    return {_graph(each, _structural_order(each)): each for each in map(load_system, reversed(SYSTEM_NAMES))}
 
 
 def _structural_order(system: System) -> Order:

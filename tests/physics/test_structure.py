@@ -136,7 +136,7 @@ def test_same_dynamics_agrees_with_trying_all_orders(system, data):
 def test_a_copy_of_a_built_in_system_is_recognised_and_takes_its_order(name, data):
     built_in = load_system(name)
     copy, states, parameters = data.draw(renamed(built_in))
-    assert built_in_with_graph_of(copy) == built_in
+    assert built_in_with_graph_of(copy) == load_system(name.removesuffix("_2pi"))
     assert is_copy_of_built_in(copy)
     assert not is_copy_of_built_in(replace(copy, prior={copy.parameters[0]: 123}))
     ordered = in_standard_order(copy)

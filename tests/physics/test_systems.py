@@ -157,6 +157,7 @@ def test_the_built_in_systems_never_change():
         "detuned": "4c8b4fc0",
         "double_dot": "1e028ca4",
         "driven": "ed93a38a",
+        "driven_2pi": "3c3d77be",
         "spin_readout": "4808cc26",
         "telegraph": "cb9a4e8b",
     }

@@ -27,7 +27,8 @@ def add_trace_options(parser: ArgumentParser) -> None:
         "--system",
         metavar="NAME_OR_YAML",
         default="auto",
-        help="auto (the default), driven, telegraph, detuned, double_dot, blockade, spin_readout or a file",
+        help="auto (the default), driven, driven_2pi, telegraph, detuned, double_dot, blockade, "
+        "spin_readout or a file",
     )
     parser.add_argument("--dt", help="the time step, such as 10ns, where the file has none")
     parser.add_argument("--channel", metavar="NAME", help="the channel to read; A,B takes two as I and Q")

@@ -14,7 +14,7 @@ HELP = """usage: qdot simulate [OVERRIDE...]
 Write simulated traces and their parameters to a Zarr data set.
 
 groups:
-  system=driven|telegraph|detuned|double_dot|blockade|spin_readout|FILE.yaml
+  system=driven|driven_2pi|telegraph|detuned|double_dot|blockade|spin_readout|FILE.yaml
   prior=grid|continuous
   detector=markovian|non_markovian|faint|realistic|FILE.yaml
 keys:

@@ -8,7 +8,7 @@ HELP = """usage: qdot train [-m] [--config-dir DIR] [--allow MODULE.CLASS] [OVER
 Train a network. With -m, train one for each combination of comma-separated values.
 
 groups:
-  system=driven|telegraph|detuned|double_dot|blockade|spin_readout|FILE.yaml
+  system=driven|driven_2pi|telegraph|detuned|double_dot|blockade|spin_readout|FILE.yaml
   prior=grid|continuous
   detector=markovian|non_markovian|faint|realistic|FILE.yaml
   model=pooled|paper|custom
