@@ -7,7 +7,7 @@ config.
 import importlib
 import pkgutil
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -74,6 +74,28 @@ def locate(name: str) -> Any:
             f"{name} cannot be imported ({describe_error(error)}); "
             "name a class as module.Class, from the working directory or an installed package"
         ) from error
+
+
+def entry(key: str, value: Any, or_callable: bool = False) -> Any:
+    """Return the config's `value` under `key`, which must name a target. With `or_callable`, it may be the object."""
+    if (isinstance(value, Mapping) and isinstance(value.get(KEY), str)) or (or_callable and callable(value)):
+        return value
+    raise QdotError(f"{key} names no class; write +{key}._target_=module.Class")
+
+
+def name_of(given: Any) -> str:
+    """Return the name of an entry's target, or of the function or the class of an object that stands in its place."""
+    if isinstance(given, Mapping):
+        return str(given[KEY])
+    return getattr(given, "__qualname__", type(given).__qualname__)
+
+
+def build_callable(key: str, given: Any) -> Callable[..., Any]:
+    """Build the entry under `key`, and require that the result can be called."""
+    built = instantiate(given)
+    if not callable(built):
+        raise QdotError(f"{key} ({name_of(given)}) cannot be called; give the class a method __call__")
+    return built
 
 
 def instantiate(value: Any) -> Any:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytorch_lightning as pl
+import torch
 from torch import nn
 
 
@@ -61,3 +62,55 @@ class FailsOnRankOne(pl.Callback):
     def __init__(self):
         if os.environ.get("LOCAL_RANK") == "1":
             raise OSError("no such scratch disk")
+
+
+class Peak:
+    """A detector part that bends the signal and adds noise of its own."""
+
+    def __init__(self, width=1.0, noise=0.01):
+        self.width, self.noise = width, noise
+
+    def __call__(self, samples, dt_us, rng):
+        return np.cosh((samples - 5) / self.width) ** -2 + rng.normal(0, self.noise, len(samples))
+
+
+class Faulty:
+    """A detector part, or a simulator, that goes wrong in one way. With `chance`, it does so on few traces."""
+
+    prior = {"a": [1, 2]}  # noqa: RUF012
+
+    def __init__(self, fault, chance=1.0):
+        self.fault, self.chance = fault, chance
+
+    def __call__(self, first, second, rng):
+        samples = rng.normal(size=second) if isinstance(first, dict) else first
+        if rng.random() > self.chance:
+            return samples
+        if self.fault == "raises":
+            raise RuntimeError("the fridge\nis warm")
+        unseeded = np.random.default_rng().normal(size=len(samples))
+        return {"nan": samples * np.nan, "short": samples[1:], "none": None, "unseeded": unseeded}[self.fault]
+
+
+class Wander:
+    """A simulator of correlated noise with a tone, whose parameters have either sign."""
+
+    def __init__(self, tone=0.3):
+        self.tone, self.prior = tone, {"memory": [-0.6, 0, 0.6], "amplitude": [0.5, 3]}
+
+    def __call__(self, parameters, n_samples, rng):
+        noise = rng.normal(size=n_samples + 1)
+        wave = parameters["amplitude"] * np.sin(self.tone * np.arange(n_samples))
+        return noise[1:] + parameters["memory"] * noise[:-1] + wave
+
+
+class Brier:
+    """A loss: the squared error of each parameter's probabilities."""
+
+    def __init__(self, weight=1.0):
+        self.weight = weight
+
+    def __call__(self, network, batch):
+        pairs = zip(network.log_marginals(network(batch["traces"])), batch["classes"].T, strict=True)
+        errors = [(p.exp() - torch.eye(p.shape[1])[true]).square().sum(dim=1).mean() for p, true in pairs]
+        return self.weight * sum(errors)

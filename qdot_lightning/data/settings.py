@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 
 from qdot_lightning import checks, targets
-from qdot_lightning.data import teacher
+from qdot_lightning.data import own_code, teacher
 from qdot_lightning.data.schedule import Schedule
 from qdot_lightning.data.sources import SimulatedSource, Source, StoredSource, has_joint_classes
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.presets import load_system
-from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.physics.simulator import Sampling, Simulator
 from qdot_lightning.physics.structure import in_standard_order, same_dynamics
+from qdot_lightning.physics.systems import System
 
 # These are the sections of a training's config. The config of `qdot simulate` has the first four.
 SECTIONS = ("system", "prior", "detector", "data", "model", "optimizer", "trainer", "logger", "callbacks")
+# A config has these sections only if the user adds them, and each names a class.
+_OWN_SECTIONS = ("simulator", "scheduler", "loss")
 # These keys steer `qdot train`, and are no part of a run's config.
 COMMAND_KEYS = ("out", "resume", "allow")
 # Any other key under `trainer` is a flag of Lightning's Trainer.
@@ -32,7 +35,7 @@ MODEL_KEYS = {
     "universal": ("name", "frame", "widths", "dilations", "hidden"),
 }
 _KEYS = {
-    "": (*SECTIONS, "seed", "init"),
+    "": (*SECTIONS, *_OWN_SECTIONS, "seed", "init"),
     "data": (
         *("duration_us", "dt_us", "store", "batch_size", "steps_per_batch", "soft_targets", "teacher"),
         *("short_samples", "short_batch_size", "short_fraction", "n_validation", "n_test", "num_workers"),
@@ -58,6 +61,9 @@ class Settings:
     """A `Settings` holds a run's checked config, and the system, prior, simulator and schedule that it describes.
 
     `config` is plain data, as in a run's config.yaml. Its `detector` is null for a lab's own data set.
+
+    `simulator` is None unless our own code makes the traces from start to end, so that their likelihood is known.
+    `system` is None for a user's simulator. Nothing that the config names is imported until a source draws traces.
     """
 
     def __init__(self, config: Mapping[str, Any]) -> None:
@@ -71,14 +77,11 @@ class Settings:
         for section, keys in _KEYS.items():
             checks.known_keys(section, config[section] if section else config, keys)
         data, trainer = config["data"], config["trainer"]
-        simulator = Simulator.from_config({**config, "detector": config["detector"] or {}})
+        for section in _OWN_SECTIONS:
+            if config.get(section) is not None:
+                targets.entry(section, config[section])
         self.is_universal = config["model"]["name"] == "universal"  # That network brings its own traces.
-        self.simulator = simulator if config["detector"] and not self.is_universal else None
-        unknown = "any detector" if self.is_universal else "measured"
-        self.detector_name = str(simulator.detector.name) if self.simulator else unknown
-        self.system, self.prior = simulator.system, simulator.prior
-        self.dt_us, self.seed = simulator.dt_us, simulator.seed
-        self.n_samples = simulator.n_samples(data["duration_us"])
+        self._read_physics(config)
         self.duration_us = float(f"{self.n_samples * self.dt_us:.12g}")
         self.soft_targets = checks.flag("data.soft_targets", data["soft_targets"])
         self.num_workers = checks.whole("data.num_workers", data["num_workers"], at_least=0)
@@ -110,10 +113,29 @@ class Settings:
         self._check_logger(config["logger"])
         self.callbacks = _entries("callbacks", config.get("callbacks", {}))
 
+    def _read_physics(self, config: Mapping[str, Any]) -> None:
+        owner = own_code.system_of(config)
+        sampling = Sampling.from_config(config, owner)
+        self.system = owner if isinstance(owner, System) else None
+        self.prior, self.dt_us, self.seed = sampling.prior, sampling.dt_us, sampling.seed
+        self.n_samples = sampling.n_samples(config["data"]["duration_us"])
+        self.has_own_code = bool(own_code.entries(config))
+        if self.has_own_code and (self.is_universal or config["data"]["store"] is not None):
+            other = "model=universal" if self.is_universal else "data.store"
+            raise QdotError(
+                f"{other} brings its own traces, so your simulator or part would not run; drop one"
+            )
+        self._maker = own_code.simulator_of(config) if config["detector"] else None
+        self.simulator = self._maker if isinstance(self._maker, Simulator) and not self.is_universal else None
+        name = config["detector"].get("name", "markovian") if config["detector"] else "measured"
+        self.detector_name = "any detector" if self.is_universal else str(name)
+
     def _teacher(self) -> teacher.Teacher:
         """Build the teacher, or raise an error that says why this run cannot have one."""
-        if self.simulator is None or self.config["data"]["store"] is not None:
-            obstacle: str | None = "the traces are not from the simulator"
+        if self.has_own_code:
+            obstacle: str | None = "the likelihood of your simulator or part is not known"
+        elif self.simulator is None or self.config["data"]["store"] is not None:
+            obstacle = "the traces are not from the simulator"
         elif self.config["model"]["name"] == "paper" or not self.soft_targets:
             obstacle = "it needs data.soft_targets, and another model than the paper's"
         elif (obstacle := teacher.obstacle(self.simulator)) is None:
@@ -154,7 +176,7 @@ class Settings:
                 checks.whole(f"model.{key}", value, at_most=2**16)
 
     def _check_universal(self) -> None:
-        is_telegraph = same_dynamics(self.system, load_system("telegraph"))
+        is_telegraph = self.system is not None and same_dynamics(self.system, load_system("telegraph"))
         rates_are_ranges = not self.prior.is_grid and min(self.prior.shape) > 1
         uses_own_traces = self.soft_targets and self.config["data"]["store"] is None
         if not (is_telegraph and rates_are_ranges and uses_own_traces):
@@ -218,7 +240,7 @@ class Settings:
     @property
     def parameter_roles(self) -> list[int]:
         """List each parameter's place in the standard order. A telegraph's rate in has 0, and its rate out has 1."""
-        standard = in_standard_order(self.system).parameters
+        standard = in_standard_order(self.system).parameters if self.system else self.prior.names
         return [standard.index(name) for name in self.prior.names]
 
     @property
@@ -259,9 +281,12 @@ class Settings:
             from qdot_lightning.io.store import open_store
 
             return StoredSource(open_store(str(self.config["data"]["store"])), self.prior, self.seed)
-        if self.simulator is None:
-            raise QdotError("the config has neither a detector to simulate nor a data.store; give one")
-        return SimulatedSource(self.simulator)
+        if self._maker is None:
+            raise QdotError(
+                "the config has neither a detector to simulate nor a data.store; "
+                "test a network that learnt from your own DataLoader with your Trainer's test"
+            )
+        return SimulatedSource(self._maker)
 
 
 def _plain(value: Any, key: str) -> Any:

@@ -1,16 +1,23 @@
 """These functions simulate traces for the user, in memory or into a Zarr data set."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qdot_lightning import checks
+from qdot_lightning import checks, targets
+from qdot_lightning.data.own_code import (
+    OwnCode,
+    OwnSimulator,
+    require_replaceable,
+    simulator_of,
+    with_own_parts,
+)
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system
 from qdot_lightning.physics.priors import Prior
-from qdot_lightning.physics.simulator import Simulation, Simulator
+from qdot_lightning.physics.simulator import Sampling, Simulation, Simulator
 
 
 def simulate(
@@ -22,6 +29,8 @@ def simulate(
     detector: DetectorLike = "markovian",
     dt_us: float = 0.01,
     seed: int = 0,
+    simulator: Callable[..., Any] | None = None,
+    allow: targets.Allow = None,
 ) -> Simulation:
     """Simulate traces with their true parameters. They are those that `qdot simulate` stores for the same seed.
 
@@ -31,9 +40,13 @@ def simulate(
         parameters: These values are in MHz by name, such as `{"omega": 5.2}`.
             The other parameters are drawn from the system's prior.
         system: Give a built-in system's name, a YAML file, the keys of such a file, or a `System`.
-        detector: Give a preset's name, a YAML file, or keys that change the Markovian detector.
+        detector: Give a preset's name, a YAML file, or keys that change the Markovian detector. The key `parts` maps
+            names to parts of your own, each called as `part(samples, dt_us, rng)`.
         dt_us: The samples are this many µs apart.
         seed: Each trace follows from this seed, its own number and its length.
+        simulator: This replaces the system and the detector, but for the detector's `parts`. It is called as
+            `simulator(parameters, n_samples, rng)`, and its attribute `prior` gives the values of each parameter.
+        allow: A detector's file may import these classes.
 
     Returns:
         The result holds the `traces` in nA, of shape (n_traces, samples), and their `parameters` in MHz.
@@ -44,26 +57,32 @@ def simulate(
         >>> made.traces.shape, made.parameter_names, made.parameters[:, 0].tolist()
         ((3, 2000), ('omega', 'gamma_up', 'gamma_down'), [5.2, 5.2, 5.2])
     """
-    system = load_system(system)
-    prior = Prior.of(system, parameters, "parameters")
     dt_us, seed = checks.number("dt_us", dt_us, above=0), checks.whole("seed", seed, at_least=0)
-    simulator = Simulator(system, prior, load_detector(detector, dt_us), dt_us, seed)
-    n_samples = simulator.n_samples(duration_us, "duration_us")
-    return simulator.simulate(range(checks.whole("n_traces", n_traces)), n_samples, threads=None)
+    dot, sensor = load_system(system), load_detector(detector, dt_us)
+    if not isinstance(detector, Mapping):
+        targets.require_allowed(Path(detector), sensor.own_parts, allow)
+    if simulator is None:
+        maker = with_own_parts(Simulator(dot, Prior.of(dot, parameters, "parameters"), sensor, dt_us, seed))
+    else:
+        require_replaceable(dot, sensor)
+        code = OwnCode("simulator", simulator)
+        prior = code.prior(parameters, "parameters")
+        maker = OwnSimulator(code, sensor.own_parts, Sampling(prior, dt_us, seed))
+    n_samples = maker.sampling.n_samples(duration_us, "duration_us")
+    return maker.simulate(range(checks.whole("n_traces", n_traces)), n_samples, threads=None)
 
 
 def write_dataset(config: dict[str, Any]) -> Path:
     """Write the data set that a config of `qdot simulate` describes, and return its path."""
     from qdot_lightning.io.store import write_store
 
-    checks.known_keys(
-        "", config, ["system", "prior", "detector", "data", "seed", "n_traces", "out", "overwrite"]
-    )
+    sections = ["system", "prior", "detector", "simulator", "data"]
+    checks.known_keys("", config, [*sections, "seed", "n_traces", "out", "overwrite"])
     checks.known_keys("data", config["data"], ["duration_us", "dt_us"])
     if not isinstance(config["out"], str) or not config["out"]:
         raise QdotError(f"out must be a path such as traces.zarr, got {config['out']!r}")
-    simulator = Simulator.from_config(config)
-    n_samples = simulator.n_samples(config["data"]["duration_us"])
+    simulator = simulator_of(config)
+    n_samples = simulator.sampling.n_samples(config["data"]["duration_us"])
 
     def draw(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         made = simulator.simulate(range(start, stop), n_samples)
@@ -75,8 +94,8 @@ def write_dataset(config: dict[str, Any]) -> Path:
         draw,
         n_traces=checks.whole("n_traces", config["n_traces"]),
         n_samples=n_samples,
-        dt_us=simulator.dt_us,
-        parameter_names=simulator.system.parameters,
+        dt_us=simulator.sampling.dt_us,
+        parameter_names=simulator.sampling.prior.names,
         config={key: value for key, value in config.items() if key not in ("out", "overwrite")},
         overwrite=checks.flag("overwrite", config["overwrite"]),
     )

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from qdot_lightning.data.own_code import OwnSimulator
 from qdot_lightning.errors import QdotError
 from qdot_lightning.likelihood.jump_times import JumpLikelihood
 from qdot_lightning.physics.priors import Prior
@@ -63,12 +64,12 @@ class SimulatedSource:
     The splits use different counters of the random generator, so they share nothing.
     """
 
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator = simulator
-        joint = has_joint_classes(simulator.prior)
-        self._likelihood = (
-            JumpLikelihood(simulator.system.equation, simulator.prior.joint_candidates) if joint else None
-        )
+    def __init__(self, simulator: Simulator | OwnSimulator) -> None:
+        self.simulator, system, prior = simulator, simulator.system, simulator.sampling.prior
+        # A detector part never sees the parameters, so the posterior from the jump times is a fair label behind any.
+        self._likelihood = None
+        if system is not None and has_joint_classes(prior):
+            self._likelihood = JumpLikelihood(system.equation, prior.joint_candidates)
 
     def size(self, split: str, wanted: int) -> int:
         return wanted

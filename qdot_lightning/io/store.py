@@ -18,11 +18,14 @@ import zarr
 from tqdm import tqdm
 from zarr.codecs import Crc32cCodec
 
+from qdot_lightning import targets
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import require_version
 from qdot_lightning.units import format_si
 
-FORMAT_VERSION = 1
+# In version 2, the config may name a user's simulator or detector parts. Any other data set is written as version 1,
+# which earlier releases open too.
+FORMAT_VERSION = 2
 # A chunk holds as many whole traces as fit into this many bytes, and at least one.
 _CHUNK_BYTES = 2**20
 # A read that needs more bytes than this, for its result or for one chunk, is refused.
@@ -194,7 +197,7 @@ def write_store(
             "make each positive"
         )
     attributes = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if targets.named_in(config) else 1,
         "parameter_names": list(parameter_names),
         "dt_us": float(dt_us),
         "config": json.loads(json.dumps(dict(config))),

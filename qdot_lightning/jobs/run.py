@@ -54,6 +54,7 @@ def train(config: dict[str, Any], folder: Path, work_in_folder: bool = False) ->
     require_memory(settings, shares, trainer.strategy.root_device, trainer.num_devices)
     last = folder / rundir.LAST if (folder / rundir.LAST).exists() else None
     module, trained = _resume(last, settings) if last else (EstimatorModule(config), False)
+    _try_own_code(module, data)
 
     with ExitStack() as stack:
         references = {}
@@ -85,6 +86,16 @@ def train(config: dict[str, Any], folder: Path, work_in_folder: bool = False) ->
             dashboard.log_test(metrics)
         write_json(folder / rundir.METRICS, metrics)  # This comes last, because it marks the run as finished.
     return metrics
+
+
+def _try_own_code(module: EstimatorModule, data: TraceDataModule) -> None:
+    """Try the user's simulator, parts, optimiser and scheduler, so that a mistake in one leaves no run behind."""
+    settings = data.settings
+    if settings.has_own_code:
+        for _, n_samples in settings.schedule.shapes:
+            data.source.draw("validation", np.arange(1), n_samples, False)
+    if targets.named_in([settings.config["optimizer"], settings.config.get("scheduler")]):
+        module.configure_optimizers()
 
 
 def _resume(last: Path, settings: Settings) -> tuple[EstimatorModule, bool]:

@@ -10,9 +10,12 @@ import numpy as np
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.systems import System
+from qdot_lightning.units import parse_rates_mhz
 
 # A value may miss its class by this share of its size, since labels are stored in float32.
 _ROUNDING = 1e-5
+# These names stand beside those of the parameters, in a config's prior and in metrics.
+_RESERVED = ("kind", "bins", "error")
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,37 @@ class Prior:
         return cls(values, bins, frozenset(name for name in system.fixed if len(values[name]) == 1))
 
     @classmethod
-    def from_config(cls, config: Mapping[str, Any], system: System) -> "Prior":
+    def of_values(cls, given: Mapping[str, Any], key: str = "prior", bins: int | None = None) -> "Prior":
+        """Return the prior of parameters that belong to no system, and so may have any sign."""
+        values = {}
+        for name, entry in given.items():
+            if not (isinstance(name, str) and name.isidentifier()) or name in _RESERVED:
+                raise QdotError(
+                    f"{key} has {name!r:.80}; a parameter's name is one word, and none of {', '.join(_RESERVED)}"
+                )
+            entry = entry.tolist() if hasattr(entry, "tolist") else entry
+            listed = entry if isinstance(entry, list | tuple | range) else [entry]
+            try:
+                listed = parse_rates_mhz(listed)
+            except QdotError as error:
+                raise QdotError(f"{key}.{name} must be a finite number, or have a unit: {error}") from error
+            values[name] = sorted(checks.number(f"{key}.{name}", value) for value in listed)
+            if not listed or len(set(values[name])) < len(listed):
+                raise QdotError(f"{key}.{name} must list distinct values, got {entry!r:.80}")
+        return cls(values, bins, frozenset(name for name in values if len(values[name]) == 1))
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any], owner: System | Sequence[str]) -> "Prior":
+        """Read a config's `prior`, for a system or for the names of the parameters of a user's simulator."""
+        names = owner.parameters if isinstance(owner, System) else owner
         continuous = checks.one_of("prior.kind", config.get("kind"), ("grid", "continuous")) == "continuous"
-        checks.known_keys("prior", config, ["kind", *system.parameters, *(["bins"] if continuous else [])])
-        given = {name: config[name] for name in system.parameters if config.get(name) is not None}
+        checks.known_keys("prior", config, ["kind", *names, *(["bins"] if continuous else [])])
         bins = checks.whole("prior.bins", config.get("bins"), at_least=2) if continuous else None
-        return cls.of(system, given, bins=bins)
+        if not isinstance(owner, System):
+            return cls.of_values({name: config.get(name) for name in names}, bins=bins)
+        return cls.of(
+            owner, {name: config[name] for name in names if config.get(name) is not None}, bins=bins
+        )
 
     @property
     def names(self) -> tuple[str, ...]:

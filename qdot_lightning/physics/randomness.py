@@ -5,6 +5,7 @@ index, the purpose and the position. Philox is a bijection of the counter, so no
 same value of it. NumPy's and torch's generators cannot be addressed this way from vectorised code.
 """
 
+import zlib
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -68,6 +69,11 @@ class Streams:
     def add_noise(self, purpose: Purpose, traces: np.ndarray, variance: np.ndarray, slope: float = 0) -> None:
         """Add white Gaussian noise to `traces` in place, with the variance `variance[row] + slope * sample`."""
         _add_noise(*self._address(purpose), traces, variance.astype(np.float32), np.float32(slope))
+
+    def generator(self, row: int, name: str) -> np.random.Generator:
+        """Return one of NumPy's generators for one trace, for the user's code that has this `name` in the config."""
+        key = (SPLITS.index(self.split), zlib.crc32(name.encode()), int(self.indices[row]))
+        return np.random.Generator(np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=key)))
 
 
 @inlined

@@ -1,6 +1,6 @@
 """The simulator joins a system, a prior and a detector, and makes labelled traces on demand."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -44,12 +44,45 @@ class Simulation:
     @cached_property
     def paths(self) -> Paths:
         """Return the true jump times. They are joined only on demand, since threads cannot share that work."""
+        if not self._parts:
+            raise QdotError("a simulator of your own gives only traces, so their jump times are not known")
         return Paths.stack(self._parts)
 
     @property
     def occupancy(self) -> np.ndarray:
         """Return the mean level in each sample, shaped like `traces`. With two levels, it is the share occupied."""
         return self.paths.binned(self.dt_us, np.arange(MAX_LEVELS), np.empty_like(self.traces))
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A `Sampling` holds what any simulator needs beside its physics: the prior, the time step in µs and the seed."""
+
+    prior: Prior
+    dt_us: float
+    seed: int
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any], owner: System | Sequence[str]) -> "Sampling":
+        """Read a config. The parameters are those of a system, or are given by name."""
+        return cls(
+            Prior.from_config(config["prior"], owner),
+            checks.number("data.dt_us", config["data"]["dt_us"], above=0),
+            checks.whole("seed", config["seed"], at_least=0),
+        )
+
+    def n_samples(self, duration_us: Any, key: str = "data.duration_us") -> int:
+        """Return the number of samples that is nearest to a duration. Errors refer to the duration as `key`."""
+        bins = checks.number(key, duration_us, above=0) / self.dt_us
+        if bins < 1 - 1e-9:
+            raise QdotError(f"{key}={duration_us} is under one bin of {self.dt_us:g} µs; lengthen it")
+        if bins > MAX_SAMPLES:
+            dt_s = self.dt_us * 1e-6
+            raise QdotError(
+                f"a duration of {format_si(bins * dt_s, 's')} is over {MAX_SAMPLES:.0e} bins of "
+                f"{format_si(dt_s, 's')} ({key}={duration_us}); check its unit"
+            )
+        return round(bins)
 
 
 @dataclass(frozen=True)
@@ -69,26 +102,14 @@ class Simulator:
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Simulator":
         system = system_from_config(config["system"])
+        sampling = Sampling.from_config(config, system)
         return cls(
-            system,
-            Prior.from_config(config["prior"], system),
-            Detector.from_config(config["detector"]),
-            checks.number("data.dt_us", config["data"]["dt_us"], above=0),
-            checks.whole("seed", config["seed"], at_least=0),
+            system, sampling.prior, Detector.from_config(config["detector"]), sampling.dt_us, sampling.seed
         )
 
-    def n_samples(self, duration_us: Any, key: str = "data.duration_us") -> int:
-        """Return the number of samples that is nearest to a duration. Errors refer to the duration as `key`."""
-        bins = checks.number(key, duration_us, above=0) / self.dt_us
-        if bins < 1 - 1e-9:
-            raise QdotError(f"{key}={duration_us} is under one bin of {self.dt_us:g} µs; lengthen it")
-        if bins > MAX_SAMPLES:
-            dt_s = self.dt_us * 1e-6
-            raise QdotError(
-                f"a duration of {format_si(bins * dt_s, 's')} is over {MAX_SAMPLES:.0e} bins of "
-                f"{format_si(dt_s, 's')} ({key}={duration_us}); check its unit"
-            )
-        return round(bins)
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.prior, self.dt_us, self.seed)
 
     def simulate(
         self,

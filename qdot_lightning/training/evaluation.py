@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qdot_lightning import checks
+from qdot_lightning import checks, targets
+from qdot_lightning.data import own_code
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import Source, has_joint_classes
 from qdot_lightning.errors import QdotError
-from qdot_lightning.targets import Allow
 from qdot_lightning.training.checkpoint import Checkpoint, load_checkpoint
 from qdot_lightning.training.comparison import comparison, comparison_table
 from qdot_lightning.training.references import pieces, reference_scores, sampled_reference
@@ -54,7 +54,7 @@ def evaluate(
     n_traces: int = 4000,
     duration_us: float | None = None,
     seed: int | None = None,
-    allow: Allow = None,
+    allow: targets.Allow = None,
 ) -> Evaluation:
     """Score a network on test traces, beside the exact posterior on the same ones.
 
@@ -65,7 +65,7 @@ def evaluate(
         n_traces: This many traces are scored. A costly reference takes only the first of them.
         duration_us: The traces last this many µs. By default they have the trained length.
         seed: The traces follow from this seed. By default it is the training's.
-        allow: The checkpoint may import these classes.
+        allow: The checkpoint may import these classes, for its network, its simulator and its detector parts.
 
     Returns:
         The result holds the fidelity, the distance in MHz and the loss with their standard errors, and each
@@ -78,6 +78,7 @@ def evaluate(
         ('bayes_filter', True)
     """
     loaded = load_checkpoint(checkpoint, allow=allow)
+    targets.require_allowed(loaded.path, own_code.entries(loaded.config), allow)
     config: dict[str, Any] = loaded.config | ({} if seed is None else {"seed": seed})
     config["data"] = dict(config["data"])
     if loaded.settings.simulator is not None:

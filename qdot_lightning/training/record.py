@@ -6,6 +6,9 @@ the training traces. best.ckpt lacks the optimiser's state.
 Version 2 adds four entries. `first_trace` is the index at which the training's traces began, and is 0 in version 1.
 `hardware` names the device and the precision. `stopped` is true once a callback has ended the training. `signature`
 holds a custom network's logits for two fixed traces.
+
+Version 3 has the same entries. Its config may have `data.time_scale`, which is 1 in earlier versions, and may name a
+user's simulator, detector parts, optimiser, scheduler and loss.
 """
 
 import json
@@ -24,7 +27,7 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.files import PRETRAINED, require_version
 from qdot_lightning.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER = {
     "format": "qdot-lightning checkpoint",
     "format_version": FORMAT_VERSION,

@@ -47,12 +47,12 @@ def reference_scores(
     prior = settings.prior
     if settings.simulator is None or not has_joint_classes(prior):
         return {}
-    detector = settings.simulator.detector
-    white = BayesFilter(settings.system, prior, detector.white_part(), settings.dt_us)
+    system, detector = settings.simulator.system, settings.simulator.detector
+    white = BayesFilter(system, prior, detector.white_part(), settings.dt_us)
     markovian, limit = detector.white_part() == detector and not detector.left_out(), None
     budget_s = _BUDGETS_S[split] if budget_s is None else budget_s
     if not (markovian or detector.left_out()):
-        limit = BayesFilter(settings.system, prior, detector, settings.dt_us)
+        limit = BayesFilter(system, prior, detector, settings.dt_us)
         limit = (
             limit if limit.seconds(settings.n_samples * min(_FEWEST_TRACES, n_traces)) < budget_s else None
         )
@@ -89,7 +89,7 @@ def sampled_reference(settings: Settings, n_traces: int, budget_s: float) -> dic
     simulator, prior, n_samples = settings.simulator, settings.prior, settings.n_samples
     if simulator is None:
         return {}
-    build = partial(BayesFilter, settings.system, prior, simulator.detector, settings.dt_us)
+    build = partial(BayesFilter, simulator.system, prior, simulator.detector, settings.dt_us)
     work_s = np.inf
     if not simulator.detector.left_out():
         work_s = _ROUNDS * build(prior.sample(np.full((DRAWS, len(prior.names)), 0.5))).seconds(n_samples)
@@ -102,7 +102,7 @@ def sampled_reference(settings: Settings, n_traces: int, budget_s: float) -> dic
         def log_likelihood(theta: np.ndarray) -> np.ndarray:
             if filtering:
                 return build(theta).score(made.traces, threads=1)[0]
-            return JumpLikelihood(settings.system.equation, theta)(made.paths, settings.duration_us)[0]
+            return JumpLikelihood(simulator.system.equation, theta)(made.paths, settings.duration_us)[0]
 
         return [*sampled_marginals(prior, log_likelihood, np.random.default_rng(index)), made.parameters[0]]
 

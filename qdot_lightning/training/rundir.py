@@ -10,8 +10,9 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.files import require_version, write_csv, write_json, write_yaml
 from qdot_lightning.plain_yaml import read_mapping
 
-# Version 1 is the same, but has no custom models, callbacks, loggers or Trainer flags.
-FORMAT_VERSION = 2
+# Version 2 is the same, but has no time scale, and no simulator, parts, optimiser, scheduler or loss of a user's own.
+# Version 1 has no custom models, callbacks, loggers or Trainer flags either.
+FORMAT_VERSION = 3
 CONFIG = "config.yaml"
 METRICS = "metrics.json"
 HISTORY = "history.json"
@@ -33,8 +34,9 @@ FREE_ON_RESUME = (
     ),
     *("trainer.deterministic", "trainer.benchmark", "trainer.detect_anomaly", "trainer.num_sanity_val_steps"),
 )
-# Release 1 lacked these keys, so a config without them has these values.
-_UNLESS_STORED = {"data.teacher": False, "model.by_length": False}
+# Releases 2 and 3 each added these keys. A config from before such a release has these values.
+_ADDED_KEYS = ({"data.teacher": False, "model.by_length": False}, {"data.time_scale": 1})
+_UNLESS_STORED = {key: value for added in _ADDED_KEYS for key, value in added.items()}
 # A list of more values than this is taken for a recording, and a logger is shown only its length.
 _LONGEST_SHOWN = 100
 
@@ -218,9 +220,10 @@ def without_recordings(value: Any) -> Any:
 
 
 def implied(folder: Path) -> dict[str, Any]:
-    """Return the keys that the config of a release 1 run lacks, with the values that the run began under."""
+    """Return the keys that the config of an older run lacks, with the values that the run began under."""
     stored = flatten(read_config(folder))
-    return {} if stored.keys() & _UNLESS_STORED.keys() else _UNLESS_STORED
+    lacking = [added for added in _ADDED_KEYS if not stored.keys() & added.keys()]
+    return {key: value for added in lacking for key, value in added.items()}
 
 
 def first_conflict(

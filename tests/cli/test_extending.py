@@ -42,7 +42,7 @@ def test_a_custom_network_scores_alike_everywhere_and_is_imported_only_when_name
     refuses("--allow mine.Net --allow torch.nn.Tanh", "evaluate", "a")
     refuses("--allow torch.nn.Tanh", *estimate, "--allow", "mine.Net")
     refuses("--allow mine.Net", "train", "resume=a", "trainer.max_steps=16")
-    assert json.loads(qdot("inspect", "a/checkpoints/best.ckpt", "--json")[1])["format_version"] == 2
+    assert json.loads(qdot("inspect", "a/checkpoints/best.ckpt", "--json")[1])["format_version"] == 3
     assert not user_code()
 
     allow = ["--allow", "mine.Net", "--allow", "torch.nn.Tanh"]

@@ -177,7 +177,7 @@ def test_bad_arrays_are_refused_with_the_place(path, traces, parameters, message
 @pytest.mark.parametrize(
     ("attributes", "message"),
     [
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ({"dt_us": -1}, "positive"),
         ({"parameter_names": ["a"]}, "2 columns"),
     ],

@@ -19,6 +19,7 @@ groups:
   detector=markovian|non_markovian|faint|realistic|FILE.yaml
 keys:
   out=FILE.zarr  n_traces  data.duration_us  seed  overwrite=true
+  +detector.parts.NAME._target_=MODULE.CLASS  +simulator._target_=MODULE.CLASS
   --cfg job prints all of them
 
 example:
@@ -27,13 +28,13 @@ example:
 
 def run(arguments: Sequence[str]) -> int:
     from qdot_lightning.cli.config.compose import plain, run_hydra
-    from qdot_lightning.cli.config.job_config import embed_recordings
+    from qdot_lightning.cli.config.job_config import complete_physics
     from qdot_lightning.cli.config.overrides import prepare
     from qdot_lightning.data.simulation import write_dataset
 
     def write(composed: "DictConfig") -> None:
         config = plain(composed)
-        embed_recordings(config)
+        complete_physics(config, command.overrides)
         print(f"wrote {config['n_traces']} traces to {write_dataset(config)}")
 
     command = prepare("simulate", arguments)

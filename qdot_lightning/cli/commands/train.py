@@ -21,6 +21,8 @@ keys:
   --cfg job prints all of them
 your own:
   model=custom model._target_=my_nets.Net +model.width=64
+  +detector.parts.NAME._target_=MODULE.CLASS  +simulator._target_=MODULE.CLASS
+  +optimizer._target_=MODULE.CLASS  +scheduler._target_=MODULE.CLASS  +loss._target_=MODULE.CLASS
   +callbacks.NAME._target_=MODULE.CLASS  +logger.NAME._target_=MODULE.CLASS  +trainer.FLAG=VALUE
   --config-dir DIR adds your config files; --allow lets a resumed run import a class that it names
 

@@ -10,10 +10,12 @@ from omegaconf import OmegaConf
 
 from qdot_lightning import checks, targets
 from qdot_lightning.cli.config.overrides import key_of
+from qdot_lightning.data import own_code
 from qdot_lightning.data.settings import COMMAND_KEYS
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF
-from qdot_lightning.physics.presets import STEP_TOLERANCE
+from qdot_lightning.physics.detector.chain import Detector, read_own_parts
+from qdot_lightning.physics.presets import STEP_TOLERANCE, system_from_config
 from qdot_lightning.plain_yaml import read_mapping
 from qdot_lightning.training import rundir
 
@@ -23,14 +25,17 @@ _MAX_RECORDING = 2**20
 _OUR_TARGETS = {"pytorch_lightning.callbacks.EarlyStopping", "pytorch_lightning.loggers.TensorBoardLogger"}
 
 
-def new_config(composed: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
-    """Return the config of a new run, completed with all that it takes from recordings and from a data set."""
+def new_config(composed: dict[str, Any], overrides: Collection[str]) -> dict[str, Any]:
+    """Return the config of a new run, with all that it takes from recordings, a user's code and a data set."""
     config = {key: value for key, value in composed.items() if key not in COMMAND_KEYS}
     chosen = _chosen_keys(config, overrides)
     if targets.KEY in config["model"]:  # A user's own file under model/ need not say that it is custom.
         config["model"].setdefault("name", "custom")
-    embed_recordings(config)
-    if config["data"]["store"] is not None:
+    if targets.KEY in config["optimizer"]:
+        config["optimizer"]["name"] = "custom"
+    complete_physics(config, overrides)
+    # `Settings` refuses a data set beside a user's simulator or part, and so must still find both.
+    if config["data"]["store"] is not None and not own_code.entries(config):
         _adopt_store(config, chosen)
     return config
 
@@ -87,7 +92,33 @@ def _chosen_keys(config: dict[str, Any], overrides: Iterable[str]) -> set[str]:
     return {key for key in rundir.flatten(config) if f"{key}.".startswith(named)}
 
 
-def embed_recordings(config: dict[str, Any]) -> None:
+def complete_physics(config: dict[str, Any], overrides: Iterable[str]) -> None:
+    """Write into the config all that says what its traces are, so that reading it needs no other file or code."""
+    named = set(map(key_of, overrides))
+    _embed_recordings(config)
+    parts = read_own_parts(config["detector"].get("parts"))
+    name = config["detector"].get("name", "markovian")
+    first = name if config.get("simulator") is None else _adopt_simulator(config, named)
+    # Tables must not pass such a detector off as one of ours.
+    if own_code.entries(config) and "detector.name" not in named:
+        config["detector"]["name"] = "+".join(map(str, [first, *parts]))
+
+
+def _adopt_simulator(config: dict[str, Any], named: Collection[str]) -> str:
+    """Put the parameters and the prior of a user's simulator in the place of the system's, and return its name."""
+    code = own_code.OwnCode("simulator", config["simulator"])
+    system, prior = system_from_config(config["system"]), config["prior"]
+    own_code.require_replaceable(system, Detector.from_config(config["detector"]))
+    kind = {key: prior.pop(key) for key in ("kind", "bins") if key in prior}
+    # The default system has left its own grid in the section.
+    changes = {k: v for k, v in prior.items() if f"prior.{k}" in named or v != system.prior.get(k)}
+    values = code.prior(changes, "prior").values
+    config["system"], config["prior"] = {"parameters": list(values)}, kind | dict(values)
+    config["detector"] = {key: value for key, value in config["detector"].items() if key in ("name", "parts")}
+    return code.name
+
+
+def _embed_recordings(config: dict[str, Any]) -> None:
     """Replace file names in the detector by their samples, so that a checkpoint needs no other file."""
     from qdot_lightning.io.readers import read_traces
 
@@ -131,4 +162,6 @@ def _adopt_store(config: dict[str, Any], chosen: Collection[str]) -> None:
     if made_here and not {"system", "prior"} & sections:
         config |= {"system": store.config["system"], "prior": store.config["prior"]}
     if made_here or "detector" not in sections:
-        config["detector"] = store.config["detector"] if made_here else None
+        # Traces from a user's code count as measured ones, so that no class that the data set names is ever imported.
+        is_ours = made_here and not targets.named_in(store.config)
+        config["detector"] = store.config["detector"] if is_ours else None

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from qdot_lightning import targets
 from qdot_lightning.cli.config.groups import offer_systems
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF
@@ -56,7 +57,7 @@ def prepare(name: str, arguments: Sequence[str]) -> Command:
             raise QdotError(f"{word} would not change the traces; write {word.replace('system.', '', 1)}")
     if name == "train":
         words = [_respelt(word) for word in words]
-    words = offer_systems(expand_detector_file(words, for_training=name == "train"))
+    words = offer_systems(_opened(expand_detector_file(words, name == "train", allow)))
     multirun = "--multirun" in flags or (value_of(words, "hydra.mode") or "").upper() == "MULTIRUN"
     return Command(name, quote_paths(words, multirun), flags, allow)
 
@@ -100,6 +101,16 @@ def _respelt(word: str) -> str:
     return f"++{key}={value}" if key.endswith("._target_") and not word.startswith("~") else word
 
 
+def _opened(words: Sequence[str]) -> list[str]:
+    """Put ++ before the keys that a user's class decides on, since the user cannot know which of them exist already."""
+    keys, sections = set(map(key_of, words)), ["detector.parts."]
+    sections += ["prior."] if "simulator._target_" in keys else []
+    sections += ["optimizer."] if "optimizer._target_" in keys else []
+    return [
+        f"++{word.lstrip('+')}" if word.lstrip("+").startswith(tuple(sections)) else word for word in words
+    ]
+
+
 def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
@@ -136,10 +147,11 @@ def quote_paths(arguments: Iterable[str], multirun: bool) -> list[str]:
     return words
 
 
-def expand_detector_file(arguments: Sequence[str], for_training: bool) -> list[str]:
+def expand_detector_file(arguments: Sequence[str], for_training: bool, allow: Sequence[str]) -> list[str]:
     """Turn detector=FILE.yaml into overrides, ahead of the user's own so that those win.
 
-    A calibration also brings its time step, and unless the user chooses otherwise its system and rate ranges.
+    A calibration also brings its time step, and unless the user chooses otherwise its system and rate ranges. The
+    file may name only the classes in `allow`.
     """
     name = value_of(arguments, "detector") or ""
     if not is_yaml(name) or ("," in name and not Path(name).exists()):
@@ -150,6 +162,9 @@ def expand_detector_file(arguments: Sequence[str], for_training: bool) -> list[s
     except ValueError as error:
         raise QdotError(str(error)) from error
     values = {"detector.name": Path(name).stem} | rundir.flatten({"detector": contents["detector"]})
+    # A key with a dot in it makes a section too, so the targets are looked for among the flat keys.
+    entries = [{key.rpartition(".")[2]: value} for key, value in values.items()]
+    targets.require_allowed(Path(name), entries, allow)
     values |= {f"data.{k}": v for k, v in contents.get("data", {}).items() if k in ("dt_us", "duration_us")}
     groups = {}
     own = contents.get("system")
@@ -164,6 +179,8 @@ def expand_detector_file(arguments: Sequence[str], for_training: bool) -> list[s
     added = []
     for key, value in (groups | values).items():
         text = quoted(value) if isinstance(value, str) else json.dumps(value, default=str)
+        if key.endswith(targets.KEY) and re.fullmatch(r"[\w.]+", str(value)):
+            text = str(value)  # A resumed sweep compares this text with --allow.
         if not re.fullmatch(r"[\w.]+", key) or "${" in text:
             raise QdotError(f"{name} has a bad entry under {key!r}; give plain numbers")
         if key not in given:

@@ -132,10 +132,12 @@ class StoredCheck:
     """A `StoredCheck` serves a network that has no simulator, by comparing traces with its training traces.
 
     `fingerprints` has the features of those traces, which had `length` samples. They know nothing of the answer, so
-    every trace stays suspect.
+    every trace stays suspect, for the fit to judge. Where the fit is known not to model the sensor, `fit_holds` is
+    false, and only an odd trace is suspect.
     """
 
-    def __init__(self, fingerprints: np.ndarray, length: int) -> None:
+    def __init__(self, fingerprints: np.ndarray, length: int, fit_holds: bool = True) -> None:
+        self._fit_holds = fit_holds
         self._mean, self._deviation, self._length = (
             fingerprints.mean(axis=0),
             fingerprints.std(axis=0),
@@ -154,7 +156,8 @@ class StoredCheck:
         for windows in _cut(traces, min(traces.shape[1], self._length)):
             offsets = (fingerprint(sign * windows.astype(float)) - self._mean) / (self._deviation + 1e-9)
             gaps = np.sqrt(np.mean((offsets @ self._weights) ** 2, axis=0))
-            misfits.append(Misfit(True, _worst(FEATURES, gaps)))
+            odd = _worst(FEATURES, gaps)
+            misfits.append(Misfit(self._fit_holds or bool(odd), odd))
         return misfits
 
 

@@ -39,6 +39,11 @@ class TorchMethod(Method):
 
     def __init__(self, checkpoint: Checkpoint, system: SystemLike, occupied: str) -> None:
         trained = checkpoint.settings.system
+        if trained is None:
+            raise QdotError(
+                f"{checkpoint.path.name} was trained on a simulator of your own, which has no levels or rates "
+                "to report; in Python, use load_checkpoint(...).probabilities(traces)"
+            )
         given = trained if system in ("auto", trained.name) else load_system(system)
         if not same_dynamics(given, trained):
             raise QdotError(
@@ -46,7 +51,7 @@ class TorchMethod(Method):
                 f"another; drop {option('system')}, or train with that system"
             )
         # Both systems have the user's names and the trained prior. `_ordered` has the order of the network's outputs.
-        self._ordered = under_names_of(given, trained)
+        self._trained, self._ordered = trained, under_names_of(given, trained)
         self.system, self.occupied = replace(given, prior=self._ordered.prior), occupied
         if torch.cuda.is_available():
             checkpoint, self.batch_samples = checkpoint.on("cuda"), _GPU_BATCH_SAMPLES
@@ -103,14 +108,15 @@ class NetworkMethod(TorchMethod):
         settings = checkpoint.settings
         self._prior, simulator = renamed_prior(settings.prior, self._ordered), settings.simulator
         trained_low = simulator is None or simulator.detector.occupied_is_low
-        self._sign = 1 if trained_low == (occupied == "low") else -1
+        # A user's part may turn the signal any way up, so its network takes traces as that sensor gives them.
+        self._sign = 1 if settings.has_own_code or trained_low == (occupied == "low") else -1
         self._check = (
             SimulatedCheck(replace(simulator, system=self._ordered, prior=self._prior))
             if simulator
-            else StoredCheck(checkpoint.fingerprints, settings.n_samples)
+            else StoredCheck(checkpoint.fingerprints, settings.n_samples, not settings.has_own_code)
         )
         signals = simulator.detector.middle().sensor.signals(self.system.n_levels)[0] if simulator else None
-        gap = gap_for_overall_rates(settings.system, signals)
+        gap = gap_for_overall_rates(self._trained, signals)
         self._summary = Summary(self._ordered, self._prior, self.system.parameters, gap)
         self._cross_check = CrossCheck(
             self._ordered, self._prior, occupied, "those the network was trained on"

@@ -1,13 +1,13 @@
 """A `Detector` is a row of parts, which is built from config keys. docs/simulator.md explains the keys."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from qdot_lightning import checks
+from qdot_lightning import checks, targets
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF
 from qdot_lightning.physics.detector.noises import KINDS, Amplifier, Noise
@@ -33,17 +33,22 @@ _NO_GAIN = 1e-6
 
 @dataclass(frozen=True)
 class Detector:
-    """A `Detector` passes the `sensor`'s signal through the `response`, and then adds the `noises` in their order."""
+    """A `Detector` passes the `sensor`'s signal through the `response`, and then adds the `noises` in their order.
+
+    `own_parts` holds the config's entries for a user's parts, by name. They are only noted here, as something that the
+    likelihood leaves out. `record` does not run them; `data.own_code` does.
+    """
 
     name: str
     sensor: Sensor
     response: OnePole | Steep | None = None
     noises: tuple[Noise, ...] = ()
+    own_parts: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Detector":
         """Build a detector from config keys. Those that are not given are as in the paper's Markovian detector."""
-        checks.known_keys("detector", config, _defaults())
+        checks.known_keys("detector", config, [*_defaults(), "parts"])
         keys = _defaults() | dict(config)
         if isinstance(keys["name"], Mapping | list):
             raise QdotError(f"detector.name must be text, got {keys['name']!r:.80}")
@@ -52,11 +57,12 @@ class Detector:
             bound = {"above": 0} if key.endswith("_us") else {} if key in _RANGE_KEYS[:2] else {"at_least": 0}
             keys[key] = read_parameter(key, keys[key], **bound)
         keys |= {key: read_list(key, keys[key]) for key in _LIST_KEYS}
-        return cls(str(keys["name"]), _sensor(keys), _response(keys), _noises(keys))
+        parts = read_own_parts(keys.get("parts"))
+        return cls(str(keys["name"]), _sensor(keys), _response(keys), _noises(keys), parts)
 
     def to_config(self) -> dict[str, Any]:
         """Return the config keys that give this detector."""
-        config: dict[str, Any] = {"name": self.name}
+        config: dict[str, Any] = {"name": self.name} | ({"parts": self.own_parts} if self.own_parts else {})
         for part in self.parts:
             config |= part.to_config()
         return {key: value for key, value in config.items() if key != "sensor_noise_na" or value}
@@ -67,9 +73,8 @@ class Detector:
 
     def _drawn(self, share: Callable[[str], np.ndarray]) -> "Detector":
         response = self.response.drawn(share) if self.response else None
-        return Detector(
-            self.name, self.sensor.drawn(share), response, tuple(n.drawn(share) for n in self.noises)
-        )
+        noises = tuple(noise.drawn(share) for noise in self.noises)
+        return replace(self, sensor=self.sensor.drawn(share), response=response, noises=noises)
 
     def middle(self) -> "Detector":
         """Return the detector drawn once, at the middle of each range, which is what the Bayes filter assumes."""
@@ -77,7 +82,8 @@ class Detector:
 
     def left_out(self) -> list[str]:
         """List, in words, what the state-space form of `middle` lacks."""
-        return [what for part in self.parts for what in part.left_out()]
+        own = [f"detector.parts.{name}" for name in self.own_parts]
+        return [*own, *(what for part in self.parts for what in part.left_out())]
 
     def white_part(self) -> "Detector":
         """Return the Markovian detector within this one, which is all that the paper's filter knows of it."""
@@ -112,6 +118,19 @@ class Detector:
             drawn.response.apply(current, dt_us, out)
         for noise in drawn.noises:
             noise.apply(out, streams, dt_us)
+
+
+def read_own_parts(section: Any) -> dict[str, Any]:
+    """Check the section `detector.parts`, and return its entries by name. A null switches an entry off."""
+    if section is not None and (not isinstance(section, Mapping) or targets.KEY in section):
+        raise QdotError(
+            "each of detector.parts needs a name; write +detector.parts.NAME._target_=module.Class"
+        )
+    return {
+        name: targets.entry(f"detector.parts.{name}", part, or_callable=True)
+        for name, part in (section or {}).items()
+        if part is not None
+    }
 
 
 @cache
@@ -162,5 +181,5 @@ def _noises(keys: dict[str, Any]) -> tuple[Noise, ...]:
         raise QdotError(f"detector.correlated_noise_ar may have at most {_MAX_AUTOREGRESSION} coefficients")
     if keys["recorded_noise"] is None:
         keys = keys | {"recorded_noise_gain": 0.0}
-    parameters = {kind: [keys[field.name] for field in fields(kind)] for kind in KINDS}
+    parameters = {kind: [keys[each.name] for each in fields(kind)] for kind in KINDS}
     return tuple(kind(*values) for kind, values in parameters.items() if values[0])
