@@ -21,9 +21,13 @@ data:
   duration_us: 50
   dt_us: 0.01
   store: null # Train from this Zarr data set, in place of the simulator.
-  # A step has this many traces of full length, over all devices. Null means 160,000 samples, in 8 to 128 traces.
+  # The dot takes this many samples for what the paper's does in one. By default that follows from the prior's rates.
+  time_scale: ${qdot_time_scale:}
+  # A step has this many traces of full length, over all devices. Null means 160,000 samples times the time scale.
   batch_size: null
-  short_samples: 1024 # The short traces that come first have this many samples. With null there are none.
+  # The short traces that come first have this many samples. With null there are none. They do not grow with the
+  # time scale, since a network refuses any trace that is shorter.
+  short_samples: ${qdot_scaled:1024,1024}
   short_batch_size: ${qdot_if:${data.teacher},40,128}
   short_fraction: 0.8 # This share of the steps has short traces, and the rest take all lengths in turn.
   steps_per_batch: 1

@@ -3,6 +3,7 @@
 # longer trace in windows.
 data:
   duration_us: 500
+  time_scale: 1
   short_fraction: 0.86
   teacher: false
 model:

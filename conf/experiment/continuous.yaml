@@ -3,6 +3,7 @@
 defaults:
   - override /prior: continuous
 data:
+  time_scale: 1
   short_samples: 2048
   short_batch_size: 64
   short_fraction: 0.6

@@ -1,5 +1,6 @@
 name: pooled
-frame: 4 # A frame of the first stage has this many samples, and each later stage doubles that.
+# A frame of the first stage has this many samples, and each later stage doubles that.
+frame: ${qdot_scaled:4}
 widths: [16, 32, 32]
 dilations: [[], [1], [1, 2, 4, 8]]
 hidden: 64

@@ -39,6 +39,7 @@ _KEYS = {
     "data": (
         *("duration_us", "dt_us", "store", "batch_size", "steps_per_batch", "soft_targets", "teacher"),
         *("short_samples", "short_batch_size", "short_fraction", "n_validation", "n_test", "num_workers"),
+        "time_scale",
     ),
     "optimizer": ("name", "lr", "adam_lr", "weight_decay", "decay_fraction", "clip_norm"),
 }
@@ -47,7 +48,7 @@ _LOGGER_KEYS = ("name", "project", "entity", "group", "mode", "run_name", "tags"
 _VALIDATIONS = 24
 # The universal network refuses a trace of fewer samples than this, which its coarsest statistic needs.
 _UNIVERSAL_SHORTEST = 256
-# Unless its size is given, a batch of full-length traces holds about this many samples.
+# Unless its size is given, a batch of full-length traces holds about this many samples, times the time scale.
 _BATCH_SAMPLES = 160_000
 # A rank cuts a batch of more samples than this into pieces and accumulates their gradients, to bound the memory.
 _MICRO_BATCH_SAMPLES = 2**20
@@ -89,8 +90,10 @@ class Settings:
             s: checks.whole(f"data.n_{s}", data[f"n_{s}"], at_least=2) for s in ("validation", "test")
         }
         short, batch_size = data["short_samples"], data["batch_size"]
+        self.time_scale = checks.number("data.time_scale", data.get("time_scale", 1), above=0)
         if batch_size is None:
-            batch_size = int(np.clip(_BATCH_SAMPLES // self.n_samples, 8, 128))
+            wanted, fewest = _BATCH_SAMPLES * self.time_scale // self.n_samples, 8 * min(self.time_scale, 1)
+            batch_size = int(np.clip(wanted, max(2, fewest), 128))
         self.schedule = Schedule(
             max_steps=checks.whole("trainer.max_steps", trainer["max_steps"]),
             n_samples=self.n_samples,

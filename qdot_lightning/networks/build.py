@@ -26,4 +26,4 @@ def build_network(settings: Settings, module: nn.Module | None = None) -> Networ
     if name == "universal":
         log_candidates = [np.log(each * settings.dt_us).tolist() for each in settings.prior.candidates]
         return UniversalCNN(log_candidates, settings.parameter_roles, **options)
-    return PooledCNN(shape, joint, **options)
+    return PooledCNN(shape, joint, time_scale=settings.time_scale, **options)

@@ -16,7 +16,7 @@ from torch.nn import functional
 from qdot_lightning.networks.base import Network, full_precision
 from qdot_lightning.networks.leveller import Leveller
 
-# For a trace of this many samples, the head's output is the log-likelihood itself.
+# For a trace of this many samples times the time scale, the head's output is the log-likelihood itself.
 _UNIT_SAMPLES = 1000
 # The freely learnt logits have this weight beside the parabolas.
 _FREE_LOGIT_WEIGHT = 0.02
@@ -67,9 +67,11 @@ class PooledCNN(Network):
         dilations: Sequence[Sequence[int]],
         hidden: int,
         by_length: bool = False,
+        time_scale: float = 1,
     ) -> None:
         super().__init__(shape, joint)
         self.frame, self.stride = frame, frame * 2 ** (len(widths) - 1)
+        self.unit_samples = _UNIT_SAMPLES * time_scale
         self.leveller = Leveller()
         self.entries = nn.ModuleList(
             [Convolution(frame, widths[0], 3), *(Convolution(a, b, 4, stride=2) for a, b in pairwise(widths))]
@@ -111,10 +113,10 @@ class PooledCNN(Network):
                 frames = frames + convolution(frames)
         pooled = self.exit(frames).sum(dim=1, dtype=torch.float32) * (self.stride / n_samples)
         with full_precision(traces.device):
-            return self._head(pooled, n_samples / _UNIT_SAMPLES) * (n_samples / _UNIT_SAMPLES)
+            return self._head(pooled, n_samples / self.unit_samples) * (n_samples / self.unit_samples)
 
     def _head(self, pooled: Tensor, length: float) -> Tensor:
-        """Turn the time-averaged features into logits per `_UNIT_SAMPLES` samples, which is the unit of `length`."""
+        """Turn the time-averaged features into logits per `unit_samples` samples, which is the unit of `length`."""
         features = self.linear(pooled) + functional.silu(self.curved(pooled))
         if self.peaks is None:
             return self.evidence(features)

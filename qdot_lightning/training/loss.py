@@ -15,13 +15,14 @@ _LOG_LIKELIHOOD_FLOOR = -40
 # Beside the teacher's label, that from the jump times has this weight. It holds down the candidates that the teacher
 # does not score.
 _JUMP_LABEL_WEIGHT = 0.02
-# A longer trace's posterior is tempered to that of this many samples, which still spreads over several candidates.
+# A longer trace's posterior is tempered to that of this many samples times the time scale, which still spreads over
+# several candidates.
 _TEMPERED_SAMPLES = 5000
 # The universal network's errors are weighed as in a trace this many times as long, since a bias shows only there.
 _AS_IF_LONGER = 8
 
 
-def losses(network: Network, batch: dict[str, Any]) -> tuple[Tensor, Tensor]:
+def losses(network: Network, batch: dict[str, Any], time_scale: float = 1) -> tuple[Tensor, Tensor]:
     """Return the objective to minimise, and the mean per-parameter cross-entropy that is part of it.
 
     Where the simulator gives the posterior from the true jump times, that is the target. Its mean given
@@ -48,17 +49,17 @@ def losses(network: Network, batch: dict[str, Any]) -> tuple[Tensor, Tensor]:
         return per_parameter, per_parameter
     objective = per_parameter + functional.cross_entropy(logits, joint_target) / len(targets)
     if "taught_candidates" in batch:
-        objective = _JUMP_LABEL_WEIGHT * objective + _taught_loss(logits, batch)
+        objective = _JUMP_LABEL_WEIGHT * objective + _taught_loss(logits, batch, time_scale)
     return objective, per_parameter
 
 
-def _taught_loss(logits: Tensor, batch: dict[str, Any]) -> Tensor:
+def _taught_loss(logits: Tensor, batch: dict[str, Any], time_scale: float = 1) -> Tensor:
     """Return the Kullback-Leibler divergence from the exact posterior, among the teacher's candidates.
 
     A long trace leaves one candidate, and so nothing to learn. Both posteriors are therefore tempered to those of a
     shorter trace, which leaves the optimum where it is.
     """
-    power = min(1, _TEMPERED_SAMPLES / batch["traces"].shape[1])
+    power = min(1, _TEMPERED_SAMPLES * time_scale / batch["traces"].shape[1])
     exact = (power * batch["taught_log_likelihood"]).clamp_min(_LOG_LIKELIHOOD_FLOOR).log_softmax(dim=1)
     ours = (power * logits.gather(1, batch["taught_candidates"])).log_softmax(dim=1)
     return functional.kl_div(ours, exact, reduction="batchmean", log_target=True)

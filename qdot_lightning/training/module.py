@@ -199,7 +199,7 @@ class EstimatorModule(pl.LightningModule):
         return self.network.log_marginals(self.network(traces))
 
     def loss(self, batch: dict[str, Any]) -> tuple[Tensor, Tensor]:
-        return losses(self.network, batch)
+        return losses(self.network, batch, self.settings.time_scale)
 
     def on_train_batch_start(self, batch: dict[str, Any], batch_idx: int) -> None:
         if batch.get("step") != self.global_step:  # Going on would repeat traces.
