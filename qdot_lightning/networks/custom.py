@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.networks.base import Network, standardised
+from qdot_lightning.networks.compiled import named_as_in, uncompiled
 from qdot_lightning.targets import describe_error
 
 # A network no longer matches its signature if a logit differs by more than this share of the largest one. A GPU's
@@ -40,7 +41,7 @@ class CustomNetwork(Network):
 
         The full length is tried first, which also gives lazy layers their sizes.
         """
-        name, expected = type(self.module).__name__, (2, n_outputs)
+        name, expected = type(uncompiled(self.module)).__name__, (2, n_outputs)
         if next(self.parameters(), None) is None:
             raise QdotError(f"{name} has no weights to train; give it a layer")
         for number, n_samples in enumerate(sorted(lengths, reverse=True)):
@@ -63,7 +64,7 @@ class CustomNetwork(Network):
         A network whose answers are random has no signature, and gives None.
         """
         own = copy.deepcopy(self.state_dict())
-        self.load_state_dict(weights)
+        self.load_state_dict(named_as_in(self, weights))
         first, second = self._probe_logits(n_samples), self._probe_logits(n_samples)
         self.load_state_dict(own)
         return first if torch.allclose(first, second, rtol=1e-4, atol=1e-5) else None

@@ -16,6 +16,7 @@ from qdot_lightning.data.fingerprint import standardise
 from qdot_lightning.errors import QdotError
 from qdot_lightning.networks.base import Network
 from qdot_lightning.networks.build import build_network
+from qdot_lightning.networks.compiled import named_as_in
 from qdot_lightning.networks.custom import CustomNetwork
 from qdot_lightning.physics.threads import thread_map
 from qdot_lightning.training.record import Record, damaged, read_record
@@ -116,7 +117,7 @@ def restore_network(record: Record, allow: targets.Allow, module: nn.Module | No
         # may hold tensors that are not saved.
         with nullcontext() if custom else torch.device("meta"):
             network = build_network(record.settings, module)
-        network.load_state_dict(record.weights, assign=not custom)
+        network.load_state_dict(named_as_in(network, record.weights), assign=not custom)
         require_same_code(record, network)
     except (ValueError, TypeError, AttributeError, RuntimeError) as error:
         if not custom:

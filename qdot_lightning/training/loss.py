@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from qdot_lightning.networks.base import Network, marginalise
+from qdot_lightning.networks.compiled import uncompiled
 from qdot_lightning.networks.universal import UniversalCNN
 
 # A log-likelihood, relative to the best, is raised to at least this. That keeps slow denormal numbers out of the
@@ -29,8 +30,8 @@ def losses(network: Network, batch: dict[str, Any], time_scale: float = 1) -> tu
     the trace is the true posterior, as a one-hot label's is, but it is far less noisy. A joint network
     also pays the joint cross-entropy, which is what lets evidence add up over time.
     """
-    if isinstance(network, UniversalCNN):
-        return _counting_losses(network, batch)
+    if isinstance(counting := uncompiled(network), UniversalCNN):
+        return _counting_losses(counting, batch)
     logits, classes = network(batch["traces"]), batch["classes"]
     if "jump_log_likelihood" in batch:
         log_likelihood = batch["jump_log_likelihood"].clamp_min(_LOG_LIKELIHOOD_FLOOR)

@@ -18,6 +18,7 @@ from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
 from qdot_lightning.networks.base import Network, full_precision, standardised
 from qdot_lightning.networks.build import build_network
+from qdot_lightning.networks.compiled import named_as_in, uncompiled
 from qdot_lightning.networks.custom import CustomNetwork
 from qdot_lightning.training import rundir
 from qdot_lightning.training.checkpoint import restore_network
@@ -72,14 +73,16 @@ class EstimatorModule(pl.LightningModule):
 
     def _adopt(self, network: nn.Module | None) -> Network:
         """Return the network to train. A user's own is named in the config, which a checkpoint will need."""
-        if isinstance(network, CustomNetwork):  # It comes from `load_checkpoint`, which freezes it.
-            network = network.module.train().requires_grad_(True)
-        elif isinstance(network, Network):
+        given = None if network is None else uncompiled(network)
+        if isinstance(given, CustomNetwork):  # It comes from `load_checkpoint`, which freezes it.
+            network = given.module.train().requires_grad_(True)
+            given = uncompiled(network)
+        elif isinstance(given, Network):
             raise QdotError(
                 "to start from one of our networks, put init=CHECKPOINT in the config; drop network="
             )
         built = build_network(self.settings, network)
-        name = f"{type(network).__module__}.{type(network).__qualname__}"
+        name = f"{type(given).__module__}.{type(given).__qualname__}"
         if network is not None and self.settings.config["model"].get(targets.KEY) != name:
             self.settings = Settings(self.settings.config | {"model": {"name": "custom", targets.KEY: name}})
         return built
@@ -87,7 +90,7 @@ class EstimatorModule(pl.LightningModule):
     def take_weights(self, record: Record) -> None:
         """Load a checkpoint's weights, and go on with traces that those weights have not seen."""
         try:
-            self.network.load_state_dict(record.weights)
+            self.network.load_state_dict(named_as_in(self.network, record.weights))
         except RuntimeError as error:
             raise QdotError(f"{record.path} has another model or number of classes; match them") from error
         self._next_trace = record.next_trace
@@ -179,9 +182,9 @@ class EstimatorModule(pl.LightningModule):
             "stopped": bool(self.trainer.should_stop),
             "hardware": describe_hardware(self.trainer),
         }
-        if isinstance(self.network, CustomNetwork):
+        if isinstance(network := uncompiled(self.network), CustomNetwork):
             weights = network_weights(checkpoint)  # A callback may have put in weights of its own.
-            checkpoint["signature"] = self.network.signature(self.settings.n_samples, weights)
+            checkpoint["signature"] = network.signature(self.settings.n_samples, weights)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint.get("format") != HEADER["format"]:
