@@ -38,11 +38,11 @@ data:
   n_test: 4000
   num_workers: 0
 
-optimizer:
+optimizer: # +optimizer._target_=module.Class brings any other, which keeps its own defaults.
   name: muon # The other choice is adam.
-  lr: ${qdot_if:${data.teacher},0.012,0.02}
+  lr: ${qdot_if:${oc.select:optimizer._target_,null},null,${qdot_if:${data.teacher},0.012,0.02}}
   adam_lr: 0.003 # Beside muon, Adam trains the biases and small layers at this rate.
-  weight_decay: 0.01
+  weight_decay: ${qdot_if:${oc.select:optimizer._target_,null},null,0.01}
   decay_fraction: 0.8 # The learning rate falls to zero over this share of the steps. With 0 it is constant.
   clip_norm: 1.0
 

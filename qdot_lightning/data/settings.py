@@ -41,8 +41,8 @@ _KEYS = {
         *("short_samples", "short_batch_size", "short_fraction", "n_validation", "n_test", "num_workers"),
         "time_scale",
     ),
-    "optimizer": ("name", "lr", "adam_lr", "weight_decay", "decay_fraction", "clip_norm"),
 }
+_OPTIMIZER_KEYS = ("name", "lr", "adam_lr", "weight_decay", "decay_fraction", "clip_norm")
 _LOGGER_KEYS = ("name", "project", "entity", "group", "mode", "run_name", "tags")
 # Unless told how often to validate, a run validates at most this many times.
 _VALIDATIONS = 24
@@ -192,10 +192,14 @@ class Settings:
             )
 
     def _check_optimizer(self, optimizer: Mapping[str, Any]) -> None:
-        if checks.one_of("optimizer.name", optimizer["name"], ("muon", "adam")) == "muon":
-            checks.number("optimizer.adam_lr", optimizer["adam_lr"], above=0)
-        checks.number("optimizer.lr", optimizer["lr"], above=0)
-        checks.number("optimizer.weight_decay", optimizer["weight_decay"], at_least=0)
+        if targets.KEY in optimizer:  # The class itself checks its keys.
+            targets.entry("optimizer", optimizer)
+        else:
+            checks.known_keys("optimizer", optimizer, _OPTIMIZER_KEYS)
+            if checks.one_of("optimizer.name", optimizer["name"], ("muon", "adam")) == "muon":
+                checks.number("optimizer.adam_lr", optimizer["adam_lr"], above=0)
+            checks.number("optimizer.lr", optimizer["lr"], above=0)
+            checks.number("optimizer.weight_decay", optimizer["weight_decay"], at_least=0)
         _fraction("optimizer.decay_fraction", optimizer["decay_fraction"])
         if optimizer["clip_norm"] is not None:
             checks.number("optimizer.clip_norm", optimizer["clip_norm"], above=0)

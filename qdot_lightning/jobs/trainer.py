@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar
+from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar, StochasticWeightAveraging
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
@@ -44,6 +44,11 @@ def _build(key: str, entry: dict[str, Any], kind: type) -> Any:
 
 def _callback(name: str, entry: dict[str, Any], folder: Path) -> pl.Callback:
     callback = _build(f"callbacks.{name}", entry, pl.Callback)
+    if isinstance(callback, StochasticWeightAveraging):
+        raise QdotError(
+            f"callbacks.{name} would average the weights only after best.ckpt is written; "
+            "use pytorch_lightning.callbacks.WeightAveraging, whose average is validated and saved"
+        )
     if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
         # A folder of its own keeps it away from best.ckpt and last.ckpt.
         callback.dirpath = str((folder / "checkpoints" / name).resolve())

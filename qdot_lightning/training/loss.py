@@ -1,11 +1,14 @@
 """The networks learn by minimising these losses."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
+from qdot_lightning import targets
+from qdot_lightning.errors import QdotError
 from qdot_lightning.networks.base import Network, marginalise
 from qdot_lightning.networks.compiled import uncompiled
 from qdot_lightning.networks.universal import UniversalCNN
@@ -23,6 +26,26 @@ _TEMPERED_SAMPLES = 5000
 _AS_IF_LONGER = 8
 
 
+class OwnLoss(nn.Module):
+    """An `OwnLoss` holds the loss that a config names, and names it in every error."""
+
+    def __init__(self, entry: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.label, self.function = f"loss ({targets.name_of(entry)})", targets.build_callable("loss", entry)
+        if any(weight.requires_grad for weight in self.parameters()):
+            raise QdotError(f"{self.label} has weights, which would not be trained; put them in the network")
+
+    def forward(self, network: Network, batch: dict[str, Any]) -> Tensor:
+        try:
+            value = self.function(network, batch)
+        except Exception as error:  # A user's code may raise anything.
+            raise QdotError(f"{self.label} failed ({targets.describe_error(error)})") from error
+        if not (torch.is_tensor(value) and value.ndim == 0 and value.requires_grad):
+            got = " ".join(repr(value).split())
+            raise QdotError(f"{self.label} must return one number as a tensor with a gradient, got {got:.60}")
+        return value
+
+
 def losses(network: Network, batch: dict[str, Any], time_scale: float = 1) -> tuple[Tensor, Tensor]:
     """Return the objective to minimise, and the mean per-parameter cross-entropy that is part of it.
 
@@ -35,20 +58,20 @@ def losses(network: Network, batch: dict[str, Any], time_scale: float = 1) -> tu
     logits, classes = network(batch["traces"]), batch["classes"]
     if "jump_log_likelihood" in batch:
         log_likelihood = batch["jump_log_likelihood"].clamp_min(_LOG_LIKELIHOOD_FLOOR)
-        targets, joint_target = (
+        labels, joint_label = (
             [t.exp() for t in marginalise(log_likelihood, network.shape)],
             log_likelihood.softmax(dim=1),
         )
     else:
-        targets = [functional.one_hot(c, n) for c, n in zip(classes.T, network.shape, strict=True)]
-        joint_target = classes[:, 0]
+        labels = [functional.one_hot(c, n) for c, n in zip(classes.T, network.shape, strict=True)]
+        joint_label = classes[:, 0]
         for column, size in zip(classes.T[1:], network.shape[1:], strict=True):
-            joint_target = joint_target * size + column
-    pairs = zip(targets, network.log_marginals(logits), strict=True)
-    per_parameter = -torch.stack([(target * log_p).sum(dim=1) for target, log_p in pairs]).mean()
+            joint_label = joint_label * size + column
+    pairs = zip(labels, network.log_marginals(logits), strict=True)
+    per_parameter = -torch.stack([(label * log_p).sum(dim=1) for label, log_p in pairs]).mean()
     if not network.joint:
         return per_parameter, per_parameter
-    objective = per_parameter + functional.cross_entropy(logits, joint_target) / len(targets)
+    objective = per_parameter + functional.cross_entropy(logits, joint_label) / len(labels)
     if "taught_candidates" in batch:
         objective = _JUMP_LABEL_WEIGHT * objective + _taught_loss(logits, batch, time_scale)
     return objective, per_parameter

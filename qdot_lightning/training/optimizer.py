@@ -6,7 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
+from qdot_lightning import targets
+from qdot_lightning.errors import QdotError
+
+# A user's optimiser is not given these keys of its section, which are for the rest of the training.
+_NOT_ARGUMENTS = ("name", "adam_lr", "decay_fraction", "clip_norm")
 # A layer with fewer outputs than this is better left to Adam, since each of them has a scale of its own.
 _FEWEST_OUTPUTS = 16
 
@@ -60,7 +66,19 @@ def _orthogonalise(matrices: Tensor) -> Tensor:
     return x
 
 
+def _build_own(key: str, entry: Mapping[str, Any], first: Any, kind: type) -> Any:
+    """Call the target of the config's entry under `key` with `first` and its keys, and require a `kind` of it."""
+    built = targets.instantiate({**entry, "_args_": [first, *entry.get("_args_", ())], "_partial_": False})
+    if not isinstance(built, kind):
+        raise QdotError(f"{key} must be a torch {kind.__name__}, and {entry[targets.KEY]} gives none")
+    return built
+
+
 def build_optimizer(network: nn.Module, config: Mapping[str, Any], clipped: bool) -> torch.optim.Optimizer:
+    if targets.KEY in config:
+        unset = [key for key in ("lr", "weight_decay") if config.get(key) is None]
+        entry = {key: value for key, value in config.items() if key not in (*_NOT_ARGUMENTS, *unset)}
+        return _build_own("optimizer", entry, list(network.parameters()), torch.optim.Optimizer)
     if config["name"] == "adam":
         # Fused Adam needs no copies of the paper's 410 million weights, but Lightning cannot clip its gradients.
         return torch.optim.AdamW(
@@ -82,6 +100,21 @@ def build_optimizer(network: nn.Module, config: Mapping[str, Any], clipped: bool
         betas=(0.9, 0.99),
         foreach=True,
     )
+
+
+def build_own_scheduler(optimizer: torch.optim.Optimizer, entry: Mapping[str, Any]) -> Any:
+    """Return Lightning's description of a user's scheduler.
+
+    It is stepped after each learning step or, if it waits for a plateau, after each validation with its loss.
+    """
+    scheduler = _build_own("scheduler", entry, optimizer, LRScheduler)
+    if isinstance(scheduler, ReduceLROnPlateau):
+        return {"scheduler": scheduler, "interval": "epoch", "monitor": "validation/loss"}
+    return {"scheduler": scheduler, "interval": "step"}
+
+
+class OurSchedule(LambdaLR):
+    """This scheduler follows `rate_factor`. Its class tells it from a user's, whose rates must be left alone."""
 
 
 def rate_factor(step: int, max_steps: int, decay_fraction: float) -> float:

@@ -9,6 +9,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from qdot_lightning.data.own_batches import is_ours
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.training.scores import METRICS, Scores
@@ -67,9 +68,14 @@ class Tally:
                 f"the loss diverged by step {trainer.global_step} ({kept}); start a run with a lower optimizer.lr"
             )
 
-    def add_answers(self, batch: dict[str, Any], log_marginals: list[Tensor]) -> None:
+    def add_answers(self, trainer: pl.Trainer, batch: dict[str, Any], log_marginals: list[Tensor]) -> None:
         """Keep the posteriors of a validation or test batch until `score` is called."""
-        columns = [batch["indices"], batch["parameters"], *log_marginals]
+        if is_ours(batch):
+            indices = batch["indices"]
+        else:  # A user's traces are numbered as they come, with the ranks taking turns.
+            places = sum(len(kept[0]) for kept in self._answers) + torch.arange(len(batch["traces"]))
+            indices = places * trainer.world_size + trainer.global_rank
+        columns = [indices, batch["parameters"], *log_marginals]
         self._answers.append([column.cpu().numpy() for column in columns])
 
     def score(self, trainer: pl.Trainer, prior: Prior) -> Scores:
