@@ -45,6 +45,8 @@ nav:
       - docs/training.md
       - docs/sweeps.md
       - docs/your-own-network.md
+      - docs/your-own-physics.md
+      - docs/your-own-training.md
   - Python:
       - docs/python.md
       - docs/reference.md

@@ -4,6 +4,9 @@ python benchmarks/network_coverage.py [--traces 200] [--out runs/coverage] [--no
 
 It trains one network for each case, unless --out holds it already. The case `recorded` needs --noise, a recording
 with no jumps: its first two thirds go into the training traces, and the rest into the test traces.
+
+Any other finished run within --out is a case too. If its detector has a user's parts, name them with --allow. The
+filter is then told the detector that `qdot.calibrate` measures on a long validation trace.
 """
 
 import argparse
@@ -17,6 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import qdot_lightning as qdot
+from qdot_lightning import targets
+from qdot_lightning.data import own_code
 from qdot_lightning.io.readers import read_traces
 from qdot_lightning.physics.presets import load_detector
 from qdot_lightning.physics.simulator import Simulation
@@ -28,6 +33,7 @@ CASES = {
     "recorded": ("detector.shot_noise=false", "detector.name=recorded"),
 }
 _RECORDED_NA = 0.35  # the recording's rms, beside a step of 1 nA
+_CALIBRATION_SAMPLES = 50_000
 
 
 class Answers(NamedTuple):
@@ -80,18 +86,22 @@ def answers(made: Simulation, **options: Any) -> Answers:
 
 
 def report(name: str, options: argparse.Namespace) -> None:
-    overrides, folder, noise = list(CASES[name]), options.out / name, None
+    overrides, folder, noise = list(CASES.get(name, ())), options.out / name, None
     if name == "recorded":
         noise = np.asarray(read_traces(options.noise).traces[0], dtype=float)
         noise = np.split((noise - noise.mean()) * _RECORDED_NA / noise.std(), [2 * len(noise) // 3])
         options.out.mkdir(parents=True, exist_ok=True)
         np.save(options.out / "noise.npy", noise[0])
         overrides.append(f"detector.recorded_noise={json.dumps(str(options.out / 'noise.npy'))}")
-    if not (folder / "metrics.json").exists():
+    if name in CASES and not (folder / "metrics.json").exists():
         qdot.train(*overrides, *options.overrides, f"resume={folder}")
     [run], network = qdot.load_runs(folder), qdot.load_checkpoint(folder)
     settings, detector = network.settings, network.config["detector"]
-    simulator = settings.simulator
+    targets.require_allowed(folder, own_code.entries(network.config), options.allow)
+    simulator = own_code.simulator_of(network.config)
+    if settings.has_own_code:
+        long = simulator.simulate(range(1), _CALIBRATION_SAMPLES, split="validation").traces
+        detector = qdot.calibrate(long, dt_s=settings.dt_us * 1e-6, system=settings.system)["detector"]
     if noise:
         simulator = replace(simulator, detector=load_detector(detector | {"recorded_noise": noise[1]}))
     methods = {"network": {"checkpoint": network}, "fit": {"system": settings.system}}
@@ -110,6 +120,7 @@ def main() -> None:
     parser.add_argument("--traces", type=int, default=200)
     parser.add_argument("--out", type=Path, default=Path("runs/coverage"))
     parser.add_argument("--noise", type=Path)
+    parser.add_argument("--allow", action="append", help="a class that a run may import")
     parser.add_argument("--overrides", nargs="+", default=[], help="for each training")
     options = parser.parse_args()
     if "recorded" in options.cases and not options.noise:
