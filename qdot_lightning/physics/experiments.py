@@ -81,7 +81,7 @@ def simulate_under(
             f"the system {system.name} has no stages to set the length of a trace; give duration_us"
         )
     totals_us = durations_us.sum(axis=1).tolist() if duration_us is None else [duration_us] * count
-    lengths = np.array([simulator.n_samples(each, "duration_us") for each in totals_us])
+    lengths = np.array([simulator.sampling.n_samples(each, "duration_us") for each in totals_us])
     made = simulator.simulate(
         range(count), int(lengths.max()), parameters=theta, threads=None, durations_us=durations_us
     )

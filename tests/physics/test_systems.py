@@ -161,6 +161,7 @@ def test_the_built_in_systems_never_change():
         "detuned": "4c8b4fc0",
         "double_dot": "1e028ca4",
         "driven": "ed93a38a",
+        "driven_2pi": "3c3d77be",
         "fermi": "f8aa6027",
         "spin_readout": "4808cc26",
         "spin_t1": "720f5273",

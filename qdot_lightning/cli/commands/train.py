@@ -8,7 +8,7 @@ HELP = """usage: qdot train [-m] [--config-dir DIR] [--allow MODULE.CLASS] [OVER
 Train a network. With -m, train one for each combination of comma-separated values.
 
 groups:
-  system=driven|telegraph|detuned|double_dot|blockade|spin_readout|thermal_readout|FILE.yaml
+  system=driven|driven_2pi|telegraph|detuned|double_dot|blockade|spin_readout|thermal_readout|FILE.yaml
   prior=grid|continuous
   detector=markovian|non_markovian|faint|realistic|FILE.yaml
   model=pooled|paper|custom
@@ -21,6 +21,8 @@ keys:
   --cfg job prints all of them
 your own:
   model=custom model._target_=my_nets.Net +model.width=64
+  +detector.parts.NAME._target_=MODULE.CLASS  +simulator._target_=MODULE.CLASS
+  +optimizer._target_=MODULE.CLASS  +scheduler._target_=MODULE.CLASS  +loss._target_=MODULE.CLASS
   +callbacks.NAME._target_=MODULE.CLASS  +logger.NAME._target_=MODULE.CLASS  +trainer.FLAG=VALUE
   --config-dir DIR adds your config files; --allow lets a resumed run import a class that it names
 

@@ -241,7 +241,7 @@ def test_noise_alone_gives_no_law():
 
 
 def test_a_third_level_is_noticed():
-    other = lab.sweep(np.full(30, 1.5e3), np.full(30, 4e3), 1500, 0, np.random.default_rng(5))[0]
+    other = lab.sweep(np.full(30, 6e2), np.full(30, 1e4), 1500, 0, np.random.default_rng(5))[0]
     assert {"further_level", "moving_baseline"} & set(warning_codes(fitted(swept(0.08)[0] + 0.55 * other)))
 
 

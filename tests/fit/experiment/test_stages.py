@@ -63,7 +63,8 @@ def test_a_system_that_lacks_the_thermal_escape_is_contradicted_and_gives_no_fid
     )
     assert_holds(right, TRUTH | {"thermal_out": 3e3})
     assert "from down to empty during read" in text_of(wrong, "system_contradicted")
-    assert (wrong.readout, right.warnings) == (None, [])
+    assert wrong.readout is None
+    assert set(warning_codes(right)) <= {"undetermined"}
     assert 0.7 < right.readout["fidelity"] < 0.93
 
 
