@@ -10,10 +10,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
+import torch
 import zarr
-from support import FIXTURES
+from support import FIXTURES, TINY
 
-from qdot_lightning import estimate, load_checkpoint, load_runs, report, simulate
+from qdot_lightning import (
+    EstimatorModule,
+    TraceDataModule,
+    compose,
+    estimate,
+    load_checkpoint,
+    load_runs,
+    report,
+    simulate,
+)
 
 V2 = FIXTURES / "v2"
 EXPECTED = np.load(V2 / "expected.npz")
@@ -71,3 +82,32 @@ def test_a_system_file_with_laws_and_stages_simulates_the_traces_that_it_did():
     made = simulate(system=FIXTURES / "v3/experiment.yaml", conditions=conditions, duration_us=None)
     assert made.traces == pytest.approx(np.load(FIXTURES / "v3/experiment.npy"), abs=1e-4, nan_ok=True)
     assert made.parameters[:, -1] == pytest.approx(0.1 * np.array([1, 4]) / (1 + np.exp([-2, -4])))
+
+
+def test_a_plain_trainer_resumes_a_checkpoint_from_before_the_time_scale_with_the_same_overrides():
+    overrides = [
+        *TINY,
+        "system=telegraph",
+        "prior.gamma_in=[0.1,0.2]",
+        "prior.gamma_out=[0.1,0.2]",
+        "data.short_samples=null",
+    ]
+
+    def trained(steps, *more, **options):
+        config = compose(*overrides, *more)
+        trainer = pl.Trainer(
+            max_steps=steps, logger=False, enable_checkpointing=False, enable_progress_bar=False
+        )
+        trainer.fit(module := EstimatorModule(config), TraceDataModule(config), **options)
+        return trainer, module
+
+    assert compose(*overrides)["data"]["time_scale"] == 4
+    trained(2, "data.time_scale=1")[0].save_checkpoint("new.ckpt")
+    stored = torch.load("new.ckpt", weights_only=True)
+    del stored["hyper_parameters"]["config"]["data"]["time_scale"]
+    torch.save(stored | {"format_version": 2}, "old.ckpt")
+    resumed, expected = (
+        trained(4, ckpt_path="old.ckpt")[1],
+        trained(4, "data.time_scale=1", ckpt_path="new.ckpt")[1],
+    )
+    torch.testing.assert_close(resumed.state_dict(), expected.state_dict(), rtol=0, atol=0)

@@ -70,6 +70,12 @@ class TraceDataModule(pl.LightningDataModule):
         trainer.accumulate_grad_batches = self.settings.accumulation(trainer.world_size)
         trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
+    def restart(self, settings: Settings) -> None:
+        """Take other sizes of the batches, after `setup` and before the first of them is drawn."""
+        self.settings, self._workers = settings, Workers(Batches(self.source, settings), settings.num_workers)
+        if self.trainer is not None and self.trainer.state.fn == "fit":
+            self.trainer.accumulate_grad_batches = settings.accumulation(self.trainer.world_size)
+
     def require_enough(self, world_size: int) -> None:
         """Raise an error unless the validation and test splits each have two traces, and one for each device."""
         if min(self.sizes.values()) < max(2, world_size):

@@ -287,7 +287,10 @@ class Settings:
         if self.config["data"]["store"] is not None:
             from qdot_lightning.io.store import open_store
 
-            return StoredSource(open_store(str(self.config["data"]["store"])), self.prior, self.seed)
+            has_stages = self.system is not None and bool(self.system.stages)
+            return StoredSource(
+                open_store(str(self.config["data"]["store"])), self.prior, self.seed, has_stages
+            )
         if self._maker is None:
             raise QdotError(
                 "the config has neither a detector to simulate nor a data.store; "

@@ -91,7 +91,9 @@ class StoredSource:
     that starts from another's weights is never tested on rows that those weights have seen.
     """
 
-    def __init__(self, store: "Store", prior: Prior, seed: int) -> None:
+    def __init__(self, store: "Store", prior: Prior, seed: int, from_start: bool = False) -> None:
+        """A shorter trace is cut from anywhere in a row, unless it must come `from_start`, as one with stages must."""
+        self._from_start = from_start
         names = store.parameter_names or prior.names
         if sorted(names) != sorted(prior.names) or store.parameters.shape[1] != len(names):
             held = ", ".join(store.parameter_names or [f"{store.parameters.shape[1]} unnamed parameters"])
@@ -129,7 +131,7 @@ class StoredSource:
         if split == "train":
             rows = np.array([self._training_row(index) for index in indices])
             uniform = Streams(self._seed, split, indices).uniform(Purpose.CROP, 1)[:, 0]
-            starts = (uniform * (self._store.n_samples - n_samples + 1)).astype(int)
+            starts = (uniform * (self._store.n_samples - n_samples + 1)).astype(int) * (not self._from_start)
         else:
             rows = self._rows[split][indices]
         traces = np.empty((len(rows), n_samples), dtype=np.float32)

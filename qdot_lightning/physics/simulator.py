@@ -66,6 +66,9 @@ class Sampling:
     @classmethod
     def from_config(cls, config: Mapping[str, Any], owner: System | Sequence[str]) -> "Sampling":
         """Read a config. The parameters are those of a system, or are given by name."""
+        if isinstance(owner, System):
+            owner.require_no_laws()
+            _ = owner.durations_us  # This refuses a stage whose length is a condition.
         return cls(
             Prior.from_config(config["prior"], owner),
             checks.number("data.dt_us", config["data"]["dt_us"], above=0),
@@ -103,8 +106,6 @@ class Simulator:
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Simulator":
         system = system_from_config(config["system"])
-        system.require_no_laws()
-        _ = system.durations_us  # This refuses a stage whose length is a condition.
         sampling = Sampling.from_config(config, system)
         return cls(
             system, sampling.prior, Detector.from_config(config["detector"]), sampling.dt_us, sampling.seed

@@ -247,6 +247,8 @@ class EstimatorModule(pl.LightningModule):
         if own_batches.has_own_traces(config) and not self._data:
             self.settings = own_batches.for_own_traces(self.settings)
             self._fingerprints = checkpoint["fingerprints"]
+        if "time_scale" not in config["data"] and self.settings.time_scale != 1:
+            self._leave_time_scale(config)
         sections = (*_TRACE_SECTIONS, *_LEARNING_SECTIONS) if fitting else _CLASS_SECTIONS
         self._require_same(str(self.trainer.ckpt_path), config, (*sections, "model"))
         checkpoint["state_dict"] = named_as_in(self, checkpoint["state_dict"])
@@ -254,6 +256,23 @@ class EstimatorModule(pl.LightningModule):
         self._next_trace = self._first_trace + self.settings.schedule.indices_used(checkpoint["global_step"])
         if fitting and self._data:
             begin_an_epoch(checkpoint)
+
+    def _leave_time_scale(self, stored: dict[str, Any]) -> None:
+        """Go back to the unscaled recipe for a checkpoint of version 1 or 2, whose config is `stored`.
+
+        The overrides that made it now give a scaled recipe, and must still resume it.
+        """
+
+        def unscaled(own: dict[str, Any]) -> Settings:
+            data = own["data"] | {"time_scale": 1, "short_samples": stored["data"]["short_samples"]}
+            model = own["model"] | {key: stored["model"][key] for key in {"frame"} & stored["model"].keys()}
+            return Settings(own | {"data": data, "model": model})
+
+        self.settings = unscaled(self.settings.config)
+        if not isinstance(uncompiled(self.network), CustomNetwork):
+            self.network = build_network(self.settings, None)
+        if self._data:
+            self._data.restart(unscaled(self._data.settings.config))
 
     def forward(self, traces: Tensor) -> list[Tensor]:
         """Return each parameter's log-probabilities, (n, classes)."""
