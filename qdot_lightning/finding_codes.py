@@ -228,6 +228,9 @@ _NOTES = {
         "The step between the levels changes along the trace or the sweep, and was followed."
     ),
     "offset_slides": _note("The sensor's offset moves from trace to trace, and was followed."),
+    "needs_bins": _note(
+        "The trace is one of a sweep, and has too few jumps alone. `--bins` or a law lets it count."
+    ),
     "upper_limit": _note("A rate cannot be told from zero, and is far below the others."),
     "not_derived": _note(
         "A derived quantity is left out, since a condition that it needs has no single value."

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit import Fit, fit_trace, fit_with_conditions, pooled_task
+from qdot_lightning.fit.task import FitTask
 from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Estimate
 
@@ -35,11 +36,34 @@ class Batch:
         return len(self.traces)
 
 
+@dataclass(frozen=True)
+class PooledTraces:
+    """These traces, of any lengths, are to be estimated together. `times` and `threads` are as in a `Batch`.
+
+    Each of the `conditions` has a value for each trace. A plot is to show any law over `n_bins` bins.
+    """
+
+    traces: Sequence[np.ndarray]
+    dt_s: float
+    times: Sequence[np.ndarray | None]
+    threads: int = 1
+    conditions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    n_bins: int | None = None
+
+    def task(self, system: System, occupied: str) -> FitTask:
+        return pooled_task(self.traces, self.dt_s, system, occupied, None, self.times)
+
+    def fit(self, system: System, occupied: str) -> Fit:
+        """Fit a system that has conditions or stages."""
+        return fit_with_conditions(self.task(system, occupied), self.conditions, self.n_bins, self.threads)
+
+
 def fit_row(batch: Batch, row: int, system: System | None, occupied: str, levels: int | None = None) -> Fit:
     """Fit one trace of a batch. If `system` is None, the fit chooses one."""
     if system and system.is_experiment:
-        task = pooled_task([batch.traces[row]], batch.dt_s, system, occupied, levels, [batch.times[row]])
-        return fit_with_conditions(task, {}, None, batch.threads)
+        return PooledTraces([batch.traces[row]], batch.dt_s, [batch.times[row]], batch.threads).fit(
+            system, occupied
+        )
     return fit_trace(
         batch.traces[row],
         batch.dt_s,
@@ -74,16 +98,8 @@ class Method(ABC):
     def __call__(self, batch: Batch) -> list[Outcome]:
         """Return an outcome for each trace of a batch that has passed `require_usable`."""
 
-    def pooled(
-        self,
-        traces: Sequence[np.ndarray],
-        dt_s: float,
-        times: Sequence[np.ndarray | None],
-        conditions: Mapping[str, np.ndarray],
-        n_bins: int | None,
-        threads: int,
-    ) -> Outcome:
-        """Return one outcome for all the traces. `conditions` have a value for each, and a law is shown in `n_bins`."""
+    def pooled(self, pool: PooledTraces) -> Outcome:
+        """Return one outcome for all the traces."""
         raise NotImplementedError
 
     def require_usable(self, n_samples: int, dt_s: float) -> None:  # noqa: B027

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.estimators.base import Method
+from qdot_lightning.estimators.base import Method, PooledTraces
 from qdot_lightning.estimators.batches.conditions import SweptByTrace, binned_quantity, conditions_of
 from qdot_lightning.estimators.batches.cut import NUMBER, TIME
 from qdot_lightning.estimators.batches.stream import READ_SAMPLES, Answer, Answers, Trace, swept_at
@@ -76,9 +76,11 @@ class _Pool:
             np.cumsum([is_new_file | (is_new_trace if self.has_windows else True), is_new_file], axis=1) - 1
         )
 
-    def arguments(self, chosen: np.ndarray) -> tuple[list[np.ndarray], float, list[np.ndarray | None]]:
-        """Return the samples of the `chosen` traces, their time step and their times."""
-        return [self.traces[n].samples for n in chosen], self.dt_s, [self.traces[n].times for n in chosen]
+    def of(self, chosen: np.ndarray, threads: int) -> PooledTraces:
+        traces = [self.traces[n] for n in chosen]
+        return PooledTraces(
+            [each.samples for each in traces], self.dt_s, [each.times for each in traces], threads
+        )
 
     def answer(self, estimate: Estimate, fit: Fit | None, chosen: np.ndarray, explained: set[str]) -> Answer:
         """Label an estimate of the `chosen` traces, which has allowed for the swept quantities named `explained`."""
@@ -142,7 +144,9 @@ def _by_window(pool: _Pool, method: Method, pooling: Pooling) -> Iterator[Answer
     for window in np.unique(windows):
         chosen = np.flatnonzero(windows == window)
         conditions = {name: own[chosen] for name, own in values.items()}
-        estimate, fit = method.pooled(*pool.arguments(chosen), conditions, pooling.bins, pooling.threads)
+        estimate, fit = method.pooled(
+            replace(pool.of(chosen, pooling.threads), conditions=conditions, n_bins=pooling.bins)
+        )
         estimate = estimate.with_findings([*notes, *estimate.findings])
         if are_apart:
             estimate = replace(estimate, swept=pool.swept[chosen[0]]["swept"])
@@ -164,7 +168,7 @@ def _by_bin(pool: _Pool, method: Method, pooling: Pooling) -> Iterator[Answer]:
     bins = bins_of(values, pooling.bins)
     explained = {NUMBER, *(each for each in pool.swept_by_name[0] if _follows(pool, each, {name: values}))}
     for number, fit in enumerate(
-        method.in_bins(*pool.arguments(np.arange(len(bins))), bins, values, pooling.threads)
+        method.in_bins(pool.of(np.arange(len(bins)), pooling.threads), bins, values)
     ):
         chosen = np.flatnonzero(bins == number)
         swept = {"name": name, "unit": unit, "value": float(values[chosen].mean())}

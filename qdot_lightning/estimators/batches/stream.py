@@ -170,19 +170,28 @@ def _labelled(task: _Work, row: int, outcome: Outcome, n_sources: int) -> Answer
     findings += [
         each for each in outcome.estimate.findings if not (task.batch.pulsed and each.code == "pulsed")
     ]
-    # A sweep repeats no experiment.
-    if max(count, n_sources) >= _MANY and not (recording.swept or task.batch.pulsed):
-        findings += _advice_to_pool(outcome.estimate)
+    if max(count, n_sources) >= _MANY and not task.batch.pulsed and not _has_windows(recording):
+        findings += _advice_to_pool(outcome.estimate, is_sweep=bool(recording.swept))
     estimate = replace(outcome.estimate, source=recording.source, index=index, **swept_at(recording, index))
     trace = Trace.of(recording, index, task.batch.traces[row])
     return Answer(estimate.with_findings(findings), [trace], outcome.fit, count)
 
 
-def _advice_to_pool(estimate: Estimate) -> list[Finding]:
+def _has_windows(recording: Recording) -> bool:
+    return recording.starts_s is not None and bool(np.ptp(recording.starts_s))
+
+
+def _advice_to_pool(estimate: Estimate, is_sweep: bool) -> list[Finding]:
     few_events = any(each.code == "few_events" for each in estimate.findings)
     short_and_doubtful = bool(estimate.warnings) and estimate.n_samples < _SHORT
     if estimate.method != "fit" or not (few_events or short_and_doubtful):
         return []
+    if is_sweep:  # A sweep repeats no experiment, so plain pooling would be wrong.
+        text = (
+            "the trace says little alone, and the rates of those beside it that do show jumps are too high; "
+            f"{option('bins')} or a law, such as {option('system', 'fermi')}, lets all traces count"
+        )
+        return [Finding.of("needs_bins", text)]
     text = (
         "the trace is too short alone; "
         f"if the traces repeat one experiment, {option('pool', True)} fits them together"

@@ -7,14 +7,14 @@ from functools import lru_cache
 import numpy as np
 
 from qdot_lightning import checks
-from qdot_lightning.estimators.base import Batch, Method, Outcome
+from qdot_lightning.estimators.base import Batch, Method, Outcome, PooledTraces
 from qdot_lightning.estimators.checks.cross_check import CrossCheck, warnings_of
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck
 from qdot_lightning.estimators.methods import missing_samples
 from qdot_lightning.estimators.methods.matching import ordered_for_grid
 from qdot_lightning.estimators.methods.posterior import Summary, unlearnt
 from qdot_lightning.findings import Finding
-from qdot_lightning.fit import evened, fit_with_conditions, pooled_task
+from qdot_lightning.fit import evened
 from qdot_lightning.likelihood.grid import BayesFilter
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system
@@ -22,6 +22,7 @@ from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.simulator import Simulator
 from qdot_lightning.physics.stages import durations_s
 from qdot_lightning.physics.systems import System
+from qdot_lightning.results import Estimate
 from qdot_lightning.wording import option
 
 Grid = Mapping[str, Sequence[float]]
@@ -137,25 +138,27 @@ class BayesMethod(Method):
                 )
         return [outcomes[row] for row in range(len(batch))]
 
-    def pooled(
-        self,
-        traces: Sequence[np.ndarray],
-        dt_s: float,
-        times: Sequence[np.ndarray | None],
-        conditions: Mapping[str, np.ndarray],
-        n_bins: int | None,
-        threads: int,
-    ) -> Outcome:
+    def pooled(self, pool: PooledTraces) -> Outcome:
         """Add the log-likelihoods of the shots of a pulse sequence. The fit checks the result, and decodes."""
-        task = pooled_task(traces, dt_s, replace(self.system, prior={}), self.occupied, None, times)
-        blank = replace(task.empty_estimate(), method=self.name, _system=self.system)
+        traces, dt_s = pool.traces, pool.dt_s
+        blank = Estimate(
+            self.name,
+            self.system.name,
+            sum(map(len, traces)),
+            dt_s,
+            {},
+            _system=self.system,
+            _occupied=self.occupied,
+        )
         if isinstance(detector := self._detector_at(dt_s * 1e6), Finding):
             return Outcome(blank.with_findings([detector]))
-        durations = durations_s(self.system.stages, self.system.conditions, conditions, len(traces)) * 1e6
+        durations = (
+            durations_s(self.system.stages, self.system.conditions, pool.conditions, len(traces)) * 1e6
+        )
         distinct, which = np.unique(durations, axis=0, return_inverse=True)
         even = [
             each if (found := evened(each, own)) is None else found
-            for each, own in zip(traces, times, strict=True)
+            for each, own in zip(traces, pool.times, strict=True)
         ]
         total = np.zeros((1, len(self.prior.joint_candidates)))
         for number, own in enumerate(distinct):
@@ -164,10 +167,10 @@ class BayesMethod(Method):
             samples = np.concatenate(shots)
             if not _is_in_range(bayes, samples := samples[np.isfinite(samples)]):
                 return Outcome(blank.with_findings([_out_of_range(bayes, samples)]))
-            total += bayes.score(shots, threads).sum(axis=0)
+            total += bayes.score(shots, pool.threads).sum(axis=0)
         marginals = self.prior.marginals(total)
         [estimate] = self._summary(replace(blank, levels=bayes.signals.tolist()), marginals)
-        fit = fit_with_conditions(task, conditions, n_bins, threads)
+        fit = pool.fit(replace(self.system, prior={}), self.occupied)
         findings = [*self._cross_check.disagreements(estimate, fit.estimate.parameters), *warnings_of(fit)]
         findings += self._findings(bayes, [each[0] for each in marginals])
         return Outcome(replace(estimate, traces=fit.estimate.traces).with_findings(findings), fit)

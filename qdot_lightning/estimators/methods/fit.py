@@ -1,12 +1,11 @@
 """This method estimates by the maximum-likelihood fit, which needs no training and no grid."""
 
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.estimators.base import Batch, Method, Outcome, fit_row
-from qdot_lightning.fit import Fit, checked_levels, fit_in_bins, fit_pooled, fit_with_conditions, pooled_task
+from qdot_lightning.estimators.base import Batch, Method, Outcome, PooledTraces, fit_row
+from qdot_lightning.fit import Fit, checked_levels, fit_in_bins, fit_pooled
 from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
 from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.physics.presets import SystemLike, load_system
@@ -35,40 +34,22 @@ class FitMethod(Method):
                 outcomes.append(self.refusal(batch, error))
         return outcomes
 
-    def pooled(
-        self,
-        traces: Sequence[np.ndarray],
-        dt_s: float,
-        times: Sequence[np.ndarray | None],
-        conditions: Mapping[str, np.ndarray],
-        n_bins: int | None,
-        threads: int,
-    ) -> Outcome:
+    def pooled(self, pool: PooledTraces) -> Outcome:
         if self.system and self.system.is_experiment:
-            task = pooled_task(traces, dt_s, self.system, self.occupied, self._levels, times)
-            fit = fit_with_conditions(task, conditions, n_bins, threads)
+            fit = pool.fit(self.system, self.occupied)
         else:
+            system = self.system or "auto"
             fit = fit_pooled(
-                traces,
-                dt_s,
-                times=times,
-                system=self.system or "auto",
+                pool.traces,
+                pool.dt_s,
+                times=pool.times,
+                system=system,
                 occupied=self.occupied,
                 levels=self._levels,
             )
         return Outcome(fit.estimate, fit)
 
-    def in_bins(
-        self,
-        traces: Sequence[np.ndarray],
-        dt_s: float,
-        times: Sequence[np.ndarray | None],
-        bins: np.ndarray,
-        position: np.ndarray,
-        threads: int,
-    ) -> list[Fit]:
+    def in_bins(self, pool: PooledTraces, bins: np.ndarray, position: np.ndarray) -> list[Fit]:
         """Fit each of the `bins` of the traces behind one detector. With no system, each level has one state."""
         system = self.system or rate_matrix(all_joined(self._levels or 2))
-        return fit_in_bins(
-            pooled_task(traces, dt_s, system, self.occupied, None, times), bins, position, threads
-        )
+        return fit_in_bins(pool.task(system, self.occupied), bins, position, pool.threads)

@@ -25,6 +25,7 @@ from qdot_lightning.fit.experiment.solve import (
 from qdot_lightning.fit.experiment.starts import Guesser
 from qdot_lightning.fit.experiment.survey import survey
 from qdot_lightning.fit.levels.guess import MIN_BLOCKS
+from qdot_lightning.fit.model.rate_matrices import is_only_way
 from qdot_lightning.fit.output.readout import CONTRADICTIONS
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.blocks import Signal
@@ -161,7 +162,23 @@ def _of_bin(task: FitTask, fitted: Bin, shared: list[Finding]) -> ExperimentFit:
     parameters = {name: Parameter(*row) for name, row in zip(system.parameters, rows, strict=True)}
     gradients = (best.maximum.free == best.model.indices("factors")[:, None]).astype(float)
     findings = [*review.treatment(best), *shared, *review.of_one_bin(best, parameters)]
-    return _summarised(task, best, parameters, gradients, findings)
+    fit = _summarised(task, best, parameters, gradients, findings)
+    return replace(fit, estimate=replace(fit.estimate, rates=_level_rates(system, parameters)))
+
+
+def _level_rates(system: System, parameters: dict[str, Parameter]) -> list[list[Parameter | None]] | None:
+    """Return the rates between the levels if those are just the system's parameters, and otherwise None."""
+    k, terms = system.n_levels, [term for own in system.jumps.values() for term in own]
+    is_plain = len(system.states) == k and all(term["factor"] == 1 for term in terms) and not system.stages
+    if not (is_plain and all(is_only_way(system, name) for name in system.parameters)):
+        return None
+    rates: list[list[Parameter | None]] = [
+        [None if i == j else Parameter(0.0, 0.0, 0.0) for j in range(k)] for i in range(k)
+    ]
+    for name, own in system.jumps.items():
+        for term in own:
+            rates[system.states[term["from"]]][system.states[term["to"]]] = parameters[name]
+    return rates
 
 
 def _summarised(

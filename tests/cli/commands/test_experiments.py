@@ -86,7 +86,15 @@ def test_bins_give_a_record_each_and_a_plot_against_the_gate(qdot, sweep):
     assert [each["swept"]["value"] for each in found] == pytest.approx(GATES_MV.reshape(4, 6).mean(axis=1))
     assert [trace["index"] for each in found for trace in each["traces"]] == list(range(24))
     assert found[0]["parameters"]["gamma_in"]["high"] < found[3]["parameters"]["gamma_in"]["low"]
+    assert found[0]["rates"][0] == [None, found[0]["parameters"]["gamma_in"]]
     assert Path("bins-sweep.png").exists()
+
+
+@pytest.mark.finds("needs_bins")
+def test_a_row_of_a_sweep_that_has_too_few_jumps_alone_points_to_bins(qdot, sweep):
+    first, *others = records(qdot, "sweep.npz", "--system", "telegraph")
+    assert "--bins" in " ".join(first["notes"])
+    assert "--bins" not in " ".join(others[12]["notes"])
 
 
 def test_between_equals_cutting_by_hand_and_keeps_the_traces_clock(qdot):
