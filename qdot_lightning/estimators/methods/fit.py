@@ -1,6 +1,5 @@
 """This method estimates by the maximum-likelihood fit, which needs no training and no grid."""
 
-
 import numpy as np
 
 from qdot_lightning.errors import QdotError

@@ -3,6 +3,7 @@
 Offsets are in steps here.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,11 @@ import numpy as np
 _MOST_EVIDENCE = (
     15.0  # A piece's own say counts for at most this log-likelihood, since a spike may have misled it.
 )
+_BY_CHANCE = (
+    3.0  # This much of it is ignored, or the noise in a long run of pieces with no jump would add up.
+)
 _DECISIVE = 5.0  # With this much, it is taken to know its own offset.
+_PREFERENCE = 3.0  # A preference is worth this log-likelihood, in all the pieces together.
 _LEAST_SCATTER = 0.05  # The offsets of neighbours may always differ by this much.
 _FEWEST = 4  # With fewer pieces than this, each keeps its own offset.
 # A piece that lies further from the trend than so many standard deviations, and than this distance, keeps its own too.
@@ -30,12 +35,21 @@ class Offsets(NamedTuple):
     is_smooth: bool = True
 
 
-def follow_offsets(candidates: np.ndarray, evidence: np.ndarray, positions: list[np.ndarray]) -> Offsets:
+def follow_offsets(
+    candidates: np.ndarray,
+    evidence: np.ndarray,
+    positions: list[np.ndarray],
+    evidence_at: Callable[[np.ndarray], np.ndarray] | None = None,
+    preference: np.ndarray | float = 0.0,
+) -> Offsets:
     """Choose among each piece's `candidates`, (pieces, candidates), which have the log-likelihoods `evidence`.
 
     The offsets may be smooth along any of the `positions`, such as the gate voltage or the order in time.
+    `evidence_at` gives each piece's log-likelihood at any offsets. A piece leaves the trend only if that rules it out.
+    Where nothing else decides, the `preference` for each candidate does, which runs from 0 to 1.
     """
-    costs = np.minimum(evidence.max(axis=1, keepdims=True) - evidence, _MOST_EVIDENCE)
+    costs = np.clip(evidence.max(axis=1, keepdims=True) - evidence - _BY_CHANCE, 0, _MOST_EVIDENCE)
+    costs = costs + _PREFERENCE / len(costs) * (1 - preference)
     tried = []
     for position in (each for each in positions if np.ptp(each) or len(each) == 1):
         order = np.argsort(position, kind="stable")
@@ -52,7 +66,11 @@ def follow_offsets(candidates: np.ndarray, evidence: np.ndarray, positions: list
         return Offsets(
             chosen[back], means, float(np.sum(weights * (candidates - means[:, None]) ** 2) / len(x)), False
         )
-    trend = np.where(np.abs(own - trend) > max(_FAR_SIGMAS * sigma, _FAR), own, trend)
+    is_far = np.abs(own - trend) > max(_FAR_SIGMAS * sigma, _FAR)
+    if evidence_at and is_far.any():
+        is_misled = is_far & (evidence[order, chosen] - evidence_at(trend[back])[order] < _MOST_EVIDENCE)
+        own = np.where(is_misled, trend, own)
+    trend = np.where(is_far, own, trend)
     return Offsets(chosen[back], trend[back], float(np.mean((own - trend) ** 2)))
 
 

@@ -101,6 +101,7 @@ def fit_pieces(
     variance: float,
     rounds: int,
     hold_levels: bool = False,
+    hold_offsets: bool = False,
 ) -> PieceFit:
     """Fit the model by so many `rounds` of expectation-maximisation. With `hold_levels`, the pieces share nothing."""
     n, k = len(offsets), len(signals)
@@ -125,7 +126,7 @@ def fit_pieces(
             moved = shifts[:, None] + changes
             signals = signals + changes
             variance = float((sums[2] - 2 * moved * residuals + moved**2 * weights).sum() / weights.sum())
-        offsets = offsets + shifts
+        offsets = offsets if hold_offsets else offsets + shifts
         moves = (counts + _FIRST_MOVE) / (counts.sum(axis=2, keepdims=True) + 1)
     return PieceFit(offsets, signals, variance, counts, log_likelihoods)
 

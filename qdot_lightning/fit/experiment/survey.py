@@ -1,6 +1,7 @@
 """The survey finds the sensor's step, noise and offsets in each stage, and counts the jumps roughly. It uses no law."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,6 @@ _FITTED_BLOCKS = 2**14  # and the step is fitted to so many blocks of the busies
 _LONGEST = 2**12  # Each piece's offset and counts come from its first so many blocks.
 _PRICE_OF_A_PIECE = 2.0  # A piece's own offset and rates gain about this much log-likelihood by chance.
 _SIGNIFICANT = 20.0  # The levels of a stage count if they beat a Gaussian process by this much.
-_SETTLED = (
-    0.1  # Where nothing else decides, this log-likelihood favours the level at which the system settles.
-)
 _EXTENTS = (0.1, 0.9), (0.0, 1.0)  # The outermost levels are first put at each of these pairs of quantiles.
 
 
@@ -99,10 +97,15 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
             variances[stage] = size * np.median(pieces.means(pieces.centred() ** 2)) or variances[stage]
         fits = _at_each_level(pieces, own.signals, variances[stage] / size)
         candidates = np.column_stack([each.offsets for each in fits]) / step
-        evidence = np.column_stack([each.log_likelihoods for each in fits]) + _SETTLED * _settles_at(
-            system, stage
+        evidence = np.column_stack([each.log_likelihoods for each in fits])
+        at_trend = partial(_log_likelihoods_at, pieces, own.signals, variances[stage] / size, step)
+        offsets = follow_offsets(
+            candidates,
+            evidence,
+            [design.position[pieces.traces], pieces.traces],
+            at_trend,
+            _settles_at(system, stage),
         )
-        offsets = follow_offsets(candidates, evidence, [design.position[pieces.traces], pieces.traces])
         smooth += [stage] * offsets.is_smooth
         baselines[stage] = np.median(offsets.trend)
         slides[:, stage] = slide_of(offsets.trend - baselines[stage], pieces.traces, len(slides))
@@ -193,6 +196,15 @@ def _at_each_level(pieces: Pieces, signals: np.ndarray, variance: float) -> list
         fit_pieces(pieces, medians - level, signals, variance, rounds=4, hold_levels=True)
         for level in signals
     ]
+
+
+def _log_likelihoods_at(
+    pieces: Pieces, signals: np.ndarray, variance: float, step: float, offsets: np.ndarray
+) -> np.ndarray:
+    """Return each piece's log-likelihood with its offset held, which is given in units of `step`."""
+    return fit_pieces(
+        pieces, offsets * step, signals, variance, 4, hold_levels=True, hold_offsets=True
+    ).log_likelihoods
 
 
 def _settles_at(system: System, stage: int) -> np.ndarray:
