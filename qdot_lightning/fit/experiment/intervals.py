@@ -15,6 +15,9 @@ from qdot_lightning.results import Z_95, Parameter
 
 # A straight line serves for a profile if its mean depth at the two ends is this close to 1, and if each is that close.
 _STRAIGHT, _SKEWED = 0.12, 0.3
+_PARABOLIC = (
+    0.06  # If no end lies further off than this in any coordinate, the profiles are parabolas without a test.
+)
 _SLOPE_STEP = 1e-5  # The slopes of a derived quantity are measured over this step of the coordinates.
 
 
@@ -49,6 +52,8 @@ def _ends_along_lines(best: Solved, gradients: np.ndarray) -> tuple[np.ndarray, 
     moves = np.zeros((2, len(gradients), len(maximum.coordinates)))
     moves[:, :, maximum.free] = pulls / np.sqrt(np.sum(pulls * gradients, axis=1, keepdims=True) + 1e-300)
     moves *= np.array([-Z_95, Z_95])[:, None, None]
+    if np.abs(moves[..., best.model.indices("unknowns", "factors")]).max(initial=0) < _PARABOLIC:
+        return np.clip(maximum.coordinates + moves, *maximum.bounds), np.ones(len(gradients), dtype=bool)
     rows = np.clip(maximum.coordinates + moves, *maximum.bounds).reshape(-1, moves.shape[2])
     falls = maximum.log_likelihood - best.objective.log_likelihoods(rows)[0].reshape(2, -1)
     depths = np.sqrt(2 * np.maximum(np.nan_to_num(falls, nan=np.inf), 0)) / Z_95

@@ -24,6 +24,8 @@ _TRIAL_TRACE = 2**11  # for which no trace is cut to fewer than so many.
 _PLAIN_ADVANTAGE = (
     100.0  # Levels that beat a Gaussian process by this much in the survey need no second look.
 )
+# A last step is taken on trust if it promises less than this log-likelihood for each jump, and this in all.
+_SMALL_PER_JUMP, _LARGEST_TRUSTED = 1e-4, 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,13 @@ def with_needed_parts(data: Blocked, model: ExperimentModel) -> Solved:
             **{name: detector.values[name] for part in detector.parts for name in PARTS[part].parameters}
         )
         full = solved(data, replace(best.model, detector=started), RIVAL.at_most(20))
-        best = full if compare("detector part", full.log_likelihood, best.log_likelihood).accepted else best
+        best = (
+            full
+            if compare(
+                "part of an experiment", full.log_likelihood, best.log_likelihood, blocks=len(data)
+            ).accepted
+            else best
+        )
     best = _without_needless_parts(best)
     detector = best.model.detector
     if detector.block_samples == 1 and detector.detector["response_delay"] < SHORTEST_DELAY:
@@ -124,7 +132,7 @@ def _without_needless_parts(full: Solved) -> Solved:
 
     def is_needed(part: str) -> bool:
         rest = total_log_likelihoods(full.data, with_only(detector.parts - {part}))[0]
-        return compare("detector part", full.log_likelihood, rest).accepted
+        return compare("part of an experiment", full.log_likelihood, rest, blocks=len(full.data)).accepted
 
     needed = frozenset(filter(is_needed, detector.parts))
     return full if needed == detector.parts else solved(full.data, with_only(needed), CLOSE.at_most(10))
@@ -143,9 +151,13 @@ def _with_extras(best: Solved) -> Solved:
     for extra in (name for name, may in possible.items() if may):
         richer = replace(best.model, extras=best.model.extras | {extra})
         promise = scored(objective_for(best.data, richer), richer.coordinates).next_step[1]
-        if compare("detector part", promise, 0.0).accepted:
+        if compare(extra, 2 * promise, 0.0, blocks=len(best.data)).accepted:
             trial = solved(best.data, richer, CLOSE.at_most(15))
-            best = trial if compare("extra", trial.log_likelihood, best.log_likelihood).accepted else best
+            best = (
+                trial
+                if compare(extra, trial.log_likelihood, best.log_likelihood, blocks=len(best.data)).accepted
+                else best
+            )
     return best
 
 
@@ -158,8 +170,14 @@ def on_all_data(data: Blocked, trial: Solved) -> Solved:
         drifting = replace(model, detector=model.detector.allowing_drift(trial.data.longest))
         some = data.thinned(4 * TRIAL_BLOCKS, data.longest)
         heights = (total_log_likelihoods(some, each)[0] for each in (drifting, model))
-        model = drifting if compare("detector part", *heights).accepted else model
-    return solved(data, model, FINAL)
+        model = drifting if compare("part of an experiment", *heights, blocks=len(some)).accepted else model
+    # Once a step changes no rate by more than a few percent, it lands well within the errors and needs no second pass.
+    small = float(np.clip(_SMALL_PER_JUMP * n_jumps(data, model), FINAL.tolerance, _LARGEST_TRUSTED))
+    near = solved(data, model, Effort(small))
+    if not FINAL.tolerance < near.maximum.next_step[1] <= small:
+        return near
+    maximum = near.maximum.after_next_step()
+    return Solved(data, model.at(maximum.coordinates), maximum)
 
 
 def within_prior(best: Solved) -> tuple[Solved, bool]:

@@ -39,8 +39,12 @@ PRICES: dict[str, Callable[..., float]] = {
     "beyond the prior": lambda: 3.3,
     # Free rates contradict a system if they gain 8 more than their free parameters do by chance.
     "free rates": lambda free_parameters: 8.0 + free_parameters / 2,
-    # In an experiment, a step that changes along the sweep or a reset before each trace needs this much.
-    "extra": lambda: 5.0,
+    # In an experiment, a part of the detector or a trend of the step must also gain something for each block. One that
+    # gains less moves no rate, and would only make each pass over all the traces several times as slow.
+    "part of an experiment": lambda blocks: 2.0 + 2e-4 * blocks,
+    "gain_trend": lambda blocks: 5.0 + 2e-4 * blocks,
+    # A start other than the steady one shows only in the first blocks of each trace.
+    "start_weights": lambda blocks: 5.0,
     # Further free rates contradict an experiment's system if they gain what chance gives once in 1000 times. They
     # must also gain something for each jump, as rates that are 3% off would.
     "departures": lambda added, jumps: added / 2 + 2.2 * np.sqrt(added) + 3.0 + 5e-4 * jumps,

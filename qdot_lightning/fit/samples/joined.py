@@ -51,7 +51,9 @@ class JoinedTraces:
         for number, start in enumerate([0, *ends[:-1].tolist()]):
             own = indices[number]
             indices[number] = range(start, start + len(own)) if isinstance(own, range) else own + start
-            samples[np.asarray(own) + start] = traces[number]
+            samples[slice(start, start + len(own)) if isinstance(own, range) else own + start] = traces[
+                number
+            ]
         return cls(samples, indices, step or 1.0, alignment if pooled else None)
 
     @property
