@@ -11,7 +11,7 @@ from support import config, rows, tiny
 from qdot_lightning import QdotError, load_runs, plot_curves
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.jobs.run import train
-from qdot_lightning.physics.presets import SYSTEM_NAMES
+from qdot_lightning.physics.presets import SYSTEM_NAMES, load_system
 from qdot_lightning.plots import report
 from qdot_lightning.training.rundir import Run
 
@@ -69,9 +69,10 @@ def test_the_papers_numbers_go_to_a_renamed_copy_of_its_system_and_not_to_a_name
 
 
 def test_of_the_built_in_systems_only_the_readings_of_the_papers_dot_get_its_numbers():
-    rows = report.table([Run(Path(name), config(f"system={name}"), [], None) for name in SYSTEM_NAMES])
+    steady = [name for name in SYSTEM_NAMES if not load_system(name).is_experiment]
+    rows = report.table([Run(Path(name), config(f"system={name}"), [], None) for name in steady])
     quoted = {row["run"] for row in rows if row["paper"]}
-    assert "driven" in quoted and quoted == {"driven", "driven_2pi"} & set(SYSTEM_NAMES)
+    assert quoted == {"driven", "driven_2pi"}
 
 
 def seeded(seed, fidelities, lr=0.01, finished=True):
