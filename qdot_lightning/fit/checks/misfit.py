@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qdot_lightning.findings import FEW_CYCLES, MIN_DWELL_BLOCKS, NUMBERS, Finding, further_level, level_names
-from qdot_lightning.fit.levels.resolved import FAINT, separation
+from qdot_lightning.fit.model.model import FAINT
 from qdot_lightning.fit.model.decode import Decoding
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
@@ -79,7 +79,7 @@ def few_events(cycles: float) -> Iterator[Finding]:
 
 
 def faint(model: Model) -> Iterator[Finding]:
-    if (ratio := separation(model)) < FAINT:
+    if (ratio := model.separation) < FAINT:
         yield Finding.of(
             "faint",
             f"the levels are barely resolved: over a mean dwell the step is only {ratio:.1f} times the "

@@ -12,6 +12,7 @@ from qdot_lightning.fit.levels.hidden_states import (
     with_hidden_states,
 )
 from qdot_lightning.fit.model.compare import PRICES, compare
+from qdot_lightning.fit.model.model import MIN_SEPARATION
 from qdot_lightning.fit.model.rate_matrices import state_counts
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.wording import option
@@ -23,6 +24,8 @@ _NOT_A_DOT = (
 
 
 def best_supported_system(trial: TrialFit) -> Choice:
+    if trial.model.separation < MIN_SEPARATION:  # Jumps that cannot be made out say nothing of their dwells' shape.
+        return undriven_choice(trial, [])
     undriven = with_hidden_states(trial.wide)
     has_hidden_states, findings = undriven is not trial.wide, _unequal_traces(undriven)
     # A drive makes dwells more alike than exponential ones, and hidden states make them less so.

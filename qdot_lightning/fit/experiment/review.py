@@ -14,7 +14,7 @@ from qdot_lightning.fit.experiment.design import Blocked
 from qdot_lightning.fit.experiment.model import ExperimentModel, Unknowns, total_log_likelihoods
 from qdot_lightning.fit.experiment.rates import n_jumps, with_typical_rates
 from qdot_lightning.fit.experiment.solve import Solved, solved
-from qdot_lightning.fit.levels.resolved import FAINT, separation
+from qdot_lightning.fit.model.model import FAINT
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.coordinates import Scale
 from qdot_lightning.fit.model.decode import Decoding
@@ -88,7 +88,7 @@ def _blind_stages(model: ExperimentModel) -> Iterator[Finding]:
         )
         terms = {**system.hamiltonian, **system.jumps}
         only_here = [each for each in terms if all(term.get("during") == [name] for term in terms[each])]
-        is_blind = separation(own) < FAINT or (stage in model.unseen and values["gains"][stage] < _SMALL_GAIN)
+        is_blind = own.separation < FAINT or (stage in model.unseen and values["gains"][stage] < _SMALL_GAIN)
         if is_blind and only_here:
             yield Finding.of(
                 "faint",

@@ -9,7 +9,7 @@ from qdot_lightning.fit.experiment.design import Blocked
 from qdot_lightning.fit.experiment.model import ExperimentModel, objective_for, total_log_likelihoods
 from qdot_lightning.fit.experiment.rates import RAREST, n_jumps, with_typical_rates
 from qdot_lightning.fit.experiment.survey import no_levels
-from qdot_lightning.fit.levels.resolved import MIN_SEPARATION, separation
+from qdot_lightning.fit.model.model import MIN_SEPARATION
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.detector_parts import PARTS
 from qdot_lightning.fit.model.maximum import SHORTEST_DELAY
@@ -66,11 +66,11 @@ def require_levels(trial: Solved, advantage: float) -> Solved:
     """Return the `trial`, or raise `NoRates` if noise alone explains it. The survey's `advantage` may settle that."""
     model = with_typical_rates(trial.model, share=0.5)
     detector, cycles = model.detector, n_jumps(trial.data, model) / 2
-    if advantage > _PLAIN_ADVANTAGE and separation(detector) > MIN_SEPARATION:
+    if advantage > _PLAIN_ADVANTAGE and detector.separation > MIN_SEPARATION:
         return trial
     slowest = with_typical_rates(trial.model, share=RAREST).detector
     if advantage <= _PLAIN_ADVANTAGE and (
-        separation(detector) < MIN_SEPARATION or min(slowest.mean_dwells) < 1
+        detector.separation < MIN_SEPARATION or min(slowest.mean_dwells) < 1
     ):
         raise NoRates([no_levels(model.system.n_levels)])
     # The rival has correlated noise in place of the jumps.

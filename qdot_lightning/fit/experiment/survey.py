@@ -10,7 +10,7 @@ from qdot_lightning.findings import NUMBERS, Finding
 from qdot_lightning.fit.experiment.design import Design
 from qdot_lightning.fit.experiment.offsets import follow_offsets, slide_of
 from qdot_lightning.fit.experiment.pieces import PieceFit, Pieces, fit_pieces
-from qdot_lightning.fit.levels.guess import gaussian_log_likelihood
+from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
 from qdot_lightning.fit.samples.blocks import GainCorrection, Signal
 from qdot_lightning.fit.task import NoRates
 from qdot_lightning.physics.systems import System

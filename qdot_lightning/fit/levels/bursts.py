@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.fit.levels.hidden_states import log_likelihood_with_states
-from qdot_lightning.fit.levels.resolved import FAINT, separation
+from qdot_lightning.fit.model.model import FAINT
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.maximum import fit_model, fit_with_either_sampling
 from qdot_lightning.fit.model.model import UNEVEN_NOISE
@@ -81,7 +81,7 @@ def _with_even_noise(trial: TrialFit, block_samples: int) -> TrialFit | None:
     even = fit_with_either_sampling(blocks, replace(start, held=("variance_ratios",)), GLANCE)
     if even.model.cycle * _MORE_JUMPS > model.cycle:
         return None
-    if separation(even.model) < FAINT or leftover_correlation(blocks, even.model) > NOISE_MISFIT:
+    if even.model.separation < FAINT or leftover_correlation(blocks, even.model) > NOISE_MISFIT:
         return None  # The noise is beginning to pass for jumps.
     finer = TrialFit(trial.signal, even, blocks)
     # The old rates are held, or this fit would find the same jumps.

@@ -1,165 +1,222 @@
-"""A trace has more than two levels only if each of them stands apart, and the evidence pays for them all."""
+"""The levels of one window are counted in two moves, both with the quick model.
 
-from collections.abc import Container
+Levels are first added for as long as each gains anything, since six levels may show only when all six are there. That
+also gives levels to edges, to drift and to the shape of the noise, and so those that are not real are then taken away.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from qdot_lightning.fit.levels.guess import Guess, clear_guesses, guesses_beyond_two
-from qdot_lightning.fit.levels.hidden_states import log_likelihood_with_states
-from qdot_lightning.fit.levels.rare import with_rare_level
-from qdot_lightning.fit.levels.refine import SAME_BLOCKS, fit_levels
-from qdot_lightning.fit.levels.resolved import FAINT, are_digitiser_codes, separation
-from qdot_lightning.fit.model.compare import compare
-from qdot_lightning.fit.model.model import UNEVEN_NOISE
-from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
-from qdot_lightning.fit.model.rate_matrices import all_joined
-from qdot_lightning.fit.model.trial import TrialFit
-from qdot_lightning.fit.samples.blocks import Signal
-from qdot_lightning.fit.samples.raw import RawSamples
-from qdot_lightning.physics.levels import reachable
+from qdot_lightning.fit.levels.gaussian import persistence_of_noise
+from qdot_lightning.fit.levels.quick_hmm import QuickFit, QuickHmm, fit_quick_hmm
+from qdot_lightning.fit.model.compare import PRICES
+from qdot_lightning.fit.model.model import FAINT
 
-MOST_LEVELS = 6  # At most so many levels are looked for unasked, since the cost grows as their square.
-_TRIES = 3  # A number of levels is given up after so many of its guesses have failed.
-_SURE = 8.0  # Beyond this separation, no level is one that drift or a response has split off another.
+_HEAT, _FINAL = 3, 20  # All starts get so many rounds, and then the best one gets so many more.
+_SLICES = 128  # A histogram of the values has so many bins.
 _FEWEST_VISITS = 3  # A level with fewer visits than this may be a jump of the baseline.
-_FEWEST_VISITS_IF_GAIN_CHANGES = (
-    10  # A change of the gain is placed no better than to some jumps, so it takes more.
-)
-_EDGE = 2.0  # A level that is left within so many delays of the response is the edge between two others.
-_SLOW_RESPONSE = (
-    0.5  # A response with a delay of over so many blocks may be steeper than the model's one pole.
-)
-_IN_WHITE_NOISE = (
-    0.7  # A fit in white noise is refined if it reaches this share of the separation and dwell needed.
-)
+_IN_SUCCESSION = 0.85  # Two levels follow each other if their visits are so nearly in order.
+_FEWEST_BLOCKS = 8  # It takes so many blocks to judge two levels.
+_LASTING = 0.15  # The level of one block must have at least this correlation with that of the next.
+_VALLEY = 0.55  # A valley is deep below this share of the peaks beside it. Aliased hum does not make one.
+_PASSING = 0.5  # A level is an edge if where it is left for depends so strongly on where it was entered from.
+_MIXED = 0.15  # It is a burst of jumps between its neighbours if it has this share of the variance that they give.
 
 
-class _UntriedGuesses:
-    """These are the guesses with more than two levels, the clearest first. Each is fitted at most once."""
+class Window(NamedTuple):
+    """A window holds the first blocks of a trace on one time scale.
 
-    def __init__(self, signal: Signal, guesses: list[Guess]) -> None:
-        self._signal = signal
-        real = [guess for guess in guesses if not _is_of_digitiser_codes(signal, guess)]
-        self._guesses = sorted(real, key=lambda guess: -guess.step_over_noise)
-
-    def has_more_levels_than(self, count: int) -> bool:
-        return any(guess.n_levels > count for guess in self._guesses)
-
-    def most_levels_in_white_noise(self) -> TrialFit | None:
-        """Fit the guess with the most levels, but only if white noise explains all that it leaves."""
-        most = max(self._guesses, key=lambda guess: guess.n_levels, default=None)
-        return _fit_distinct_levels(self._signal, most, white_only=True) if most else None
-
-    def next_fit(self, counts: Container[int]) -> TrialFit | None:
-        """Fit the clearest guesses with these numbers of levels, until one gives distinct levels."""
-        for guess in [guess for guess in self._guesses if guess.n_levels in counts][:_TRIES]:
-            self._guesses.remove(guess)
-            if trial := _fit_distinct_levels(self._signal, guess):
-                return trial
-        return None
-
-
-def more_levels(signal: Signal, two: TrialFit | None, doubted: bool) -> TrialFit | None:
-    """Return the fit with more than two levels that beats those with fewer and with more, if there is one.
-
-    `two` is the fit with two levels, if there is one. Unless it is `doubted`, guesses with more levels are made only
-    where it shows a sign of them.
+    Attributes:
+        values: The mean of each block.
+        scatter: The variance of the samples within each block, or nothing if that is not known.
+        least_step: Levels that are closer than this would be neighbouring codes of the digitiser.
     """
-    worth_guessing = two is None or doubted or _may_hide_levels(two)
-    guesses = _UntriedGuesses(signal, guesses_beyond_two(signal, MOST_LEVELS) if worth_guessing else [])
-    best = _first_fit(guesses)
-    if two and not (best and _beats(best, two)):
-        best = two
-    while best and (more := _with_more_levels(best, guesses, use_guesses=best is not two)):
-        best = more
-    return None if best is two else best
+
+    values: np.ndarray
+    scatter: np.ndarray = np.empty(0)
+    least_step: float = 0.0
 
 
-def _first_fit(guesses: _UntriedGuesses) -> TrialFit | None:
-    """Begin with the likeliest number of levels, since a fit with too few or too many is slow."""
-    first = guesses.most_levels_in_white_noise() or guesses.next_fit(range(MOST_LEVELS + 1))
-    if first and first.model.parts - {"spikes"} and separation(first.model) < _SURE:
-        # Drift or a response may have split one level in two, so one level fewer gets its chance.
-        fewer = guesses.next_fit([first.model.system.n_levels - 1])
-        if fewer and not _beats(first, fewer):
-            return fewer
-    return first
+def two_levels(values: np.ndarray) -> QuickFit | None:
+    """Fit two levels, or return None if the values are all alike."""
+    opening = values[: max(len(values) // 8, _SLICES)]  # Drift has had little time to blur this stretch.
+    return _race(values, [*_from_histogram(values, 2), *list(_from_histogram(opening, 2))[:1]])
 
 
-def _with_more_levels(best: TrialFit, guesses: _UntriedGuesses, use_guesses: bool) -> TrialFit | None:
-    """Return a fit with more levels that beats `best`: from a guess that is left, or else with a rare level added."""
-    count = best.model.system.n_levels
-    if count >= MOST_LEVELS:
-        return None
-    if use_guesses and guesses.has_more_levels_than(count) and _may_hide_levels(best):
-        more = guesses.next_fit(range(count + 1, MOST_LEVELS + 1))
-        if more and _beats(more, best):
-            return more
-    guess = with_rare_level(best.wide)
-    more = _fit_distinct_levels(best.signal, guess) if guess else None
-    return more if more and _beats(more, best) else None
+def grown(values: np.ndarray, fit: QuickFit, most: int, only_rare: bool = False) -> QuickFit:
+    """Add levels to `fit` while each pays its price, up to `most` of them."""
+    while len(fit.model.signals) < most and (more := with_one_more(values, fit, only_rare)):
+        if more.log_likelihood - fit.log_likelihood < PRICES["proposed level"](len(fit.model.signals), len(values)):
+            break
+        fit = more
+    return fit
 
 
-def _may_hide_levels(trial: TrialFit) -> bool:
-    """Look for the signs of a further level: more noise at one of the others, or jumps in what is left over."""
-    decoding, model = trial.wide.decoding, trial.model
-    uneven_noise = model.variances.max() > UNEVEN_NOISE * model.variances.min()
-    if not model.kind.analogue or decoding.share_off_levels(model) or uneven_noise:
+def with_one_more(values: np.ndarray, fit: QuickFit, only_rare: bool = False) -> QuickFit | None:
+    """Fit one level more: a rare one beside the present ones, or else all of them anew from the histogram."""
+    n_levels, steadied = len(fit.model.signals) + 1, values - fit.baseline
+    starts = _with_rare_level(steadied, fit)
+    if not only_rare:  # The baseline may have followed the missing level, so the histogram is taken both ways.
+        starts += [*_from_histogram(steadied, n_levels), *list(_from_histogram(values, n_levels))[:1]]
+    return _race(values, starts)
+
+
+def pruned(window: Window, fit: QuickFit) -> QuickFit:
+    """Take away the levels that are not real, one by one, until two are left at the least."""
+    while len(fit.model.signals) > 2 and (fewer := _without_a_false_level(window, fit)):
+        fit = fit_quick_hmm(window.values, fewer, _FINAL // 2)
+    return fit
+
+
+def recurring_levels(fit: QuickFit) -> np.ndarray:
+    """Return the levels that take turns with each other, beginning with the one that is visited most at the start.
+
+    Any others are the same levels after a jump of the baseline or a change of the gain.
+    """
+    visits, kept = _visits(fit), list[int]()
+
+    def take_turns(one: int, other: int) -> bool:
+        is_one = visits[(visits == one) | (visits == other)] == one
+        # This is the share of all pairs of their visits in which that to the other level comes later.
+        later = np.cumsum(is_one)[~is_one].sum() / max(is_one.sum() * (~is_one).sum(), 1)
+        return np.count_nonzero(np.diff(is_one)) >= _FEWEST_VISITS and abs(2 * later - 1) < _IN_SUCCESSION
+
+    for level in np.argsort(-np.bincount(visits[: 8 * _FEWEST_VISITS], minlength=len(fit.model.signals))):
+        if all(take_turns(level, other) for other in kept):
+            kept.append(level)
+    return np.sort(kept)
+
+
+def evidence_for_two(values: np.ndarray, start: QuickHmm) -> float:
+    """Return the evidence for two levels against one level in noise of any spectrum. It is positive if they are real.
+
+    Flat-topped or skewed noise has the histogram of two levels that overlap. So either the order of the values must
+    speak for the levels, or the histogram must have a deep valley between them.
+    """
+    fit = fit_quick_hmm(values, start._replace(tracking=0.0), _HEAT)
+    (low, high), n_jumps = fit.model.signals, np.count_nonzero(np.diff(fit.level))
+    rests = np.flatnonzero(np.diff(fit.level) == 0) + 1
+    contrast, leaving = (high - low) / np.sqrt(fit.model.variance), 1 - np.diag(fit.model.moves)
+    if len(rests) < _FEWEST_BLOCKS or 1 - leaving.sum() < _LASTING or contrast < FAINT * np.sqrt(leaving.max()):
+        return -np.inf
+    as_levels = fit.persistence
+    if contrast > FAINT:  # Then the level of each block is known, and the noise about it may be correlated too.
+        as_levels += persistence_of_noise((values - fit.model.signals[fit.level])[rests])
+    by_order = as_levels - persistence_of_noise(values) - PRICES["distinct levels"](n_jumps)
+    counts = np.histogram(values, 6, (low - (high - low) / 10, high + (high - low) / 10))[0] + 1.0
+    deep = _VALLEY * np.geomspace(counts[0], counts[-1], 6)
+    by_valley = np.max(((deep - counts) / np.sqrt(deep))[2:4]) - 1
+    return float(max(by_order, by_valley))
+
+
+def _race(values: np.ndarray, starts: list[QuickHmm]) -> QuickFit | None:
+    distinct: list[QuickHmm] = []
+    for start in starts:
+        if not any(np.ptp(start.signals - other.signals) ** 2 < start.variance / 16 for other in distinct):
+            distinct.append(start)
+    if len(distinct) > 1:
+        heats = (fit_quick_hmm(values, start, _HEAT) for start in distinct)
+        distinct = [max(heats, key=lambda fit: fit.log_likelihood).model]
+    return fit_quick_hmm(values, distinct[0], _FINAL) if distinct else None
+
+
+def _from_histogram(values: np.ndarray, n_levels: int) -> Iterator[QuickHmm]:
+    """Yield the levels that leave the least variance, and then levels that are evenly spaced."""
+    ranked = np.sort(values)
+    edges = np.linspace(ranked[2], ranked[-3], _SLICES // 2)
+    # This is dynamic programming over thin slices of the range: cost[i, j] is that of one level for slices i to j.
+    ends = np.r_[0, np.searchsorted(ranked, edges[1:-1]), len(ranked)]
+    mean, counts = ranked.mean(), ends - ends[:, None]
+    totals = np.append(0, np.cumsum(np.clip(ranked, edges[0], edges[-1]) - mean))[ends]
+    cost = np.where(counts > 0, -((totals - totals[:, None]) ** 2) / np.maximum(counts, 1), np.inf)
+    least, choices, cuts = cost[0], [], [len(ends) - 1]
+    for _ in range(n_levels - 1):
+        choices.append((least[:, None] + cost).argmin(axis=0))
+        least = (least[:, None] + cost).min(axis=0)
+    for choice in reversed(choices):
+        cuts.append(choice[cuts[-1]])
+    evenly = np.linspace(0, len(ends) - 1, n_levels + 1).round().astype(int)
+    for chosen, blur in (([0, *cuts[::-1]], 0.9), (evenly, 0.2)):
+        if (sizes := np.diff(ends[chosen])).min() > 0:
+            signals = mean + np.diff(totals[chosen]) / sizes
+            variance = (1.5 * np.median(np.abs(ranked - np.repeat(signals, sizes)))) ** 2
+            yield QuickHmm(signals, variance, 0.8 * np.eye(n_levels) + 0.2 / n_levels, blur)
+
+
+def _with_rare_level(steadied: np.ndarray, fit: QuickFit) -> list[QuickHmm]:
+    """Return the model with a further level where the signal most often rests away from all the others, if it does."""
+    model, sigma = fit.model, np.sqrt(fit.model.variance)
+    is_off = np.abs(steadied - model.signals[fit.level]) > 2.5 * sigma
+    resting = np.sort(steadied[1:][is_off[1:] & is_off[:-1] & (np.abs(np.diff(steadied)) < 3 * sigma)])
+    if len(resting) < _FEWEST_VISITS:
+        return []
+    neighbours = np.searchsorted(resting, resting + sigma) - np.searchsorted(resting, resting - sigma)
+    signals, n_levels = np.append(model.signals, resting[neighbours.argmax()]), len(model.signals)
+    moves = np.pad(model.moves, (0, 1), constant_values=neighbours.max() / len(steadied) / 4)
+    moves[-1] = np.append(np.full(n_levels, 0.3 / n_levels), 0.7)
+    order = np.argsort(signals)
+    return [model._replace(signals=signals[order], moves=moves[order][:, order])]
+
+
+def _visits(fit: QuickFit) -> np.ndarray:
+    """Return the level of each dwell in turn."""
+    return fit.level[np.flatnonzero(np.diff(fit.level, prepend=-1))]
+
+
+def _without_a_false_level(window: Window, fit: QuickFit) -> QuickHmm | None:
+    """Drop a level that is no resting place, or else merge the closest two that are not distinct. Return None if all pass."""
+    model, visits = fit.model, _visits(fit)
+    signals, levels = model.signals.copy(), np.arange(len(model.signals))
+    sizes = np.bincount(fit.level, minlength=len(levels))
+    false = [level for level in levels if _is_passage(window, fit, visits, level)]
+    if false:
+        dropped = min(false, key=lambda level: sizes[level])
+    else:
+        closest_first = np.argsort(np.diff(signals))
+        lower = next((each for each in closest_first if _evidence_for_neighbours(window, fit, each) < 0), None)
+        if lower is None:
+            return None
+        pair = levels[lower : lower + 2]
+        signals[pair], dropped = np.average(signals[pair], weights=sizes[pair]), pair[sizes[pair].argmin()]
+    kept = np.delete(levels, dropped)
+    moves = model.moves[kept][:, kept] + np.outer(model.moves[kept, dropped], model.moves[dropped, kept])
+    return model._replace(signals=signals[kept], moves=moves / moves.sum(axis=1, keepdims=True))
+
+
+def _is_passage(window: Window, fit: QuickFit, visits: np.ndarray, level: int) -> bool:
+    """Return whether the signal only passes through a level: on an edge, in a brief visit or in a burst of jumps."""
+    signals, is_between = fit.model.signals, 0 < level < len(fit.model.signals) - 1
+    # Two jumps in quick succession leave a block or two anywhere. In means of samples, finer ones can do better.
+    briefest = 1 + 1.5 * fit.model.blur * (is_between or len(window.scatter) > 0)
+    if np.sum(fit.level == level) < briefest * np.sum(visits == level) + _FEWEST_VISITS:
         return True
-    # Only these parts of the detector could have absorbed the jumps of a further level.
-    if not trial.wide.model.parts & {"correlated_noise", "spikes"} and "drift" not in model.parts:
+    if not is_between:
         return False
-    levels = range(model.system.n_levels)
-    by_level = (decoding.blocks.values[decoding.settled & (decoding.level == level)] for level in levels)
-    return any(len(own) and np.ptp(own) and clear_guesses(Signal.of(RawSamples(own)), 2) for own in by_level)
+    # A real level forgets where it was entered from, whereas an edge always goes on in the same direction.
+    places = np.flatnonzero(visits[1:-1] == level) + 1
+    from_below, upwards = visits[places - 1] < level, visits[places + 1] > level
+    if 0 < from_below.sum() < len(places):
+        passing = upwards[from_below].mean() - upwards[~from_below].mean()
+        if passing > _PASSING:
+            return True
+    n = len(window.scatter)
+    rests = np.flatnonzero(fit.level[: n - 1] == fit.level[1:n]) + 1 if n else np.empty(0, dtype=int)
+    by_level = [window.scatter[rests[fit.level[rests] == each]] for each in (level - 1, level, level + 1)]
+    if not all(map(len, by_level)):
+        return False
+    below, own, above = map(np.median, by_level)
+    return bool(own - max(below, above) > _MIXED * np.diff(signals[level - 1 : level + 2]).prod())
 
 
-def _is_of_digitiser_codes(signal: Signal, guess: Guess) -> bool:
-    step = np.diff(guess.level_offsets).min() * guess.step
-    # Single samples lie exactly on the codes, so the variance that a guess finds in them says nothing.
-    variance = guess.white_variance * guess.step**2 * guess.block_samples if guess.block_samples > 1 else 0.0
-    return are_digitiser_codes(signal, step, variance)
-
-
-def _fit_distinct_levels(signal: Signal, guess: Guess, white_only: bool = False) -> TrialFit | None:
-    """Fit one guess. Return None if its levels are not distinct, or with `white_only` if it needs a detector part."""
-
-    def worth_refining(white: TrialFit) -> bool:
-        if not _are_distinct(white, _IN_WHITE_NOISE):
-            return False
-        return not white_only or not (white.model.parts or white.hinted_parts())
-
-    trial = fit_levels(signal, [guess], all_joined(guess.n_levels), worth_refining)
-    if trial is None or not _are_distinct(trial):
-        return None
-    # Behind a steep filter, false levels stand in for what one pole lacks.
-    is_slow = trial.model.detector["response_delay"] > _SLOW_RESPONSE
-    return None if is_slow and leftover_correlation(trial.blocks, trial.model) > NOISE_MISFIT else trial
-
-
-def _are_distinct(trial: TrialFit, leniency: float = 1.0) -> bool:
-    """Return whether every level is visited again and again, stands out of the noise, and outlasts an edge."""
-    model, decoding = trial.model, trial.decoding
-    n_jumps = np.zeros((model.system.n_levels,) * 2, dtype=int)
-    np.add.at(n_jumps, (decoding.level[decoding.jumps - 1], decoding.level[decoding.jumps]), 1)
-    # Groups of levels with hardly a jump between them are the same levels before and after a jump of the baseline.
-    fewest = _FEWEST_VISITS_IF_GAIN_CHANGES if trial.signal.gain_correction else _FEWEST_VISITS
-    recur = n_jumps.sum(axis=0).min() >= fewest and reachable(n_jumps + n_jumps.T >= fewest).all()
-    edge_blocks = max(1.0, _EDGE * model.detector["response_delay"])
-    return bool(
-        recur and separation(model) > leniency * FAINT and model.mean_dwells.min() > leniency * edge_blocks
-    )
-
-
-def _beats(more: TrialFit, fewer: TrialFit) -> bool:
-    """Return whether the fit with more levels pays for them, on the finer blocks of the two."""
-    if fewer.block_samples < more.block_samples * SAME_BLOCKS[0]:
-        more = more.in_blocks_of(fewer.block_samples, min_samples=len(more.blocks) * more.block_samples)
-    rival = more.adopting(fewer)
-    # Only a fit to bursts holds a parameter, and one state for each level does bursts no justice.
-    to_beat = log_likelihood_with_states(rival) if rival.model.held else rival.log_likelihood
-    added = len(more.model.theta) - len(fewer.model.theta) + 2
-    n_jumps = len(more.decoding.jumps)
-    return compare(
-        "more levels", more.log_likelihood, to_beat, added_parameters=added, jumps=n_jumps
-    ).accepted
+def _evidence_for_neighbours(window: Window, fit: QuickFit, lower: int) -> float:
+    """Return `evidence_for_two` on the blocks that lie at this level or the next, without the edges to any other."""
+    model, pair = fit.model, slice(lower, lower + 2)
+    is_in = (fit.level == lower) | (fit.level == lower + 1)
+    is_in[1:] &= is_in[:-1]
+    if is_in.sum() < _FEWEST_BLOCKS or np.ptp(model.signals[pair]) < window.least_step:
+        return -np.inf
+    moves = model.moves[pair, pair] / model.moves[pair, pair].sum(axis=1, keepdims=True)
+    values = (window.values - fit.baseline)[is_in]
+    return evidence_for_two(values, model._replace(signals=model.signals[pair], moves=moves))

@@ -2,12 +2,13 @@
 
 for each interpretation of the samples, until one shows levels:
     subtract the hum                                                  samples/hum.py
-    fit two levels, or those asked for, leaving out wide spikes       wide_spikes.py, guess.py, refine.py
+    fit the levels, leaving out wide spikes                           wide_spikes.py
+        propose them on every time scale, with the quick model        guess.py, count.py
+        give the full detector to each proposal, until one holds      refine.py, resolved.py
         again, up to three times, while the step changes              gain_drift.py
         then in finer blocks, if those show bursts                    bursts.py
     again with the hum left in, if the jumps keep time with it        hum_checks.py
-    unless the number of levels was given, try more                   count.py, rare.py
-        again, once, if their step changes; then in finer blocks      gain_drift.py, bursts.py
+    if no levels show, look for jumps in the whole trace's spectrum   faint.py
 """
 
 from collections.abc import Iterable
@@ -18,7 +19,7 @@ import numpy as np
 from qdot_lightning.findings import NUMBERS, Finding
 from qdot_lightning.fit.levels import hum_checks
 from qdot_lightning.fit.levels.bursts import resolving_bursts
-from qdot_lightning.fit.levels.count import more_levels
+from qdot_lightning.fit.levels.faint import faint_jumps
 from qdot_lightning.fit.levels.gain_drift import with_gain_corrected
 from qdot_lightning.fit.levels.guess import MIN_BLOCKS
 from qdot_lightning.fit.levels.wide_spikes import LevelFit, levels_under_spikes
@@ -89,13 +90,17 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
     doubt = None
     if found and line and hum_checks.stand_out(found.trial, line) and hum_checks.keep_time(found.trial, line):
         # Then the line is a part of the jumps, or the jumps are what is left of its edges.
-        doubt, found, line = _locked(line, step_s), _levels_at_steady_gain(signal, joins), None
+        two = all_joined(2) if joins is None else joins
+        doubt, found, line = _locked(line, step_s), _levels_at_steady_gain(signal, two), None
     elif found and (unsteady := hum_checks.unsteady_line(found.trial)):
         doubt = _unsteady(unsteady, step_s)
-    elif joins is None:  # In the cases above, what is left of the hum would pass for more levels.
-        found = _with_more_levels(cleaned, found)
+        if joins is None and found.trial.model.system.n_levels > 2:  # The hum's rest may have passed for levels.
+            found = _levels_at_steady_gain(cleaned, all_joined(2))
     if found is None or (line and not hum_checks.stand_out(found.trial, line)):
-        return pulses[0] if pulses else _unresolved(2 if joins is None else len(joins), line, step_s)
+        faint = pulses[0] if pulses else _faint_levels(cleaned, task)
+        if isinstance(faint, Finding):
+            return faint
+        found = faint
     findings = [
         _subtracted(found.trial, cleaned.hum, step_s) if line else None,
         doubt,
@@ -105,8 +110,7 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
 
 
 def _levels_at_steady_gain(signal: Signal, joins: np.ndarray | None) -> LevelFit | None:
-    """Fit the levels of `joins`, or two, with the step made steady and in blocks that resolve any bursts."""
-    joins = all_joined(2) if joins is None else joins
+    """Fit the levels of `joins`, or all, with the step made steady and in blocks that resolve any bursts."""
     found = levels_under_spikes(signal, joins)
     if found is None:
         return None
@@ -120,31 +124,30 @@ def _levels_at_steady_gain(signal: Signal, joins: np.ndarray | None) -> LevelFit
     return found._replace(trial=resolving_bursts(found.trial))
 
 
-def _with_more_levels(signal: Signal, two: LevelFit | None) -> LevelFit | None:
-    """Return a fit with more levels if there is one, and otherwise `two`.
-
-    Excursions that were taken for spikes beyond doubt stay out of the search. Doubtful ones are put back for it.
-    """
-    sure = two if two and all(each.severity == "note" for each in two.findings) else None
-    if two:
-        signal = two.trial.signal if sure else replace(two.trial.signal, skipped=signal.skipped)
-    more = more_levels(signal, two.trial if two else None, doubted=not sure)
-    if more and (corrected := with_gain_corrected(more.wide)):
-        more = more_levels(corrected, None, doubted=True) or more
-    return LevelFit(resolving_bursts(more), sure.findings if sure else []) if more else two
+def _faint_levels(signal: Signal, task: FitTask) -> LevelFit | Finding:
+    """Fit jumps that show only in the whole trace. Failing that, say what it does show."""
+    n_levels = 2 if task.joins is None else len(task.joins)
+    is_telegraph = len(task.system.states) == 2 if task.system else n_levels == 2
+    faint = faint_jumps(signal) if is_telegraph else None
+    apart = f"apart from a {_periodic_signal(signal.hum[0], task.step_s)}, " if signal.hum else ""
+    reason = "noise alone explains the trace, or the jumps are too faint or too fast"
+    advice = "check the channel and the sensor's working point"
+    if faint and (not signal.hum or hum_checks.stand_out(faint.trial, signal.hum[0])):
+        if faint.evidence.accepted:
+            return LevelFit(faint.trial, [])
+        corner = f"the spectrum has a corner at {1 / (2 * np.pi * faint.corner.time * task.step_s):.2g} Hz"
+        reason = f"{corner}, but noise explains it better than jumps between two levels do"
+        if faint.is_open:
+            reason = f"{corner}, and the trace cannot tell whether faint jumps or Gaussian noise make it"
+            if task.system:
+                text = f"{reason}, so the rates hold only if the dot is known to tunnel; record for longer"
+                return LevelFit(faint.trial, [Finding.of("faint", text)])
+            advice = f"record for longer, or if the dot is known to tunnel, use {option('system', 'telegraph')}"
+    return Finding.of("no_levels", f"no {NUMBERS[n_levels]} levels are resolved: {apart}{reason}; {advice}")
 
 
 def _periodic_signal(line: HumLine, step_s: float) -> str:
     return f"periodic signal at {line.frequency / step_s:.4g} Hz"
-
-
-def _unresolved(n_levels: int, line: HumLine | None, step_s: float) -> Finding:
-    apart = f"apart from a {_periodic_signal(line, step_s)}, " if line else ""
-    return Finding.of(
-        "no_levels",
-        f"no {NUMBERS[n_levels]} levels are resolved: {apart}noise alone explains the trace, or the jumps are too "
-        "faint or too fast; check the channel and the sensor's working point",
-    )
 
 
 def _locked(line: HumLine, step_s: float) -> Finding:

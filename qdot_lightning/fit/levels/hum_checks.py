@@ -3,7 +3,7 @@
 import numpy as np
 
 from qdot_lightning.findings import MIN_DWELL_BLOCKS
-from qdot_lightning.fit.levels.resolved import FAINT, separation
+from qdot_lightning.fit.model.model import FAINT
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import HumLine, Signal
 from qdot_lightning.fit.samples.hum import strongest_line
@@ -28,7 +28,7 @@ _PULSED_PER_JUMP = 0.015  # and this much for each jump, as a swing of a quarter
 def stand_out(trial: TrialFit, line: HumLine) -> bool:
     """Return whether the levels are more than the error of subtracting the line. Faint ones must exceed all of it."""
     return trial.step_in_file_units >= line.amplitude * (
-        _LEFT_OVER if separation(trial.model) > FAINT else 1.0
+        _LEFT_OVER if trial.model.separation > FAINT else 1.0
     )
 
 

@@ -1,20 +1,16 @@
 """A guess becomes a trial fit of a rate matrix, in blocks that suit its dwells and with the detector that it needs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from qdot_lightning.fit.levels.guess import Guess
-from qdot_lightning.fit.levels.resolved import MIN_SEPARATION, are_resolved, separation, suits_poisson
+from qdot_lightning.fit.levels.resolved import are_distinct, are_resolved, suits_poisson
 from qdot_lightning.fit.model.maximum import fit_further
-from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.needed_parts import (
-    NOISE_FITS,
-    leftover_correlation,
-    with_parts_started,
-)
-from qdot_lightning.fit.model.rate_matrices import rate_matrix
+from qdot_lightning.fit.model.model import MIN_SEPARATION, Model
+from qdot_lightning.fit.model.needed_parts import NOISE_FITS, leftover_correlation, with_parts_started
+from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
 from qdot_lightning.fit.model.trial import FEW_STEPS, TrialFit, trial_fit
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.fit.samples.kinds import POISSON
@@ -23,34 +19,31 @@ from qdot_lightning.fit.samples.kinds import POISSON
 # shape of the response.
 _BLOCKS_PER_DWELL = 12
 # While two block lengths have a ratio within these limits, fitting again would change little.
-SAME_BLOCKS = (0.6, 2.5)
-_MIN_BLOCKS = (
-    256  # A trace keeps at least so many blocks, so that the scores of its segments give the information.
-)
+_SAME_BLOCKS = (0.6, 2.5)
+# A trace keeps at least so many blocks, so that the scores of its segments give the information.
+_MIN_BLOCKS = 256
 _DIMMEST = 0.02  # A fit of counts starts with no level dimmer than this share of the step.
 _BRIEFEST = 0.7  # A fit whose mean dwell has fewer samples than this is describing white noise.
 
 
-def fit_levels(
-    signal: Signal,
-    guesses: Iterable[Guess],
-    joins: np.ndarray,
-    worth_refining: Callable[[TrialFit], bool] = lambda _: True,
-) -> TrialFit | None:
-    """Fit the rate matrix of `joins` from each guess in turn, and return the first fit whose levels are resolved.
+def fit_levels(signal: Signal, guesses: Iterable[Guess], joins: np.ndarray | None) -> TrialFit | None:
+    """Fit a rate matrix from each guess in turn, and return the first fit whose levels are resolved.
 
-    A guess is dropped early unless its fit in white noise passes `worth_refining`.
+    Without `joins` the levels were not asked for, so any beyond two must also prove distinct.
     """
     with_few_jumps, direction = None, -1 if signal.falls else 1
     for guess in guesses:
-        trial = _refined(signal, guess, joins, worth_refining)
+        n_levels = len(guess.signals)
+        trial = _refined(signal, guess, all_joined(n_levels) if joins is None else joins)
         if trial is None or not (n_jumps := len(trial.decoding.jumps)) or not are_resolved(trial, guess):
             continue
         if trial.model.kind == POISSON and not suits_poisson(trial):
             return None
-        if len(joins) == 2 and direction * trial.model.level_offsets[1] < 0:
+        if n_levels == 2 and direction * trial.model.level_offsets[1] < 0:
             trial = trial.refitted(trial.model.with_levels_reversed())
         if np.diff(direction * trial.model.level_offsets).min() < 0:
+            continue
+        if joins is None and n_levels > 2 and not are_distinct(trial):
             continue
         if n_jumps > 2:
             return trial
@@ -59,51 +52,44 @@ def fit_levels(
     return with_few_jumps
 
 
-def _refined(
-    signal: Signal, guess: Guess, joins: np.ndarray, worth_refining: Callable[[TrialFit], bool]
-) -> TrialFit | None:
-    signal, start = _start(signal, guess, joins)
-    drift_variance = guess.drift_variance * start.block_samples / guess.block_samples
+def _refined(signal: Signal, guess: Guess, joins: np.ndarray) -> TrialFit | None:
+    signal, start, drift_variance = _start(signal, guess, joins)
     # White noise is far quicker to fit, and is often enough. More than two levels need their drift from the outset.
     simplest = start
     if drift_variance and len(joins) > 2 and "drift" in start.possible_parts:
         simplest = start.with_parts(frozenset({"drift"}), drift_variance=drift_variance / 4)
     white = trial_fit(signal, simplest, min_samples=guess.min_samples, max_steps=FEW_STEPS)
-    if not worth_refining(white):
-        return None
     parts = white.model.parts | white.hinted_parts()
-    if not parts and _blocks_suit(white) and white.maximum.converged:
+    if parts == white.model.parts and _blocks_suit(white) and white.maximum.converged:
         trial = replace(white, maximum=fit_further(white.blocks, white.maximum))
         return trial if _is_promising(trial) else None
     # Correlated noise may have led that fit astray, so this one starts afresh. Two levels can afford all the parts.
     full = with_parts_started(start, drift_variance, parts if len(joins) > 2 else None)
     trial = trial_fit(signal, full, min_samples=guess.min_samples)
-    return (
-        _in_suitable_blocks(trial, guess.min_samples).without_needless_parts()
-        if _is_promising(trial)
-        else None
-    )
+    if not _is_promising(trial):
+        return None
+    return _in_suitable_blocks(trial, guess.min_samples).without_needless_parts()
 
 
-def _start(signal: Signal, guess: Guess, joins: np.ndarray) -> tuple[Signal, Model]:
-    """Return the signal in the guess's units, and the guess as a model in white noise."""
+def _start(signal: Signal, guess: Guess, joins: np.ndarray) -> tuple[Signal, Model, float]:
+    """Return the signal in units of the guess's mean step, the guess as a model in white noise, and its drift."""
     order, raw = slice(None, None, -1 if signal.falls else 1), signal.raw
-    offsets, rates = guess.level_offsets[order], guess.rates[order, order]
+    signals, rates, step = guess.signals[order], guess.rates[order, order], np.diff(guess.signals).mean()
     block_samples = _block_for(guess.block_samples / (rates * joins).sum(axis=1).max(), signal)
     values = {
         "theta": rates[joins],
-        "baseline": offsets[0],
-        "level_offsets": offsets[1:] - offsets[0],
-        "white_variance": guess.white_variance,
-        "brightness": raw.kind.brightness(guess.low + guess.step * offsets, _DIMMEST * guess.step),
+        "baseline": (signals[0] - signals.min()) / step,
+        "level_offsets": (signals[1:] - signals[0]) / step,
+        "white_variance": guess.white_variance / step**2,
+        "brightness": raw.kind.brightness(signals, _DIMMEST * step),
     }
     mean_trace_samples = len(signal) / len(raw.starts) if raw.pooled else None
     model = Model.of(
         rate_matrix(joins), values, frozenset(), guess.block_samples, raw.kind, mean_trace_samples
     )
-    return signal.in_steps(guess.low, guess.step) if raw.kind.analogue else signal, model.in_blocks_of(
-        block_samples
-    )
+    model = replace(model.in_blocks_of(block_samples), instant=guess.instant and block_samples == 1)
+    drift_variance = guess.drift_variance / step**2 * block_samples / guess.block_samples
+    return signal.in_steps(signals.min(), step) if raw.kind.analogue else signal, model, drift_variance
 
 
 def _block_for(dwell_samples: float, signal: Signal) -> int:
@@ -116,12 +102,12 @@ def _shortest_dwell_samples(trial: TrialFit) -> float:
 
 
 def _is_promising(trial: TrialFit) -> bool:
-    return separation(trial.model) >= MIN_SEPARATION / 2 and _shortest_dwell_samples(trial) >= _BRIEFEST
+    return trial.model.separation >= MIN_SEPARATION / 2 and _shortest_dwell_samples(trial) >= _BRIEFEST
 
 
 def _blocks_suit(trial: TrialFit) -> bool:
     ratio = _block_for(_shortest_dwell_samples(trial), trial.signal) / trial.block_samples
-    return SAME_BLOCKS[0] < ratio < SAME_BLOCKS[1]
+    return _SAME_BLOCKS[0] < ratio < _SAME_BLOCKS[1]
 
 
 def _in_suitable_blocks(trial: TrialFit, min_samples: int) -> TrialFit:

@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from qdot_lightning.fit.levels.guess import Guess, gaussian_log_likelihood
+from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
+from qdot_lightning.fit.levels.guess import NEIGHBOURING_CODES, Guess
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.maximum import fit_model
-from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.needed_parts import with_parts_started
+from qdot_lightning.fit.model.model import FAINT, MIN_SEPARATION
+from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation, with_parts_started
 from qdot_lightning.fit.model.optimise import RIVAL
 from qdot_lightning.fit.model.trial import TrialFit
-from qdot_lightning.fit.samples.blocks import Signal, as_gaussian
+from qdot_lightning.fit.samples.blocks import as_gaussian
 
-FAINT = 3.0  # Levels with a smaller `separation` than this are barely resolved,
-MIN_SEPARATION = 2.0  # and with a smaller one than this they are not resolved at all.
 _PLAIN_ADVANTAGE = (
     100.0  # A guess that beats a Gaussian process by this much log-likelihood needs no second look.
 )
@@ -21,24 +20,8 @@ _SCATTER_BY_CHANCE = (
     5.0  # and chance may add this much to that ratio, divided by the root of the number of blocks.
 )
 _BRIGHT = 20.0  # With so many counts in a block at every level, Gaussian noise with the detector's parts serves better.
-_NEIGHBOURING_CODES = 1.5  # A step of fewer codes of the digitiser than this is a step of just one.
+_EDGE = 2.0  # A level that is left within so many delays of the response is the edge between two others.
 _QUIET_CODES = 0.4  # Noise with an rms of fewer codes than this seldom reaches a third code.
-
-
-def separation(model: Model) -> float:
-    """Return the least step between neighbouring levels, over the noise left after averaging their shorter dwell."""
-    detector, order = model.detector, np.argsort(model.level_offsets)
-    dwell = np.minimum(model.mean_dwells[order[1:]], model.mean_dwells[order[:-1]])
-    correlated = detector["correlated_variance"] / (1 + dwell / (2 * detector["correlation_time"]))
-    noise = np.sqrt(detector["white_variance"] / dwell + correlated + detector["drift_variance"] * dwell / 3)
-    return float(np.min(np.diff(model.level_offsets[order]) / noise))
-
-
-def are_digitiser_codes(signal: Signal, step: float, sample_variance: float) -> bool:
-    """Return whether the levels are neighbouring codes of a digitiser, between which a quiet signal flickers."""
-    code = signal.raw.digitiser_step / signal.unit
-    is_one_code = step < _NEIGHBOURING_CODES * code
-    return signal.raw.kind.analogue and is_one_code and sample_variance < (_QUIET_CODES * code) ** 2
 
 
 def suits_poisson(trial: TrialFit) -> bool:
@@ -54,17 +37,27 @@ def suits_poisson(trial: TrialFit) -> bool:
 def are_resolved(trial: TrialFit, guess: Guess) -> bool:
     """Return whether the levels stand apart, last, and explain the trace better than noise does."""
     model = trial.model
-    if separation(model) < MIN_SEPARATION or min(model.mean_dwells) < (1 / 2 if model.instant else 1):
+    if model.separation < MIN_SEPARATION or min(model.mean_dwells) < (1 / 2 if model.instant else 1):
         return False
     sample_variance = model.detector["white_variance"] * trial.block_samples
-    if model.system.n_levels == 2 and are_digitiser_codes(trial.signal, model.step, sample_variance):
-        return False
+    code = trial.signal.raw.digitiser_step / trial.signal.unit * model.kind.analogue
+    if model.step < NEIGHBOURING_CODES * code and sample_variance < (_QUIET_CODES * code) ** 2:
+        return False  # A quiet signal flickers between two codes of the digitiser.
     if guess.advantage > _PLAIN_ADVANTAGE and _has_a_density(trial):
         return True
     cycles = len(trial.blocks) / model.cycle if model.parts & {"correlated_noise", "drift"} else 0
     return compare(
         "levels", trial.log_likelihood, _without_levels(trial), cycles_in_slow_noise=cycles
     ).accepted
+
+
+def are_distinct(trial: TrialFit) -> bool:
+    """Return whether each of several levels still stands out, and outlasts an edge, behind the full detector."""
+    model, delay = trial.model, trial.model.detector["response_delay"]
+    if model.separation < FAINT or model.mean_dwells.min() < _EDGE * delay:
+        return False
+    # Behind a steep filter, false levels stand in for what one pole lacks.
+    return _EDGE * delay < 1 or leftover_correlation(trial.blocks, model) < NOISE_MISFIT
 
 
 def _has_a_density(trial: TrialFit) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qdot_lightning.findings import FEW_CYCLES, Finding, further_level
-from qdot_lightning.fit.levels.guess import Guess, clear_guesses, guesses
+from qdot_lightning.fit.levels.guess import clear_guesses, guesses
 from qdot_lightning.fit.levels.refine import fit_levels
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import OUTLIER_SHARE, Signal
@@ -52,55 +52,38 @@ class _Excursions:
         one_sided = abs(np.sign(self.amplitudes).mean()) > _ONE_SIDED
         return bool(one_sided and self.lengths.std() > _ALIKE * self.lengths.mean())
 
-    def as_level(self) -> Guess:
-        """Return the guess that takes them for the dwells at a second level."""
-        signal = self.without
-        step = float(np.average(self.amplitudes, weights=self.lengths)) / signal.unit
-        rates = [len(self.lengths) / len(signal), 1 / float(self.lengths.mean())]
-        up, down = rates if step > 0 else rates[::-1]
-        low = (self.middle - signal.origin) / signal.unit + min(step, 0)
-        variance = float(np.var(signal.at(signal.scattered(2**12)))) / step**2
-        return Guess(1, low, abs(step), np.arange(2.0), variance, 0.0, np.array([[0, up], [down, 0]]))
 
-
-def levels_under_spikes(signal: Signal, joins: np.ndarray) -> LevelFit | None:
-    """Fit the levels of `joins`. Rare excursions are one of them, unless the rest of the trace has them all."""
+def levels_under_spikes(signal: Signal, joins: np.ndarray | None) -> LevelFit | None:
+    """Fit the levels of `joins`, or all. Rare excursions are a level, unless the rest has levels of its own."""
+    n_levels = None if joins is None else len(joins)
     excursions = _find_excursions(signal) if signal.raw.kind.analogue else None
-    inner = _levels_between(excursions, joins) if excursions else None
-    if not (excursions and inner):
-        trial = fit_levels(signal, guesses(signal, len(joins)), joins)
+    inner = excursions and fit_levels(excursions.without, clear_guesses(excursions.without, n_levels), joins)
+    if not (excursions and inner and _lies_between(inner, excursions)):
+        trial = fit_levels(signal, guesses(signal, n_levels), joins)
         return LevelFit(trial, []) if trial else None
 
     what = f"{len(excursions.lengths)} excursions of about {excursions.lengths.mean():.0f} samples"
-    if len(joins) == 2 and excursions.may_be_dwells and excursions.scatter < _ALIKE:
-        outer = fit_levels(signal, [excursions.as_level()], joins)
-        if outer and outer.step_in_file_units > _TALLER * inner.step_in_file_units:
-            share = inner.step_in_file_units / outer.step_in_file_units
-            text = (
-                f"the trace is unlike the model: it has a third level; the rates are roughly those of its {what}, "
-                f"but it also jumps by {share:.0%} of their height; look at the plot"
-            )
-            return LevelFit(outer, [Finding.of("further_level", text)])
-    treatment = f"{what}, far outside the levels, are taken for spikes"
-    if excursions.may_be_dwells:
-        text = f"the trace may have {further_level(len(joins))}: {treatment}; look at the plot"
-        return LevelFit(inner, [Finding.of("further_level", text)])
-    return LevelFit(inner, [Finding.of("wide_spikes", treatment)])
+    treatment, n_inner = f"{what}, far outside the levels, are taken for spikes", inner.model.system.n_levels
+    if not excursions.may_be_dwells:
+        return LevelFit(inner, [Finding.of("wide_spikes", treatment)])
+    outer = fit_levels(signal, clear_guesses(signal, n_levels), joins) if excursions.scatter < _ALIKE else None
+    if outer and outer.model.system.n_levels > n_inner:
+        return LevelFit(outer, [])
+    if outer and outer.step_in_file_units > _TALLER * inner.step_in_file_units:
+        inner, treatment = outer, f"the rates are roughly those of its {what}, and it also makes smaller jumps"
+    text = f"the trace may have {further_level(n_inner)}: {treatment}; look at the plot"
+    return LevelFit(inner, [Finding.of("further_level", text)])
 
 
-def _levels_between(excursions: _Excursions, joins: np.ndarray) -> TrialFit | None:
-    """Fit the levels between the excursions, if they are a signal in their own right and not what is left of those."""
-    inner = fit_levels(excursions.without, clear_guesses(excursions.without, len(joins)), joins)
-    if inner is None:
-        return None
+def _lies_between(inner: TrialFit, excursions: _Excursions) -> bool:
+    """Return whether the levels between the excursions are a signal in their own right, and not what is left of those."""
     model, signal = inner.model, inner.signal
     extent = model.level_offsets[-1] * signal.unit
     centre = signal.origin + signal.unit * model.detector["baseline"] + extent / 2
     distance = np.median(np.abs(excursions.middle + excursions.amplitudes - centre))
     lies_apart = distance > abs(extent) / 2 + inner.step_in_file_units
     has_cycles = len(signal) / inner.block_samples / model.cycle >= FEW_CYCLES
-    fills_each_level = min(model.mean_dwells) / model.cycle > OUTLIER_SHARE
-    return inner if lies_apart and has_cycles and fills_each_level else None
+    return bool(lies_apart and has_cycles and np.sort(model.occupations)[-2] > OUTLIER_SHARE)
 
 
 def _find_excursions(signal: Signal) -> _Excursions | None:

@@ -13,6 +13,8 @@ from qdot_lightning.fit.model.rate_matrices import SLOWEST, rate_matrix, resolva
 from qdot_lightning.fit.samples.kinds import GAUSSIAN, SampleKind
 from qdot_lightning.physics.systems import System
 
+FAINT = 3.0  # Levels with a smaller `separation` than this are barely resolved,
+MIN_SEPARATION = 2.0  # and with a smaller one than this no single jump can be made out.
 UNEVEN_NOISE = (
     1.6  # A level with over so many times the variance of another may hide jumps or a further level.
 )
@@ -236,6 +238,15 @@ class Model:
     def cycle(self) -> float:
         """Return the blocks that it takes to visit each level once. With two levels, an electron comes and goes."""
         return float(self.mean_dwells.sum())
+
+    @property
+    def separation(self) -> float:
+        """Return the least step between neighbouring levels, over the noise left after averaging their shorter dwell."""
+        detector, order = self.detector, np.argsort(self.level_offsets)
+        dwell = np.minimum(self.mean_dwells[order[1:]], self.mean_dwells[order[:-1]])
+        correlated = detector["correlated_variance"] / (1 + dwell / (2 * detector["correlation_time"]))
+        variance = detector["white_variance"] / dwell + correlated + detector["drift_variance"] * dwell / 3
+        return float(np.min(np.diff(self.level_offsets[order]) / np.sqrt(variance)))
 
     @property
     def resolution(self) -> float:

@@ -10,7 +10,7 @@ from qdot_lightning.fit.model.decode import Decoding, decode
 from qdot_lightning.fit.model.decode_samples import finest_model
 from qdot_lightning.fit.model.likelihood import log_likelihood, log_likelihoods
 from qdot_lightning.fit.model.maximum import ModelMaximum, extend_fit, fit_with_either_sampling
-from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.model import MIN_SEPARATION, Model
 from qdot_lightning.fit.model.needed_parts import hinted_parts, with_parts_started
 from qdot_lightning.fit.model.optimise import CLOSE, FINAL, RIVAL, ROUGH, Effort
 from qdot_lightning.fit.samples.blocks import Signal
@@ -21,7 +21,7 @@ FEW_STEPS = 10  # A model that is wrong for the trace improves slowly, and is no
 _TRIAL_CYCLES = 300  # A trial fit takes about so many cycles,
 _FEWEST_BLOCKS, _MOST_BLOCKS = 2**13, 2**16  # within these numbers of blocks.
 _FEWEST_CYCLES = 10  # It takes so many cycles in any case,
-_MOST_IN_MEMORY = 2**22  # unless they need more blocks than this, which is all that can be decoded at once.
+MOST_IN_MEMORY = 2**22  # unless they need more blocks than this, which is all that can be decoded at once.
 _TOLERANCE_PER_BLOCK = 3e-5  # A trial fit may leave this much more log-likelihood ungained for each block.
 _CHANGED = (
     0.15  # By chance, the rest of a trace may fit worse than its start by this much log-likelihood a block.
@@ -158,7 +158,7 @@ def trial_fit(
         _FEWEST_CYCLES * model.cycle,
         min(min_samples // model.block_samples, 2 * WIDE_BLOCKS),
     )
-    blocks = signal.blocks(model.block_samples, int(min(wanted, _MOST_IN_MEMORY)))
+    blocks = signal.blocks(model.block_samples, int(min(wanted, MOST_IN_MEMORY)))
     effort = Effort(CLOSE.tolerance + len(blocks) * _TOLERANCE_PER_BLOCK, max_steps)
     return TrialFit(signal, fit_with_either_sampling(blocks, model, effort), blocks)
 
@@ -173,6 +173,8 @@ class Solution(Fitted):
     def cycles(self) -> float:
         """Count the pairs of jumps in the whole trace. With two levels, an electron came and went so many times."""
         n_blocks = len(self.signal) // self.block_samples
+        if self.model.separation < MIN_SEPARATION:  # The decoding then misses most jumps.
+            return n_blocks / self.model.cycle
         return len(self.decoding.jumps) / 2 * n_blocks / len(self.decoding.blocks)
 
     @property

@@ -246,6 +246,6 @@ def as_gaussian(blocks: Observed) -> np.ndarray:
         rng = np.random.default_rng(0)
         if len(blocks.trials):
             values += rng.uniform(-0.5, 0.5, len(values)) / np.maximum(blocks.trials, 1)
-        elif blocks.present.any():
-            values += blocks.sides * np.abs(rng.normal(0, np.nanstd(values), len(values)))
+        elif (changes := np.abs(np.diff(values[blocks.present]))).any():
+            values += blocks.sides * np.abs(rng.normal(0, np.median(changes[changes > 0]), len(values)))
     return values[blocks.present]

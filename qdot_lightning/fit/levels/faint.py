@@ -1,0 +1,99 @@
+"""Jumps that nobody can see still carry their rates, but only the whole trace has enough evidence for them.
+
+The corner of the spectrum gives the sum of the two rates. Gaussian noise can have the same corner, so what tells the
+two apart, and one rate from the other, is that a telegraph signal is not Gaussian.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
+from qdot_lightning.fit.model.compare import Decision, compare
+from qdot_lightning.fit.model.decode import SIGMA_PER_MEDIAN
+from qdot_lightning.fit.model.likelihood import log_likelihoods
+from qdot_lightning.fit.model.maximum import fit_model
+from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.needed_parts import with_parts_started
+from qdot_lightning.fit.model.optimise import FINAL, RIVAL
+from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
+from qdot_lightning.fit.model.trial import FEW_STEPS, MOST_IN_MEMORY, TrialFit
+from qdot_lightning.fit.samples.blocks import Signal, as_gaussian
+from qdot_lightning.fit.samples.spectrum import Corner, corner_of, spectrum_of
+
+_BLOCKS_PER_TIME = 4  # The correlation time gets so many blocks.
+_OCCUPATIONS = 1 / (1 + np.exp(np.linspace(-2.8, 2.8, 8)))  # The fit starts from the best of these.
+_FIRST_BLOCKS = 2**15  # The fit stops after so many blocks if they already speak plainly against jumps,
+_PLAINLY = 3  # that is, by so many times the price of levels.
+_FAR = 5.0  # Samples are clipped at so many standard deviations, so that spikes have no say.
+
+
+class FaintJumps(NamedTuple):
+    """This is the `corner` of a spectrum, with the fit of jumps to it and their `evidence` against Gaussian noise."""
+
+    corner: Corner
+    trial: TrialFit
+    evidence: Decision
+
+    @property
+    def is_open(self) -> bool:
+        """Return whether the trace speaks neither for jumps nor against them."""
+        return abs(self.evidence.gain) <= self.evidence.price
+
+
+def faint_jumps(signal: Signal) -> FaintJumps | None:
+    """Fit two levels to the corner of the spectrum, or return None if it has none."""
+    bulk = signal.in_bulk_units() if signal.raw.kind.analogue else None
+    if bulk is None:
+        return None
+    some = bulk.at(bulk.scattered(2**12))
+    bulk = replace(bulk, limit=max(_FAR * SIGMA_PER_MEDIAN * float(np.median(np.abs(some))), 1.0))
+    if (corner := corner_of(spectrum_of(bulk))) is None:
+        return None
+    step = 2 * np.sqrt(corner.variance)
+    signal = replace(bulk.in_steps(0.0, step), limit=bulk.limit / step)
+    for count in (_FIRST_BLOCKS, MOST_IN_MEMORY):
+        trial = _fitted(signal, corner.time, corner.white / step**2, count)
+        evidence = compare("levels", trial.log_likelihood, _as_noise(as_gaussian(trial.blocks)))
+        if evidence.gain < -_PLAINLY * evidence.price or len(trial.blocks) < count:
+            break
+    if evidence.gain > -evidence.price:
+        # Noise that merely swells and fades must not count as evidence, so only now may the levels differ in theirs.
+        uneven = fit_model(trial.blocks, replace(trial.model, held=()), FINAL.at_most(FEW_STEPS))
+        if compare("detector part", uneven.log_likelihood, trial.log_likelihood).accepted:
+            trial = replace(trial, maximum=uneven)
+    return FaintJumps(corner, trial, evidence)
+
+
+def _fitted(signal: Signal, time: float, white_variance: float, count: int) -> TrialFit:
+    """Fit a telegraph signal with a variance of a quarter, and with this correlation `time`, to so many blocks."""
+    size, direction = signal.raw.allowed_block(time / _BLOCKS_PER_TIME), -1 if signal.falls else 1
+    blocks = signal.blocks(size, count)
+    mean_trace_samples = len(signal) / len(signal.raw.starts) if signal.raw.pooled else None
+    starts = []
+    for share in _OCCUPATIONS:
+        step = direction / np.sqrt(4 * share * (1 - share))
+        values = {
+            "theta": np.array([share, 1 - share]) * size / time,
+            "baseline": np.nanmean(blocks.values) - share * step,
+            "level_offsets": step,
+            "white_variance": white_variance / size,
+        }
+        model = Model.of(rate_matrix(all_joined(2)), values, frozenset(), size, signal.raw.kind, mean_trace_samples)
+        starts.append(replace(model, held=("variance_ratios",)))
+    best = log_likelihoods(blocks, starts[0], np.array([start.coordinates for start in starts])).argmax()
+    trial = TrialFit(signal, fit_model(blocks, starts[best], FINAL.at_most(FEW_STEPS)), blocks)
+    if parts := trial.hinted_parts() - {"spikes"}:
+        fuller = fit_model(blocks, with_parts_started(starts[best], 0.0, parts), RIVAL.at_most(2 * FEW_STEPS))
+        if not compare("white noise alone", trial.log_likelihood, fuller.log_likelihood).accepted:
+            return replace(trial, maximum=fuller)
+    return trial
+
+
+def _as_noise(values: np.ndarray) -> float:
+    """Return the log-likelihood of a Gaussian process, and what it would gain if its values were skewed or flat."""
+    scores = (values - values.mean()) / values.std()
+    squares = scores**2
+    skewness, kurtosis = np.mean(squares * scores), np.mean(squares**2) - 3
+    return gaussian_log_likelihood(values) + len(values) * float(skewness**2 / 12 + kurtosis**2 / 48)
