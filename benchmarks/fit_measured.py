@@ -43,6 +43,12 @@ CASES = [
     Case("kinetics/deepchannel-four-levels.npz", 1e-4, (), "current"),
     Case("kinetics/kinsoft-1.npy", 0.2, (0.15, 0.22), pool=True),
     Case("kinetics/kinsoft-2.npy", 0.1, (0.42, 0.23, 0.23, 0.48, 0.30, 0.23), pool=True),
+    Case("levels/deepchannel-six-levels.npz", 1e-4, (), "current"),
+    Case("levels/deepchannel-drifting.npz", 1e-4, (), "current"),
+    Case("levels/oxford-5189-current.npz", 18.42e-3, (), "current"),
+    Case("levels/oxford-5187-rf.npy", 16.602e-3),
+    Case("levels/five-slow-levels.npz", 1e-4, (), "signal"),
+    Case("levels/faint.npy", 1e-8, (1.96e6, 3.99e6)),
     Case("faults/bunched_0.npy", 1e-4, (51, 1700)),
     Case("faults/bunched_1.npy", 1e-4, (113, 1640)),
     Case("faults/lockin_drive.npy", 1e-6, (7180, 6490)),
@@ -98,7 +104,7 @@ def report(folder: Path, case: Case) -> Iterator[str]:
     if case.channel == "current":
         truth = np.load(path)["truth"]
         yield f"  samples right: fit {np.mean(decoded[0].states == truth):.2%}, hmmlearn {np.mean(states == truth):.2%}"
-    if len(estimate.levels) == 3:
+    if len(estimate.levels) == 3 and case.reference:
         yield from round_trip(estimate, case.reference, np.concatenate(traces), decoded)
 
 

@@ -11,6 +11,7 @@ from qdot_lightning.fit.dynamics.choose import choose_dynamics
 from qdot_lightning.fit.levels.find import find_levels
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.output.summary import summarise
+from qdot_lightning.fit.progress import announce
 from qdot_lightning.fit.samples.defects import interpret_samples
 from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.fit.task import FitTask, NoRates
@@ -26,10 +27,15 @@ def _fit(task: FitTask) -> Fit:
             f"the system {task.system.name} has conditions or stages, which only an estimate can take; use a steady one"
         )
     try:
+        announce("reading the samples")
         interpretations = interpret_samples(task.traces)
+        announce("finding the levels")
         levels = find_levels(task, interpretations)
+        announce("fitting the dot")
         choice = choose_dynamics(task, levels)
+        announce("finding the intervals")
         intervals = find_intervals(task, choice)
+        announce("checking the fit")
         findings = review(task, levels, choice, intervals)
         return summarise(task, choice, intervals, findings)
     except NoRates as reason:

@@ -51,8 +51,6 @@ OUTLIER_DENSITY = 1e-9
 _CAUCHY_SHARE = 0.1
 # A vector of candidates that advance together has so many bytes.
 _WIDTH = 128
-# Up to so many candidates fit in one cache line, and can use a vector of that width.
-_FEW_CANDIDATES = 8
 # These are the columns of the kernel's `terms` for each branch: the sample's density; its first and second derivatives
 # with respect to the predicted mean; the density of a spike times min(error², 1); and 1/σ.
 _DENSITY, _SLOPE, _CURVATURE, _SPIKE_SQUARE, _INVERSE_SIGMA = range(5)
@@ -106,19 +104,25 @@ class Filter:
 class Recursion(Filter):
     """A `Recursion` runs the dot's `chain` through a detector's state-space `form`, which may differ by candidate.
 
-    Each level has `ages` beliefs, and each of them passes on to the next after `ageing` samples.
+    Each level has `ages` beliefs, and each of them passes on to the next after `ageing` samples. `narrow` vectors hold
+    half as many candidates at 60% of the cost, so they suit a few candidates, or some that threads are to share.
     """
 
     # `_forward` takes the arrays in this order. Those that end in 0 are the values at the start of a trace.
     _packed = ("_transfers", "_moments", "_step", "_spikes", "_state", "_beliefs", "_state_0", "_beliefs_0")
 
     def __init__(
-        self, chain: Chain, form: StateSpace, ages: int = 1, ageing: int = 1, dtype: Any = np.float64
+        self,
+        chain: Chain,
+        form: StateSpace,
+        ages: int = 1,
+        ageing: int = 1,
+        dtype: Any = np.float64,
+        narrow: bool = False,
     ) -> None:
         super().__init__(chain, dtype)
         n_levels, m = len(chain.edges) - 1, form.start_mean.shape[2]
-        # Each width needs its own compilation, so only the fit's commonest case gets a narrow vector.
-        self.width = CACHE_LINE if m == 0 and self.n <= _FEW_CANDIDATES else _WIDTH
+        self.width = CACHE_LINE if narrow else _WIDTH
         self._sizes = (0,) * (1 + m), (0,) * (self.width // CACHE_LINE)
         self._ageing, self.n_seen = ageing, 0
         indices = (chain.edges, np.diff(chain.edges), chain.branches.source, chain.branches.target)
@@ -152,10 +156,11 @@ class Recursion(Filter):
         segments: int = 1,
         threads: int = 1,
         history: np.ndarray | None = None,
+        length: int | None = None,
     ) -> np.ndarray:
         """Take in `samples`, and return the log-likelihood gained in each of so many even parts, (segments, n).
 
-        If `history`, (samples, D + branches + 1), is given, it receives a row for each sample under candidate 0. The
+        A `length` sets that of the parts instead. If `history`, (samples, D + branches + 1), is given, it receives a row for each sample under candidate 0. The
         row holds the coordinates before the sample, up to a factor; then the density of each branch; and last the
         sample minus its prediction if the level stays. A history can be kept only with one age.
         """
@@ -165,7 +170,7 @@ class Recursion(Filter):
             totals, trials, outcomes = samples.outcomes
             masses = self._pack(self._counter.masses(totals, trials, self._branches))
         known = (samples.values, samples.starts, samples.sides, samples.spreads, samples.sets, outcomes)
-        length = max(1, -(-len(samples) // segments))
+        length = length or max(1, -(-len(samples) // segments))
         out = blank((len(self._state), max(1, -(-len(samples) // length)), 2), self.dtype, self.width)
         out[:, :, 1] = 1
         nothing = np.empty((0, 0), dtype=np.float32)

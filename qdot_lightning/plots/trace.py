@@ -12,7 +12,7 @@ from qdot_lightning.fit.experiment.result import ExperimentFit
 from qdot_lightning.fit.model.trial import Solution
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.raw import RawSamples
-from qdot_lightning.plots import experiment, shots
+from qdot_lightning.plots import experiment, shots, spectrum
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, sheet, side_by_side
 from qdot_lightning.plots.style import label_sparsely
 from qdot_lightning.results import Estimate
@@ -29,7 +29,7 @@ _MANY_DWELLS = 300  # With so many dwells, the tail has enough counts for a loga
 
 
 def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
-    """Draw the trace with its decoded charge, its levels, its dwells against the fit, and the posteriors.
+    """Draw the trace with its decoded charge, its levels, its dwells and its spectrum against the fit, and the posteriors.
 
     `estimate` may come from any method and may be empty. `fit` is that of the same samples. Pooled traces are
     drawn as an image, and end to end. An experiment shows its laws in place of the dwells.
@@ -45,7 +45,11 @@ def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
         if solution:
             _draw_baselines(whole, solution, dt_s)
 
-    rows = [Row(2.0, draw_whole), *(_decoded_rows(solution, dt_s) if solution else ())]
+    rows = [
+        Row(2.0, draw_whole),
+        *(_decoded_rows(solution, dt_s) if solution else ()),
+        *spectrum.rows(fit, dt_s),
+    ]
     return sheet(estimate, fit, [*shots.rows(fit, dt_s), *rows])
 
 

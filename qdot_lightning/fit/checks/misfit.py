@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from qdot_lightning.findings import FEW_CYCLES, MIN_DWELL_BLOCKS, NUMBERS, Finding, further_level, level_names
-from qdot_lightning.fit.model.model import FAINT
+from qdot_lightning.fit.levels.guess import step_within
 from qdot_lightning.fit.model.decode import Decoding
-from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.model import FAINT, UNEVEN_NOISE, Model
 from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
 from qdot_lightning.fit.model.optimise import Maximum
 from qdot_lightning.fit.model.rate_matrices import levels_of, state_counts
@@ -23,6 +23,7 @@ _PARTS = 6  # The rates are compared between so many parts of the trace.
 _CHI_SQUARED = 20.5  # With one degree of freedom fewer than that, χ² exceeds this once in 1000.
 _DRIFT_MATTERS = 0.1  # A rate drifts if it varies along the trace by more than this share.
 _SWING_MATTERS = 0.35  # A baseline may move by so many steps within a cycle without changing the rates.
+_JUMP_MATTERS = 0.15  # Jumps within a level are warned of from this share of the step on.
 _NOISIER = 4.0  # A level is noisy if it has so many times the variance of the quietest,
 _FLICKER = 0.05  # and if the difference is over this share of the step squared.
 _HUM_MATTERS = 0.25  # Hum that is left may have an amplitude of so many steps without changing the rates.
@@ -40,7 +41,7 @@ def misfits(solution: Solution, step_s: float, overall_names: list[str]) -> Iter
     yield from bandwidth(solution.model, block_s)
     yield from _dwell_shapes(solution)
     yield from _drifting_rates(solution, overall_names)
-    yield from other_levels(solution.model, solution.decoding)
+    yield from list(other_levels(solution.model, solution.decoding)) or _further_jumps(solution)
     yield from _noisy_level(solution)
     yield from _leftover_noise(solution, block_s)
 
@@ -163,6 +164,25 @@ def other_levels(model: Model, decoding: Decoding) -> Iterator[Finding]:
             f"the trace is unlike the model: its baseline moves by {swing:.0%} of the step within a cycle, "
             f"as with {further_level(count)} or a second dot; look at the plot",
         )
+
+
+def _further_jumps(solution: Solution) -> Iterator[Finding]:
+    """Warn if the signal jumps between two values while the dot is taken to rest at one level."""
+    model, decoding = solution.model, solution.decoding
+    # Only slow noise, spikes or a noisier level could have stood in for such jumps.
+    is_plain = not model.parts - {"response"} and model.variances.max() < UNEVEN_NOISE * model.variances.min()
+    if not model.kind.analogue or is_plain or model.separation < FAINT:
+        return
+    for level, name in enumerate(level_names(model.system.n_levels)):
+        resting = decoding.blocks.values[decoding.settled & (decoding.level == level)]
+        if (share := step_within(resting) / model.step) > _JUMP_MATTERS:
+            yield Finding.of(
+                "further_level",
+                f"the trace has more structure than the model: within the {name} dwells the signal jumps by "
+                f"{share:.0%} of the step, as with {further_level(model.system.n_levels)} or a second dot, and the rates "
+                f"may mix both kinds of jump; look at the plot, and try {option('levels', model.system.n_levels + 1)}",
+            )
+            return
 
 
 def _baseline_swing(model: Model) -> float:

@@ -24,7 +24,9 @@ _NOT_A_DOT = (
 
 
 def best_supported_system(trial: TrialFit) -> Choice:
-    if trial.model.separation < MIN_SEPARATION:  # Jumps that cannot be made out say nothing of their dwells' shape.
+    if (
+        trial.model.separation < MIN_SEPARATION
+    ):  # Jumps that cannot be made out say nothing of their dwells' shape.
         return undriven_choice(trial, [])
     undriven = with_hidden_states(trial.wide)
     has_hidden_states, findings = undriven is not trial.wide, _unequal_traces(undriven)

@@ -14,11 +14,11 @@ from qdot_lightning.fit.experiment.design import Blocked
 from qdot_lightning.fit.experiment.model import ExperimentModel, Unknowns, total_log_likelihoods
 from qdot_lightning.fit.experiment.rates import n_jumps, with_typical_rates
 from qdot_lightning.fit.experiment.solve import Solved, solved
-from qdot_lightning.fit.model.model import FAINT
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.coordinates import Scale
 from qdot_lightning.fit.model.decode import Decoding
 from qdot_lightning.fit.model.detector_parts import PARTS
+from qdot_lightning.fit.model.model import FAINT
 from qdot_lightning.fit.model.optimise import RIVAL
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.systems import System

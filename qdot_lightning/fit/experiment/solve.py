@@ -9,11 +9,10 @@ from qdot_lightning.fit.experiment.design import Blocked
 from qdot_lightning.fit.experiment.model import ExperimentModel, objective_for, total_log_likelihoods
 from qdot_lightning.fit.experiment.rates import RAREST, n_jumps, with_typical_rates
 from qdot_lightning.fit.experiment.survey import no_levels
-from qdot_lightning.fit.model.model import MIN_SEPARATION
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.detector_parts import PARTS
 from qdot_lightning.fit.model.maximum import SHORTEST_DELAY
-from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.model import MIN_SEPARATION, Model
 from qdot_lightning.fit.model.needed_parts import hinted_parts, with_parts_started
 from qdot_lightning.fit.model.objective import Objective
 from qdot_lightning.fit.model.optimise import CLOSE, FINAL, RIVAL, Effort, Maximum, maximise, scored

@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.fit.levels.hidden_states import log_likelihood_with_states
-from qdot_lightning.fit.model.model import FAINT
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.maximum import fit_model, fit_with_either_sampling
-from qdot_lightning.fit.model.model import UNEVEN_NOISE
+from qdot_lightning.fit.model.model import FAINT, UNEVEN_NOISE
 from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
 from qdot_lightning.fit.model.optimise import GLANCE
 from qdot_lightning.fit.model.rate_matrices import is_scheme
@@ -69,9 +68,8 @@ def _with_even_noise(trial: TrialFit, block_samples: int) -> TrialFit | None:
     Return that fit if it beats the present model on those blocks.
     """
     model = trial.model.in_blocks_of(block_samples)
-    blocks = trial.signal.blocks(
-        block_samples, int(np.clip(_CYCLES * model.cycle, _FEWEST_BLOCKS, _MOST_BLOCKS))
-    )
+    most = _MOST_BLOCKS // (model.system.n_levels - 1) ** 2  # That is how the cost of a block grows.
+    blocks = trial.signal.blocks(block_samples, int(max(min(_CYCLES * model.cycle, most), _FEWEST_BLOCKS)))
     quietest = model.variances.min()
     start = model.with_parts(model.parts - {"spikes"}, variance_ratios=1.0, white_variance=quietest)
     correlated_variance = min(start.detector["correlated_variance"], quietest)

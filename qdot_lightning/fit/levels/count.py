@@ -22,7 +22,9 @@ _FEWEST_BLOCKS = 8  # It takes so many blocks to judge two levels.
 _LASTING = 0.15  # The level of one block must have at least this correlation with that of the next.
 _VALLEY = 0.55  # A valley is deep below this share of the peaks beside it. Aliased hum does not make one.
 _PASSING = 0.5  # A level is an edge if where it is left for depends so strongly on where it was entered from.
-_MIXED = 0.15  # It is a burst of jumps between its neighbours if it has this share of the variance that they give.
+_MIXED = (
+    0.15  # It is a burst of jumps between its neighbours if it has this share of the variance that they give.
+)
 
 
 class Window(NamedTuple):
@@ -48,7 +50,9 @@ def two_levels(values: np.ndarray) -> QuickFit | None:
 def grown(values: np.ndarray, fit: QuickFit, most: int, only_rare: bool = False) -> QuickFit:
     """Add levels to `fit` while each pays its price, up to `most` of them."""
     while len(fit.model.signals) < most and (more := with_one_more(values, fit, only_rare)):
-        if more.log_likelihood - fit.log_likelihood < PRICES["proposed level"](len(fit.model.signals), len(values)):
+        if more.log_likelihood - fit.log_likelihood < PRICES["proposed level"](
+            len(fit.model.signals), len(values)
+        ):
             break
         fit = more
     return fit
@@ -58,7 +62,9 @@ def with_one_more(values: np.ndarray, fit: QuickFit, only_rare: bool = False) ->
     """Fit one level more: a rare one beside the present ones, or else all of them anew from the histogram."""
     n_levels, steadied = len(fit.model.signals) + 1, values - fit.baseline
     starts = _with_rare_level(steadied, fit)
-    if not only_rare:  # The baseline may have followed the missing level, so the histogram is taken both ways.
+    if (
+        not only_rare
+    ):  # The baseline may have followed the missing level, so the histogram is taken both ways.
         starts += [*_from_histogram(steadied, n_levels), *list(_from_histogram(values, n_levels))[:1]]
     return _race(values, starts)
 
@@ -89,26 +95,38 @@ def recurring_levels(fit: QuickFit) -> np.ndarray:
     return np.sort(kept)
 
 
-def evidence_for_two(values: np.ndarray, start: QuickHmm) -> float:
-    """Return the evidence for two levels against one level in noise of any spectrum. It is positive if they are real.
+def are_two_levels(window: Window, fit: QuickFit, lower: int) -> bool:
+    """Return whether the level `lower` and the next are two, and not one level in noise of some shape and spectrum.
 
-    Flat-topped or skewed noise has the histogram of two levels that overlap. So either the order of the values must
+    Flat-topped or skewed noise has the histogram of two levels that overlap. So either the order of their blocks must
     speak for the levels, or the histogram must have a deep valley between them.
     """
-    fit = fit_quick_hmm(values, start._replace(tracking=0.0), _HEAT)
-    (low, high), n_jumps = fit.model.signals, np.count_nonzero(np.diff(fit.level))
-    rests = np.flatnonzero(np.diff(fit.level) == 0) + 1
-    contrast, leaving = (high - low) / np.sqrt(fit.model.variance), 1 - np.diag(fit.model.moves)
-    if len(rests) < _FEWEST_BLOCKS or 1 - leaving.sum() < _LASTING or contrast < FAINT * np.sqrt(leaving.max()):
-        return -np.inf
-    as_levels = fit.persistence
-    if contrast > FAINT:  # Then the level of each block is known, and the noise about it may be correlated too.
-        as_levels += persistence_of_noise((values - fit.model.signals[fit.level])[rests])
-    by_order = as_levels - persistence_of_noise(values) - PRICES["distinct levels"](n_jumps)
+    model, pair = fit.model, slice(lower, lower + 2)
+    is_in = (fit.level == lower) | (fit.level == lower + 1)
+    is_in[1:] &= is_in[:-1]  # This leaves out the edges from any other level.
+    values = (window.values - fit.baseline)[is_in]
+    if len(values) < _FEWEST_BLOCKS or np.ptp(model.signals[pair]) < window.least_step:
+        return False
+    moves = model.moves[pair, pair] / model.moves[pair, pair].sum(axis=1, keepdims=True)
+    own = fit_quick_hmm(values, model._replace(signals=model.signals[pair], moves=moves, tracking=0.0), _HEAT)
+    (low, high), rests = own.model.signals, np.flatnonzero(np.diff(own.level) == 0) + 1
+    contrast, leaving = (high - low) / np.sqrt(own.model.variance), 1 - np.diag(own.model.moves)
+    if (
+        len(rests) < _FEWEST_BLOCKS
+        or 1 - leaving.sum() < _LASTING
+        or contrast < FAINT * np.sqrt(leaving.max())
+    ):
+        return False
     counts = np.histogram(values, 6, (low - (high - low) / 10, high + (high - low) / 10))[0] + 1.0
     deep = _VALLEY * np.geomspace(counts[0], counts[-1], 6)
-    by_valley = np.max(((deep - counts) / np.sqrt(deep))[2:4]) - 1
-    return float(max(by_order, by_valley))
+    if np.any((counts < deep - np.sqrt(deep))[2:4]):
+        return True
+    gain = own.persistence - persistence_of_noise(values)
+    if (
+        contrast > FAINT
+    ):  # Then the level of each block is known, and the noise about it may be correlated too.
+        gain += persistence_of_noise((values - own.model.signals[own.level])[rests])
+    return bool(gain > PRICES["distinct levels"](len(values) - len(rests)))
 
 
 def _race(values: np.ndarray, starts: list[QuickHmm]) -> QuickFit | None:
@@ -175,7 +193,7 @@ def _without_a_false_level(window: Window, fit: QuickFit) -> QuickHmm | None:
         dropped = min(false, key=lambda level: sizes[level])
     else:
         closest_first = np.argsort(np.diff(signals))
-        lower = next((each for each in closest_first if _evidence_for_neighbours(window, fit, each) < 0), None)
+        lower = next((each for each in closest_first if not are_two_levels(window, fit, each)), None)
         if lower is None:
             return None
         pair = levels[lower : lower + 2]
@@ -208,15 +226,3 @@ def _is_passage(window: Window, fit: QuickFit, visits: np.ndarray, level: int) -
         return False
     below, own, above = map(np.median, by_level)
     return bool(own - max(below, above) > _MIXED * np.diff(signals[level - 1 : level + 2]).prod())
-
-
-def _evidence_for_neighbours(window: Window, fit: QuickFit, lower: int) -> float:
-    """Return `evidence_for_two` on the blocks that lie at this level or the next, without the edges to any other."""
-    model, pair = fit.model, slice(lower, lower + 2)
-    is_in = (fit.level == lower) | (fit.level == lower + 1)
-    is_in[1:] &= is_in[:-1]
-    if is_in.sum() < _FEWEST_BLOCKS or np.ptp(model.signals[pair]) < window.least_step:
-        return -np.inf
-    moves = model.moves[pair, pair] / model.moves[pair, pair].sum(axis=1, keepdims=True)
-    values = (window.values - fit.baseline)[is_in]
-    return evidence_for_two(values, model._replace(signals=model.signals[pair], moves=moves))

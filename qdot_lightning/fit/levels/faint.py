@@ -19,13 +19,15 @@ from qdot_lightning.fit.model.needed_parts import with_parts_started
 from qdot_lightning.fit.model.optimise import FINAL, RIVAL
 from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
 from qdot_lightning.fit.model.trial import FEW_STEPS, MOST_IN_MEMORY, TrialFit
+from qdot_lightning.fit.progress import announce
 from qdot_lightning.fit.samples.blocks import Signal, as_gaussian
 from qdot_lightning.fit.samples.spectrum import Corner, corner_of, spectrum_of
 
 _BLOCKS_PER_TIME = 4  # The correlation time gets so many blocks.
 _OCCUPATIONS = 1 / (1 + np.exp(np.linspace(-2.8, 2.8, 8)))  # The fit starts from the best of these.
-_FIRST_BLOCKS = 2**15  # The fit stops after so many blocks if they already speak plainly against jumps,
-_PLAINLY = 3  # that is, by so many times the price of levels.
+_AGAINST = 20.0  # A trace speaks against jumps if they lose this much log-likelihood to Gaussian noise,
+_FIRST_BLOCKS = 2**15  # and the fit ends if its first so many blocks already do.
+_CONFOUNDS = 0.1  # Correlated noise confounds the corner if it has this share of the jumps' variance.
 _FAR = 5.0  # Samples are clipped at so many standard deviations, so that spikes have no say.
 
 
@@ -39,7 +41,7 @@ class FaintJumps(NamedTuple):
     @property
     def is_open(self) -> bool:
         """Return whether the trace speaks neither for jumps nor against them."""
-        return abs(self.evidence.gain) <= self.evidence.price
+        return self.evidence.gain > -_AGAINST and not self.evidence.accepted
 
 
 def faint_jumps(signal: Signal) -> FaintJumps | None:
@@ -51,14 +53,15 @@ def faint_jumps(signal: Signal) -> FaintJumps | None:
     bulk = replace(bulk, limit=max(_FAR * SIGMA_PER_MEDIAN * float(np.median(np.abs(some))), 1.0))
     if (corner := corner_of(spectrum_of(bulk))) is None:
         return None
+    announce("looking for faint jumps")
     step = 2 * np.sqrt(corner.variance)
     signal = replace(bulk.in_steps(0.0, step), limit=bulk.limit / step)
     for count in (_FIRST_BLOCKS, MOST_IN_MEMORY):
         trial = _fitted(signal, corner.time, corner.white / step**2, count)
-        evidence = compare("levels", trial.log_likelihood, _as_noise(as_gaussian(trial.blocks)))
-        if evidence.gain < -_PLAINLY * evidence.price or len(trial.blocks) < count:
+        evidence = _evidence(trial)
+        if evidence.gain < -_AGAINST or len(trial.blocks) < count:
             break
-    if evidence.gain > -evidence.price:
+    if evidence.gain > -_AGAINST:
         # Noise that merely swells and fades must not count as evidence, so only now may the levels differ in theirs.
         uneven = fit_model(trial.blocks, replace(trial.model, held=()), FINAL.at_most(FEW_STEPS))
         if compare("detector part", uneven.log_likelihood, trial.log_likelihood).accepted:
@@ -80,7 +83,9 @@ def _fitted(signal: Signal, time: float, white_variance: float, count: int) -> T
             "level_offsets": step,
             "white_variance": white_variance / size,
         }
-        model = Model.of(rate_matrix(all_joined(2)), values, frozenset(), size, signal.raw.kind, mean_trace_samples)
+        model = Model.of(
+            rate_matrix(all_joined(2)), values, frozenset(), size, signal.raw.kind, mean_trace_samples
+        )
         starts.append(replace(model, held=("variance_ratios",)))
     best = log_likelihoods(blocks, starts[0], np.array([start.coordinates for start in starts])).argmax()
     trial = TrialFit(signal, fit_model(blocks, starts[best], FINAL.at_most(FEW_STEPS)), blocks)
@@ -91,9 +96,18 @@ def _fitted(signal: Signal, time: float, white_variance: float, count: int) -> T
     return trial
 
 
-def _as_noise(values: np.ndarray) -> float:
-    """Return the log-likelihood of a Gaussian process, and what it would gain if its values were skewed or flat."""
+def _evidence(trial: TrialFit) -> Decision:
+    """Compare the jumps with a Gaussian process, which is credited with what skewed or flat noise would gain."""
+    model, values = trial.model, as_gaussian(trial.blocks)
     scores = (values - values.mean()) / values.std()
     squares = scores**2
     skewness, kurtosis = np.mean(squares * scores), np.mean(squares**2) - 3
-    return gaussian_log_likelihood(values) + len(values) * float(skewness**2 / 12 + kurtosis**2 / 48)
+    as_noise = gaussian_log_likelihood(values) + len(values) * float(skewness**2 / 12 + kurtosis**2 / 48)
+    is_confounded = (
+        model.detector["correlated_variance"] > _CONFOUNDS * model.occupations.prod() * model.step**2
+    )
+    cycles = len(values) / model.cycle * is_confounded
+    # Each side pays 1 for each of its parameters, beyond the mean and the variance.
+    return compare(
+        "levels", trial.log_likelihood - (len(model.free) - 2), as_noise, cycles_in_slow_noise=cycles
+    )

@@ -94,7 +94,9 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
         doubt, found, line = _locked(line, step_s), _levels_at_steady_gain(signal, two), None
     elif found and (unsteady := hum_checks.unsteady_line(found.trial)):
         doubt = _unsteady(unsteady, step_s)
-        if joins is None and found.trial.model.system.n_levels > 2:  # The hum's rest may have passed for levels.
+        if (
+            joins is None and found.trial.model.system.n_levels > 2
+        ):  # The hum's rest may have passed for levels.
             found = _levels_at_steady_gain(cleaned, all_joined(2))
     if found is None or (line and not hum_checks.stand_out(found.trial, line)):
         faint = pulses[0] if pulses else _faint_levels(cleaned, task)
@@ -142,7 +144,9 @@ def _faint_levels(signal: Signal, task: FitTask) -> LevelFit | Finding:
             if task.system:
                 text = f"{reason}, so the rates hold only if the dot is known to tunnel; record for longer"
                 return LevelFit(faint.trial, [Finding.of("faint", text)])
-            advice = f"record for longer, or if the dot is known to tunnel, use {option('system', 'telegraph')}"
+            advice = (
+                f"record for longer, or if the dot is known to tunnel, use {option('system', 'telegraph')}"
+            )
     return Finding.of("no_levels", f"no {NUMBERS[n_levels]} levels are resolved: {apart}{reason}; {advice}")
 
 

@@ -6,12 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qdot_lightning.fit.levels.count import Window, grown, pruned, recurring_levels, two_levels, with_one_more
+from qdot_lightning.fit.levels.count import (
+    Window,
+    are_two_levels,
+    grown,
+    pruned,
+    recurring_levels,
+    two_levels,
+    with_one_more,
+)
 from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
 from qdot_lightning.fit.levels.quick_hmm import QuickFit, fit_quick_hmm
 from qdot_lightning.fit.model.compare import PRICES
 from qdot_lightning.fit.samples.blocks import Signal, as_gaussian
-from qdot_lightning.fit.samples.raw import CHUNK
+from qdot_lightning.fit.samples.raw import CHUNK, RawSamples
 from qdot_lightning.physics.systems import MAX_LEVELS
 
 MIN_BLOCKS = 32  # It takes so many blocks to tell two levels from noise.
@@ -19,7 +27,9 @@ NEIGHBOURING_CODES = 1.5  # A step of fewer codes of the digitiser than this is 
 _WINDOW_BLOCKS = 2**12  # On each time scale, the search looks at the first so many blocks,
 _WIDE_BLOCKS = 2**16  # and on the best one at so many, for levels that are rare or come late.
 _COARSER = 4  # The blocks of each time scale are so many times as long as those of the one before.
-_SPARE_LEVELS = 2  # So many more levels than a system can have may be added before the false ones are taken away.
+_SPARE_LEVELS = (
+    2  # So many more levels than a system can have may be added before the false ones are taken away.
+)
 _SPIKE = 4  # A block is a spike if it lies so many median differences, about 4σ, beyond both its neighbours.
 _VISITS = 30  # A trial fit covers so many visits to each level, if the window has them.
 
@@ -29,11 +39,11 @@ class Guess:
     """A guess describes the levels as they are seen in blocks of `block_samples`.
 
     Attributes:
-        block_samples: The length of a block. Rates and variances are for one such block.
+        block_samples: The length of a block. Probabilities and variances are for one such block.
         signals: Each level's signal at the start of the trace, ascending.
         white_variance: The variance of the noise.
         drift_variance: What the variance of the baseline gains in a block.
-        rates: The rates from level i to level j.
+        moves: The probability of going from level i to level j.
         instant: Whether the blocks in which the level changes show the new level, and not a mean of the two.
         advantage: The log-likelihood that it gains over a Gaussian process, in the window that was searched.
         min_samples: How many samples a fit must cover in order to see every level.
@@ -43,7 +53,7 @@ class Guess:
     signals: np.ndarray
     white_variance: float
     drift_variance: float
-    rates: np.ndarray
+    moves: np.ndarray
     instant: bool = False
     advantage: float = 0.0
     min_samples: int = 0
@@ -88,6 +98,17 @@ def guesses(signal: Signal, n_levels: int | None, only_clear: bool = False) -> I
         yield from map(_guess, [each for each in pairs if not each.is_clear][:4])
 
 
+def step_within(values: np.ndarray) -> float:
+    """Return the greatest step by which these blocks keep jumping between two real levels, or 0 if they do not."""
+    signal = Signal.of(RawSamples(values))
+    steps = [
+        np.ptp(each.fit.model.signals) * signal.unit
+        for each in (two_level_fits(signal) if signal.unit else [])
+        if each.is_clear and len(recurring_levels(each.fit)) == 2 and are_two_levels(each.window, each.fit, 0)
+    ]
+    return max(steps, default=0.0)
+
+
 def _clearest(found: list[_Proposal]) -> list[_Proposal]:
     return sorted((each for each in found if each.is_clear), key=lambda each: each.rank, reverse=True)
 
@@ -102,7 +123,10 @@ def _beyond_two(signal: Signal, pairs: list[_Proposal]) -> Iterator[_Proposal]:
             continue
         if fewest == np.inf:
             sizes = {each.block_samples, finer.block_samples if finer else 1}
-            wider = max((_widened(signal, each, size) for size in sorted(sizes, reverse=True)), key=lambda one: len(one.levels))
+            wider = max(
+                (_widened(signal, each, size) for size in sorted(sizes, reverse=True)),
+                key=lambda one: len(one.levels),
+            )
             if len(wider.levels) > max(len(each.levels), 2):
                 yield wider
         if (fewest := len(each.levels)) <= 2:
@@ -198,7 +222,7 @@ def _guess(proposal: _Proposal) -> Guess:
         signals=model.signals[levels],
         white_variance=model.variance,
         drift_variance=drift_variance if np.std(fit.baseline) > np.sqrt(model.variance) / 4 else 0.0,
-        rates=model.moves[levels][:, levels],
+        moves=model.moves[levels][:, levels],
         instant=model.blur < 1 / 3,
         advantage=advantage,
         min_samples=int(enough) * size if len(levels) > 2 else 0,

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qdot_lightning.fit.model.compare import compare
-from qdot_lightning.fit.model.maximum import fit_model
+from qdot_lightning.fit.model.maximum import ModelMaximum, fit_model
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.needed_parts import NOISE_FITS, leftover_correlation
 from qdot_lightning.fit.model.optimise import CLOSE
 from qdot_lightning.fit.model.rate_matrices import STATE_LETTERS, scheme, state_counts
 from qdot_lightning.fit.model.trial import TrialFit
+from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.systems import MAX_STATES
 
+_MOST_LEVELS = 4  # With more levels than this, a search for hidden states would take minutes.
 _ENOUGH_JUMPS = 6000  # The choice is made on about so many jumps, since more would only cost time.
 _FEWEST_DWELLS = 8  # It takes so many dwells to fit two exponentials.
 _FEWEST_CYCLES = 3  # In pooled traces with fewer cycles each, a hidden state looks like shots that differ.
@@ -58,12 +60,16 @@ def too_short_for_states(trial: TrialFit) -> bool:
 def with_hidden_states(given: TrialFit) -> TrialFit:
     """Add one state after another to a rate matrix with all its levels joined, while the evidence pays for it."""
     # A level that the fit lacks would pass for a hidden state.
-    if too_short_for_states(given) or given.decoding.share_off_levels(given.model):
+    if (
+        given.model.system.n_levels > _MOST_LEVELS
+        or too_short_for_states(given)
+        or given.decoding.share_off_levels(given.model)
+    ):
         return given
     trial = given
     if len(jumps := given.decoding.jumps) > 2 * _ENOUGH_JUMPS and asks_for_more_states(given):
         blocks = given.blocks[: jumps[_ENOUGH_JUMPS]]
-        trial = TrialFit(given.signal, fit_model(blocks, given.model, CLOSE), blocks)
+        trial = TrialFit(given.signal, _fit_dot(blocks, given.model), blocks)
     while len(trial.model.system.states) < MAX_STATES and (better := _with_one_more_state(trial)):
         trial = better
     return given if trial.model.system is given.model.system else trial
@@ -109,8 +115,7 @@ def _proposal(trial: TrialFit, level: int) -> _Proposal | None:
 def _fit_if_it_pays(present: TrialFit, proposal: _Proposal) -> TrialFit | None:
     """Fit a proposal, and return it if the state pays its price and the detector resolves the stays at its gateway."""
     start, level = proposal.start, proposal.level
-    detector = np.setdiff1d(start.free, start.indices("theta", "start_odds"))
-    dot_only = fit_model(present.blocks, start, CLOSE.at_most(15), hold=detector)
+    dot_only = _fit_dot(present.blocks, start)
     n_dwells = len(present.decoding.dwells[level])
     if not compare("hidden state", dot_only.log_likelihood, present.log_likelihood, dwells=n_dwells).accepted:
         return None
@@ -123,6 +128,13 @@ def _fit_if_it_pays(present: TrialFit, proposal: _Proposal) -> TrialFit | None:
     model, rate = trial.model, _gateway_rate(trial.model, level)
     is_visible = model.step > _VISIBLE * np.sqrt(model.detector["white_variance"] * rate)
     return trial if is_visible and rate * model.resolution < _UNSEEN else None
+
+
+def _fit_dot(blocks: Observed, model: Model) -> ModelMaximum:
+    """Fit the dot behind a detector that is held."""
+    return fit_model(
+        blocks, model, CLOSE.at_most(15), hold=np.setdiff1d(model.free, model.indices("theta", "start_odds"))
+    )
 
 
 def _gateway_rate(model: Model, level: int) -> float:

@@ -79,7 +79,11 @@ def _baum_welch(
     before value t, and its last two rows serve the backward pass.
     """
     n, k, log_likelihood = len(values), len(signals), -np.inf
-    bins, scales, sharp = np.empty(n, dtype=np.uint64), np.empty(n + 1, dtype=np.float32), np.empty((k, _BINS))
+    bins, scales, sharp = (
+        np.empty(n, dtype=np.uint64),
+        np.empty(n + 1, dtype=np.float32),
+        np.empty((k, _BINS)),
+    )
     below, counts, sums = np.empty((k, _BINS)), np.empty((k, k)), np.empty((3, k))
     for done in range(rounds + 1):
         variance, blur, tracking, outliers = numbers
@@ -113,7 +117,10 @@ def _baum_welch(
                 blurred = blur if abs(signals[j] - signals[i]) > width else 0.0
                 for b in range(_BINS):
                     count, weight = tables[2, b, i, j] * tables[0, b, i, j], tables[2, b, i, j] * moves[i, j]
-                    at_level, outlying = weight * (1 - outliers) * (1 - blurred) * sharp[j, b], weight * outliers / _BINS
+                    at_level, outlying = (
+                        weight * (1 - outliers) * (1 - blurred) * sharp[j, b],
+                        weight * outliers / _BINS,
+                    )
                     error = low + (b + 0.5) * width - signals[j]
                     counts[i, j] += count
                     sums[0, j] += at_level
@@ -189,11 +196,20 @@ def _forward(
 
 @kernel
 def _backward(
-    table: np.ndarray, before: np.ndarray, scales: np.ndarray, bins: np.ndarray, out: np.ndarray, level: np.ndarray
+    table: np.ndarray,
+    before: np.ndarray,
+    scales: np.ndarray,
+    bins: np.ndarray,
+    out: np.ndarray,
+    level: np.ndarray,
 ) -> None:
     """Fill `out` as `_baum_welch` describes, and `level` unless it is empty. `table` is the transposed one."""
     n, k = len(bins), table.shape[1]
-    columns, counts, states = view(table, (_BINS, k), 64), view(out, (_BINS, k), 64), view(before, (n + 3,), 64)
+    columns, counts, states = (
+        view(table, (_BINS, k), 64),
+        view(out, (_BINS, k), 64),
+        view(before, (n + 3,), 64),
+    )
     out[:], before[n + 1] = 0.0, 1.0
     for t in range(n - 1, -1, -1):
         b, earlier, future = bins[t], zero(states), states[n + 1] * (scales[t] * scales[t + 1])

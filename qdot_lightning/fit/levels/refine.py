@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from qdot_lightning.findings import NUMBERS
 from qdot_lightning.fit.levels.guess import Guess
 from qdot_lightning.fit.levels.resolved import are_distinct, are_resolved, suits_poisson
 from qdot_lightning.fit.model.maximum import fit_further
 from qdot_lightning.fit.model.model import MIN_SEPARATION, Model
 from qdot_lightning.fit.model.needed_parts import NOISE_FITS, leftover_correlation, with_parts_started
+from qdot_lightning.fit.model.optimise import ROUGH
 from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
 from qdot_lightning.fit.model.trial import FEW_STEPS, TrialFit, trial_fit
+from qdot_lightning.fit.progress import announce
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.fit.samples.kinds import POISSON
 
@@ -22,6 +25,7 @@ _BLOCKS_PER_DWELL = 12
 _SAME_BLOCKS = (0.6, 2.5)
 # A trace keeps at least so many blocks, so that the scores of its segments give the information.
 _MIN_BLOCKS = 256
+_SHORT = 2**12  # The detector of more than two levels is chosen on so many blocks.
 _DIMMEST = 0.02  # A fit of counts starts with no level dimmer than this share of the step.
 _BRIEFEST = 0.7  # A fit whose mean dwell has fewer samples than this is describing white noise.
 
@@ -34,6 +38,7 @@ def fit_levels(signal: Signal, guesses: Iterable[Guess], joins: np.ndarray | Non
     with_few_jumps, direction = None, -1 if signal.falls else 1
     for guess in guesses:
         n_levels = len(guess.signals)
+        announce(f"fitting {NUMBERS[n_levels]} levels")
         trial = _refined(signal, guess, all_joined(n_levels) if joins is None else joins)
         if trial is None or not (n_jumps := len(trial.decoding.jumps)) or not are_resolved(trial, guess):
             continue
@@ -54,27 +59,46 @@ def fit_levels(signal: Signal, guesses: Iterable[Guess], joins: np.ndarray | Non
 
 def _refined(signal: Signal, guess: Guess, joins: np.ndarray) -> TrialFit | None:
     signal, start, drift_variance = _start(signal, guess, joins)
-    # White noise is far quicker to fit, and is often enough. More than two levels need their drift from the outset.
-    simplest = start
-    if drift_variance and len(joins) > 2 and "drift" in start.possible_parts:
-        simplest = start.with_parts(frozenset({"drift"}), drift_variance=drift_variance / 4)
-    white = trial_fit(signal, simplest, min_samples=guess.min_samples, max_steps=FEW_STEPS)
-    parts = white.model.parts | white.hinted_parts()
-    if parts == white.model.parts and _blocks_suit(white) and white.maximum.converged:
+    if len(joins) > 2:
+        return _many_levels(signal, start, drift_variance, guess.min_samples)
+    white = trial_fit(
+        signal, start, max_steps=FEW_STEPS
+    )  # White noise is far quicker to fit, and is often enough.
+    if not white.hinted_parts() and _blocks_suit(white) and white.maximum.converged:
         trial = replace(white, maximum=fit_further(white.blocks, white.maximum))
         return trial if _is_promising(trial) else None
     # Correlated noise may have led that fit astray, so this one starts afresh. Two levels can afford all the parts.
-    full = with_parts_started(start, drift_variance, parts if len(joins) > 2 else None)
-    trial = trial_fit(signal, full, min_samples=guess.min_samples)
-    if not _is_promising(trial):
+    trial = trial_fit(signal, with_parts_started(start, drift_variance))
+    return _in_suitable_blocks(trial).without_needless_parts() if _is_promising(trial) else None
+
+
+def _many_levels(signal: Signal, start: Model, drift_variance: float, min_samples: int) -> TrialFit | None:
+    """Choose the detector on a short stretch, with the guessed rates held. Only then fit all, where every level shows."""
+    is_short = min_samples > _SHORT * start.block_samples
+    start = replace(start, held=("theta", "level_offsets", "variance_ratios") if is_short else ("theta",))
+    drift = frozenset({"drift"} if drift_variance else ()) & start.possible_parts
+    trial = trial_fit(
+        signal, with_parts_started(start, drift_variance, drift), _SHORT, max_steps=FEW_STEPS // 2
+    )
+    if hinted := trial.hinted_parts() - drift:
+        trial = trial_fit(signal, with_parts_started(start, drift_variance, hinted | drift), _SHORT)
+        trial = _in_suitable_blocks(trial).without_needless_parts(ROUGH)
+    if trial.model.separation < MIN_SEPARATION / 2:
         return None
-    return _in_suitable_blocks(trial, guess.min_samples).without_needless_parts()
+    model = replace(trial.model, held=())
+    if is_short:
+        model = model.allowing_drift(len(trial.blocks))
+    return trial_fit(signal, model, min_samples=min_samples, max_steps=FEW_STEPS)
 
 
 def _start(signal: Signal, guess: Guess, joins: np.ndarray) -> tuple[Signal, Model, float]:
     """Return the signal in units of the guess's mean step, the guess as a model in white noise, and its drift."""
     order, raw = slice(None, None, -1 if signal.falls else 1), signal.raw
-    signals, rates, step = guess.signals[order], guess.rates[order, order], np.diff(guess.signals).mean()
+    signals, rates, step = (
+        guess.signals[order],
+        _rates(guess.moves[order, order]),
+        np.diff(guess.signals).mean(),
+    )
     block_samples = _block_for(guess.block_samples / (rates * joins).sum(axis=1).max(), signal)
     values = {
         "theta": rates[joins],
@@ -90,6 +114,12 @@ def _start(signal: Signal, guess: Guess, joins: np.ndarray) -> tuple[Signal, Mod
     model = replace(model.in_blocks_of(block_samples), instant=guess.instant and block_samples == 1)
     drift_variance = guess.drift_variance / step**2 * block_samples / guess.block_samples
     return signal.in_steps(signals.min(), step) if raw.kind.analogue else signal, model, drift_variance
+
+
+def _rates(moves: np.ndarray) -> np.ndarray:
+    """Return the rates that give these probabilities in a block, as the series of the matrix logarithm begins."""
+    change = moves - np.eye(len(moves))
+    return np.maximum(change - change @ change / 2 + change @ change @ change / 3, moves / 20)
 
 
 def _block_for(dwell_samples: float, signal: Signal) -> int:
@@ -110,14 +140,14 @@ def _blocks_suit(trial: TrialFit) -> bool:
     return _SAME_BLOCKS[0] < ratio < _SAME_BLOCKS[1]
 
 
-def _in_suitable_blocks(trial: TrialFit, min_samples: int) -> TrialFit:
+def _in_suitable_blocks(trial: TrialFit) -> TrialFit:
     """Fit again until the blocks suit the dwells, and then lengthen them until the model describes their noise."""
     signal = trial.signal
     for _ in range(3):
         if _blocks_suit(trial):
             break
         model = trial.model.in_blocks_of(_block_for(_shortest_dwell_samples(trial), signal))
-        trial = trial_fit(signal, with_parts_started(model, 0.0, model.parts), min_samples=min_samples)
+        trial = trial_fit(signal, with_parts_started(model, 0.0, model.parts))
     for _ in range(4):
         can_double = (
             min(trial.model.mean_dwells) > _BLOCKS_PER_DWELL / 2
@@ -126,5 +156,5 @@ def _in_suitable_blocks(trial: TrialFit, min_samples: int) -> TrialFit:
         )
         if not can_double or leftover_correlation(trial.blocks, trial.model) < NOISE_FITS:
             break
-        trial = trial.in_blocks_of(2 * trial.block_samples, min_samples=min_samples)
+        trial = trial.in_blocks_of(2 * trial.block_samples)
     return trial

@@ -66,11 +66,16 @@ def levels_under_spikes(signal: Signal, joins: np.ndarray | None) -> LevelFit | 
     treatment, n_inner = f"{what}, far outside the levels, are taken for spikes", inner.model.system.n_levels
     if not excursions.may_be_dwells:
         return LevelFit(inner, [Finding.of("wide_spikes", treatment)])
-    outer = fit_levels(signal, clear_guesses(signal, n_levels), joins) if excursions.scatter < _ALIKE else None
+    outer = (
+        fit_levels(signal, clear_guesses(signal, n_levels), joins) if excursions.scatter < _ALIKE else None
+    )
     if outer and outer.model.system.n_levels > n_inner:
         return LevelFit(outer, [])
     if outer and outer.step_in_file_units > _TALLER * inner.step_in_file_units:
-        inner, treatment = outer, f"the rates are roughly those of its {what}, and it also makes smaller jumps"
+        inner, treatment = (
+            outer,
+            f"the rates are roughly those of its {what}, and it also makes smaller jumps",
+        )
     text = f"the trace may have {further_level(n_inner)}: {treatment}; look at the plot"
     return LevelFit(inner, [Finding.of("further_level", text)])
 

@@ -25,8 +25,9 @@ PRICES: dict[str, Callable[..., float]] = {
     "hidden state": lambda dwells: max(1.0 + np.log(dwells), 0.01 * dwells),
     # Jumps that show only in finer blocks must gain well beyond what chance gives.
     "bursts": lambda: 10.0,
-    # Each part of the detector must earn its place, since one that is not needed only widens the intervals.
-    "detector part": lambda: 2.0,
+    # Each part of the detector must earn its place, since one that is not needed only widens the intervals. Behind
+    # many levels it must also gain something for each block, as it makes every pass over the trace much slower.
+    "detector part": lambda levels=2, blocks=0: 2.0 + 5e-4 * (levels - 2) * blocks,
     # White noise alone is preferred to all the parts together unless it loses more than 5.
     "white noise alone": lambda: -5.0,
     # A calibration reports a response only on the same evidence.

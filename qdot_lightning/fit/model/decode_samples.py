@@ -76,7 +76,7 @@ def _block_probabilities(
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Yield the first block of each piece, and the probability of each level in each of its blocks."""
     dot, form = chain_and_state_space(model, model.coordinates[None])
-    recursion, begins = Recursion(dot, form), range(first, stop, _PIECE)
+    recursion, begins = Recursion(dot, form, narrow=True), range(first, stop, _PIECE)
 
     def forward_passes() -> Iterator[Filtered | None]:
         for begin in begins:

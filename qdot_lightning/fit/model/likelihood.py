@@ -1,12 +1,13 @@
 """A model's likelihood comes from the recursion, which takes the dot as a chain and the detector as a state space."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from qdot_lightning.fit.model.detector_parts import PARTS, DetectorPart, Values
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.objective import Objective, Summand
+from qdot_lightning.fit.progress import THREADS
 from qdot_lightning.likelihood.branches import Branches, Chain, chain
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.recursion import Recursion
@@ -25,6 +26,11 @@ _HEAD_START = 100  # At the start, the baseline is as uncertain as after so many
 _RELOCK = 0.01  # The variance of the baseline gains this share of each spike's square: see `StateSpace`.
 _MOST_WITH_DETOURS = 4  # With more levels than this, two jumps within one sample have too many ways to go.
 _ROWS = 64  # So many models go through the recursion at a time.
+_LANES = 8  # So many cost no more than one.
+_WORTH_THREADS = 2**12  # From so many blocks on, threads share those models.
+_NUDGE = 1e-5  # Over so small a change of its coordinates, a log-likelihood is a straight line.
+_FEW_RATES = 4  # A backward pass pays for more rates than this,
+_PIECE = 2**14  # and takes about so many blocks at a time.
 _WORTH_SHARING = 24  # From so many models on, it pays to compute their common densities once.
 _MOST_SHARED = 2**18  # Densities are shared for at most so many blocks, since all are then held at once.
 
@@ -40,31 +46,104 @@ def log_likelihoods(blocks: Observed, model: Model, rows: np.ndarray) -> np.ndar
     return np.nan_to_num(_log_likelihoods(blocks, model, rows, 1)[0], nan=-np.inf)
 
 
+def changes_of_dot(blocks: Observed, model: Model, rows: np.ndarray) -> np.ndarray:
+    """Return what each row gains over `model`, from which it differs only in a rate between well resolved levels.
+
+    Such a rate hardly changes what is believed of the detector's hidden values, so all rows share their densities.
+    """
+    rows = np.vstack([model.coordinates, rows])
+    if len(blocks.starts):
+        gains = log_likelihoods(blocks, model, rows)
+        return gains[1:] - gains[0]
+    dot, form = chain_and_state_space(model, rows[:1])
+    own, shared = (
+        Recursion(dot, form, narrow=True),
+        SharedRecursion(_chain(model, model.decode(rows)), np.float64),
+    )
+    pieces = (
+        Filtered.of(blocks[first : first + _PIECE], dot, form, own) for first in range(0, len(blocks), _PIECE)
+    )
+    gains = np.sum([shared.advance_by(piece.densities.astype(float))[0] for piece in pieces], axis=0)
+    return gains[1:] - gains[0]
+
+
 def log_likelihood(blocks: Observed, model: Model) -> float:
     return float(_log_likelihoods(blocks, model, model.coordinates[None], 1)[0, 0])
 
 
 def filtered(blocks: Observed, model: Model) -> Filtered:
     """Run the recursion forwards for one model, and keep its history for a backward pass."""
-    return Filtered.of(blocks, *chain_and_state_space(model, model.coordinates[None]))
+    dot, form = chain_and_state_space(model, model.coordinates[None])
+    return Filtered.of(blocks, dot, form, Recursion(dot, form, narrow=True))
 
 
 def _log_likelihoods(blocks: Observed, model: Model, rows: np.ndarray, segments: int) -> np.ndarray:
-    if segments == 1 and _share_their_densities(blocks, model, rows):
+    detectors = rows[:, len(model.system.parameters) :]
+    same_detector = (detectors == detectors[0]).all(axis=1)
+    if segments == 1 and same_detector.all() and _may_share_densities(blocks, model, len(rows)):
         densities = filtered(blocks, model.at(rows[0])).densities.astype(float)
         return SharedRecursion(_chain(model, model.decode(rows)), np.float64).advance_by(densities)
+    is_nudged = same_detector & (np.abs(rows - rows[0]).max(axis=1) < _NUDGE)
+    saves_a_vector = (len(rows) - 1) // _LANES > (len(rows) - is_nudged.sum()) // _LANES
+    if saves_a_vector and is_nudged.sum() > _FEW_RATES and _is_rate_matrix(model):
+        return _with_nudged_rates(blocks, model, rows, is_nudged, segments)
     groups = (rows[first : first + _ROWS] for first in range(0, len(rows), _ROWS))
-    return np.hstack(
-        [Recursion(*chain_and_state_space(model, each)).advance(blocks, segments) for each in groups]
-    )
+    recursions = (Recursion(*_fewest_branches(model, each), narrow=True) for each in groups)
+    return np.hstack([each.advance(blocks, segments, _threads_for(blocks)) for each in recursions])
 
 
-def _share_their_densities(blocks: Observed, model: Model, rows: np.ndarray) -> bool:
-    """Return whether the models are many, and differ only in the dot, behind a detector with no hidden values."""
-    if len(rows) < _WORTH_SHARING or model.parts or len(blocks.starts) or len(blocks) > _MOST_SHARED:
-        return False
-    detectors = rows[:, len(model.system.parameters) :]
-    return bool((detectors == detectors[0]).all())
+def _threads_for(blocks: Observed) -> int:
+    return THREADS.get() if len(blocks) >= _WORTH_THREADS else 1
+
+
+def _may_share_densities(blocks: Observed, model: Model, n_models: int) -> bool:
+    """Return whether models that differ only in the dot are many, behind a detector with no hidden values."""
+    is_plain = not model.parts and not len(blocks.starts)
+    return is_plain and n_models >= _WORTH_SHARING and len(blocks) <= _MOST_SHARED
+
+
+def _is_rate_matrix(model: Model) -> bool:
+    return len(model.system.states) == model.system.n_levels
+
+
+def _with_nudged_rates(
+    blocks: Observed, model: Model, rows: np.ndarray, is_nudged: np.ndarray, segments: int
+) -> np.ndarray:
+    """Return the log-likelihoods in segments, if many rows differ from the first only by a nudge of the rates.
+
+    Such a row needs no lane of its own. By Fisher's identity, it gains the change in the logarithm of each branch's
+    probability, times how often that branch was taken. So one backward pass serves all the rates.
+    """
+    own, length = np.append(0, np.flatnonzero(~is_nudged)), -(-len(blocks) // segments)
+    dot, form = _fewest_branches(model, rows)
+    first, parts, taken = dot._replace(transfers=dot.transfers[:1]), [], []
+    recursion = Recursion(dot, form, narrow=True).subset(own)
+    for begin in range(0, len(blocks), piece := length * -(-_PIECE // length)):
+        some = blocks[begin : begin + piece]
+        history = np.empty((len(some), len(dot.trace) + len(dot.branches.source) + 1), dtype=np.float32)
+        parts.append(recursion.advance(some, threads=_threads_for(some), history=history, length=length))
+        by_block = Filtered(first, 0.0, history, some.starts, some.sets).probabilities()
+        taken.append(np.add.reduceat(by_block, np.arange(0, len(some), length), dtype=float))
+    logarithms = np.log(dot.transfers[:, :, 0, 0] + 1e-300)
+    gains = np.vstack(parts)[:, :1] + np.vstack(taken) @ (logarithms - logarithms[0]).T
+    gains[:, own] = np.vstack(parts)
+    return gains
+
+
+def _fewest_branches(model: Model, rows: np.ndarray) -> tuple[Chain, StateSpace]:
+    """Return what `chain_and_state_space` does, but count a visit as a stay where no sample can tell them apart."""
+    if not model.instant or "spikes" in model.parts:
+        return chain_and_state_space(model, rows)
+    values = model.decode(rows)
+    dot = _chain(model, values)
+    seen, branches = ~dot.branches.visits, _without_visits(dot.branches)
+    transfers = np.einsum("ab,nbij->naij", dot.branches.same_ends[seen], dot.transfers)
+    return dot._replace(branches=branches, transfers=transfers), state_space_of(model, values, branches)
+
+
+@lru_cache(maxsize=16)
+def _without_visits(branches: Branches) -> Branches:
+    return Branches(*(levels[~branches.visits] for levels in branches.levels))
 
 
 def chain_and_state_space(model: Model, rows: np.ndarray) -> tuple[Chain, StateSpace]:

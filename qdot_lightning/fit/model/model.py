@@ -244,6 +244,7 @@ class Model:
         """Return the least step between neighbouring levels, over the noise left after averaging their shorter dwell."""
         detector, order = self.detector, np.argsort(self.level_offsets)
         dwell = np.minimum(self.mean_dwells[order[1:]], self.mean_dwells[order[:-1]])
+        dwell = np.maximum(dwell, self.instant)  # An instant shows the whole step, however brief the dwell.
         correlated = detector["correlated_variance"] / (1 + dwell / (2 * detector["correlation_time"]))
         variance = detector["white_variance"] / dwell + correlated + detector["drift_variance"] * dwell / 3
         return float(np.min(np.diff(self.level_offsets[order]) / np.sqrt(variance)))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qdot_lightning.fit.model.compare import PRICES
 from qdot_lightning.fit.model.detector_parts import MEMORY_PARTS, PARTS, TraceScales
 from qdot_lightning.fit.model.likelihood import filtered
 from qdot_lightning.fit.model.model import Model
@@ -14,7 +15,6 @@ NOISE_MISFIT = 0.1  # With a leftover correlation above this, the model of the n
 NOISE_FITS = NOISE_MISFIT / 2  # Below this, it is good enough to build on.
 _FEWEST_BLOCKS = 32  # In fewer blocks, chance gives any correlation.
 _LAGS = 4  # The leftover correlation is measured up to this lag.
-_HINT = 2.0  # A part is worth fitting if one of its trials gains this much log-likelihood as it is.
 
 
 def with_parts_started(model: Model, drift_variance: float, parts: frozenset[str] | None = None) -> Model:
@@ -42,7 +42,8 @@ def hinted_parts(
     ]
     rows = np.array([full.changed(**values).coordinates for _, values in trials])
     gains = gains_of(full, rows)
-    hinted = frozenset(name for (name, _), gain in zip(trials, gains, strict=True) if gain > _HINT)
+    price = PRICES["detector part"](model.system.n_levels, min(n_blocks, 2**13))
+    hinted = frozenset(name for (name, _), gain in zip(trials, gains, strict=True) if gain > price)
     return hinted | MEMORY_PARTS if hinted & MEMORY_PARTS else hinted
 
 

@@ -6,6 +6,7 @@ and their outer products add up to the Fisher information. So one pass over the 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ _RIDGE = (
 _UNFINISHED = 0.5  # A fit has converged if less than this is left, in log-likelihood or in standard errors.
 _KEPT_PROMISE = 0.2  # A step that gains less than this share of what it promised is tried shorter.
 _BACKTRACK = np.array([0.6, 0.3, 0.1, 0.02])  # These shares of such a step are tried.
+_REMEMBERED = 6  # The slopes at so many earlier points correct the curvature,
+_SHORT_STEP = 0.6  # if no coordinate moved further than this between them.
 _SLACK = 1e-3  # A step may overshoot a bound by this much, and is then simply clipped.
 
 
@@ -93,7 +96,11 @@ class Maximum:
     @cached_property
     def next_step(self) -> tuple[np.ndarray, float]:
         """Return the scoring step in all coordinates, kept within the bounds, and the gain that it promises."""
-        slope, information = self.scores.sum(axis=0), self.information
+        return self.step_for(self.information)
+
+    def step_for(self, information: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return what `next_step` does, if the log-likelihood has this curvature."""
+        slope = self.scores.sum(axis=0)
         here, (low, high) = self.coordinates[self.free], self.bounds[:, self.free]
         least, most = np.maximum(low - here, -_MAX_MOVE), np.minimum(high - here, _MAX_MOVE)
         # Damping only the coordinates that overshoot lets the well-measured ones take their whole step.
@@ -137,8 +144,9 @@ def scored(objective: Objective, coordinates: np.ndarray) -> Maximum:
 def maximise(objective: Objective, start: np.ndarray | Maximum, effort: Effort = FINAL) -> Maximum:
     """Find the maximum nearest to `start`, which is either coordinates or a point that has been scored already."""
     best = start if isinstance(start, Maximum) else scored(objective, start)
+    visited = [best]
     for _ in range(effort.max_steps):
-        move, promise = best.next_step
+        move, promise = best.step_for(_curvature(visited[-_REMEMBERED:]))
         if not promise > effort.tolerance:
             break
         trial = scored(objective, np.clip(best.coordinates + move, *objective.bounds))
@@ -149,7 +157,25 @@ def maximise(objective: Objective, start: np.ndarray | Maximum, effort: Effort =
                 trial = scored(objective, rows[shorter.argmax()])
         gain = trial.log_likelihood - best.log_likelihood
         if gain > 0:
-            best = trial
+            visited.append(best := trial)
         if not gain > effort.tolerance / 2:
             break
     return best
+
+
+def _curvature(visited: list[Maximum]) -> np.ndarray:
+    """Return the information at the last point, corrected for how the slope changed on the way there (BFGS).
+
+    The information is the curvature only if the model is right. On a measured trace, steps by it alone would zigzag.
+    """
+    curvature = visited[-1].information
+    for before, after in pairwise(visited):
+        step = (after.coordinates - before.coordinates)[after.free]
+        expected, found = curvature @ step, before.scores.sum(axis=0) - after.scores.sum(axis=0)
+        if np.abs(step).max() < _SHORT_STEP and step @ found > _KEPT_PROMISE * (step @ expected):
+            curvature = (
+                curvature
+                + np.outer(found, found) / (step @ found)
+                - np.outer(expected, expected) / (step @ expected)
+            )
+    return curvature

@@ -8,7 +8,7 @@ import numpy as np
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.decode import Decoding, decode
 from qdot_lightning.fit.model.decode_samples import finest_model
-from qdot_lightning.fit.model.likelihood import log_likelihood, log_likelihoods
+from qdot_lightning.fit.model.likelihood import log_likelihoods
 from qdot_lightning.fit.model.maximum import ModelMaximum, extend_fit, fit_with_either_sampling
 from qdot_lightning.fit.model.model import MIN_SEPARATION, Model
 from qdot_lightning.fit.model.needed_parts import hinted_parts, with_parts_started
@@ -123,21 +123,23 @@ class TrialFit(Fitted):
 
         return hinted_parts(self.model, len(self.blocks), gains_of)
 
-    def without_needless_parts(self) -> "TrialFit":
+    def without_needless_parts(self, effort: Effort = FINAL) -> "TrialFit":
         """Switch off the parts of the detector that the trace does not need, and fit again."""
         full = self.model
-        without = {
-            part: log_likelihood(self.blocks, full.with_parts(full.parts - {part})) for part in full.parts
-        }
+        if not (parts := sorted(full.parts)):
+            return self
+        rows = np.array([full.with_parts(full.parts - {part}).coordinates for part in parts])
+        sizes = {"levels": full.system.n_levels, "blocks": len(self.blocks)}
         decisions = {
-            part: compare("detector part", self.log_likelihood, rest) for part, rest in without.items()
+            part: compare("detector part", self.log_likelihood, rest, **sizes)
+            for part, rest in zip(parts, log_likelihoods(self.blocks, full, rows), strict=True)
         }
         needed = frozenset(part for part, decision in decisions.items() if decision.accepted)
         if needed and max(decision.gain for decision in decisions.values()) < _PLAINLY_NEEDED:
-            white = self.refitted(full.with_parts(frozenset()), FINAL.at_most(FEW_STEPS))
+            white = self.refitted(full.with_parts(frozenset()), effort.at_most(FEW_STEPS))
             if compare("white noise alone", white.log_likelihood, self.log_likelihood).accepted:
                 return white
-        return self.refitted(full.with_parts(needed))
+        return self.refitted(full.with_parts(needed), effort)
 
 
 def trial_fit(
@@ -155,7 +157,7 @@ def trial_fit(
         most_blocks = _MOST_BLOCKS if model.system.n_levels == 2 else _MOST_BLOCKS // 4
     wanted = max(
         np.clip(_TRIAL_CYCLES * model.cycle, _FEWEST_BLOCKS, most_blocks),
-        _FEWEST_CYCLES * model.cycle,
+        _FEWEST_CYCLES * min(model.cycle, 2 * np.sort(model.mean_dwells)[:2].sum()),
         min(min_samples // model.block_samples, 2 * WIDE_BLOCKS),
     )
     blocks = signal.blocks(model.block_samples, int(min(wanted, MOST_IN_MEMORY)))

@@ -3,14 +3,16 @@
 import numpy as np
 
 from qdot_lightning.fit.dynamics.choice import Choice
-from qdot_lightning.fit.model.likelihood import objective_of
+from qdot_lightning.fit.model.likelihood import changes_of_dot, objective_of
 from qdot_lightning.fit.model.maximum import ModelMaximum
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.objective import Objective
 from qdot_lightning.fit.model.rate_matrices import is_only_way, leaves_lone_states, levels_of
 from qdot_lightning.fit.uncertainty.omega import credible_ends
 from qdot_lightning.fit.uncertainty.profile import profile_end
+from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.results import Z_95
+
+Ends = tuple[float, float]
 
 # With a smaller relative error than this, a log-likelihood is as good as a parabola. That comes soon for a rate that
 # only counts jumps, and late for others, which may trade off against each other along a curve.
@@ -56,9 +58,9 @@ def theta_intervals(choice: Choice) -> np.ndarray:
     )
     for maximum in contenders(choice):
         z = np.sqrt(Z_95**2 - 2 * (best.log_likelihood - maximum.log_likelihood))
-        objective = objective_of(choice.blocks, maximum.model)
-        for index in maximum.reported[maximum.reported >= n_sampled]:
-            span(index, *_ends(objective, maximum, index, z, choice.is_scheme))
+        indices = maximum.reported[maximum.reported >= n_sampled]
+        for index, (low, high) in _ends(choice.blocks, maximum, indices, z, choice.is_scheme).items():
+            span(index, low, high)
     for index, (low, high) in enumerate(_known_ends(choice)):
         span(index, low, high)
 
@@ -89,52 +91,70 @@ def _known_ends(choice: Choice) -> np.ndarray:
 
 
 def _ends(
-    objective: Objective, maximum: ModelMaximum, index: int, z: float, is_scheme: bool
-) -> tuple[float, float]:
-    """Return where the profile of one coordinate has fallen by z²/2: by its error, by a slice, or by walking it."""
-    model, system, errors = (
-        maximum.model,
-        maximum.model.system,
+    blocks: Observed, maximum: ModelMaximum, indices: np.ndarray, z: float, is_scheme: bool
+) -> dict[int, Ends]:
+    """Return where each coordinate's profile has fallen by z²/2: by its error, by a slice, or by walking it."""
+    model, system = maximum.model, maximum.model.system
+    errors, slopes = (
         dict(zip(maximum.free, maximum.errors, strict=True)),
+        model.scales.slopes(maximum.coordinates),
     )
-    parabola = maximum.coordinates[index] - z * errors[index], maximum.coordinates[index] + z * errors[index]
-    if is_scheme and not maximum.converged:  # The user is warned of that, and no profile would mend it.
-        return parabola
     may_trade_off = [i for i in maximum.reported if not is_only_way(system, system.parameters[i])]
-    if all(errors[i] < _LOOSE for i in may_trade_off):
-        slope = model.scales.slopes(maximum.coordinates)[index]
-        relative_error = errors[index] * slope / (abs(model.theta[index]) + 1e-300)
+    is_firm = all(errors[i] < _LOOSE for i in may_trade_off)
+    objective, found, sliced = objective_of(blocks, model), {}, []
+    for index in indices:
+        relative_error = errors[index] * slopes[index] / (abs(model.theta[index]) + 1e-300)
         counts_jumps = is_scheme or leaves_lone_states(system, system.parameters[index])
-        if relative_error < (_PARABOLIC_COUNT if counts_jumps else _PARABOLIC):
-            return parabola
-        if system.n_levels > 2 and index not in may_trade_off:
-            return _ends_of_slice(objective, maximum, index, z)
-    return profile_end(objective, maximum, index, -z), profile_end(objective, maximum, index, z)
+        is_parabolic = is_firm and relative_error < (_PARABOLIC_COUNT if counts_jumps else _PARABOLIC)
+        # The user is warned of a scheme that has not converged, and no profile would mend it.
+        if is_parabolic or (is_scheme and not maximum.converged):
+            found[index] = (
+                maximum.coordinates[index] - z * errors[index],
+                maximum.coordinates[index] + z * errors[index],
+            )
+        elif is_firm and system.n_levels > 2 and index not in may_trade_off:
+            sliced.append(index)
+        else:
+            found[index] = (
+                profile_end(objective, maximum, index, -z),
+                profile_end(objective, maximum, index, z),
+            )
+    if sliced:
+        slices = np.array([_slice(maximum, index, len(blocks)) for index in sliced])
+        falls = -changes_of_dot(blocks, model, model.scales.encode(np.vstack(slices))).reshape(
+            len(sliced), -1
+        )
+        found |= {
+            index: _ends_of_slice(maximum, index, *each, z)
+            for index, *each in zip(sliced, slices, falls, strict=True)
+        }
+    return found
 
 
-def _ends_of_slice(objective: Objective, maximum: ModelMaximum, index: int, z: float) -> tuple[float, float]:
-    """Find the ends for one of many rates between levels, which may well be zero, in one pass over the data.
-
-    A slice changes that rate with all else held. Its fall in log-likelihood is then scaled down by as much as holding
-    the rest shrinks the variance.
-    """
+def _slice(maximum: ModelMaximum, index: int, n_blocks: int) -> np.ndarray:
+    """Return rows of values in which one of many rates between levels, which may well be zero, falls and then rises."""
     model, place = maximum.model, int(np.searchsorted(maximum.free, index))
     rate, level = model.theta[index], levels_of(model.system, model.system.parameters[index])[0]
-    blocks_at_level = model.occupations[level] * objective.n_blocks
+    blocks_at_level = model.occupations[level] * n_blocks
     counting_error = np.sqrt(rate * blocks_at_level + 1) / blocks_at_level
     changes = _SLICE * max(counting_error, rate * min(maximum.errors[place], 1) / 2)
-    lower, higher = rate * np.exp(-np.minimum(changes / (rate + 1e-300), 50)), rate + changes
-
     values = np.tile(model.scales.decode(maximum.coordinates), (2 * len(_SLICE), 1))
-    values[:, index] = np.append(lower, higher)
-    falls = maximum.log_likelihood - objective.log_likelihoods(model.scales.encode(values))[0]
-    falls /= maximum.covariance[place, place] * maximum.information[place, place]
+    values[:, index] = np.append(rate * np.exp(-np.minimum(changes / (rate + 1e-300), 50)), rate + changes)
+    return values
 
-    def end(rates: np.ndarray, own_falls: np.ndarray, if_never_reached: float | None) -> float:
+
+def _ends_of_slice(
+    maximum: ModelMaximum, index: int, values: np.ndarray, falls: np.ndarray, z: float
+) -> Ends:
+    """Find the ends from the `falls` of a slice, scaled down by as much as holding all else shrinks the variance."""
+    model, place = maximum.model, int(np.searchsorted(maximum.free, index))
+    falls = falls / (maximum.covariance[place, place] * maximum.information[place, place])
+    ends = values[:2].copy()
+    for side, if_never_reached in enumerate((model.scales.low[index], None)):
+        rates, own_falls = np.split(values[:, index], 2)[side], np.split(falls, 2)[side]
         distances = np.maximum.accumulate(np.sqrt(2 * np.maximum(own_falls, 0)))
-        return float(np.interp(z, np.append(0, distances), np.append(rate, rates), right=if_never_reached))
-
-    falls_below, falls_above = np.split(falls, 2)
-    values[:2, index] = end(lower, falls_below, model.scales.low[index]), end(higher, falls_above, None)
-    low, high = model.scales.encode(values[:2])[:, index]
+        ends[side, index] = np.interp(
+            z, np.append(0, distances), np.append(model.theta[index], rates), right=if_never_reached
+        )
+    low, high = model.scales.encode(ends)[:, index]
     return low, high

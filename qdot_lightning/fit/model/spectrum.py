@@ -1,0 +1,36 @@
+"""A model predicts the spectrum of its blocks: that of the jumps behind the response, and that of the noise."""
+
+import numpy as np
+
+from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.samples.blocks import DITHER
+
+_ALIASES = np.arange(-16, 17)  # Each frequency of the blocks collects these multiples of their rate.
+
+
+def model_spectra(model: Model, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the power of the jumps alone and with the noise, at `frequencies` in periods a block.
+
+    White noise with a variance of 1 in each block has a power of 1. With G the generator, x its steady state and S the
+    signal of each coordinate, the jumps have the spectrum 2 Re[trace · S (iω − G)⁻¹ (S − ⟨S⟩) x].
+    """
+    equation, detector = model.system.equation, model.detector
+    generator = equation.generator(model.theta)
+    steady, signals = equation.long_run(generator)[0], model.level_offsets[equation.level]
+    swings = signals - equation.trace @ (signals * steady)
+    folded = frequencies[:, None] + _ALIASES
+    angular = 2 * np.pi * folded
+    matrices = 1j * angular[..., None, None] * np.eye(len(steady)) - generator[0]
+    lorentzians = (
+        2 * (np.linalg.solve(matrices, (swings * steady)[:, None])[..., 0] @ (equation.trace * swings)).real
+    )
+    response = 1 / (1 + (angular * detector["response_delay"]) ** 2)
+    averaging = np.sinc(folded) ** 2
+    jumps = np.sum(lorentzians * response * (1 if model.instant else averaging), axis=1)
+
+    sines, kept = (2 * np.sin(np.pi * frequencies)) ** 2, np.exp(-1 / detector["correlation_time"])
+    ratio, white = detector["sensor_noise_ratio"], model.occupations @ model.variances
+    noise = white * (1 + ratio * np.sum(response * averaging, axis=1)) / (1 + ratio)
+    noise += detector["correlated_variance"] * (1 - kept**2) / ((1 - kept) ** 2 + kept * sines)
+    noise += detector["drift_variance"] / sines + detector["spike_probability"] * detector["spike_rms"] ** 2
+    return jumps, jumps + np.maximum(noise - DITHER**2 * model.kind.analogue, 0)

@@ -1,0 +1,27 @@
+"""Whoever starts a fit may ask to be told of its stages, and may lend it threads. Neither changes a result."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+Value = TypeVar("Value")
+
+LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+THREADS: ContextVar[int] = ContextVar("threads", default=1)
+
+
+@contextmanager
+def setting(variable: ContextVar[Value], value: Value) -> Iterator[None]:
+    """Give `LISTENER` or `THREADS` this value, for the fits that the present thread makes."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def announce(stage: str) -> None:
+    """Tell the listener, if there is one, what the fit now begins to do."""
+    if listener := LISTENER.get():
+        listener(stage)
