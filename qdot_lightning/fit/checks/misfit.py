@@ -24,6 +24,7 @@ _CHI_SQUARED = 20.5  # With one degree of freedom fewer than that, χ² exceeds 
 _DRIFT_MATTERS = 0.1  # A rate drifts if it varies along the trace by more than this share.
 _SWING_MATTERS = 0.35  # A baseline may move by so many steps within a cycle without changing the rates.
 _JUMP_MATTERS = 0.15  # Jumps within a level are warned of from this share of the step on.
+_FINER = 8  # They are looked for in blocks so many times shorter than the fit's.
 _NOISIER = 4.0  # A level is noisy if it has so many times the variance of the quietest,
 _FLICKER = 0.05  # and if the difference is over this share of the step squared.
 _HUM_MATTERS = 0.25  # Hum that is left may have an amplitude of so many steps without changing the rates.
@@ -173,14 +174,17 @@ def _further_jumps(solution: Solution) -> Iterator[Finding]:
     is_plain = not model.parts - {"response"} and model.variances.max() < UNEVEN_NOISE * model.variances.min()
     if not model.kind.analogue or is_plain or model.separation < FAINT:
         return
-    for level, name in enumerate(level_names(model.system.n_levels)):
-        resting = decoding.blocks.values[decoding.settled & (decoding.level == level)]
+    size, count = solution.signal.raw.allowed_block(model.block_samples / _FINER), model.system.n_levels
+    fine = solution.signal.blocks(size, min(len(decoding.blocks) * model.block_samples // size, _SPECTRUM_BLOCKS))
+    within = np.arange(len(fine)) * size // model.block_samples
+    for level, name in enumerate(level_names(count)):
+        resting = fine.values[fine.exact & (decoding.settled & (decoding.level == level))[within]]
         if (share := step_within(resting) / model.step) > _JUMP_MATTERS:
             yield Finding.of(
                 "further_level",
                 f"the trace has more structure than the model: within the {name} dwells the signal jumps by "
-                f"{share:.0%} of the step, as with {further_level(model.system.n_levels)} or a second dot, and the rates "
-                f"may mix both kinds of jump; look at the plot, and try {option('levels', model.system.n_levels + 1)}",
+                f"{share:.0%} of the step, as with {further_level(count)} or a second dot, and the rates "
+                f"may mix both kinds of jump; look at the plot, and try {option('levels', count + 1)}",
             )
             return
 

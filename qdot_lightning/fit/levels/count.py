@@ -95,7 +95,7 @@ def recurring_levels(fit: QuickFit) -> np.ndarray:
     return np.sort(kept)
 
 
-def are_two_levels(window: Window, fit: QuickFit, lower: int) -> bool:
+def are_two_levels(window: Window, fit: QuickFit, lower: int, price: str = "distinct levels") -> bool:
     """Return whether the level `lower` and the next are two, and not one level in noise of some shape and spectrum.
 
     Flat-topped or skewed noise has the histogram of two levels that overlap. So either the order of their blocks must
@@ -114,19 +114,21 @@ def are_two_levels(window: Window, fit: QuickFit, lower: int) -> bool:
     if (
         len(rests) < _FEWEST_BLOCKS
         or 1 - leaving.sum() < _LASTING
-        or contrast < FAINT * np.sqrt(leaving.max())
+        or contrast < FAINT * max(np.sqrt(leaving.max()), 1 / 2)
     ):
         return False
-    counts = np.histogram(values, 6, (low - (high - low) / 10, high + (high - low) / 10))[0] + 1.0
-    deep = _VALLEY * np.geomspace(counts[0], counts[-1], 6)
-    if np.any((counts < deep - np.sqrt(deep))[2:4]):
+    # The histogram of one level bulges above the line between any two of its points, on a logarithmic scale.
+    places = np.array([0, 0.35, 0.5, 0.65, 1])
+    counts = np.sum(np.abs((values - low) / (high - low) - places[:, None]) < 0.15, axis=1) + 1.0
+    deep = _VALLEY * counts[0] ** (1 - places) * counts[-1] ** places
+    if np.any(counts < deep - np.sqrt(deep) / 2):
         return True
     gain = own.persistence - persistence_of_noise(values)
     if (
         contrast > FAINT
     ):  # Then the level of each block is known, and the noise about it may be correlated too.
         gain += persistence_of_noise((values - own.model.signals[own.level])[rests])
-    return bool(gain > PRICES["distinct levels"](len(values) - len(rests)))
+    return bool(gain > PRICES[price](len(values) - len(rests)))
 
 
 def _race(values: np.ndarray, starts: list[QuickHmm]) -> QuickFit | None:
@@ -184,7 +186,7 @@ def _visits(fit: QuickFit) -> np.ndarray:
 
 
 def _without_a_false_level(window: Window, fit: QuickFit) -> QuickHmm | None:
-    """Drop a level that is no resting place, or else merge the closest two that are not distinct. Return None if all pass."""
+    """Drop a level that is only passed through, or else merge the closest two that are one, if there are any."""
     model, visits = fit.model, _visits(fit)
     signals, levels = model.signals.copy(), np.arange(len(model.signals))
     sizes = np.bincount(fit.level, minlength=len(levels))

@@ -104,7 +104,7 @@ def step_within(values: np.ndarray) -> float:
     steps = [
         np.ptp(each.fit.model.signals) * signal.unit
         for each in (two_level_fits(signal) if signal.unit else [])
-        if each.is_clear and len(recurring_levels(each.fit)) == 2 and are_two_levels(each.window, each.fit, 0)
+        if each.is_clear and len(recurring_levels(each.fit)) == 2 and are_two_levels(each.window, each.fit, 0, "jumps within a level")
     ]
     return max(steps, default=0.0)
 
@@ -115,7 +115,7 @@ def _clearest(found: list[_Proposal]) -> list[_Proposal]:
 
 def _beyond_two(signal: Signal, pairs: list[_Proposal]) -> Iterator[_Proposal]:
     """Yield the best proposal for each number of levels above two, from the greatest number down."""
-    counted = {pair.block_samples: _counted(pair.block_samples, pair.window, pair.fit) for pair in pairs}
+    counted = {pair.block_samples: _counted(signal, pair.block_samples, pair.window, pair.fit) for pair in pairs}
     fewest = np.inf
     for each in _clearest(list(counted.values())):
         finer = counted.get(each.block_samples // _COARSER)
@@ -169,11 +169,13 @@ def _without_spikes(blocks: np.ndarray) -> np.ndarray:
     return np.where(np.abs(blocks - median) > _SPIKE * np.median(np.abs(np.diff(blocks))), median, blocks)
 
 
-def _counted(size: int, window: Window, fit: QuickFit, only_rare: bool = False) -> _Proposal:
+def _counted(signal: Signal, size: int, window: Window, fit: QuickFit, only_rare: bool = False) -> _Proposal:
     most = (len(fit.model.signals) if only_rare else MAX_LEVELS) + _SPARE_LEVELS
     fit = pruned(window, grown(window.values, fit, min(most, len(window.values) // MIN_BLOCKS), only_rare))
     advantage = fit.log_likelihood - gaussian_log_likelihood(window.values)
-    return _Proposal(size, window, fit, recurring_levels(fit)[:MAX_LEVELS], advantage)
+    # Counts have no baseline or gain that could account for levels which come one after the other.
+    levels = recurring_levels(fit) if signal.raw.kind.analogue else np.arange(len(fit.model.signals))
+    return _Proposal(size, window, fit, levels[:MAX_LEVELS], advantage)
 
 
 def _with_exactly(n_levels: int, pair: _Proposal) -> _Proposal | None:
@@ -195,7 +197,7 @@ def _refitted(proposal: _Proposal, size: int, window: Window) -> QuickFit:
 
 def _holds_up(signal: Signal, coarse: _Proposal, finer: _Proposal) -> bool:
     """Return whether further levels still gain in `finer` blocks, in which a drifting baseline is easier to track."""
-    if len(coarse.levels) <= max(len(finer.levels), 2):
+    if len(coarse.levels) <= 2 or len(coarse.fit.model.signals) <= len(finer.fit.model.signals):
         return True
     window = _window(signal, finer.block_samples, _COARSER * _WINDOW_BLOCKS)
     assert window is not None
@@ -208,7 +210,7 @@ def _widened(signal: Signal, best: _Proposal, size: int) -> _Proposal:
     window = _window(signal, size, _WIDE_BLOCKS)
     if window is None or len(window.values) <= len(best.window.values):
         return best
-    return _counted(size, window, _refitted(best, size, window), only_rare=True)
+    return _counted(signal, size, window, _refitted(best, size, window), only_rare=True)
 
 
 def _guess(proposal: _Proposal) -> Guess:

@@ -16,10 +16,13 @@ PRICES: dict[str, Callable[..., float]] = {
     # Levels must beat Gaussian noise. Under slow noise they must also gain something in each cycle, or else the rates
     # come from the shape of the spectrum alone, which that noise confounds.
     "levels": lambda cycles_in_slow_noise=0: max(10.0, 0.15 * cycles_in_slow_noise),
-    # The quick model takes one more level for what chance gives its rates. In a long window of real noise, it needs more.
+    # The quick model takes one more level for what chance gives its rates, and for more in a long window.
     "proposed level": lambda levels, blocks: 6.0 + levels + 3e-4 * blocks,
-    # Two neighbouring levels stay apart if they beat noise of any shape, also by a little for each jump between them.
-    "distinct levels": lambda jumps: 8.0 + 0.02 * jumps,
+    # Two neighbouring levels stay apart if they beat noise of any shape, also by so much for each jump between them.
+    # Aliased hum gains up to half of that, and levels that are 3σ apart for six blocks gain twice as much.
+    "distinct levels": lambda jumps: 8.0 + 0.25 * jumps,
+    # It takes less to warn of jumps within a level than to fit them.
+    "jumps within a level": lambda jumps: 8.0 + 0.1 * jumps,
     # A hidden state pays that criterion for its two rates, and 1 beyond it. It must also gain something for each
     # dwell, since in a long trace no real device is without a smaller departure from the model.
     "hidden state": lambda dwells: max(1.0 + np.log(dwells), 0.01 * dwells),
