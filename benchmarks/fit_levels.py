@@ -14,6 +14,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -23,7 +24,6 @@ import numpy as np
 from fit_measured import CASES, Case
 from hmmlearn.hmm import GaussianHMM
 from scipy.linalg import expm
-from scipy.optimize import minimize
 from scipy.signal import lfilter
 
 import qdot_lightning as qdot
@@ -154,8 +154,17 @@ def exact_rates(samples: np.ndarray, sigma: float) -> np.ndarray:
         low = samples.mean() - step * up / (up + down) + shifts[3] / 10
         return -forward(samples, moves, low, low + step, sigma * np.exp(shifts[4] / 30))
 
-    found = minimize(cost, np.zeros(5), method="L-BFGS-B", options={"eps": 1e-5, "ftol": 0.02 / len(samples)})
-    return FAINT_RATES * np.exp(found.x[:2])
+    shifts, steps = np.zeros(5), 0.003 * np.eye(5)
+    for _ in range(6):  # These are Newton's steps, by finite differences.
+        here, ahead, behind = cost(shifts), *(np.array([cost(shifts + s) for s in sign * steps]) for sign in (1, -1))
+        curvature = np.diag(ahead + behind - 2 * here)
+        for i, j in combinations(range(5), 2):
+            curvature[i, j] = curvature[j, i] = cost(shifts + steps[i] + steps[j]) - ahead[i] - ahead[j] + here
+        move = steps @ np.linalg.solve(curvature, (behind - ahead) / 2)
+        shifts += move
+        if np.abs(move).max() < 0.004:
+            break
+    return FAINT_RATES * np.exp(shifts[:2])
 
 
 def faint_fit(contrast: float, n_samples: int, seed: int, index: int) -> dict:
@@ -183,8 +192,8 @@ def faint(options: argparse.Namespace) -> None:
         )
 
 
-def noise_fit(seed: int, index: int) -> tuple[str, bool, float]:
-    """Fit Gaussian noise with the spectrum of faint or plain jumps, with 1/f noise, or with both."""
+def noise_trace(seed: int, index: int) -> tuple[str, np.ndarray]:
+    """Return Gaussian noise with the spectrum of faint or plain jumps, with 1/f noise, or with both."""
     rng = np.random.default_rng([seed, index])
     kind, n = ("corner", "1/f", "both")[index % 3], int(between(rng, 3e4, 1e6))
     trace = rng.standard_normal(n)
@@ -193,6 +202,11 @@ def noise_fit(seed: int, index: int) -> tuple[str, bool, float]:
     if kind != "corner":
         shape = (np.fft.rfftfreq(2 * n)[1:] / between(rng, 1e-4, 0.3)) ** -(rng.uniform(0.8, 1.4) / 2)
         trace += np.fft.irfft(np.fft.rfft(rng.standard_normal(2 * n)) * np.append(0, shape))[:n]
+    return kind, trace
+
+
+def noise_fit(seed: int, index: int) -> tuple[str, bool, float]:
+    kind, trace = noise_trace(seed, index)
     started = time.process_time()
     return kind, bool(fit_trace(trace, 1.0).estimate.parameters), time.process_time() - started
 

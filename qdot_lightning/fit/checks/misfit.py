@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qdot_lightning.findings import FEW_CYCLES, MIN_DWELL_BLOCKS, NUMBERS, Finding, further_level, level_names
-from qdot_lightning.fit.levels.guess import step_within
+from qdot_lightning.fit.levels.guess import NEIGHBOURING_CODES, step_within
 from qdot_lightning.fit.model.decode import Decoding
 from qdot_lightning.fit.model.model import FAINT, UNEVEN_NOISE, Model
 from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
@@ -176,10 +176,11 @@ def _further_jumps(solution: Solution) -> Iterator[Finding]:
         return
     size, count = solution.signal.raw.allowed_block(model.block_samples / _FINER), model.system.n_levels
     fine = solution.signal.blocks(size, min(len(decoding.blocks) * model.block_samples // size, _SPECTRUM_BLOCKS))
+    code = solution.signal.raw.digitiser_step / solution.step_in_file_units
     within = np.arange(len(fine)) * size // model.block_samples
     for level, name in enumerate(level_names(count)):
         resting = fine.values[fine.exact & (decoding.settled & (decoding.level == level))[within]]
-        if (share := step_within(resting) / model.step) > _JUMP_MATTERS:
+        if (share := step_within(resting) / model.step) > max(_JUMP_MATTERS, NEIGHBOURING_CODES * code):
             yield Finding.of(
                 "further_level",
                 f"the trace has more structure than the model: within the {name} dwells the signal jumps by "

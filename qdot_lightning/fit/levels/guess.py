@@ -94,8 +94,9 @@ def guesses(signal: Signal, n_levels: int | None, only_clear: bool = False) -> I
     if found is pairs and not only_clear:
         # Rare, short dwells are spikes on every scale that is long enough to hold a few of them.
         yield from map(_guess, _clearest(two_level_fits(signal, despike=False))[:1])
+        yield from filter(None, map(_from_edges, pairs))
         # A slow response can hide real jumps from the quick model.
-        yield from map(_guess, [each for each in pairs if not each.is_clear][:4])
+        yield from map(_guess, [each for each in pairs if not each.is_clear][:3])
 
 
 def step_within(values: np.ndarray) -> float:
@@ -211,6 +212,20 @@ def _widened(signal: Signal, best: _Proposal, size: int) -> _Proposal:
     if window is None or len(window.values) <= len(best.window.values):
         return best
     return _counted(signal, size, window, _refitted(best, size, window), only_rare=True)
+
+
+def _from_edges(proposal: _Proposal) -> Guess | None:
+    """Guess two levels from sudden rises and falls that take turns, on a baseline that is too restless to track."""
+    values = proposal.window.values
+    changes = values[2:] - values[:-2]  # A jump within a block takes two of them to show in full.
+    sizes, usual = np.abs(changes), np.median(np.abs(changes))
+    edges = np.flatnonzero((sizes[1:-1] > np.maximum(sizes[:-2], 1.5 * _SPIKE * usual)) & (sizes[1:-1] >= sizes[2:])) + 1
+    rises = changes[edges] > 0
+    if len(edges) < MIN_BLOCKS / 2 or np.mean(np.diff(rises)) < 3 / 4:
+        return None
+    up, down = (1 / np.diff(edges)[rises[1:] == is_rise].mean() for is_rise in (True, False))
+    signals = values[0] + np.median(sizes[edges]) * (np.arange(2) - (not rises[0]))
+    return Guess(proposal.block_samples, signals, usual**2 / 2, usual**2, np.array([[1 - up, up], [down, 1 - down]]))
 
 
 def _guess(proposal: _Proposal) -> Guess:

@@ -46,9 +46,11 @@ def are_resolved(trial: TrialFit, guess: Guess) -> bool:
     if guess.advantage > _PLAIN_ADVANTAGE and _has_a_density(trial):
         return True
     cycles = len(trial.blocks) / model.cycle if model.parts & {"correlated_noise", "drift"} else 0
-    return compare(
-        "levels", trial.log_likelihood, _without_levels(trial), cycles_in_slow_noise=cycles
-    ).accepted
+    decision = compare("levels", trial.log_likelihood, _without_levels(trial), cycles_in_slow_noise=cycles)
+    if not decision.accepted or decision.gain > _PLAIN_ADVANTAGE or trial.wide is trial:
+        return decision.accepted
+    # Of several tries on the start of a trace, one may win by chance. Real levels gain more from more of it.
+    return compare("levels", trial.wide.log_likelihood, _without_levels(trial.wide)).gain > decision.gain
 
 
 def are_distinct(trial: TrialFit) -> bool:

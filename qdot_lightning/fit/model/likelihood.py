@@ -98,8 +98,7 @@ def _threads_for(blocks: Observed) -> int:
 
 def _may_share_densities(blocks: Observed, model: Model, n_models: int) -> bool:
     """Return whether models that differ only in the dot are many, behind a detector with no hidden values."""
-    is_plain = not model.parts and not len(blocks.starts)
-    return is_plain and n_models >= _WORTH_SHARING and len(blocks) <= _MOST_SHARED
+    return n_models >= _WORTH_SHARING and not model.parts and not len(blocks.starts) and len(blocks) <= _MOST_SHARED
 
 
 def _is_rate_matrix(model: Model) -> bool:

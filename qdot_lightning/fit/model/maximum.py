@@ -38,7 +38,7 @@ class ModelMaximum(Maximum):
 def fit_model(blocks: Observed, model: Model, effort: Effort = FINAL, hold: ArrayLike = ()) -> ModelMaximum:
     """Maximise the likelihood from the model's own coordinates. Those with the indices `hold` stay put."""
     return ModelMaximum.of(
-        model, maximise(objective_of(blocks, model).holding(hold), model.coordinates, effort)
+        model, maximise(objective_of(blocks, model).holding(hold), model.coordinates, effort, learning=True)
     )
 
 

@@ -141,14 +141,18 @@ def scored(objective: Objective, coordinates: np.ndarray) -> Maximum:
     )
 
 
-def maximise(objective: Objective, start: np.ndarray | Maximum, effort: Effort = FINAL) -> Maximum:
-    """Find the maximum nearest to `start`, which is either coordinates or a point that has been scored already."""
+def maximise(objective: Objective, start: np.ndarray | Maximum, effort: Effort = FINAL, learning: bool = False) -> Maximum:
+    """Find the maximum nearest to `start`, which is either coordinates or a point that has been scored already.
+
+    With `learning`, the steps also go by how the slope has changed so far.
+    """
     best = start if isinstance(start, Maximum) else scored(objective, start)
     visited = [best]
     for _ in range(effort.max_steps):
-        move, promise = best.step_for(_curvature(visited[-_REMEMBERED:]))
-        if not promise > effort.tolerance:
+        if not best.next_step[1] > effort.tolerance:
             break
+        curvature = _curvature(visited[-_REMEMBERED:])
+        move, promise = best.step_for(curvature) if len(visited) > 1 else best.next_step
         trial = scored(objective, np.clip(best.coordinates + move, *objective.bounds))
         if not trial.log_likelihood > best.log_likelihood + _KEPT_PROMISE * promise:
             rows = np.clip(best.coordinates + _BACKTRACK[:, None] * move, *objective.bounds)
@@ -156,10 +160,11 @@ def maximise(objective: Objective, start: np.ndarray | Maximum, effort: Effort =
             if not trial.log_likelihood > shorter.max():
                 trial = scored(objective, rows[shorter.argmax()])
         gain = trial.log_likelihood - best.log_likelihood
-        if gain > 0:
-            visited.append(best := trial)
-        if not gain > effort.tolerance / 2:
+        best = trial if gain > 0 else best
+        if not gain > effort.tolerance / 2 and (len(visited) == 1 or best.converged):
             break
+        # The corrections are forgotten unless they led somewhere.
+        visited = [*visited, best] if learning and gain > effort.tolerance / 2 else [best]
     return best
 
 

@@ -136,5 +136,5 @@ def test_a_driven_dot_with_its_own_prior_or_factors_spans_the_rival_peaks_and_do
     ours, built_in = (each.parameters["omega"] for each in (fitted("driven", system), original("driven")))
     assert built_in.high > 5 * built_in.low
     assert ours.low * factor < 1.05 * built_in.low
-    assert ours.high * factor > 0.95 * built_in.high
+    assert ours.high * factor > 0.95 * min(built_in.high, 100e6)  # The prior of one system ends there.
     assert "no_drive" in warning_codes(fitted("no drive", system))

@@ -22,7 +22,7 @@ HOPELESS = {
     "heavy_tailed": (np.random.default_rng(0).standard_cauchy(4000), "no_levels"),
     "digitiser_flicker": (np.round(0.15 * lfilter([1], [1, -0.95], WHITE)), "no_levels"),
     "sine": (np.sin(TIMES / 30), "no_levels"),
-    "ramp": (TIMES, "few_events"),
+    "ramp": (TIMES, "no_levels"),
     "square": (TIMES // 90 % 2 + 0.1 * WHITE, "no_levels"),
     "one_step": ((TIMES > 1500) + 0.1 * WHITE, "few_events"),
 }

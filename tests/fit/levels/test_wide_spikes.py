@@ -44,8 +44,8 @@ def test_rare_short_dwells_are_not_taken_for_spikes(simulate):
         assert parameter.low < truth < parameter.high
 
 
-def test_rare_dwells_beside_a_smaller_telegraph_signal_are_a_third_level(simulate):
+def test_rare_dwells_beside_a_smaller_telegraph_signal_are_further_levels(simulate):
     rare = simulate((0.08, 8.0), 20_000, shot_noise=False, amplifier_noise_na=0.03)[0]
     small = 0.1 * simulate((0.5, 0.5), 20_000, seed=1, shot_noise=False)[0]
     estimate = fit_trace(rare + small, DT_S).estimate
-    assert (warning_codes(estimate)[0], len(estimate.levels)) == ("more_levels", 3)
+    assert (warning_codes(estimate)[0], len(estimate.levels)) == ("more_levels", 4)
