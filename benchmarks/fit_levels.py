@@ -57,7 +57,9 @@ def speed_of(folder: Path, case: Case) -> float:
     traces = list(read_traces(folder / case.file, shots=case.pool, **options).traces)
     seconds, theirs = timed(ours), timed(partial(hmmlearn_search, traces))
     ratio = seconds / max(theirs, 1)
-    print(f"  {case.file:38} {len(found.levels or ())} levels {seconds:5.1f} s, hmmlearn {theirs:5.1f} s: {ratio:.2f}")
+    print(
+        f"  {case.file:38} {len(found.levels or ())} levels {seconds:5.1f} s, hmmlearn {theirs:5.1f} s: {ratio:.2f}"
+    )
     return ratio
 
 
@@ -88,7 +90,11 @@ def relaxing(rng: np.random.Generator, time: float, n_samples: int) -> np.ndarra
 
 
 def ladder(rng: np.random.Generator, n_levels: int, dwell: float) -> np.ndarray:
-    return (np.eye(n_levels, k=1) + np.eye(n_levels, k=-1)) * rng.uniform(0.7, 1.3, (n_levels,) * 2) / (2 * dwell)
+    return (
+        (np.eye(n_levels, k=1) + np.eye(n_levels, k=-1))
+        * rng.uniform(0.7, 1.3, (n_levels,) * 2)
+        / (2 * dwell)
+    )
 
 
 def levels_trace(kind: str, rng: np.random.Generator, n: int = 60_000) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +106,9 @@ def levels_trace(kind: str, rng: np.random.Generator, n: int = 60_000) -> tuple[
         dwell = between(rng, 2, 4) if kind == "fast" else dwell
     rates, signals = ladder(rng, n_levels, dwell), np.cumsum(rng.uniform(0.95, 1.2, n_levels))
     if kind == "nested":  # A second dot switches slowly, with a larger step.
-        rates = np.kron(np.eye(2), ladder(rng, 2, dwell / 2)) + np.kron(ladder(rng, 2, between(rng, 500, 2000)), np.eye(2))
+        rates = np.kron(np.eye(2), ladder(rng, 2, dwell / 2)) + np.kron(
+            ladder(rng, 2, between(rng, 500, 2000)), np.eye(2)
+        )
         signals = np.array([0, 1, 0, 1]) + np.array([0, 0, 1, 1]) * rng.uniform(2, 5)
     if kind in ("nested", "drifting"):
         noise += rng.uniform(0.3, 1) / sigma * np.sin(np.linspace(0, rng.uniform(3, 10), n))
@@ -119,7 +127,10 @@ def counted(kind: str, seed: int, index: int) -> dict:
     trace, path = levels_trace(kind, np.random.default_rng([seed, index]))
     started = time.process_time()
     estimate = fit_trace(trace, 1.0, occupied="high").estimate
-    codes = {each.code for each in estimate.findings if each.severity == "warning"} - {"more_levels", "bandwidth"}
+    codes = {each.code for each in estimate.findings if each.severity == "warning"} - {
+        "more_levels",
+        "bandwidth",
+    }
     excess = len(estimate.levels or ()) - len(np.unique(path))
     return {"excess": excess, "codes": codes, "seconds": time.process_time() - started}
 
@@ -141,7 +152,10 @@ def forward(samples: np.ndarray, moves: np.ndarray, low: float, high: float, sig
         at_high = at_high * moves[0, 0] + (1 - at_high) * moves[1, 0]
         odds = np.exp((high - low) * (sample - (high + low) / 2) / sigma**2)
         density = 1 + at_high * (odds - 1)
-        at_high, total = at_high * odds / density, total + np.log(density) - (sample - low) ** 2 / (2 * sigma**2)
+        at_high, total = (
+            at_high * odds / density,
+            total + np.log(density) - (sample - low) ** 2 / (2 * sigma**2),
+        )
     return total - len(samples) * np.log(sigma)
 
 
@@ -156,10 +170,15 @@ def exact_rates(samples: np.ndarray, sigma: float) -> np.ndarray:
 
     shifts, steps = np.zeros(5), 0.003 * np.eye(5)
     for _ in range(6):  # These are Newton's steps, by finite differences.
-        here, ahead, behind = cost(shifts), *(np.array([cost(shifts + s) for s in sign * steps]) for sign in (1, -1))
+        here, ahead, behind = (
+            cost(shifts),
+            *(np.array([cost(shifts + s) for s in sign * steps]) for sign in (1, -1)),
+        )
         curvature = np.diag(ahead + behind - 2 * here)
         for i, j in combinations(range(5), 2):
-            curvature[i, j] = curvature[j, i] = cost(shifts + steps[i] + steps[j]) - ahead[i] - ahead[j] + here
+            curvature[i, j] = curvature[j, i] = (
+                cost(shifts + steps[i] + steps[j]) - ahead[i] - ahead[j] + here
+            )
         move = steps @ np.linalg.solve(curvature, (behind - ahead) / 2)
         shifts += move
         if np.abs(move).max() < 0.004:
@@ -175,15 +194,23 @@ def faint_fit(contrast: float, n_samples: int, seed: int, index: int) -> dict:
     found = list(fit_trace(trace, 1.0).estimate.parameters.values())
     seconds = time.process_time() - started
     ours = np.array([[rate.value, rate.low, rate.high] for rate in found] or np.full((2, 3), np.nan))
-    return {"ours": ours.T / FAINT_RATES, "exact": exact_rates(trace, 1 / contrast) / FAINT_RATES, "seconds": seconds}
+    return {
+        "ours": ours.T / FAINT_RATES,
+        "exact": exact_rates(trace, 1 / contrast) / FAINT_RATES,
+        "seconds": seconds,
+    }
 
 
 def faint(options: argparse.Namespace) -> None:
     for contrast, n_samples, share in ((0.3, 10**6, 1), (0.3, 10**7, 4), (0.2, 10**7, 4)):
-        rows = options.map(partial(faint_fit, contrast, n_samples, options.seed), range((options.traces or 40) // share))
+        rows = options.map(
+            partial(faint_fit, contrast, n_samples, options.seed), range((options.traces or 40) // share)
+        )
         given = [row for row in rows if np.isfinite(row["ours"]).all()]
         value, low, high = np.array([row["ours"] for row in given]).transpose(1, 0, 2)
-        ours, exact = (np.sqrt(np.mean((each - 1) ** 2)) for each in (value, np.array([row["exact"] for row in given])))
+        ours, exact = (
+            np.sqrt(np.mean((each - 1) ** 2)) for each in (value, np.array([row["exact"] for row in given]))
+        )
         print(
             f"step/σ = {contrast}, {n_samples:.0e} samples: {len(given)} of {len(rows)} get rates; rms error {ours:.1%}, "
             f"exact likelihood {exact:.1%}, ratio {ours / exact:.2f}; {np.sum((low < 1) & (high > 1))} of {low.size} "
@@ -214,7 +241,9 @@ def noise_fit(seed: int, index: int) -> tuple[str, bool, float]:
 def noise(options: argparse.Namespace) -> None:
     rows = options.map(partial(noise_fit, options.seed), range(options.traces or 300))
     seconds, false = [row[2] for row in rows], {i: row[0] for i, row in enumerate(rows) if row[1]}
-    print(f"Gaussian noise, {dict(Counter(row[0] for row in rows))}: {len(false)} get rates {false};", end=" ")
+    print(
+        f"Gaussian noise, {dict(Counter(row[0] for row in rows))}: {len(false)} get rates {false};", end=" "
+    )
     print(f"median {np.median(seconds):.1f} s, longest {max(seconds):.1f} s")
 
 

@@ -18,7 +18,9 @@ from qdot_lightning.cli.commands import (
     simulate,
     train,
 )
+from qdot_lightning.cli.stage_line import StageLine
 from qdot_lightning.errors import QdotError, print_error
+from qdot_lightning.progress import LISTENER, setting
 from qdot_lightning.version import __version__
 from qdot_lightning.wording import as_command
 
@@ -111,7 +113,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # Not every terminal can show Ω and µ.
             stream.reconfigure(errors="replace")
     try:
-        with as_command():
+        on_terminal = sys.stderr and sys.stderr.isatty()
+        with as_command(), setting(LISTENER, StageLine() if on_terminal else None):
             status = _run(list(sys.argv[1:] if arguments is None else arguments))
         if sys.stdout:
             sys.stdout.flush()  # A full disk must show here, and not once Python is shutting down.

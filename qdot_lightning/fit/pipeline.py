@@ -11,23 +11,23 @@ from qdot_lightning.fit.dynamics.choose import choose_dynamics
 from qdot_lightning.fit.levels.find import find_levels
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.output.summary import summarise
-from qdot_lightning.fit.progress import announce
 from qdot_lightning.fit.samples.defects import interpret_samples
 from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.fit.task import FitTask, NoRates
 from qdot_lightning.fit.uncertainty.intervals import find_intervals
 from qdot_lightning.physics.presets import SystemLike, load_system
 from qdot_lightning.physics.systems import MAX_LEVELS, System
+from qdot_lightning.progress import announce, one_fit
 from qdot_lightning.wording import option
 
 
+@one_fit()
 def _fit(task: FitTask) -> Fit:
     if task.system and task.system.is_experiment:
         raise QdotError(
             f"the system {task.system.name} has conditions or stages, which only an estimate can take; use a steady one"
         )
     try:
-        announce("reading the samples")
         interpretations = interpret_samples(task.traces)
         announce("finding the levels")
         levels = find_levels(task, interpretations)

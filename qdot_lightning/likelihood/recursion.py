@@ -160,7 +160,9 @@ class Recursion(Filter):
     ) -> np.ndarray:
         """Take in `samples`, and return the log-likelihood gained in each of so many even parts, (segments, n).
 
-        A `length` sets that of the parts instead. If `history`, (samples, D + branches + 1), is given, it receives a row for each sample under candidate 0. The
+        A `length` sets that of the parts instead.
+
+        If `history`, (samples, D + branches + 1), is given, it receives a row for each sample under candidate 0. The
         row holds the coordinates before the sample, up to a factor; then the density of each branch; and last the
         sample minus its prediction if the level stays. A history can be kept only with one age.
         """

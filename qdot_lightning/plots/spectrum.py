@@ -1,4 +1,4 @@
-"""The spectrum of a trace is drawn beside that of its fit. It shows jumps that are too faint to see, and what is left."""
+"""The spectrum of a trace is drawn beside that of its fit. It shows even jumps that are too faint to see."""
 
 from dataclasses import replace
 

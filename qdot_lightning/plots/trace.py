@@ -29,7 +29,7 @@ _MANY_DWELLS = 300  # With so many dwells, the tail has enough counts for a loga
 
 
 def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
-    """Draw the trace with its decoded charge, its levels, its dwells and its spectrum against the fit, and the posteriors.
+    """Draw the trace with its decoded charge, its levels, dwells and spectrum beside the fit's, and the posteriors.
 
     `estimate` may come from any method and may be empty. `fit` is that of the same samples. Pooled traces are
     drawn as an image, and end to end. An experiment shows its laws in place of the dwells.

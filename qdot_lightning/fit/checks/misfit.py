@@ -171,11 +171,16 @@ def _further_jumps(solution: Solution) -> Iterator[Finding]:
     """Warn if the signal jumps between two values while the dot is taken to rest at one level."""
     model, decoding = solution.model, solution.decoding
     # Only slow noise, spikes or a noisier level could have stood in for such jumps.
-    is_plain = not model.parts - {"response"} and model.variances.max() < UNEVEN_NOISE * model.variances.min()
-    if not model.kind.analogue or is_plain or model.separation < FAINT:
+    is_steady = (
+        model.parts <= {"response", "drift"} and np.ptp(decoding.baseline) < _JUMP_MATTERS * model.step / 2
+    )
+    is_even = model.variances.max() < UNEVEN_NOISE * model.variances.min()
+    if not model.kind.analogue or (is_steady and is_even) or model.separation < FAINT:
         return
     size, count = solution.signal.raw.allowed_block(model.block_samples / _FINER), model.system.n_levels
-    fine = solution.signal.blocks(size, min(len(decoding.blocks) * model.block_samples // size, _SPECTRUM_BLOCKS))
+    fine = solution.signal.blocks(
+        size, min(len(decoding.blocks) * model.block_samples // size, _SPECTRUM_BLOCKS)
+    )
     code = solution.signal.raw.digitiser_step / solution.step_in_file_units
     within = np.arange(len(fine)) * size // model.block_samples
     for level, name in enumerate(level_names(count)):
@@ -184,8 +189,8 @@ def _further_jumps(solution: Solution) -> Iterator[Finding]:
             yield Finding.of(
                 "further_level",
                 f"the trace has more structure than the model: within the {name} dwells the signal jumps by "
-                f"{share:.0%} of the step, as with {further_level(count)} or a second dot, and the rates "
-                f"may mix both kinds of jump; look at the plot, and try {option('levels', count + 1)}",
+                f"{share:.0%} of the step, as with {further_level(count)} or a second dot, and the "
+                f"rates may mix both kinds of jump; look at the plot, and try {option('levels', count + 1)}",
             )
             return
 

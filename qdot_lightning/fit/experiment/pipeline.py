@@ -36,10 +36,12 @@ from qdot_lightning.fit.samples.pulses import shared_edges, unknown_pulses
 from qdot_lightning.fit.task import FitTask, NoRates
 from qdot_lightning.fit.uncertainty.intervals import correlations
 from qdot_lightning.physics.systems import System
+from qdot_lightning.progress import announce, one_fit
 from qdot_lightning.results import Estimate, Parameter
 from qdot_lightning.wording import option
 
 
+@one_fit()
 def fit_with_conditions(
     task: FitTask, conditions: Mapping[str, np.ndarray], n_bins: int | None, threads: int
 ) -> Fit:
@@ -49,6 +51,7 @@ def fit_with_conditions(
     findings: list[Finding] = []
     try:
         guesser, delay = _surveyed(task, design, findings)
+        announce("fitting the experiment")
         data, maxima = best_of_guesses(guesser, delay, threads)
         data, model = in_suitable_blocks(guesser, data, maxima[0].model)
         data = with_offsets_refined(data, model, guesser.survey.smooth)
@@ -56,6 +59,7 @@ def fit_with_conditions(
         best, is_outside = within_prior(on_all_data(data, trial))
     except NoRates as reason:
         return Fit(task.empty_estimate().with_findings([*reason.findings, *findings]), task.traces)
+    announce("checking the fit, and finding the intervals")
     constants = {name: float(values[0]) for name, values in conditions.items() if not np.ptp(values)}
     rivals = contenders(maxima) if len(maxima[0].data) == len(data) and not system.prior else []
     findings = [*review.treatment(best), *findings, *review.contradictions(best)]
@@ -68,6 +72,7 @@ def fit_with_conditions(
     return replace(fit, n_bins=n_bins or review.DEFAULT_BINS)
 
 
+@one_fit()
 def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: int) -> list[Fit]:
     """Fit the task's system, which has no conditions, to each bin of its traces, behind one detector."""
     assert task.system
@@ -76,6 +81,7 @@ def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: 
     findings: list[Finding] = []
     try:
         guesser, delay = _surveyed(task, design, findings)
+        announce("fitting the experiment")
         data, maxima = best_of_guesses(guesser, delay, threads)
         data, model = in_suitable_blocks(
             guesser, data, with_rates_of_bins(trial_sample(data), maxima[0].model)

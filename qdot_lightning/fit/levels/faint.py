@@ -19,9 +19,9 @@ from qdot_lightning.fit.model.needed_parts import with_parts_started
 from qdot_lightning.fit.model.optimise import FINAL, RIVAL
 from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
 from qdot_lightning.fit.model.trial import FEW_STEPS, MOST_IN_MEMORY, TrialFit
-from qdot_lightning.fit.progress import announce
 from qdot_lightning.fit.samples.blocks import Signal, as_gaussian
 from qdot_lightning.fit.samples.spectrum import Corner, corner_of, spectrum_of
+from qdot_lightning.progress import announce
 
 _BLOCKS_PER_TIME = 4  # The correlation time gets so many blocks.
 _OCCUPATIONS = 1 / (1 + np.exp(np.linspace(-2.8, 2.8, 8)))  # The fit starts from the best of these.

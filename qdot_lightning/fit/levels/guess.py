@@ -105,7 +105,9 @@ def step_within(values: np.ndarray) -> float:
     steps = [
         np.ptp(each.fit.model.signals) * signal.unit
         for each in (two_level_fits(signal) if signal.unit else [])
-        if each.is_clear and len(recurring_levels(each.fit)) == 2 and are_two_levels(each.window, each.fit, 0, "jumps within a level")
+        if each.is_clear
+        and len(recurring_levels(each.fit)) == 2
+        and are_two_levels(each.window, each.fit, 0, "jumps within a level")
     ]
     return max(steps, default=0.0)
 
@@ -116,7 +118,9 @@ def _clearest(found: list[_Proposal]) -> list[_Proposal]:
 
 def _beyond_two(signal: Signal, pairs: list[_Proposal]) -> Iterator[_Proposal]:
     """Yield the best proposal for each number of levels above two, from the greatest number down."""
-    counted = {pair.block_samples: _counted(signal, pair.block_samples, pair.window, pair.fit) for pair in pairs}
+    counted = {
+        pair.block_samples: _counted(signal, pair.block_samples, pair.window, pair.fit) for pair in pairs
+    }
     fewest = np.inf
     for each in _clearest(list(counted.values())):
         finer = counted.get(each.block_samples // _COARSER)
@@ -219,13 +223,20 @@ def _from_edges(proposal: _Proposal) -> Guess | None:
     values = proposal.window.values
     changes = values[2:] - values[:-2]  # A jump within a block takes two of them to show in full.
     sizes, usual = np.abs(changes), np.median(np.abs(changes))
-    edges = np.flatnonzero((sizes[1:-1] > np.maximum(sizes[:-2], 1.5 * _SPIKE * usual)) & (sizes[1:-1] >= sizes[2:])) + 1
+    edges = (
+        np.flatnonzero(
+            (sizes[1:-1] > np.maximum(sizes[:-2], 1.5 * _SPIKE * usual)) & (sizes[1:-1] >= sizes[2:])
+        )
+        + 1
+    )
     rises = changes[edges] > 0
     if len(edges) < MIN_BLOCKS / 2 or np.mean(np.diff(rises)) < 3 / 4:
         return None
     up, down = (1 / np.diff(edges)[rises[1:] == is_rise].mean() for is_rise in (True, False))
     signals = values[0] + np.median(sizes[edges]) * (np.arange(2) - (not rises[0]))
-    return Guess(proposal.block_samples, signals, usual**2 / 2, usual**2, np.array([[1 - up, up], [down, 1 - down]]))
+    return Guess(
+        proposal.block_samples, signals, usual**2 / 2, usual**2, np.array([[1 - up, up], [down, 1 - down]])
+    )
 
 
 def _guess(proposal: _Proposal) -> Guess:

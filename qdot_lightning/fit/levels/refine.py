@@ -14,9 +14,9 @@ from qdot_lightning.fit.model.needed_parts import NOISE_FITS, leftover_correlati
 from qdot_lightning.fit.model.optimise import ROUGH
 from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
 from qdot_lightning.fit.model.trial import FEW_STEPS, TrialFit, trial_fit
-from qdot_lightning.fit.progress import announce
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.fit.samples.kinds import POISSON
+from qdot_lightning.progress import announce
 
 # The shortest mean dwell gets so many blocks. Coarser blocks lose short dwells, and finer ones cost time and expose the
 # shape of the response.
@@ -73,7 +73,7 @@ def _refined(signal: Signal, guess: Guess, joins: np.ndarray) -> TrialFit | None
 
 
 def _many_levels(signal: Signal, start: Model, drift_variance: float, min_samples: int) -> TrialFit | None:
-    """Choose the detector on a short stretch, with the guessed rates held. Only then fit all, where every level shows."""
+    """Choose the detector on a short stretch with the guessed rates held, and then fit all where each level shows."""
     is_short = min_samples > _SHORT * start.block_samples
     start = replace(start, held=("theta", "level_offsets", "variance_ratios") if is_short else ("theta",))
     drift = frozenset({"drift"} if drift_variance else ()) & start.possible_parts

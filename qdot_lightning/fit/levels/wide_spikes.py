@@ -81,7 +81,7 @@ def levels_under_spikes(signal: Signal, joins: np.ndarray | None) -> LevelFit | 
 
 
 def _lies_between(inner: TrialFit, excursions: _Excursions) -> bool:
-    """Return whether the levels between the excursions are a signal in their own right, and not what is left of those."""
+    """Return whether the levels between the excursions are a signal of their own, and not what is left of those."""
     model, signal = inner.model, inner.signal
     extent = model.level_offsets[-1] * signal.unit
     centre = signal.origin + signal.unit * model.detector["baseline"] + extent / 2

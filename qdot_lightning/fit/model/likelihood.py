@@ -7,7 +7,6 @@ import numpy as np
 from qdot_lightning.fit.model.detector_parts import PARTS, DetectorPart, Values
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.objective import Objective, Summand
-from qdot_lightning.fit.progress import THREADS
 from qdot_lightning.likelihood.branches import Branches, Chain, chain
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.recursion import Recursion
@@ -17,6 +16,7 @@ from qdot_lightning.likelihood.white import SharedRecursion
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.detector.noises import Amplifier, Drift, Noise
 from qdot_lightning.physics.detector.sensor import Sensor
+from qdot_lightning.progress import THREADS
 
 _MAX_CELLS = (
     16  # A block is cut into at most so many cells for its response, since more would change nothing.
@@ -98,7 +98,12 @@ def _threads_for(blocks: Observed) -> int:
 
 def _may_share_densities(blocks: Observed, model: Model, n_models: int) -> bool:
     """Return whether models that differ only in the dot are many, behind a detector with no hidden values."""
-    return n_models >= _WORTH_SHARING and not model.parts and not len(blocks.starts) and len(blocks) <= _MOST_SHARED
+    return (
+        n_models >= _WORTH_SHARING
+        and not model.parts
+        and not len(blocks.starts)
+        and len(blocks) <= _MOST_SHARED
+    )
 
 
 def _is_rate_matrix(model: Model) -> bool:

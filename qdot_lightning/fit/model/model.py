@@ -241,7 +241,7 @@ class Model:
 
     @property
     def separation(self) -> float:
-        """Return the least step between neighbouring levels, over the noise left after averaging their shorter dwell."""
+        """Return the least step between neighbouring levels, over the noise in the mean of their shorter dwell."""
         detector, order = self.detector, np.argsort(self.level_offsets)
         dwell = np.minimum(self.mean_dwells[order[1:]], self.mean_dwells[order[:-1]])
         dwell = np.maximum(dwell, self.instant)  # An instant shows the whole step, however brief the dwell.

@@ -141,7 +141,9 @@ def scored(objective: Objective, coordinates: np.ndarray) -> Maximum:
     )
 
 
-def maximise(objective: Objective, start: np.ndarray | Maximum, effort: Effort = FINAL, learning: bool = False) -> Maximum:
+def maximise(
+    objective: Objective, start: np.ndarray | Maximum, effort: Effort = FINAL, learning: bool = False
+) -> Maximum:
     """Find the maximum nearest to `start`, which is either coordinates or a point that has been scored already.
 
     With `learning`, the steps also go by how the slope has changed so far.

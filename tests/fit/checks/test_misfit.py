@@ -99,7 +99,9 @@ def test_bursts_too_fast_to_resolve_are_warned_of(dot):
 @pytest.mark.finds("correlated_noise")
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_noise_of_a_ringing_amplifier_is_warned_of(dot, seed):
-    clean, rng = dot("telegraph", (5, 7), 10_000, seed=seed)  # Longer dwells would allow for blocks of a period.
+    clean, rng = dot(
+        "telegraph", (5, 7), 10_000, seed=seed
+    )  # Longer dwells would allow for blocks of a period.
     white = rng.standard_normal(len(clean))
     radius, period = 0.9, 8  # The resonance has a period of 8 samples, and decays in about 10.
     ringing = lfilter([1], [1, -2 * radius * np.cos(2 * np.pi / period), radius**2], white)

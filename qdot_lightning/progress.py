@@ -7,7 +7,8 @@ from typing import TypeVar
 
 Value = TypeVar("Value")
 
-LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+# The listener gets the name of each stage as it begins, and None when the fit has ended.
+LISTENER: ContextVar[Callable[[str | None], None] | None] = ContextVar("listener", default=None)
 THREADS: ContextVar[int] = ContextVar("threads", default=1)
 
 
@@ -21,7 +22,17 @@ def setting(variable: ContextVar[Value], value: Value) -> Iterator[None]:
         variable.reset(token)
 
 
-def announce(stage: str) -> None:
+def announce(stage: str | None) -> None:
     """Tell the listener, if there is one, what the fit now begins to do."""
     if listener := LISTENER.get():
         listener(stage)
+
+
+@contextmanager
+def one_fit() -> Iterator[None]:
+    """Tell the listener where a fit begins and where it ends, however it ends."""
+    announce("reading the samples")
+    try:
+        yield
+    finally:
+        announce(None)
