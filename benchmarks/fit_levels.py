@@ -212,9 +212,9 @@ def faint(options: argparse.Namespace) -> None:
             np.sqrt(np.mean((each - 1) ** 2)) for each in (value, np.array([row["exact"] for row in given]))
         )
         print(
-            f"step/σ = {contrast}, {n_samples:.0e} samples: {len(given)} of {len(rows)} get rates; rms error {ours:.1%}, "
-            f"exact likelihood {exact:.1%}, ratio {ours / exact:.2f}; {np.sum((low < 1) & (high > 1))} of {low.size} "
-            f"intervals cover; longest {max(row['seconds'] for row in rows):.1f} s",
+            f"step/σ = {contrast}, {n_samples:.0e} samples: {len(given)} of {len(rows)} get rates; "
+            f"rms error {ours:.1%}, exact likelihood {exact:.1%}, ratio {ours / exact:.2f}; "
+            f"{np.sum((low < 1) & (high > 1))} of {low.size} intervals cover; longest {max(row['seconds'] for row in rows):.1f} s",
             flush=True,
         )
 

@@ -13,7 +13,6 @@ from qdot_lightning.fit.levels.find import FoundLevels
 from qdot_lightning.fit.model.detector_parts import PARTS
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.rate_matrices import STATE_LETTERS, state_counts
-from qdot_lightning.fit.model.trial import Solution
 from qdot_lightning.fit.task import FitTask
 from qdot_lightning.fit.uncertainty.intervals import Intervals
 from qdot_lightning.physics.levels import widest_gap
@@ -22,7 +21,7 @@ from qdot_lightning.physics.systems import System
 
 def review(task: FitTask, levels: FoundLevels, choice: Choice, intervals: Intervals) -> list[Finding]:
     solution, model = choice.solution, choice.solution.model
-    findings = [_treatment(solution), *levels.findings, *levels.sample_findings]
+    findings = [how_fitted(model, solution.cycles), *levels.findings, *levels.sample_findings]
     if choice.searched:
         findings += undetermined.contradiction(choice.blocks, choice.searched, levels.trial.model.system)
     findings += [*choice.findings, *misfits(solution, task.step_s, list(intervals.overall))]
@@ -41,11 +40,12 @@ def review(task: FitTask, levels: FoundLevels, choice: Choice, intervals: Interv
     return findings
 
 
-def _treatment(solution: Solution) -> Finding:
-    parts = ", ".join(part.word for name, part in PARTS.items() if name in solution.model.parts)
-    blocks = f", fitted in blocks of {solution.block_samples} samples" if solution.block_samples > 1 else ""
+def how_fitted(model: Model, cycles: float) -> Finding:
+    """Say how the trace was fitted."""
+    parts = ", ".join(part.word for name, part in PARTS.items() if name in model.parts)
+    blocks = f", fitted in blocks of {model.block_samples} samples" if model.block_samples > 1 else ""
     allowing = f", allowing for {parts}" if parts else ""
-    return Finding.of("treatment", f"about {solution.cycles:.0f} cycles{blocks}{allowing}")
+    return Finding.of("treatment", f"about {cycles:.0f} cycles{blocks}{allowing}")
 
 
 def _structure(model: Model) -> Iterator[Finding]:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qdot_lightning.fit.model.decode import SIGMA_PER_MEDIAN
+
 _MOST_EVIDENCE = (
     15.0  # A piece's own say counts for at most this log-likelihood, since a spike may have misled it.
 )
@@ -58,7 +60,7 @@ def follow_offsets(
     _, chosen, order, x = min(tried, key=lambda each: each[0])
     own = candidates[order, chosen]
     trend = _left_out_trend(x, own) if len(own) >= _FEWEST else own
-    sigma = 1.48 * np.median(np.abs(own - trend))
+    sigma = SIGMA_PER_MEDIAN * np.median(np.abs(own - trend))
     back = np.argsort(order)
     if sigma > _FAR:
         weights = np.exp(-costs) / np.exp(-costs).sum(axis=1, keepdims=True)
@@ -88,7 +90,9 @@ def _smoothest(candidates: np.ndarray, costs: np.ndarray, x: np.ndarray) -> tupl
     is_sure = ((costs > _DECISIVE) | (np.abs(candidates - best[:, None]) < 1 / 2)).all(axis=1)
     rises, runs = np.diff(best[is_sure]), np.diff(x[is_sure])
     slope = np.median(rises[runs > 0] / runs[runs > 0]) if np.sum(runs > 0) >= 2 else 0.0
-    scatter = max(1.48 * np.median(np.abs(rises - slope * runs)) if len(rises) >= 2 else 0, _LEAST_SCATTER)
+    scatter = max(
+        SIGMA_PER_MEDIAN * np.median(np.abs(rises - slope * runs)) if len(rises) >= 2 else 0, _LEAST_SCATTER
+    )
     level = candidates - slope * x[:, None]
     moves = 2 * np.log1p(((level[1:, :, None] - level[:-1, None]) / scatter) ** 2 / 3) + np.log(scatter)
     totals, came_from = costs[0], np.zeros(candidates.shape, dtype=int)

@@ -89,10 +89,6 @@ class PieceFit(NamedTuple):
     counts: np.ndarray
     log_likelihoods: np.ndarray
 
-    @property
-    def step(self) -> float:
-        return float(np.abs(np.diff(self.signals)).min())
-
 
 def fit_pieces(
     pieces: Pieces,

@@ -7,6 +7,7 @@ import numpy as np
 
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit.checks import misfit
+from qdot_lightning.fit.checks.review import how_fitted
 from qdot_lightning.fit.checks.undetermined import is_open, open_parameter
 from qdot_lightning.fit.experiment.bins import bins_along_conditions, fit_bins
 from qdot_lightning.fit.experiment.decode import decode_chunk
@@ -17,7 +18,6 @@ from qdot_lightning.fit.experiment.solve import Solved, solved
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.coordinates import Scale
 from qdot_lightning.fit.model.decode import Decoding
-from qdot_lightning.fit.model.detector_parts import PARTS
 from qdot_lightning.fit.model.model import FAINT
 from qdot_lightning.fit.model.optimise import RIVAL
 from qdot_lightning.likelihood.observed import Observed
@@ -38,12 +38,8 @@ _LOOSE = 3.0  # A signed unknown is open if its interval spans so many of its co
 
 def treatment(best: Solved) -> Iterator[Finding]:
     """Say how the traces were fitted, and how the sensor changes among them."""
-    model, size = best.model, best.data.block_samples
-    parts = ", ".join(part.word for name, part in PARTS.items() if name in model.detector.parts)
-    text = f"about {n_jumps(best.data, model) / 2:.0f} cycles" + f", fitted in blocks of {size} samples" * (
-        size > 1
-    )
-    yield Finding.of("treatment", text + f", allowing for {parts}" * bool(parts))
+    model = best.model
+    yield how_fitted(model.detector, n_jumps(best.data, model) / 2)
     signal = best.data.signal
     assert signal.gain_correction
     if (slide := np.ptp(signal.gain_correction.offsets) / signal.unit) > _SLIDE_MATTERS:

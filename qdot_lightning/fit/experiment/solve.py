@@ -9,6 +9,7 @@ from qdot_lightning.fit.experiment.design import Blocked
 from qdot_lightning.fit.experiment.model import ExperimentModel, objective_for, total_log_likelihoods
 from qdot_lightning.fit.experiment.rates import RAREST, n_jumps, with_typical_rates
 from qdot_lightning.fit.experiment.survey import no_levels
+from qdot_lightning.fit.levels.resolved import PLAIN_ADVANTAGE
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.detector_parts import PARTS
 from qdot_lightning.fit.model.maximum import SHORTEST_DELAY
@@ -20,9 +21,6 @@ from qdot_lightning.fit.task import NoRates
 
 TRIAL_BLOCKS = 2**17  # Choices are made on a sample of about so many blocks,
 _TRIAL_TRACE = 2**11  # for which no trace is cut to fewer than so many.
-_PLAIN_ADVANTAGE = (
-    100.0  # Levels that beat a Gaussian process by this much in the survey need no second look.
-)
 # A last step is taken on trust if it promises less than this log-likelihood for each jump, and this in all.
 _SMALL_PER_JUMP, _LARGEST_TRUSTED = 1e-4, 20.0
 
@@ -65,10 +63,10 @@ def require_levels(trial: Solved, advantage: float) -> Solved:
     """Return the `trial`, or raise `NoRates` if noise alone explains it. The survey's `advantage` may settle that."""
     model = with_typical_rates(trial.model, share=0.5)
     detector, cycles = model.detector, n_jumps(trial.data, model) / 2
-    if advantage > _PLAIN_ADVANTAGE and detector.separation > MIN_SEPARATION:
+    if advantage > PLAIN_ADVANTAGE and detector.separation > MIN_SEPARATION:
         return trial
     slowest = with_typical_rates(trial.model, share=RAREST).detector
-    if advantage <= _PLAIN_ADVANTAGE and (
+    if advantage <= PLAIN_ADVANTAGE and (
         detector.separation < MIN_SEPARATION or min(slowest.mean_dwells) < 1
     ):
         raise NoRates([no_levels(model.system.n_levels)])

@@ -87,7 +87,7 @@ def recurring_levels(fit: QuickFit) -> np.ndarray:
         is_one = visits[(visits == one) | (visits == other)] == one
         # This is the share of all pairs of their visits in which that to the other level comes later.
         later = np.cumsum(is_one)[~is_one].sum() / max(is_one.sum() * (~is_one).sum(), 1)
-        return np.count_nonzero(np.diff(is_one)) >= _FEWEST_VISITS and abs(2 * later - 1) < _IN_SUCCESSION
+        return bool(np.diff(is_one).sum() >= _FEWEST_VISITS and abs(2 * later - 1) < _IN_SUCCESSION)
 
     for level in np.argsort(-np.bincount(visits[: 8 * _FEWEST_VISITS], minlength=len(fit.model.signals))):
         if all(take_turns(level, other) for other in kept):
@@ -190,7 +190,7 @@ def _without_a_false_level(window: Window, fit: QuickFit) -> QuickHmm | None:
     model, visits = fit.model, _visits(fit)
     signals, levels = model.signals.copy(), np.arange(len(model.signals))
     sizes = np.bincount(fit.level, minlength=len(levels))
-    false = [level for level in levels if _is_passage(window, fit, visits, level)]
+    false = [level for level in levels.tolist() if _is_passage(window, fit, visits, level)]
     if false:
         dropped = min(false, key=lambda level: sizes[level])
     else:

@@ -16,7 +16,7 @@ from qdot_lightning.fit.model.likelihood import log_likelihoods
 from qdot_lightning.fit.model.maximum import fit_model
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.needed_parts import with_parts_started
-from qdot_lightning.fit.model.optimise import FINAL, RIVAL
+from qdot_lightning.fit.model.optimise import FINAL, ROUGH
 from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
 from qdot_lightning.fit.model.trial import FEW_STEPS, MOST_IN_MEMORY, TrialFit
 from qdot_lightning.fit.samples.blocks import Signal, as_gaussian
@@ -61,7 +61,7 @@ def faint_jumps(signal: Signal) -> FaintJumps | None:
         evidence = _evidence(trial)
         if evidence.gain < -_AGAINST or len(trial.blocks) < count:
             break
-    if evidence.gain > -_AGAINST:
+    if evidence.accepted:
         # Noise that merely swells and fades must not count as evidence, so only now may the levels differ in theirs.
         uneven = fit_model(trial.blocks, replace(trial.model, held=()), FINAL.at_most(FEW_STEPS))
         if compare("detector part", uneven.log_likelihood, trial.log_likelihood).accepted:
@@ -90,7 +90,7 @@ def _fitted(signal: Signal, time: float, white_variance: float, count: int) -> T
     best = log_likelihoods(blocks, starts[0], np.array([start.coordinates for start in starts])).argmax()
     trial = TrialFit(signal, fit_model(blocks, starts[best], FINAL.at_most(FEW_STEPS)), blocks)
     if parts := trial.hinted_parts() - {"spikes"}:
-        fuller = fit_model(blocks, with_parts_started(starts[best], 0.0, parts), RIVAL.at_most(2 * FEW_STEPS))
+        fuller = fit_model(blocks, with_parts_started(starts[best], 0.0, parts), ROUGH.at_most(FEW_STEPS))
         if not compare("white noise alone", trial.log_likelihood, fuller.log_likelihood).accepted:
             return replace(trial, maximum=fuller)
     return trial

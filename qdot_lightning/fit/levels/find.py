@@ -6,7 +6,6 @@ for each interpretation of the samples, until one shows levels:
         propose them on every time scale, with the quick model        guess.py, count.py
         give the full detector to each proposal, until one holds      refine.py, resolved.py
         again, up to three times, while the step changes              gain_drift.py
-        then in finer blocks, if those show bursts                    bursts.py
     again with the hum left in, if the jumps keep time with it        hum_checks.py
     if no levels show, look for jumps in the whole trace's spectrum   faint.py
 """
@@ -18,7 +17,6 @@ import numpy as np
 
 from qdot_lightning.findings import NUMBERS, Finding
 from qdot_lightning.fit.levels import hum_checks
-from qdot_lightning.fit.levels.bursts import resolving_bursts
 from qdot_lightning.fit.levels.faint import faint_jumps
 from qdot_lightning.fit.levels.gain_drift import with_gain_corrected
 from qdot_lightning.fit.levels.guess import MIN_BLOCKS
@@ -112,7 +110,7 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
 
 
 def _levels_at_steady_gain(signal: Signal, joins: np.ndarray | None) -> LevelFit | None:
-    """Fit the levels of `joins`, or all, with the step made steady and in blocks that resolve any bursts."""
+    """Fit the levels of `joins`, or all, with the step made steady."""
     found = levels_under_spikes(signal, joins)
     if found is None:
         return None
@@ -123,7 +121,7 @@ def _levels_at_steady_gain(signal: Signal, joins: np.ndarray | None) -> LevelFit
         ):
             break
         found, signal = again, corrected
-    return found._replace(trial=resolving_bursts(found.trial))
+    return found
 
 
 def _faint_levels(signal: Signal, task: FitTask) -> LevelFit | Finding:

@@ -31,6 +31,7 @@ _SPARE_LEVELS = (
     2  # So many more levels than a system can have may be added before the false ones are taken away.
 )
 _SPIKE = 4  # A block is a spike if it lies so many median differences, about 4σ, beyond both its neighbours.
+_MORE_JUMPS = 1.25  # Finer blocks are taken if they show so many times the jumps.
 _VISITS = 30  # A trial fit covers so many visits to each level, if the window has them.
 
 
@@ -78,22 +79,19 @@ class _Proposal(NamedTuple):
         return len(self.levels), self.advantage / len(self.window.values) / self.block_samples
 
 
-def clear_guesses(signal: Signal, n_levels: int | None) -> Iterator[Guess]:
-    """Yield only those `guesses` in which the levels show at once."""
-    return guesses(signal, n_levels, only_clear=True)
-
-
 def guesses(signal: Signal, n_levels: int | None, only_clear: bool = False) -> Iterator[Guess]:
     """Yield guesses with so many levels, or with as many as there are and then with fewer. The best come first."""
-    pairs = found = two_level_fits(signal)
+    pairs = found = _two_level_fits(signal)
     if n_levels is None:
-        yield from map(_guess, _beyond_two(signal, pairs))
+        yield from (_guess(_finest(signal, each)) for each in _beyond_two(signal, pairs))
     elif n_levels > 2:
         found = [each for pair in pairs if (each := _with_exactly(n_levels, pair))]
-    yield from map(_guess, _clearest(found)[:3])
+    yield from (_guess(_finest(signal, each)) for each in _clearest(found)[:3])
     if found is pairs and not only_clear:
         # Rare, short dwells are spikes on every scale that is long enough to hold a few of them.
-        yield from map(_guess, _clearest(two_level_fits(signal, despike=False))[:1])
+        yield from (
+            _guess(_finest(signal, each)) for each in _clearest(_two_level_fits(signal, despike=False))[:1]
+        )
         yield from filter(None, map(_from_edges, pairs))
         # A slow response can hide real jumps from the quick model.
         yield from map(_guess, [each for each in pairs if not each.is_clear][:3])
@@ -104,7 +102,7 @@ def step_within(values: np.ndarray) -> float:
     signal = Signal.of(RawSamples(values))
     steps = [
         np.ptp(each.fit.model.signals) * signal.unit
-        for each in (two_level_fits(signal) if signal.unit else [])
+        for each in (_two_level_fits(signal) if signal.unit else [])
         if each.is_clear
         and len(recurring_levels(each.fit)) == 2
         and are_two_levels(each.window, each.fit, 0, "jumps within a level")
@@ -139,7 +137,7 @@ def _beyond_two(signal: Signal, pairs: list[_Proposal]) -> Iterator[_Proposal]:
         yield each
 
 
-def two_level_fits(signal: Signal, despike: bool = True) -> list[_Proposal]:
+def _two_level_fits(signal: Signal, despike: bool = True) -> list[_Proposal]:
     """Fit two levels to the window of blocks of 1, 4, 16 and more samples."""
     found, size = [], 1
     while len(signal) // size >= MIN_BLOCKS and signal.raw.allowed_block(size) == size:
@@ -216,6 +214,23 @@ def _widened(signal: Signal, best: _Proposal, size: int) -> _Proposal:
     if window is None or len(window.values) <= len(best.window.values):
         return best
     return _counted(signal, size, window, _refitted(best, size, window), only_rare=True)
+
+
+def _finest(signal: Signal, best: _Proposal) -> _Proposal:
+    """Go to finer blocks where those show many more real jumps. A burst of them passes for one dwell in coarse ones."""
+    size = best.block_samples
+    while (size := size // _COARSER) and (window := _window(signal, size, _WIDE_BLOCKS, despike=False)):
+        fit = _refitted(best, size, window)
+        before = best.fit.level[: len(fit.level) * size // best.block_samples]
+        n_before, n_jumps = (
+            np.count_nonzero(np.diff(before)),
+            np.count_nonzero(np.diff(fit.level[: len(before) * best.block_samples // size])),
+        )
+        if n_jumps > _MORE_JUMPS * n_before + _VISITS / 3 and all(
+            are_two_levels(window, fit, each) for each in best.levels[:-1]
+        ):
+            best = best._replace(block_samples=size, window=window, fit=fit)
+    return best
 
 
 def _from_edges(proposal: _Proposal) -> Guess | None:

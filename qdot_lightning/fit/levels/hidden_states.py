@@ -3,7 +3,6 @@
 They are added in the form of a scheme, with a gateway and traps, which model/rate_matrices.py describes.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -75,12 +74,6 @@ def with_hidden_states(given: TrialFit) -> TrialFit:
     return given if trial.model.system is given.model.system else trial
 
 
-def log_likelihood_with_states(trial: TrialFit) -> float:
-    """Return the log-likelihood that hidden states reach on the trial fit's own blocks."""
-    found = with_hidden_states(trial)
-    return (found if found.blocks is trial.blocks else trial.adopting(found)).log_likelihood
-
-
 def asks_for_more_states(trial: TrialFit) -> bool:
     """Return whether the dwells of some level plainly need one more state."""
     return any(proposal.gain > _PLAIN for proposal in _proposals(trial))
@@ -119,7 +112,7 @@ def _fit_if_it_pays(present: TrialFit, proposal: _Proposal) -> TrialFit | None:
     n_dwells = len(present.decoding.dwells[level])
     if not compare("hidden state", dot_only.log_likelihood, present.log_likelihood, dwells=n_dwells).accepted:
         return None
-    trial = present.refitted(replace(dot_only.model, held=()), CLOSE.at_most(5))
+    trial = present.refitted(dot_only.model, CLOSE.at_most(5))
     if trial.block_samples > 1 and (rate := _gateway_rate(trial.model, level)) > _BLURRED:
         n_samples = len(trial.blocks) * trial.block_samples
         finer = trial.in_blocks_of(trial.block_samples * _BLURRED / rate / 2, min_samples=n_samples)

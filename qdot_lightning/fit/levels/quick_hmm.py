@@ -173,12 +173,13 @@ def _forward(
     rows, states = view(table, (_BINS, k), 64), view(before, (n + 1,), 64)
     before[0, :k], scales[0] = 1 / k, 1.0
     log_likelihood = offset = shift = last_error = squares = products = 0.0
+    nothing = scales[0] - scales[0]  # This keeps the sums in single precision.
     n_first = min(n, int(_CHUNK / tracking)) if tracking else 0
     for first in range(0, n, _CHUNK):
         product, error = 1.0, 0.0
         for t in range(first, min(first + _CHUNK, n)):
             b = bins[t] = np.uint64(min(max((values[t] - offset - low) / width, 0), _BINS - 1))
-            state, total, mean = zero(states), np.float32(0), np.float32(0)
+            state, total, mean = zero(states), nothing, nothing
             for i in range(k):
                 state += rows[b, i] * before[t, i]
             states[t + 1] = state * scales[t]

@@ -7,7 +7,7 @@ import numpy as np
 
 from qdot_lightning.findings import NUMBERS
 from qdot_lightning.fit.levels.guess import Guess
-from qdot_lightning.fit.levels.resolved import are_distinct, are_resolved, suits_poisson
+from qdot_lightning.fit.levels.resolved import are_distinct, are_resolved, suits_poisson, without_levels
 from qdot_lightning.fit.model.maximum import fit_further
 from qdot_lightning.fit.model.model import MIN_SEPARATION, Model
 from qdot_lightning.fit.model.needed_parts import NOISE_FITS, leftover_correlation, with_parts_started
@@ -69,6 +69,8 @@ def _refined(signal: Signal, guess: Guess, joins: np.ndarray) -> TrialFit | None
         return trial if _is_promising(trial) else None
     # Correlated noise may have led that fit astray, so this one starts afresh. Two levels can afford all the parts.
     trial = trial_fit(signal, with_parts_started(start, drift_variance))
+    if guess.advantage < 0 and trial.log_likelihood < without_levels(trial):
+        return None  # Neither the quick model nor the full one sees anything but noise.
     return _in_suitable_blocks(trial).without_needless_parts() if _is_promising(trial) else None
 
 

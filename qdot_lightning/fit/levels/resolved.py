@@ -12,13 +12,9 @@ from qdot_lightning.fit.model.optimise import RIVAL
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import as_gaussian
 
-_PLAIN_ADVANTAGE = (
-    100.0  # A guess that beats a Gaussian process by this much log-likelihood needs no second look.
-)
+PLAIN_ADVANTAGE = 100.0  # Levels that beat a Gaussian process by this much need no second look.
 _POISSON_SCATTER = 1.25  # Samples with over so many times the variance of Poisson counts are something else,
-_SCATTER_BY_CHANCE = (
-    5.0  # and chance may add this much to that ratio, divided by the root of the number of blocks.
-)
+_SCATTER_BY_CHANCE = 5.0  # and chance adds this much, divided by the root of the number of blocks.
 _BRIGHT = 20.0  # With so many counts in a block at every level, Gaussian noise with the detector's parts serves better.
 _EDGE = 2.0  # A level that is left within so many delays of the response is the edge between two others.
 _QUIET_CODES = 0.4  # Noise with an rms of fewer codes than this seldom reaches a third code.
@@ -43,14 +39,14 @@ def are_resolved(trial: TrialFit, guess: Guess) -> bool:
     code = trial.signal.raw.digitiser_step / trial.signal.unit * model.kind.analogue
     if model.step < NEIGHBOURING_CODES * code and sample_variance < (_QUIET_CODES * code) ** 2:
         return False  # A quiet signal flickers between two codes of the digitiser.
-    if guess.advantage > _PLAIN_ADVANTAGE and _has_a_density(trial):
+    if guess.advantage > PLAIN_ADVANTAGE and _has_a_density(trial):
         return True
     cycles = len(trial.blocks) / model.cycle if model.parts & {"correlated_noise", "drift"} else 0
-    decision = compare("levels", trial.log_likelihood, _without_levels(trial), cycles_in_slow_noise=cycles)
-    if not decision.accepted or decision.gain > _PLAIN_ADVANTAGE or trial.wide is trial:
+    decision = compare("levels", trial.log_likelihood, without_levels(trial), cycles_in_slow_noise=cycles)
+    if not decision.accepted or decision.gain > PLAIN_ADVANTAGE or trial.wide is trial:
         return decision.accepted
     # Of several tries on the start of a trace, one may win by chance. Real levels gain more from more of it.
-    return compare("levels", trial.wide.log_likelihood, _without_levels(trial.wide)).gain > decision.gain
+    return compare("levels", trial.wide.log_likelihood, without_levels(trial.wide)).gain > decision.gain
 
 
 def are_distinct(trial: TrialFit) -> bool:
@@ -70,7 +66,7 @@ def _has_a_density(trial: TrialFit) -> bool:
     return trial.model.kind.analogue and not trial.blocks.sides.any()
 
 
-def _without_levels(trial: TrialFit) -> float:
+def without_levels(trial: TrialFit) -> float:
     """Return the log-likelihood of the best account of the blocks that has no levels."""
     model = trial.model
     gaussian = gaussian_log_likelihood(as_gaussian(trial.blocks)) if _has_a_density(trial) else -np.inf

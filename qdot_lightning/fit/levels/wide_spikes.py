@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qdot_lightning.findings import FEW_CYCLES, Finding, further_level
-from qdot_lightning.fit.levels.guess import clear_guesses, guesses
+from qdot_lightning.fit.levels.guess import guesses
 from qdot_lightning.fit.levels.refine import fit_levels
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import OUTLIER_SHARE, Signal
@@ -57,7 +57,9 @@ def levels_under_spikes(signal: Signal, joins: np.ndarray | None) -> LevelFit | 
     """Fit the levels of `joins`, or all. Rare excursions are a level, unless the rest has levels of its own."""
     n_levels = None if joins is None else len(joins)
     excursions = _find_excursions(signal) if signal.raw.kind.analogue else None
-    inner = excursions and fit_levels(excursions.without, clear_guesses(excursions.without, n_levels), joins)
+    inner = excursions and fit_levels(
+        excursions.without, guesses(excursions.without, n_levels, only_clear=True), joins
+    )
     if not (excursions and inner and _lies_between(inner, excursions)):
         trial = fit_levels(signal, guesses(signal, n_levels), joins)
         return LevelFit(trial, []) if trial else None
@@ -67,7 +69,9 @@ def levels_under_spikes(signal: Signal, joins: np.ndarray | None) -> LevelFit | 
     if not excursions.may_be_dwells:
         return LevelFit(inner, [Finding.of("wide_spikes", treatment)])
     outer = (
-        fit_levels(signal, clear_guesses(signal, n_levels), joins) if excursions.scatter < _ALIKE else None
+        fit_levels(signal, guesses(signal, n_levels, only_clear=True), joins)
+        if excursions.scatter < _ALIKE
+        else None
     )
     if outer and outer.model.system.n_levels > n_inner:
         return LevelFit(outer, [])

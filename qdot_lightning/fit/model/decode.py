@@ -11,7 +11,7 @@ from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.spans import away_from
 
 SIGMA_PER_MEDIAN = 1.48  # A Gaussian's standard deviation is so many times the median of its absolute value.
-OFF_LEVEL_STEPS = 0.3  # A signal within so many steps of a level may be that level on a moving baseline.
+_OFF_LEVEL_STEPS = 0.3  # A signal within so many steps of a level may be that level on a moving baseline.
 _BASELINE_CYCLES = 8  # Each median of the baseline spans so many cycles, so that both levels have a say.
 
 _REST_BLOCKS = 5  # The signal is judged in rests of so many blocks, whose median no spike or edge can move.
@@ -65,7 +65,9 @@ class Decoding:
             return 0.0
         rests = usable[: len(usable) // _REST_BLOCKS * _REST_BLOCKS].reshape(-1, _REST_BLOCKS)
         distances = np.abs(np.median(rests, axis=1))
-        limit = max(_OFF_LEVEL_SIGMAS * SIGMA_PER_MEDIAN * np.median(distances), OFF_LEVEL_STEPS * model.step)
+        limit = max(
+            _OFF_LEVEL_SIGMAS * SIGMA_PER_MEDIAN * np.median(distances), _OFF_LEVEL_STEPS * model.step
+        )
         share = float(np.mean(distances > limit))
         return share if share > max(_OFF_LEVEL_SHARE, _OFF_LEVEL_RESTS / len(distances)) else 0.0
 

@@ -120,14 +120,10 @@ def _ends(
                 profile_end(objective, maximum, index, z),
             )
     if sliced:
-        slices = np.array([_slice(maximum, index, len(blocks)) for index in sliced])
-        falls = -changes_of_dot(blocks, model, model.scales.encode(np.vstack(slices))).reshape(
-            len(sliced), -1
-        )
-        found |= {
-            index: _ends_of_slice(maximum, index, *each, z)
-            for index, *each in zip(sliced, slices, falls, strict=True)
-        }
+        slices = [_slice(maximum, index, len(blocks)) for index in sliced]
+        falls = np.split(-changes_of_dot(blocks, model, model.scales.encode(np.vstack(slices))), len(sliced))
+        for index, values, own_falls in zip(sliced, slices, falls, strict=True):
+            found[index] = _ends_of_slice(maximum, index, values, own_falls, z)
     return found
 
 
