@@ -214,7 +214,8 @@ def faint(options: argparse.Namespace) -> None:
         print(
             f"step/σ = {contrast}, {n_samples:.0e} samples: {len(given)} of {len(rows)} get rates; "
             f"rms error {ours:.1%}, exact likelihood {exact:.1%}, ratio {ours / exact:.2f}; "
-            f"{np.sum((low < 1) & (high > 1))} of {low.size} intervals cover; longest {max(row['seconds'] for row in rows):.1f} s",
+            f"{np.sum((low < 1) & (high > 1))} of {low.size} intervals cover; "
+            f"longest {max(row['seconds'] for row in rows):.1f} s",
             flush=True,
         )
 

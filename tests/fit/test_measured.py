@@ -107,3 +107,18 @@ def test_traces_with_defects_give_their_known_rates(reference, name, khz):
     estimate = fit_trace(np.load(reference / f"faults/{name}.npy"), 1e-6).estimate
     assert estimate.system == "telegraph"
     assert np.divide(rates(estimate), 1000) == pytest.approx(khz, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("name", "n_samples", "n_levels", "right"),
+    [
+        ("oxford-5189-current", 40_000, 3, 0.95),
+        ("deepchannel-six-levels", None, 6, 0.92),
+        ("deepchannel-drifting", 50_000, 6, 0.85),
+    ],
+)
+def test_real_levels_are_counted_and_decoded(reference, name, n_samples, n_levels, right):
+    file = np.load(reference / f"levels/{name}.npz")
+    fit = fit_trace(file["current"][:n_samples], 1e-4, occupied="high")
+    assert len(fit.estimate.levels) == n_levels
+    assert agreement(fit, file["truth"][:n_samples]) > right

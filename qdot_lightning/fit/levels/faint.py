@@ -27,8 +27,8 @@ _BLOCKS_PER_TIME = 4  # The correlation time gets so many blocks.
 _OCCUPATIONS = 1 / (1 + np.exp(np.linspace(-2.8, 2.8, 8)))  # The fit starts from the best of these.
 _AGAINST = 20.0  # A trace speaks against jumps if they lose this much log-likelihood to Gaussian noise,
 _FIRST_BLOCKS = 2**15  # and the fit ends if its first so many blocks already do.
-_CONFOUNDS = 0.1  # Correlated noise confounds the corner if it has this share of the jumps' variance.
-_FAR = 5.0  # Samples are clipped at so many standard deviations, so that spikes have no say.
+_CONFOUNDS = 0.1  # Slow noise confounds the corner if it has this share of the jumps' variance.
+_FAR = 3.5  # Samples are clipped at so many standard deviations, so that spikes have no say.
 
 
 class FaintJumps(NamedTuple):
@@ -51,9 +51,17 @@ def faint_jumps(signal: Signal) -> FaintJumps | None:
         return None
     some = bulk.at(bulk.scattered(2**12))
     bulk = replace(bulk, limit=max(_FAR * SIGMA_PER_MEDIAN * float(np.median(np.abs(some))), 1.0))
-    if (corner := corner_of(spectrum_of(bulk))) is None:
+    spectrum = spectrum_of(bulk)
+    if (corner := corner_of(spectrum)) is None:
         return None
     announce("looking for faint jumps")
+    found = _at_corner(bulk, corner)
+    if found.evidence.gain < -_AGAINST and (slower := corner_of(spectrum, corner)):
+        return _at_corner(bulk, slower)  # The first corner was that of the noise, or of a filter.
+    return found
+
+
+def _at_corner(bulk: Signal, corner: Corner) -> FaintJumps:
     step = 2 * np.sqrt(corner.variance)
     signal = replace(bulk.in_steps(0.0, step), limit=bulk.limit / step)
     for count in (_FIRST_BLOCKS, MOST_IN_MEMORY):
@@ -103,10 +111,9 @@ def _evidence(trial: TrialFit) -> Decision:
     squares = scores**2
     skewness, kurtosis = np.mean(squares * scores), np.mean(squares**2) - 3
     as_noise = gaussian_log_likelihood(values) + len(values) * float(skewness**2 / 12 + kurtosis**2 / 48)
-    is_confounded = (
-        model.detector["correlated_variance"] > _CONFOUNDS * model.occupations.prod() * model.step**2
-    )
-    cycles = len(values) / model.cycle * is_confounded
+    is_slow = model.detector["correlation_time"] > model.mean_dwells.min() / _BLOCKS_PER_TIME
+    is_strong = model.detector["correlated_variance"] > _CONFOUNDS * model.occupations.prod() * model.step**2
+    cycles = len(values) / model.cycle * (is_slow and is_strong)
     # Each side pays 1 for each of its parameters, beyond the mean and the variance.
     return compare(
         "levels", trial.log_likelihood - (len(model.free) - 2), as_noise, cycles_in_slow_noise=cycles

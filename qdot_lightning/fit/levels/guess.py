@@ -92,7 +92,8 @@ def guesses(signal: Signal, n_levels: int | None, only_clear: bool = False) -> I
         yield from (
             _guess(_finest(signal, each)) for each in _clearest(_two_level_fits(signal, despike=False))[:1]
         )
-        yield from filter(None, map(_from_edges, pairs))
+        if not signal.hum:  # Otherwise the edges may be what is left of a square wave.
+            yield from filter(None, map(_from_edges, pairs))
         # A slow response can hide real jumps from the quick model.
         yield from map(_guess, [each for each in pairs if not each.is_clear][:3])
 

@@ -52,16 +52,22 @@ def spectrum_of(signal: Signal) -> Spectrum:
     return Spectrum(frequencies, np.bincount(band, power) / counts * size / n_present, counts * n_stretches)
 
 
-def corner_of(spectrum: Spectrum) -> Corner | None:
-    """Return the Lorentzian that best adds to white noise, 1/f noise and drift, if the spectrum needs one."""
-    frequencies, power, counts = spectrum
-    times = 2.0 ** np.arange(0, np.log2(2 * counts.sum() / _FEWEST_TIMES), 0.25)
-    if not len(times) or not power.min() > 0:
+def corner_of(spectrum: Spectrum, faster: Corner | None = None) -> Corner | None:
+    """Return the Lorentzian that best adds to white noise, 1/f noise and drift, if the spectrum needs one.
+
+    Given a `faster` corner, such as that of the detector's filter, look only below it.
+    """
+    known = faster.time if faster else 1 / (2 * np.pi)
+    frequencies, power, counts = (each[spectrum.frequencies < 1 / (2 * np.pi * known)] for each in spectrum)
+    times = 2.0 ** np.arange(
+        max(np.log2(2 * known), 0), np.log2(2 * spectrum.counts.sum() / _FEWEST_TIMES), 0.25
+    )
+    if not len(times) or len(power) < 2 * _BANDS_PER_OCTAVE or not power.min() > 0:
         return None
-    kept, sines = np.exp(-1 / times)[:, None], 2 * np.sin(np.pi * frequencies)
-    # The first row has no Lorentzian. The shape is (rows, parts, bands).
-    lorentzians = np.vstack([np.ones(len(sines)), (1 - kept**2) / ((1 - kept) ** 2 + kept * sines**2)])
-    parts = np.stack(np.broadcast_arrays(lorentzians, 1.0, 1 / sines, 1 / sines**2), axis=1)
+    kept, sines = np.exp(-1 / np.append(known, times))[:, None], 2 * np.sin(np.pi * frequencies)
+    # The first row has no new Lorentzian. The shape is (rows, parts, bands).
+    lorentzians = (1 - kept**2) / ((1 - kept) ** 2 + kept * sines**2)
+    parts = np.stack(np.broadcast_arrays(lorentzians, lorentzians[0], 1.0, 1 / sines, 1 / sines**2), axis=1)
     weights = np.min(power / parts, axis=2, keepdims=True) / 2
     # These multiplicative steps climb Whittle's likelihood, and keep every weight positive.
     for _ in range(_ROUNDS):
@@ -71,4 +77,4 @@ def corner_of(spectrum: Spectrum) -> Corner | None:
     best = log_likelihoods.argmax()
     if log_likelihoods[best] - log_likelihoods[0] < _BY_CHANCE:
         return None
-    return Corner(times[best - 1], weights[best, 0, 0], min(power[-3:].mean(), weights[best, 1, 0]))
+    return Corner(times[best - 1], weights[best, 0, 0], weights[best, 1:3, 0] @ parts[best, 1:3, 0])

@@ -80,3 +80,51 @@ def test_a_jump_of_the_baseline_does_not_make_four_levels(dot):
     estimate = fit_trace(trace, DT_S).estimate
     assert len(estimate.levels) == 2
     assert_near(estimate.parameters["gamma_out"], 3)
+
+
+def test_eight_levels_are_found_unasked(dot):
+    clean, rng = dot(ladder(8), (8, 8), 15_000, range(8))
+    estimate = fit_trace(clean + rng.normal(0, 0.15, len(clean)), DT_S, occupied="high").estimate
+    assert estimate.levels == pytest.approx(range(8), abs=0.05)
+
+
+def test_levels_that_change_every_few_samples_are_found():
+    rng = np.random.default_rng(0)
+    # Each of four channels opens or closes at random, and the digitiser samples instants.
+    level = np.sum(np.cumsum(rng.random((4, 12_000)) < 0.12, axis=1) % 2, axis=0)
+    fit = fit_trace(level + rng.normal(0, 0.22, len(level)), DT_S, occupied="high")
+    assert fit.estimate.levels == pytest.approx(range(5), abs=0.05)
+    assert np.mean(fit.solution.decoding.level == level) > 0.96
+
+
+def test_nested_levels_on_a_drifting_baseline_are_found(dot):
+    (fast, rng), (slow, _) = dot("telegraph", (4, 5), 40_000), dot("telegraph", (0.06, 0.06), 40_000, seed=1)
+    trace = fast + 3 * slow + np.sin(np.linspace(0, 7, len(fast))) + rng.normal(0, 0.15, len(fast))
+    estimate = fit_trace(trace, DT_S).estimate
+    assert np.diff(estimate.levels) == pytest.approx([-1, -2, -1], abs=0.05)
+    assert_near(estimate.parameters["gamma_in"], 0.06, widest=4)
+
+
+SHAPES = {
+    "aliased hum": lambda rng, n: 1.3 * np.sin(np.cumsum(rng.normal(0.5, 0.7, n))) + rng.normal(0, 0.4, n),
+    "uniform": lambda rng, n: rng.uniform(-1.7, 1.7, n),
+    "skewed": lambda rng, n: np.abs(np.convolve(rng.standard_normal(n), [1.2, 1.2], "same")),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_noise_that_is_flat_topped_or_skewed_is_not_two_levels(dot, shape):
+    clean, rng = dot("telegraph", (2, 3), 20_000)
+    estimate = fit_trace(clean + 0.15 * SHAPES[shape](rng, len(clean)), DT_S).estimate
+    assert len(estimate.levels) == 2
+    assert_near(estimate.parameters["gamma_out"], 3)
+
+
+@pytest.mark.parametrize("step", [0.3, 0.6])
+def test_fast_sublevels_under_a_slow_switch_are_warned_of_if_two_levels_are_asked_for(dot, step):
+    (slow, rng), (fast, _) = dot("telegraph", (0.1, 0.1), 40_000), dot("telegraph", (5, 5), 40_000, seed=1)
+    noise = rng.normal(0, 0.1, len(slow))
+    assert "further_level" in warning_codes(
+        fit_trace(slow + step * fast * slow + noise, DT_S, levels=2).estimate
+    )
+    assert "further_level" not in warning_codes(fit_trace(slow + noise, DT_S, levels=2).estimate)

@@ -6,10 +6,22 @@ from scipy.linalg import expm
 from scipy.stats import multivariate_normal, norm
 
 from qdot_lightning.fit.model.decode import decode
-from qdot_lightning.fit.model.likelihood import log_likelihood, objective_of
+from qdot_lightning.fit.model.likelihood import (
+    chain_and_state_space,
+    changes_of_dot,
+    log_likelihood,
+    log_likelihoods,
+    objective_of,
+)
+from qdot_lightning.fit.model.maximum import fit_model
 from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.optimise import FINAL
+from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
 from qdot_lightning.likelihood.observed import Observed
+from qdot_lightning.likelihood.recursion import Recursion
 from qdot_lightning.physics.presets import load_system
+from qdot_lightning.physics.threads import thread_map
+from qdot_lightning.progress import THREADS, setting
 
 DRIVEN, TELEGRAPH = load_system("driven"), load_system("telegraph")
 PLAIN = {"baseline": 0.2, "level_offsets": 1.0, "white_variance": 0.2}
@@ -86,3 +98,54 @@ def test_the_survival_of_driven_dwells_follows_the_closed_form_waiting_time():
     kappa = np.sqrt(0.3**2 / 4 - 0.1**2 / 16)
     density = 0.1 * 0.3**2 / (4 * kappa**2) * np.sin(kappa * times) ** 2 * np.exp(-0.1 * times / 2)
     assert -np.gradient(model.survival(1, times), times) == pytest.approx(density, abs=1e-5)
+
+
+def four_levels(**changes):
+    rng = np.random.default_rng(0)
+    blocks = Observed.of(
+        np.cumsum(rng.choice(4, 50_000, p=[0.85, 0.09, 0.02, 0.04])) % 4 + rng.normal(0, 0.2, 50_000)
+    )
+    values = {
+        "theta": 0.05,
+        "baseline": 0,
+        "level_offsets": (1, 2, 3),
+        "white_variance": 0.04,
+        "drift_variance": 1e-6,
+    }
+    return blocks, replace(Model.of(rate_matrix(all_joined(4)), values, frozenset({"drift"})), **changes)
+
+
+@pytest.mark.parametrize("instant", [False, True])
+def test_the_backward_pass_gives_the_slopes_and_the_errors_that_finite_differences_do(instant):
+    blocks, model = four_levels(instant=instant)
+    found = fit_model(blocks, model.changed(theta=0.04), FINAL.at_most(2))
+    rows = found.coordinates + 1e-6 * np.vstack(
+        [np.zeros(len(found.coordinates)), np.eye(len(found.coordinates))[found.free]]
+    )
+    parts = Recursion(*chain_and_state_space(found.model, rows)).advance(blocks, len(found.scores))
+    plain = replace(found, scores=(parts[:, 1:] - parts[:, :1]) / 1e-6)
+    assert found.log_likelihood == pytest.approx(parts[:, 0].sum(), abs=1e-6)
+    assert (found.scores - plain.scores).sum(axis=0) * found.errors == pytest.approx(0, abs=0.1)
+    assert found.errors == pytest.approx(plain.errors, rel=0.06)
+
+
+def test_shared_densities_give_what_another_rate_gains():
+    blocks, model = four_levels()
+    rows = model.coordinates + np.outer([-0.3, 0.1, 0.5], np.arange(len(model.coordinates)) == 2)
+    exact = log_likelihoods(blocks, model, rows) - log_likelihood(blocks, model)
+    assert changes_of_dot(blocks, model, rows) == pytest.approx(exact, rel=0.01, abs=0.05)
+
+
+def test_threads_share_a_long_fit_and_change_no_digit(monkeypatch):
+    blocks, model = four_levels()
+    alone, asked = fit_model(blocks, model, FINAL.at_most(1)), []
+
+    def spy(work, items, threads):
+        asked.append(min(threads, len(items)))
+        return thread_map(work, items, threads)
+
+    monkeypatch.setattr("qdot_lightning.likelihood.recursion.thread_map", spy)
+    with setting(THREADS, 2):
+        shared = fit_model(blocks, model, FINAL.at_most(1))
+    assert 2 in asked
+    assert np.array_equal(alone.coordinates, shared.coordinates)
