@@ -30,9 +30,7 @@ from qdot_lightning.fit.samples.pulses import pulsed_record, shared_edges, unkno
 from qdot_lightning.fit.task import FitTask, NoRates
 from qdot_lightning.wording import option
 
-_GAIN_CORRECTIONS = (
-    3  # The gain is corrected up to so many times. Each improves the decoding that the next one uses.
-)
+_GAIN_CORRECTIONS = 3  # The gain is corrected up to so many times, each time from a better decoding.
 
 
 @dataclass(frozen=True)
@@ -85,17 +83,13 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
     found, line = _levels_at_steady_gain(cleaned, joins), cleaned.hum[0] if cleaned.hum else None
     if not raw.pooled and (clock := hum_checks.pulse_clock(with_lines, found.trial if found else None)):
         pulses = _pulses(task, [pulsed_record(step_s / clock.frequency)])
-    doubt = None
+    doubt, two = None, all_joined(2) if joins is None else joins
     if found and line and hum_checks.stand_out(found.trial, line) and hum_checks.keep_time(found.trial, line):
         # Then the line is a part of the jumps, or the jumps are what is left of its edges.
-        two = all_joined(2) if joins is None else joins
         doubt, found, line = _locked(line, step_s), _levels_at_steady_gain(signal, two), None
     elif found and (unsteady := hum_checks.unsteady_line(found.trial)):
-        doubt = _unsteady(unsteady, step_s)
-        if (
-            joins is None and found.trial.model.system.n_levels > 2
-        ):  # The hum's rest may have passed for levels.
-            found = _levels_at_steady_gain(cleaned, all_joined(2))
+        # What is left of the hum would pass for further levels.
+        doubt, found = _unsteady(unsteady, step_s), _levels_at_steady_gain(cleaned, two)
     if found is None or (line and not hum_checks.stand_out(found.trial, line)):
         faint = pulses[0] if pulses else _faint_levels(cleaned, task)
         if isinstance(faint, Finding):

@@ -1,22 +1,14 @@
 """The levels are proposed by the quick model, on every time scale. Only the best proposals get the full detector."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from qdot_lightning.fit.levels.count import (
-    Window,
-    are_two_levels,
-    grown,
-    pruned,
-    recurring_levels,
-    two_levels,
-    with_one_more,
-)
+from qdot_lightning.fit.levels import count
+from qdot_lightning.fit.levels.count import Window
 from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
-from qdot_lightning.fit.levels.quick_hmm import QuickFit, fit_quick_hmm
+from qdot_lightning.fit.levels.quick_hmm import QuickFit, QuickHmm, fit_quick_hmm
 from qdot_lightning.fit.model.compare import PRICES
 from qdot_lightning.fit.samples.blocks import Signal, as_gaussian
 from qdot_lightning.fit.samples.raw import CHUNK, RawSamples
@@ -27,35 +19,21 @@ NEIGHBOURING_CODES = 1.5  # A step of fewer codes of the digitiser than this is 
 _WINDOW_BLOCKS = 2**12  # On each time scale, the search looks at the first so many blocks,
 _WIDE_BLOCKS = 2**16  # and on the best one at so many, for levels that are rare or come late.
 _COARSER = 4  # The blocks of each time scale are so many times as long as those of the one before.
-_SPARE_LEVELS = (
-    2  # So many more levels than a system can have may be added before the false ones are taken away.
-)
+_SPARE_LEVELS = 2  # So many levels too many may be added before the false ones are taken away.
 _SPIKE = 4  # A block is a spike if it lies so many median differences, about 4σ, beyond both its neighbours.
 _MORE_JUMPS = 1.25  # Finer blocks are taken if they show so many times the jumps.
 _VISITS = 30  # A trial fit covers so many visits to each level, if the window has them.
 
 
-@dataclass(frozen=True, eq=False)
-class Guess:
-    """A guess describes the levels as they are seen in blocks of `block_samples`.
+class Guess(NamedTuple):
+    """A guess is the quick `model` of blocks of `block_samples`, on a baseline that gains `drift_variance` in each.
 
-    Attributes:
-        block_samples: The length of a block. Probabilities and variances are for one such block.
-        signals: Each level's signal at the start of the trace, ascending.
-        white_variance: The variance of the noise.
-        drift_variance: What the variance of the baseline gains in a block.
-        moves: The probability of going from level i to level j.
-        instant: Whether the blocks in which the level changes show the new level, and not a mean of the two.
-        advantage: The log-likelihood that it gains over a Gaussian process, in the window that was searched.
-        min_samples: How many samples a fit must cover in order to see every level.
+    It has this `advantage` in log-likelihood over a Gaussian process. A fit must cover `min_samples` to see each level.
     """
 
     block_samples: int
-    signals: np.ndarray
-    white_variance: float
+    model: QuickHmm
     drift_variance: float
-    moves: np.ndarray
-    instant: bool = False
     advantage: float = 0.0
     min_samples: int = 0
 
@@ -105,8 +83,8 @@ def step_within(values: np.ndarray) -> float:
         np.ptp(each.fit.model.signals) * signal.unit
         for each in (_two_level_fits(signal) if signal.unit else [])
         if each.is_clear
-        and len(recurring_levels(each.fit)) == 2
-        and are_two_levels(each.window, each.fit, 0, "jumps within a level")
+        and len(count.recurring_levels(each.fit)) == 2
+        and count.are_two_levels(each.window, each.fit, 0, "jumps within a level")
     ]
     return max(steps, default=0.0)
 
@@ -143,15 +121,15 @@ def _two_level_fits(signal: Signal, despike: bool = True) -> list[_Proposal]:
     found, size = [], 1
     while len(signal) // size >= MIN_BLOCKS and signal.raw.allowed_block(size) == size:
         window = _window(signal, size, _WINDOW_BLOCKS, despike)
-        if window and (fit := two_levels(window.values)) and np.ptp(fit.model.signals):
+        if window and (fit := count.two_levels(window.values)) and np.ptp(fit.model.signals):
             advantage = fit.log_likelihood - gaussian_log_likelihood(window.values)
             found.append(_Proposal(size, window, fit, np.arange(2), advantage))
         size *= _COARSER
     return found
 
 
-def _window(signal: Signal, size: int, count: int, despike: bool = True) -> Window | None:
-    observed = signal.blocks(size, count)
+def _window(signal: Signal, size: int, n_blocks: int, despike: bool = True) -> Window | None:
+    observed = signal.blocks(size, n_blocks)
     values, code = as_gaussian(observed), signal.raw.digitiser_step / signal.unit
     if len(values) < MIN_BLOCKS or not np.ptp(values):
         return None
@@ -175,17 +153,19 @@ def _without_spikes(blocks: np.ndarray) -> np.ndarray:
 
 def _counted(signal: Signal, size: int, window: Window, fit: QuickFit, only_rare: bool = False) -> _Proposal:
     most = (len(fit.model.signals) if only_rare else MAX_LEVELS) + _SPARE_LEVELS
-    fit = pruned(window, grown(window.values, fit, min(most, len(window.values) // MIN_BLOCKS), only_rare))
+    fit = count.pruned(
+        window, count.grown(window.values, fit, min(most, len(window.values) // MIN_BLOCKS), only_rare)
+    )
     advantage = fit.log_likelihood - gaussian_log_likelihood(window.values)
     # Counts have no baseline or gain that could account for levels which come one after the other.
-    levels = recurring_levels(fit) if signal.raw.kind.analogue else np.arange(len(fit.model.signals))
+    levels = count.recurring_levels(fit) if signal.raw.kind.analogue else np.arange(len(fit.model.signals))
     return _Proposal(size, window, fit, levels[:MAX_LEVELS], advantage)
 
 
 def _with_exactly(n_levels: int, pair: _Proposal) -> _Proposal | None:
     fit: QuickFit | None = pair.fit
     while fit and len(fit.model.signals) < n_levels:
-        fit = with_one_more(pair.window.values, fit)
+        fit = count.with_one_more(pair.window.values, fit)
     if fit is None:
         return None
     advantage = pair.advantage + fit.log_likelihood - pair.fit.log_likelihood
@@ -228,7 +208,7 @@ def _finest(signal: Signal, best: _Proposal) -> _Proposal:
             np.count_nonzero(np.diff(fit.level[: len(before) * best.block_samples // size])),
         )
         if n_jumps > _MORE_JUMPS * n_before + _VISITS / 3 and all(
-            are_two_levels(window, fit, each) for each in best.levels[:-1]
+            count.are_two_levels(window, fit, each) for each in best.levels[:-1]
         ):
             best = best._replace(block_samples=size, window=window, fit=fit)
     return best
@@ -250,24 +230,14 @@ def _from_edges(proposal: _Proposal) -> Guess | None:
         return None
     up, down = (1 / np.diff(edges)[rises[1:] == is_rise].mean() for is_rise in (True, False))
     signals = values[0] + np.median(sizes[edges]) * (np.arange(2) - (not rises[0]))
-    return Guess(
-        proposal.block_samples, signals, usual**2 / 2, usual**2, np.array([[1 - up, up], [down, 1 - down]])
-    )
+    moves = np.array([[1 - up, up], [down, 1 - down]])
+    return Guess(proposal.block_samples, QuickHmm(signals, usual**2 / 2, moves), usual**2)
 
 
 def _guess(proposal: _Proposal) -> Guess:
     (size, _, fit, levels, advantage), model = proposal, proposal.fit.model
     arrivals = np.flatnonzero(np.diff(fit.level, prepend=-1))
     enough = max(arrivals[fit.level[arrivals] == level][:_VISITS].max(initial=0) for level in levels)
-    # The tracked baseline would be the best one for a random walk with this variance.
-    drift_variance = model.variance * (model.tracking / 16) ** 2
-    return Guess(
-        block_samples=size,
-        signals=model.signals[levels],
-        white_variance=model.variance,
-        drift_variance=drift_variance if np.std(fit.baseline) > np.sqrt(model.variance) / 4 else 0.0,
-        moves=model.moves[levels][:, levels],
-        instant=model.blur < 1 / 3,
-        advantage=advantage,
-        min_samples=int(enough) * size if len(levels) > 2 else 0,
-    )
+    drifts = np.var(fit.baseline) > model.variance / 16
+    kept = model._replace(signals=model.signals[levels], moves=model.moves[levels][:, levels])
+    return Guess(size, kept, model.drift_variance * drifts, advantage, int(enough) * size)

@@ -33,6 +33,11 @@ class QuickHmm(NamedTuple):
     tracking: float = 0.03
     outliers: float = 1e-3
 
+    @property
+    def drift_variance(self) -> float:
+        """Return what a random walk gains in a block, if this `tracking` is the best one for it."""
+        return self.variance * (self.tracking / _CHUNK) ** 2
+
 
 class QuickFit(NamedTuple):
     """A fitted model comes with the likeliest `level` and the `baseline` of each value.

@@ -26,6 +26,7 @@ _SAME_BLOCKS = (0.6, 2.5)
 # A trace keeps at least so many blocks, so that the scores of its segments give the information.
 _MIN_BLOCKS = 256
 _SHORT = 2**12  # The detector of more than two levels is chosen on so many blocks.
+_SHARP = 1 / 3  # Samples are taken for instants if a smaller share of the jumps is blurred.
 _DIMMEST = 0.02  # A fit of counts starts with no level dimmer than this share of the step.
 _BRIEFEST = 0.7  # A fit whose mean dwell has fewer samples than this is describing white noise.
 
@@ -37,7 +38,7 @@ def fit_levels(signal: Signal, guesses: Iterable[Guess], joins: np.ndarray | Non
     """
     with_few_jumps, direction = None, -1 if signal.falls else 1
     for guess in guesses:
-        n_levels = len(guess.signals)
+        n_levels = len(guess.model.signals)
         announce(f"fitting {NUMBERS[n_levels]} levels")
         trial = _refined(signal, guess, all_joined(n_levels) if joins is None else joins)
         if trial is None or not (n_jumps := len(trial.decoding.jumps)) or not are_resolved(trial, guess):
@@ -97,23 +98,25 @@ def _start(signal: Signal, guess: Guess, joins: np.ndarray) -> tuple[Signal, Mod
     """Return the signal in units of the guess's mean step, the guess as a model in white noise, and its drift."""
     order, raw = slice(None, None, -1 if signal.falls else 1), signal.raw
     signals, rates, step = (
-        guess.signals[order],
-        _rates(guess.moves[order, order]),
-        np.diff(guess.signals).mean(),
+        guess.model.signals[order],
+        _rates(guess.model.moves[order, order]),
+        np.diff(guess.model.signals).mean(),
     )
     block_samples = _block_for(guess.block_samples / (rates * joins).sum(axis=1).max(), signal)
     values = {
         "theta": rates[joins],
         "baseline": (signals[0] - signals.min()) / step,
         "level_offsets": (signals[1:] - signals[0]) / step,
-        "white_variance": guess.white_variance / step**2,
+        "white_variance": guess.model.variance / step**2,
         "brightness": raw.kind.brightness(signals, _DIMMEST * step),
     }
     mean_trace_samples = len(signal) / len(raw.starts) if raw.pooled else None
     model = Model.of(
         rate_matrix(joins), values, frozenset(), guess.block_samples, raw.kind, mean_trace_samples
     )
-    model = replace(model.in_blocks_of(block_samples), instant=guess.instant and block_samples == 1)
+    model = replace(
+        model.in_blocks_of(block_samples), instant=guess.model.blur < _SHARP and block_samples == 1
+    )
     drift_variance = guess.drift_variance / step**2 * block_samples / guess.block_samples
     return signal.in_steps(signals.min(), step) if raw.kind.analogue else signal, model, drift_variance
 

@@ -1,6 +1,6 @@
 """Excursions are runs of samples far outside the bulk of the trace. They are either wide spikes or rare dwells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ _FEWEST = 3  # Fewer excursions than this cannot be told from a change of the ba
 _ONE_SIDED = 0.8  # The mean of the excursions' signs is above this when nine in ten lie on one side.
 # If their lengths or amplitudes have a smaller relative scatter than this, something sets them.
 _ALIKE = 1 / 3
-_TALLER = 1.5  # Excursions are the main signal if they are so many times as tall as the step between them.
 
 
 class LevelFit(NamedTuple):
@@ -28,75 +27,33 @@ class LevelFit(NamedTuple):
     findings: list[Finding]
 
 
-@dataclass(frozen=True)
-class _Excursions:
-    """These are the excursions of one signal.
-
-    Attributes:
-        without: The signal with the excursions and their flanks skipped.
-        lengths: The number of samples in each.
-        amplitudes: The mean distance of each from `middle`, in the unit of the samples.
-        middle: The middle of the bulk, in the same unit.
-        scatter: The interquartile range of their samples' distances, over the median.
-    """
-
-    without: Signal
-    lengths: np.ndarray
-    amplitudes: np.ndarray
-    middle: float
-    scatter: float
-
-    @property
-    def may_be_dwells(self) -> bool:
-        """Dwells lie on one side and last a random time, whereas the amplifier sets the width of a spike."""
-        one_sided = abs(np.sign(self.amplitudes).mean()) > _ONE_SIDED
-        return bool(one_sided and self.lengths.std() > _ALIKE * self.lengths.mean())
-
-
 def levels_under_spikes(signal: Signal, joins: np.ndarray | None) -> LevelFit | None:
-    """Fit the levels of `joins`, or all. Rare excursions are a level, unless the rest has levels of its own."""
+    """Fit the levels of `joins`, or all. Excursions count as missing if they are no level, and the rest has its own."""
     n_levels = None if joins is None else len(joins)
-    excursions = _find_excursions(signal) if signal.raw.kind.analogue else None
-    inner = excursions and fit_levels(
-        excursions.without, guesses(excursions.without, n_levels, only_clear=True), joins
-    )
-    if not (excursions and inner and _lies_between(inner, excursions)):
-        trial = fit_levels(signal, guesses(signal, n_levels), joins)
-        return LevelFit(trial, []) if trial else None
-
-    what = f"{len(excursions.lengths)} excursions of about {excursions.lengths.mean():.0f} samples"
-    treatment, n_inner = f"{what}, far outside the levels, are taken for spikes", inner.model.system.n_levels
-    if not excursions.may_be_dwells:
-        return LevelFit(inner, [Finding.of("wide_spikes", treatment)])
-    outer = (
-        fit_levels(signal, guesses(signal, n_levels, only_clear=True), joins)
-        if excursions.scatter < _ALIKE
-        else None
-    )
-    if outer and outer.model.system.n_levels > n_inner:
-        return LevelFit(outer, [])
-    if outer and outer.step_in_file_units > _TALLER * inner.step_in_file_units:
-        inner, treatment = (
-            outer,
-            f"the rates are roughly those of its {what}, and it also makes smaller jumps",
-        )
-    text = f"the trace may have {further_level(n_inner)}: {treatment}; look at the plot"
-    return LevelFit(inner, [Finding.of("further_level", text)])
+    if signal.raw.kind.analogue and (spikes := _wide_spikes(signal)):
+        without, lengths, may_be_dwells = spikes
+        inner = fit_levels(without, guesses(without, n_levels, only_clear=True), joins)
+        if inner and _is_a_signal_of_its_own(inner):
+            what = f"{len(lengths)} excursions of about {lengths.mean():.0f} samples"
+            text = f"{what}, far outside the levels, are taken for spikes"
+            if may_be_dwells:
+                text = f"the trace may have {further_level(len(inner.model.variances))}: {text}; look at the plot"
+            return LevelFit(inner, [Finding.of("further_level" if may_be_dwells else "wide_spikes", text)])
+    trial = fit_levels(signal, guesses(signal, n_levels), joins)
+    return LevelFit(trial, []) if trial else None
 
 
-def _lies_between(inner: TrialFit, excursions: _Excursions) -> bool:
-    """Return whether the levels between the excursions are a signal of their own, and not what is left of those."""
-    model, signal = inner.model, inner.signal
-    extent = model.level_offsets[-1] * signal.unit
-    centre = signal.origin + signal.unit * model.detector["baseline"] + extent / 2
-    distance = np.median(np.abs(excursions.middle + excursions.amplitudes - centre))
-    lies_apart = distance > abs(extent) / 2 + inner.step_in_file_units
-    has_cycles = len(signal) / inner.block_samples / model.cycle >= FEW_CYCLES
-    return bool(lies_apart and has_cycles and np.sort(model.occupations)[-2] > OUTLIER_SHARE)
+def _is_a_signal_of_its_own(inner: TrialFit) -> bool:
+    """Return whether the levels between the excursions are more than what is left of those."""
+    has_cycles = len(inner.signal) / inner.block_samples / inner.model.cycle >= FEW_CYCLES
+    return bool(has_cycles and np.sort(inner.model.occupations)[-2] > OUTLIER_SHARE)
 
 
-def _find_excursions(signal: Signal) -> _Excursions | None:
-    """Return None unless there are several. Outliers of one sample are left to the likelihood, which models them."""
+def _wide_spikes(signal: Signal) -> tuple[Signal, np.ndarray, bool] | None:
+    """Return the signal without its excursions, their lengths, and whether they are like dwells but for their heights.
+
+    Return None if they are few, or in every way like a level. The likelihood models outliers of one sample itself.
+    """
     bulk = signal.in_bulk_units()
     if bulk is None:
         return None
@@ -106,12 +63,14 @@ def _find_excursions(signal: Signal) -> _Excursions | None:
     if len(outliers) < _FEWEST:
         return None
     chunks = [_in_chunk(bulk, start, min(start + CHUNK, len(bulk))) for start in range(0, len(bulk), CHUNK)]
-    spans, lengths, amplitudes = map(np.concatenate, zip(*chunks, strict=True))
+    spans, lengths, means = map(np.concatenate, zip(*chunks, strict=True))
     if len(lengths) < _FEWEST:
         return None
+    # Dwells lie on one side and last a random time, whereas the amplifier sets the width of a spike.
+    may_be_dwells = bool(abs(np.sign(means).mean()) > _ONE_SIDED and lengths.std() > _ALIKE * lengths.mean())
     low, median, high = np.quantile(np.abs(outliers), (0.25, 0.5, 0.75))
-    scatter = float((high - low) / median)
-    return _Excursions(replace(signal, skipped=spans), lengths, amplitudes * bulk.unit, bulk.origin, scatter)
+    is_level = may_be_dwells and high - low < _ALIKE * median
+    return None if is_level else (replace(signal, skipped=spans), lengths, may_be_dwells)
 
 
 def _in_chunk(bulk: Signal, start: int, stop: int) -> tuple[np.ndarray, ...]:

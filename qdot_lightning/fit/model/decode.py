@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qdot_lightning.fit.model.likelihood import filtered
-from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.model import MIN_SEPARATION, Model
 from qdot_lightning.likelihood.branches import Branches
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.spans import away_from
@@ -90,13 +90,19 @@ def decode(blocks: Observed, model: Model) -> Decoding:
     forward, rng = filtered(blocks, model), np.random.default_rng(0)
     branches = forward.chain.branches
     ends_at_level = (branches.target[:, None] == np.arange(model.system.n_levels)).astype(np.float32)
-    level = (forward.probabilities() @ ends_at_level).argmax(axis=1).astype(np.int8)
+    chances = forward.probabilities() @ ends_at_level
+    level = chances.argmax(axis=1).astype(np.int8)
 
     settling_blocks = 1 + round(4 * model.detector["response_delay"])
     settled = away_from(_jumps(level, blocks), 1, settling_blocks, len(blocks)) & blocks.exact
     flattened = blocks.values - model.level_offsets[level]
     baseline = np.full(len(blocks), model.detector["baseline"])
-    if model.kind.analogue and settled.sum() > 1:
+    if (
+        model.separation < MIN_SEPARATION and model.kind.analogue
+    ):  # The likeliest level is then too often wrong.
+        width = int(min(_BASELINE_CYCLES**3 * model.cycle, len(blocks)))
+        baseline = _running_median(blocks.values - chances @ model.level_offsets, blocks.present, width)
+    elif model.kind.analogue and settled.sum() > 1:
         baseline = _running_median(flattened, settled, int(min(_BASELINE_CYCLES * model.cycle, len(blocks))))
     dwells = _dwells(forward.draw(rng), np.union1d(np.flatnonzero(blocks.starts), 0), branches, model, rng)
     residual = np.nan_to_num(flattened - baseline)

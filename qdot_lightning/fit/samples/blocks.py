@@ -9,6 +9,8 @@ import numpy as np
 from qdot_lightning.fit.samples.kinds import BINARY
 from qdot_lightning.fit.samples.raw import CHUNK, RawSamples
 from qdot_lightning.likelihood.observed import Observed
+from qdot_lightning.physics.threads import thread_map
+from qdot_lightning.progress import THREADS
 from qdot_lightning.spans import NO_SPANS, covered
 
 # White noise of this rms, in steps, is added to the blocks, and is too little to hide a jump. Without it, a noiseless
@@ -169,12 +171,13 @@ class Signal:
         """Return `count` whole blocks from block `first` on, or all of them, as the likelihood takes them."""
         stop = min(len(self) // block_samples, first + (count or len(self)))
         rng, chunks = np.random.default_rng(first), _chunks(block_samples, first, stop)
-        return Observed.joined([self._observed(block_samples, *chunk, rng) for chunk in chunks])
+        pieces = thread_map(lambda chunk: self._observed(block_samples, *chunk), chunks, THREADS.get())
+        for piece in pieces if self.dither else ():
+            piece.values[:] += self.dither * rng.standard_normal(len(piece), dtype=np.float32)
+        return Observed.joined(pieces)
 
-    def _observed(self, block_samples: int, start: int, stop: int, rng: np.random.Generator) -> Observed:
+    def _observed(self, block_samples: int, start: int, stop: int) -> Observed:
         values, counts, sides = self._means(block_samples, start, stop)
-        if self.dither:
-            values += self.dither * rng.standard_normal(stop - start, dtype=np.float32)
         marks: dict[str, np.ndarray] = {} if sides is None else {"sides": sides}
         if self.raw.pooled:
             marks["starts"] = np.isin(np.arange(start, stop) * block_samples, self.raw.starts)
