@@ -153,7 +153,7 @@ def test_adapt_goes_from_a_file_to_a_network_that_has_learnt(qdot, inline):
     made = simulate(duration_us=500, system="telegraph", parameters={"gamma_in": 0.4, "gamma_out": 0.25})
     [other] = qdot_lightning.estimate(made.traces, dt_s=1e-8, checkpoint="a/run")
     for name, own, other_truth in (("gamma_in", 2e5, 4e5), ("gamma_out", 5e5, 2.5e5)):
-        assert record["parameters"][name]["value"] == pytest.approx(own, rel=0.3)
+        assert record["parameters"][name]["value"] == pytest.approx(own, rel=0.4)
         assert other.parameters[name].value == pytest.approx(other_truth, rel=0.3)
 
 

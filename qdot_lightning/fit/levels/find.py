@@ -6,6 +6,7 @@ for each interpretation of the samples, until one shows levels:
         propose them on every time scale, with the quick model        guess.py, count.py
         give the full detector to each proposal, until one holds      refine.py, resolved.py
         again, up to three times, while the step changes              gain_drift.py
+        then in finer blocks, if those show bursts                    bursts.py
     again with the hum left in, if the jumps keep time with it        hum_checks.py
     if no levels show, look for jumps in the whole trace's spectrum   faint.py
 """
@@ -17,6 +18,7 @@ import numpy as np
 
 from qdot_lightning.findings import NUMBERS, Finding
 from qdot_lightning.fit.levels import hum_checks
+from qdot_lightning.fit.levels.bursts import resolving_bursts
 from qdot_lightning.fit.levels.faint import faint_jumps
 from qdot_lightning.fit.levels.gain_drift import with_gain_corrected
 from qdot_lightning.fit.levels.guess import MIN_BLOCKS
@@ -104,7 +106,7 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
 
 
 def _levels_at_steady_gain(signal: Signal, joins: np.ndarray | None) -> LevelFit | None:
-    """Fit the levels of `joins`, or all, with the step made steady."""
+    """Fit the levels of `joins`, or all, with the step made steady and in blocks that resolve any bursts."""
     found = levels_under_spikes(signal, joins)
     if found is None:
         return None
@@ -115,7 +117,7 @@ def _levels_at_steady_gain(signal: Signal, joins: np.ndarray | None) -> LevelFit
         ):
             break
         found, signal = again, corrected
-    return found
+    return found._replace(trial=resolving_bursts(found.trial))
 
 
 def _faint_levels(signal: Signal, task: FitTask) -> LevelFit | Finding:
@@ -126,7 +128,10 @@ def _faint_levels(signal: Signal, task: FitTask) -> LevelFit | Finding:
     apart = f"apart from a {_periodic_signal(signal.hum[0], task.step_s)}, " if signal.hum else ""
     reason = "noise alone explains the trace, or the jumps are too faint or too fast"
     advice = "check the channel and the sensor's working point"
-    if faint and (not signal.hum or hum_checks.stand_out(faint.trial, signal.hum[0])):
+    if faint and all(
+        hum_checks.stand_out(faint.trial, line) and not hum_checks.keep_time(faint.trial, line)
+        for line in signal.hum[:1]
+    ):
         if faint.evidence.accepted:
             return LevelFit(faint.trial, [])
         corner = f"the spectrum has a corner at {1 / (2 * np.pi * faint.corner.time * task.step_s):.2g} Hz"

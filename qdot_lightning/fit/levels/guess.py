@@ -21,7 +21,6 @@ _WIDE_BLOCKS = 2**16  # and on the best one at so many, for levels that are rare
 _COARSER = 4  # The blocks of each time scale are so many times as long as those of the one before.
 _SPARE_LEVELS = 2  # So many levels too many may be added before the false ones are taken away.
 _SPIKE = 4  # A block is a spike if it lies so many median differences, about 4σ, beyond both its neighbours.
-_MORE_JUMPS = 1.25  # Finer blocks are taken if they show so many times the jumps.
 _VISITS = 30  # A trial fit covers so many visits to each level, if the window has them.
 
 
@@ -61,15 +60,13 @@ def guesses(signal: Signal, n_levels: int | None, only_clear: bool = False) -> I
     """Yield guesses with so many levels, or with as many as there are and then with fewer. The best come first."""
     pairs = found = _two_level_fits(signal)
     if n_levels is None:
-        yield from (_guess(_finest(signal, each)) for each in _beyond_two(signal, pairs))
+        yield from map(_guess, _beyond_two(signal, pairs))
     elif n_levels > 2:
         found = [each for pair in pairs if (each := _with_exactly(n_levels, pair))]
-    yield from (_guess(_finest(signal, each)) for each in _clearest(found)[:3])
+    yield from map(_guess, _clearest(found)[:3])
     if found is pairs and not only_clear:
         # Rare, short dwells are spikes on every scale that is long enough to hold a few of them.
-        yield from (
-            _guess(_finest(signal, each)) for each in _clearest(_two_level_fits(signal, despike=False))[:1]
-        )
+        yield from map(_guess, _clearest(_two_level_fits(signal, despike=False))[:1])
         if not signal.hum:  # Otherwise the edges may be what is left of a square wave.
             yield from filter(None, map(_from_edges, pairs))
         # A slow response can hide real jumps from the quick model.
@@ -195,23 +192,6 @@ def _widened(signal: Signal, best: _Proposal, size: int) -> _Proposal:
     if window is None or len(window.values) <= len(best.window.values):
         return best
     return _counted(signal, size, window, _refitted(best, size, window), only_rare=True)
-
-
-def _finest(signal: Signal, best: _Proposal) -> _Proposal:
-    """Go to finer blocks where those show many more real jumps. A burst of them passes for one dwell in coarse ones."""
-    size = best.block_samples
-    while (size := size // _COARSER) and (window := _window(signal, size, _WIDE_BLOCKS, despike=False)):
-        fit = _refitted(best, size, window)
-        before = best.fit.level[: len(fit.level) * size // best.block_samples]
-        n_before, n_jumps = (
-            np.count_nonzero(np.diff(before)),
-            np.count_nonzero(np.diff(fit.level[: len(before) * best.block_samples // size])),
-        )
-        if n_jumps > _MORE_JUMPS * n_before + _VISITS / 3 and all(
-            count.are_two_levels(window, fit, each) for each in best.levels[:-1]
-        ):
-            best = best._replace(block_samples=size, window=window, fit=fit)
-    return best
 
 
 def _from_edges(proposal: _Proposal) -> Guess | None:

@@ -3,6 +3,7 @@
 They are added in the form of a scheme, with a gateway and traps, which model/rate_matrices.py describes.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ class _Mixture(NamedTuple):
     log_likelihood: float
 
 
-class _Proposal(NamedTuple):
+class _FurtherState(NamedTuple):
     """A proposal is a `start` for the fit with one more state at `level`, and the `gain` that the dwells promise."""
 
     gain: float
@@ -74,6 +75,12 @@ def with_hidden_states(given: TrialFit) -> TrialFit:
     return given if trial.model.system is given.model.system else trial
 
 
+def log_likelihood_with_states(trial: TrialFit) -> float:
+    """Return the log-likelihood that hidden states reach on the trial fit's own blocks."""
+    found = with_hidden_states(trial)
+    return (found if found.blocks is trial.blocks else trial.adopting(found)).log_likelihood
+
+
 def asks_for_more_states(trial: TrialFit) -> bool:
     """Return whether the dwells of some level plainly need one more state."""
     return any(proposal.gain > _PLAIN for proposal in _proposals(trial))
@@ -84,11 +91,11 @@ def _with_one_more_state(trial: TrialFit) -> TrialFit | None:
     return next(filter(None, (_fit_if_it_pays(trial, proposal) for proposal in proposals)), None)
 
 
-def _proposals(trial: TrialFit) -> list[_Proposal]:
+def _proposals(trial: TrialFit) -> list[_FurtherState]:
     return list(filter(None, (_proposal(trial, level) for level in range(trial.model.system.n_levels))))
 
 
-def _proposal(trial: TrialFit, level: int) -> _Proposal | None:
+def _proposal(trial: TrialFit, level: int) -> _FurtherState | None:
     """Fit the level's decoded dwells with one more exponential, and propose a state if that gains enough."""
     count, shortest = state_counts(trial.model.system)[level], trial.model.resolution
     whole, cut = (dwells[level] - shortest for dwells in (trial.decoding.dwells, trial.decoding.cut_dwells))
@@ -102,17 +109,17 @@ def _proposal(trial: TrialFit, level: int) -> _Proposal | None:
         return None
     # This puts back the dwells that were too short to use.
     weights = more.weights * np.exp(more.rates * shortest)
-    return _Proposal(gain, level, _with_dwells(trial.model, level, weights / weights.sum(), more.rates))
+    return _FurtherState(gain, level, _with_dwells(trial.model, level, weights / weights.sum(), more.rates))
 
 
-def _fit_if_it_pays(present: TrialFit, proposal: _Proposal) -> TrialFit | None:
+def _fit_if_it_pays(present: TrialFit, proposal: _FurtherState) -> TrialFit | None:
     """Fit a proposal, and return it if the state pays its price and the detector resolves the stays at its gateway."""
     start, level = proposal.start, proposal.level
     dot_only = _fit_dot(present.blocks, start)
     n_dwells = len(present.decoding.dwells[level])
     if not compare("hidden state", dot_only.log_likelihood, present.log_likelihood, dwells=n_dwells).accepted:
         return None
-    trial = present.refitted(dot_only.model, CLOSE.at_most(5))
+    trial = present.refitted(replace(dot_only.model, held=()), CLOSE.at_most(5))
     if trial.block_samples > 1 and (rate := _gateway_rate(trial.model, level)) > _BLURRED:
         n_samples = len(trial.blocks) * trial.block_samples
         finer = trial.in_blocks_of(trial.block_samples * _BLURRED / rate / 2, min_samples=n_samples)

@@ -49,7 +49,7 @@ def keep_time(trial: TrialFit, line: HumLine) -> bool:
     phasors = np.exp(1j * np.outer(np.arange(1, _HARMONICS + 1), phases))
     rises = decoding.level[jumps] > decoding.level[jumps - 1]
     of_rises, of_falls = (np.abs(phasors @ chosen) ** 2 for chosen in (rises, ~rises))
-    power = (of_rises + of_falls).max() * 2 / len(jumps)
+    power = (of_rises + of_falls).max() * 2 / max(len(jumps), 1)
     return bool(power > max(_BY_CHANCE, _LOCKED**2 * len(jumps)))
 
 

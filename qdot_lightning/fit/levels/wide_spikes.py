@@ -36,9 +36,10 @@ def levels_under_spikes(signal: Signal, joins: np.ndarray | None) -> LevelFit | 
         if inner and _is_a_signal_of_its_own(inner):
             what = f"{len(lengths)} excursions of about {lengths.mean():.0f} samples"
             text = f"{what}, far outside the levels, are taken for spikes"
-            if may_be_dwells:
-                text = f"the trace may have {further_level(len(inner.model.variances))}: {text}; look at the plot"
-            return LevelFit(inner, [Finding.of("further_level" if may_be_dwells else "wide_spikes", text)])
+            if not may_be_dwells:
+                return LevelFit(inner, [Finding.of("wide_spikes", text)])
+            text = f"the trace may have {further_level(len(inner.model.variances))}: {text}; look at the plot"
+            return LevelFit(inner, [Finding.of("further_level", text)])
     trial = fit_levels(signal, guesses(signal, n_levels), joins)
     return LevelFit(trial, []) if trial else None
 

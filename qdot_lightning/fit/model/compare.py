@@ -26,6 +26,8 @@ PRICES: dict[str, Callable[..., float]] = {
     # A hidden state pays that criterion for its two rates, and 1 beyond it. It must also gain something for each
     # dwell, since in a long trace no real device is without a smaller departure from the model.
     "hidden state": lambda dwells: max(1.0 + np.log(dwells), 0.01 * dwells),
+    # Jumps that show only in finer blocks must gain well beyond what chance gives.
+    "bursts": lambda: 10.0,
     # Each part of the detector must earn its place, since one that is not needed only widens the intervals. Behind
     # many levels it must also gain something for each block, as it makes every pass over the trace much slower.
     "detector part": lambda levels=2, blocks=0: 2.0 + 5e-4 * (levels - 2) * blocks,

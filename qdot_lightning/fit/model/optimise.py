@@ -43,7 +43,7 @@ FINAL = Effort(0.02)
 PROFILE = Effort(0.03, 12)  # This one is for a point on a profile, which starts close to its maximum.
 CLOSE = Effort(0.1)  # This one is for a comparison of models that a few units of log-likelihood decide.
 RIVAL = Effort(0.2)  # This one is for a rival that a model must beat by ten or more.
-GLANCE = Effort(0.3, 8)  # This one is for seeing whether another start leads anywhere new.
+GLANCE = Effort(0.3, 8)  # This one is for seeing whether other blocks or another start show anything new.
 ROUGH = Effort(0.5)  # This one is for a detector that only has to describe the noise.
 
 

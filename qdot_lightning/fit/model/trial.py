@@ -89,6 +89,13 @@ class TrialFit(Fitted):
         is_whole = len(self.blocks) == len(self.signal) // self.block_samples
         return self.blocks if is_whole else self.signal.blocks(self.block_samples)
 
+    def finer_blocks(self, block_samples: int, most: int) -> tuple[Observed, np.ndarray]:
+        """Return at most `most` shorter blocks of the same stretch, and for each the fit's block that it lies in."""
+        fine = self.signal.blocks(
+            block_samples, min(len(self.blocks) * self.block_samples // block_samples, most)
+        )
+        return fine, ((np.arange(len(fine)) + 0.5) * (block_samples / self.block_samples)).astype(int)
+
     def refitted(self, model: Model, effort: Effort = FINAL) -> "TrialFit":
         """Fit another model to the same blocks."""
         return replace(self, maximum=fit_with_either_sampling(self.blocks, model, effort))

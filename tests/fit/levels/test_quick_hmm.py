@@ -16,11 +16,13 @@ def three_levels():
 def test_the_search_finds_the_hidden_markov_model_that_hmmlearn_does():
     values = three_levels()[1]
     found = fit_quick_hmm(values, START, rounds=50)
+    for _ in range(3):  # One fit stops as soon as it is close enough for a proposal.
+        found = fit_quick_hmm(values, found.model, rounds=50)
     peer = GaussianHMM(3, "tied", n_iter=50, init_params="")
     peer.startprob_, peer.transmat_ = np.full(3, 1 / 3), 0.05 + 0.85 * np.eye(3)
     peer.means_, peer.covars_ = np.arange(3.0)[:, None], [[0.1]]
     peer.fit(values[:, None])
-    assert found.model.signals == pytest.approx(peer.means_[:, 0], abs=0.02)
+    assert found.model.signals == pytest.approx(peer.means_[:, 0], abs=0.005)
     assert found.model.moves == pytest.approx(peer.transmat_, abs=0.004)
     assert found.log_likelihood == pytest.approx(peer.score(values[:, None]), abs=3)
     assert np.mean(found.level == peer.predict_proba(values[:, None]).argmax(axis=1)) > 0.995
