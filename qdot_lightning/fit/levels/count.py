@@ -17,7 +17,7 @@ from qdot_lightning.fit.model.model import FAINT
 _HEAT, _FINAL = 3, 20  # All starts get so many rounds, and then the best one gets so many more.
 _SLICES = 128  # A histogram of the values has so many bins.
 _FEWEST_VISITS = 3  # A level with fewer visits than this may be a jump of the baseline.
-_IN_SUCCESSION = 0.85  # Two levels follow each other if their visits are so nearly in order.
+_IN_SUCCESSION = 0.8  # Two levels follow each other if their visits are so nearly in order.
 _FEWEST_BLOCKS = 8  # It takes so many blocks to judge two levels.
 _LASTING = 0.15  # The level of one block must have at least this correlation with that of the next.
 _VALLEY = 0.55  # A valley is deep below this share of the peaks beside it. Aliased hum does not make one.
@@ -83,11 +83,19 @@ def recurring_levels(fit: QuickFit) -> np.ndarray:
     """
     visits, kept = _visits(fit), list[int]()
 
+    # Long visits count far more, since two jumps in quick succession pass for a brief one to any level.
+    weights = (np.diff(np.flatnonzero(np.diff(fit.level, prepend=-1, append=-1))) - 1.0) ** 2
+
     def take_turns(one: int, other: int) -> bool:
-        is_one = visits[(visits == one) | (visits == other)] == one
-        # This is the share of all pairs of their visits in which that to the other level comes later.
-        later = np.cumsum(is_one)[~is_one].sum() / max(is_one.sum() * (~is_one).sum(), 1)
-        return bool(np.diff(is_one).sum() >= _FEWEST_VISITS and abs(2 * later - 1) < _IN_SUCCESSION)
+        own, others = weights * (visits == one), weights * (visits == other)
+        n_turns = np.count_nonzero(np.diff(visits[(visits == one) | (visits == other)]))
+        if (
+            n_turns < _FEWEST_VISITS
+            or min(each.sum() - _FEWEST_VISITS * each.max() for each in (own, others)) <= 0
+        ):
+            return n_turns >= _FEWEST_VISITS  # So few visits may well come in succession by chance.
+        later = np.cumsum(own) @ others / (own.sum() * others.sum())
+        return bool(abs(2 * later - 1) < _IN_SUCCESSION)
 
     for level in np.argsort(-np.bincount(visits[: 8 * _FEWEST_VISITS], minlength=len(fit.model.signals))):
         if all(take_turns(level, other) for other in kept):

@@ -101,11 +101,13 @@ def _beyond_two(signal: Signal, pairs: list[_Proposal]) -> Iterator[_Proposal]:
         if len(each.levels) >= fewest or (finer and not _holds_up(signal, each, finer)):
             continue
         if fewest == np.inf:
-            sizes = {each.block_samples, finer.block_samples if finer else 1}
-            wider = max(
-                (_widened(signal, each, size) for size in sorted(sizes, reverse=True)),
-                key=lambda one: len(one.levels),
-            )
+            wider = _widened(signal, each, each.block_samples)
+            if len(wider.levels) < len(each.levels) <= len(wider.fit.model.signals):
+                continue  # The rest of the trace shows that one level only took the place of another.
+            if finer:  # Brief levels need finer blocks.
+                wider = max(
+                    wider, _widened(signal, each, finer.block_samples), key=lambda one: len(one.levels)
+                )
             if len(wider.levels) > max(len(each.levels), 2):
                 yield wider
         if (fewest := len(each.levels)) <= 2:

@@ -39,7 +39,7 @@ def are_resolved(trial: TrialFit, guess: Guess) -> bool:
     code = trial.signal.raw.digitiser_step / trial.signal.unit * model.kind.analogue
     if model.step < NEIGHBOURING_CODES * code and sample_variance < (_QUIET_CODES * code) ** 2:
         return False  # A quiet signal flickers between two codes of the digitiser.
-    if guess.advantage > PLAIN_ADVANTAGE and _has_a_density(trial):
+    if guess.advantage > PLAIN_ADVANTAGE and (_has_a_density(trial) or model.system.n_levels > 2):
         return True
     cycles = len(trial.blocks) / model.cycle if model.parts & {"correlated_noise", "drift"} else 0
     decision = compare("levels", trial.log_likelihood, without_levels(trial), cycles_in_slow_noise=cycles)

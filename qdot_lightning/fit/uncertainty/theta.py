@@ -112,7 +112,7 @@ def _ends(
                 maximum.coordinates[index] - z * errors[index],
                 maximum.coordinates[index] + z * errors[index],
             )
-        elif is_firm and system.n_levels > 2 and index not in may_trade_off:
+        elif (is_firm or is_scheme) and system.n_levels > 2 and index not in may_trade_off:
             sliced.append(index)
         else:
             found[index] = (

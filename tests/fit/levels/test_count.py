@@ -128,3 +128,11 @@ def test_fast_sublevels_under_a_slow_switch_are_warned_of_if_two_levels_are_aske
         fit_trace(slow + step * fast * slow + noise, DT_S, levels=2).estimate
     )
     assert "further_level" not in warning_codes(fit_trace(slow + noise, DT_S, levels=2).estimate)
+
+
+@pytest.mark.parametrize("change", [0.35, 0.7])
+def test_a_step_that_drops_does_not_make_a_third_level(dot, change):
+    clean, rng = dot("telegraph", (2, 3), 40_000)
+    gain = np.where(np.arange(len(clean)) > change * len(clean), 0.55, 1)
+    estimate = fit_trace(clean * gain + rng.normal(0, 0.1, len(clean)), DT_S).estimate
+    assert (len(estimate.levels), warning_codes(estimate)) == (2, [])
