@@ -51,7 +51,7 @@ class Cut:
         if isinstance(recording, QdotError) or self == Cut():
             return recording
         try:
-            edges = [self._edges(recording, index) for index in range(len(recording.traces))]
+            edges = [self._edges(recording, *each) for each in enumerate(recording.traces.lengths.tolist())]
         except QdotError as error:
             return error
         origin = np.repeat(np.arange(len(edges)), [own.shape[1] - 1 for own in edges])
@@ -79,13 +79,9 @@ class Cut:
             notes=recording.notes + ([] if is_whole else [f"only the samples from {stretch} are used"]),
         )
 
-    def _edges(self, recording: Recording, index: int) -> np.ndarray:
+    def _edges(self, recording: Recording, index: int, length: int) -> np.ndarray:
         """Return the samples at which one trace is cut, and their times, as two rows."""
-        dt_s, length, stamps = (
-            recording.require_dt_s(index),
-            recording.traces.lengths[index],
-            recording.times(index),
-        )
+        dt_s, stamps = recording.require_dt_s(index), recording.times(index)
         stamps = None if stamps is None else np.append(stamps, stamps[-1] + 1)
         duration_s = (length if stamps is None else stamps[-1]) * dt_s
         end_s, name = min(self.end_s, duration_s), f"{recording.source}[{index}]"

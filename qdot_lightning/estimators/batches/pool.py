@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,10 @@ class Pooling:
 
 @dataclass
 class _Pool:
-    """For each trace, `swept` has those keys of its record, and `files` the number of its recording."""
+    """For each trace, `swept` has those keys of its record, and `files` the number of its recording.
+
+    The properties are cached, so they may be read only once all recordings have been added.
+    """
 
     has_windows: bool
     traces: list[Trace] = field(default_factory=list)
@@ -56,13 +60,13 @@ class _Pool:
         for text in recording.notes:
             self.notes.setdefault(text, []).append(recording.source)
 
-    @property
+    @cached_property
     def dt_s(self) -> float:
         steps_s = [self.steps_s[each.source] for each in self.traces]
         lengths = [len(each.samples) for each in self.traces]
         return float(np.average(steps_s, weights=lengths)) if np.ptp(steps_s) else steps_s[0]
 
-    @property
+    @cached_property
     def swept_by_name(self) -> SweptByTrace:
         listed = ([keys["swept"], *keys.get("also_swept", ())] if keys else [] for keys in self.swept)
         return [{each["name"]: each for each in own} for own in listed]

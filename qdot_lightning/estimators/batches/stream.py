@@ -170,15 +170,11 @@ def _labelled(task: _Work, row: int, outcome: Outcome, n_sources: int) -> Answer
     findings += [
         each for each in outcome.estimate.findings if not (task.batch.pulsed and each.code == "pulsed")
     ]
-    if max(count, n_sources) >= _MANY and not task.batch.pulsed and not _has_windows(recording):
+    if max(count, n_sources) >= _MANY and not task.batch.pulsed and not recording.has_windows:
         findings += _advice_to_pool(outcome.estimate, is_sweep=bool(recording.swept))
     estimate = replace(outcome.estimate, source=recording.source, index=index, **swept_at(recording, index))
     trace = Trace.of(recording, index, task.batch.traces[row])
     return Answer(estimate.with_findings(findings), [trace], outcome.fit, count)
-
-
-def _has_windows(recording: Recording) -> bool:
-    return recording.starts_s is not None and bool(np.ptp(recording.starts_s))
 
 
 def _advice_to_pool(estimate: Estimate, is_sweep: bool) -> list[Finding]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,11 @@ class Recording:
     def dt_s(self) -> float | None:
         """Return the time step that all traces share, or None if it is unknown or they differ."""
         return None if self.steps_s is None or np.ptp(self.steps_s) else float(self.steps_s[0])
+
+    @cached_property
+    def has_windows(self) -> bool:
+        """Return whether the traces were cut from longer ones at different times."""
+        return self.starts_s is not None and bool(np.ptp(self.starts_s))
 
     @property
     def swept(self) -> Swept | None:
