@@ -23,3 +23,6 @@ spike_probability: 0.0
 digitiser_step_na: 0.0
 recorded_noise: null
 recorded_noise_gain: 1.0
+dark_counts_mhz: 0.0 # These three keys are for a system with detected jumps, and the only ones that it takes.
+dead_time_us: 0.0
+jitter_us: 0.0

@@ -98,7 +98,7 @@ class OwnSimulator:
     """
 
     def __init__(self, first: Simulator | OwnCode, parts: Mapping[str, Any], sampling: Sampling) -> None:
-        self._first, self.sampling = first, sampling
+        self.first, self.sampling = first, sampling
         self.system = first.system if isinstance(first, Simulator) else None
         self._parts = [OwnCode(f"detector.parts.{name}", part) for name, part in parts.items()]
         self._repeatable: set[str] = set()
@@ -109,16 +109,16 @@ class OwnSimulator:
         """Simulate the traces numbered `indices`, with parameters from the prior."""
         prior, dt_us = self.sampling.prior, self.sampling.dt_us
         streams = Streams(self.sampling.seed, split, np.asarray(indices, dtype=np.int64))
-        if isinstance(self._first, Simulator):
-            made = self._first.simulate(indices, n_samples, split=split, threads=threads)
+        if isinstance(self.first, Simulator):
+            made = self.first.simulate(indices, n_samples, split=split, threads=threads)
         else:
             theta = prior.sample(streams.uniform(Purpose.PARAMETERS, len(prior.names)))
             made = Simulation(np.empty((len(theta), 0)), theta, prior.names, dt_us, [])
         traces = np.empty((len(indices), n_samples), dtype=np.float32)
         for row, samples in enumerate(made.traces):
-            if isinstance(self._first, OwnCode):
+            if isinstance(self.first, OwnCode):
                 parameters = dict(zip(prior.names, made.parameters[row].tolist(), strict=True))
-                samples = self._call(self._first, n_samples, parameters, n_samples, streams, row)
+                samples = self._call(self.first, n_samples, parameters, n_samples, streams, row)
             for part in self._parts:
                 samples = self._call(part, n_samples, np.asarray(samples, float), dt_us, streams, row)
             traces[row] = samples

@@ -30,7 +30,7 @@ TRAINER_KEYS = (
     *("accelerator", "devices", "num_nodes", "precision"),
 )
 MODEL_KEYS = {
-    "pooled": ("name", "frame", "widths", "dilations", "hidden", "by_length"),
+    "pooled": ("name", "frame", "widths", "dilations", "hidden", "by_length", "scaling"),
     "paper": ("name",),
     "universal": ("name", "frame", "widths", "dilations", "hidden"),
 }
@@ -161,6 +161,7 @@ class Settings:
         if self.is_universal:
             self._check_universal()
         checks.flag("model.by_length", model.get("by_length", False))
+        checks.one_of("model.scaling", model.get("scaling", "levels"), ("levels", "variance", "none"))
         widths, stages = model["widths"], model["dilations"]
         nested = isinstance(stages, list) and all(isinstance(stage, list) for stage in stages)
         if not (nested and isinstance(widths, list) and 1 <= len(widths) == len(stages) <= _MOST_STAGES):

@@ -54,7 +54,8 @@ def simulate(
         allow: A detector's file may import these classes.
 
     Returns:
-        The result holds the `traces` in nA, of shape (n_traces, samples), and their `parameters` in MHz.
+        The result holds the `traces` in nA, of shape (n_traces, samples), and their `parameters` in MHz. If
+        the system has detected jumps, the traces are the counts in each bin, and `clicks_us` has their times.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -66,7 +67,7 @@ def simulate(
     dot, sensor = load_system(system), load_detector(detector, dt_us)
     if not isinstance(detector, Mapping):
         targets.require_allowed(Path(detector), sensor.own_parts, allow)
-    if conditions is not None or duration_us is None or dot.needed_conditions:
+    if conditions is not None or duration_us is None or dot.needed_conditions or dot.efficiencies:
         if simulator is not None or sensor.own_parts:
             raise QdotError("your own simulator or part takes no conditions, and needs duration_us")
         built_in = Simulator(dot, Prior({}), sensor, dt_us, seed)

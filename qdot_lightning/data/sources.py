@@ -1,16 +1,20 @@
 """A source gives labelled traces by split and index, from the simulator or from a Zarr data set."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from qdot_lightning.data.own_code import OwnSimulator
 from qdot_lightning.errors import QdotError
+from qdot_lightning.likelihood.grid import BayesFilter
 from qdot_lightning.likelihood.jump_times import JumpLikelihood
+from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.randomness import Purpose, Streams
-from qdot_lightning.physics.simulator import Simulator
+from qdot_lightning.physics.simulator import Simulation, Simulator
 
 if TYPE_CHECKING:
     from qdot_lightning.io.store import Store
@@ -58,6 +62,26 @@ class Source(Protocol):
         """Return the traces with these indices. The same arguments give the same traces in any process."""
 
 
+def ceiling(simulator: Simulator, theta: np.ndarray) -> Callable[[Simulation], np.ndarray] | None:
+    """Return what scores the candidates `theta` on the record as it was before the detector spoilt it, if anything can.
+
+    That record is the true times of the jumps or of the clicks, or under back-action the sensor's own current. The
+    scores are log-likelihoods, (traces, candidates).
+    """
+    system, detector, dt_us = simulator.system, simulator.detector, simulator.dt_us
+    if system.acts_back:
+        # During the warm-up of a response, a dot that is not steady waits in its start, of which no filter knows.
+        waits = detector.response and (system.stages or not system.equation.is_steady)
+        if waits or detector.sensor.left_out():
+            return None
+        bayes = BayesFilter(system, simulator.prior, Detector(detector.name, detector.sensor), dt_us, theta)
+        return lambda made: bayes.score(np.asarray(made._sensed), threads=1)
+    if system.stages:  # The likelihood of jump times knows only steady rates.
+        return None
+    likelihood = JumpLikelihood(system.counting if system.has_clicks else system.equation, theta)
+    return lambda made: likelihood(made.paths, made.traces.shape[1] * dt_us)
+
+
 class SimulatedSource:
     """This source simulates fresh traces without end.
 
@@ -65,11 +89,18 @@ class SimulatedSource:
     """
 
     def __init__(self, simulator: Simulator | OwnSimulator) -> None:
-        self.simulator, system, prior = simulator, simulator.system, simulator.sampling.prior
+        self.simulator = simulator
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"simulator": self.simulator}
+
+    @cached_property
+    def _likelihood(self) -> Callable[[Simulation], np.ndarray] | None:
         # A detector part never sees the parameters, so the posterior from the jump times is a fair label behind any.
-        self._likelihood = None
-        if system is not None and not system.stages and has_joint_classes(prior):
-            self._likelihood = JumpLikelihood(system.equation, prior.joint_candidates)
+        ours = self.simulator.first if isinstance(self.simulator, OwnSimulator) else self.simulator
+        if isinstance(ours, Simulator) and has_joint_classes(ours.prior):
+            return ceiling(ours, ours.prior.joint_candidates)
+        return None
 
     def size(self, split: str, wanted: int) -> int:
         return wanted
@@ -78,7 +109,7 @@ class SimulatedSource:
         made = self.simulator.simulate(indices, n_samples, split=split)
         if not with_truth or self._likelihood is None:
             return Labelled(made.traces, made.parameters)
-        log_likelihood = self._likelihood(made.paths, n_samples * made.dt_us)
+        log_likelihood = self._likelihood(made)
         return Labelled(
             made.traces, made.parameters, {"jump_log_likelihood": relative_to_best(log_likelihood)}
         )

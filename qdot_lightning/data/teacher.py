@@ -20,7 +20,7 @@ def obstacle(simulator: Simulator) -> str | None:
         return "the prior is continuous, or too large a grid"
     if simulator.system.stages:
         return "the system has stages"
-    if left_out := simulator.detector.left_out():
+    if left_out := simulator.detector.left_out(simulator.system):
         return f"the Bayes filter leaves out {left_out[0]}"
     return None
 
@@ -28,9 +28,11 @@ def obstacle(simulator: Simulator) -> str | None:
 def is_cheap(simulator: Simulator) -> bool:
     """Return whether the Bayes filter can label the traces for less than a learning step costs.
 
-    That is so in white noise. Behind a detector's response, the filter costs five times more.
+    That is so in white noise. Behind a detector's response, the filter costs five times more. For clicks and for
+    back-action, the usual label is then the exact posterior already, or all but.
     """
-    return obstacle(simulator) is None and simulator.detector.white_part() == simulator.detector
+    is_white = simulator.detector.white_part() == simulator.detector
+    return obstacle(simulator) is None and is_white and simulator.system.shows_levels
 
 
 class Teacher:

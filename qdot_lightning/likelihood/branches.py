@@ -81,6 +81,12 @@ class Chain(NamedTuple):
     transfers: np.ndarray
     start: np.ndarray
 
+    @classmethod
+    def of_matrices(cls, matrices: np.ndarray, trace: np.ndarray, start: np.ndarray) -> "Chain":
+        """Return the chain whose transfers are these `matrices`, (n, count, D, D), which act on all of x at once."""
+        nowhere = np.zeros(matrices.shape[1], dtype=int)
+        return cls(Branches(nowhere, nowhere, nowhere), np.array([0, len(trace)]), trace, matrices, start)
+
     def in_sets_of(self, n_sets: int) -> "Chain":
         """Take each run of `n_sets` candidates for the sets of one candidate."""
         n = len(self.transfers) // n_sets

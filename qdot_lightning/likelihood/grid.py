@@ -9,10 +9,13 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.likelihood.branches import Chain, chain, staged_chain
+from qdot_lightning.likelihood.clicks import CountRecursion, Split
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.recursion import Recursion
 from qdot_lightning.likelihood.state_space import StateSpace, state_space
+from qdot_lightning.likelihood.weak import WeakRecursion
 from qdot_lightning.likelihood.white import WhiteRecursion
+from qdot_lightning.physics.back_action import NoiseUnits, substeps
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.detector.noises import Amplifier
 from qdot_lightning.physics.priors import Prior
@@ -45,6 +48,9 @@ _PRUNE_EVERY = 700
 # A response is slow if its mean delay exceeds so many samples. A quicker one has settled by the next sample.
 _SLOW_DELAY_SAMPLES = 0.5
 
+# Clicks and back-action have recursions that take the samples as they are.
+_OwnUnits = CountRecursion | WeakRecursion
+
 
 class BayesFilter:
     """A `BayesFilter` holds the posterior over a grid of candidates, and updates it in constant memory.
@@ -69,33 +75,67 @@ class BayesFilter:
         `durations_us` has those of the stages, if the system leaves them to conditions.
         """
         self._durations = (system.durations_us if durations_us is None else durations_us) / dt_us
-        self.system, self.prior, self.left_out = system, prior, detector.left_out()
-        equation, drawn = system.equation, detector.middle()
-        self.signals = drawn.sensor.signals(system.n_levels)[0]
-        self._origin, self._unit = self.signals[0], np.ptp(self.signals)
+        detector.require_suits(system)
+        self.system, self.prior, self.left_out = system, prior, detector.left_out(system)
+        drawn = detector.middle()
+        self.signals = np.empty(0) if system.has_clicks else drawn.sensor.signals(system.n_levels)[0]
         typical = np.array([np.median(values) for values in prior.candidates]) * dt_us
+        self._initial: Recursion | WhiteRecursion | _OwnUnits
+        if system.shows_levels:
+            self._prepare_levels(drawn, dt_us, typical, theta)
+        else:
+            build = self._counts if system.has_clicks else self._weak
+            size = build(drawn, dt_us, typical[None]).n_entries
+            self._initial = build(drawn, dt_us, self._candidates(theta, 4 * size) * dt_us)
+            self._cost_ns = size / 200 if system.has_clicks else size / 8
+        self.reset()
+
+    def _candidates(self, theta: np.ndarray | None, n_entries: int) -> np.ndarray:
+        """Return `theta` or else the prior's grid, unless that is too large for so many entries of matrices each."""
+        most = min(MAX_CANDIDATES, _MAX_ENTRIES // n_entries)
+        if theta is None and np.prod(self.prior.shape, dtype=float) > most:
+            raise QdotError(f"the Bayes filter takes at most {most} candidates; use a coarser prior")
+        return self.prior.joint_candidates if theta is None else theta
+
+    def _counts(self, drawn: Detector, dt_us: float, theta: np.ndarray) -> CountRecursion:
+        dark = drawn.middle_counter().dark_counts_mhz * dt_us
+        return CountRecursion(
+            Split.of(self.system, theta, dark, self._durations), self._durations, _PIECE_SAMPLES
+        )
+
+    def _weak(self, drawn: Detector, dt_us: float, theta: np.ndarray) -> WeakRecursion:
+        system = self.system
+        units, positions = NoiseUnits.of(
+            drawn.sensor, system.n_levels, dt_us, later_variance=drawn.white_variance
+        )
+        sensed = NoiseUnits.of(drawn.sensor, system.n_levels, dt_us)[1]
+        self._outlier_reach = _OUTLIER_SIGMAS * units.standard(self.signals)[1].max()
+        count = int(substeps(system, theta, sensed).max())
+        dtype = np.float32 if np.abs(theta[theta != 0]).min() > _SLOWEST_IN_FLOAT32 else np.float64
+        return WeakRecursion(system.equation, theta, self._durations, units, positions, sensed, count, dtype)
+
+    def _prepare_levels(
+        self, drawn: Detector, dt_us: float, typical: np.ndarray, theta: np.ndarray | None
+    ) -> None:
+        """Build the recursion for a dot that jumps between levels. `typical` is in inverse samples."""
+        system, equation = self.system, self.system.equation
+        self._origin, self._unit = self.signals[0], np.ptp(self.signals)
         jumps_per_sample = 1 / equation.mean_dwells(typical).min() if equation.is_steady else 0.0
         typical_chain = chain(equation, typical)
         form, delay = self._form(drawn, typical_chain, dt_us, jumps_per_sample)
-        max_candidates = min(
-            MAX_CANDIDATES,
-            _MAX_ENTRIES // (typical_chain.transfers.size * len(self._durations) + form.covariance.size),
-        )
-        if theta is None and np.prod(prior.shape, dtype=float) > max_candidates:
-            raise QdotError(
-                f"the Bayes filter takes at most {max_candidates} candidates; use a coarser prior"
-            )
-        theta = (prior.joint_candidates if theta is None else theta) * dt_us
+        n_entries = typical_chain.transfers.size * len(self._durations) + form.covariance.size
+        theta = self._candidates(theta, n_entries) * dt_us
         dot = staged_chain(equation, theta, self._durations) if system.stages else chain(equation, theta)
         variances = form.covariance[0, dot.branches.stays, 0, 0]
         sample_row = form.step[0, 0]
-        self._outlier_margin = _OUTLIER_SIGMAS * np.sqrt(
-            variances.max() + sample_row @ form.start_covariance[0] @ sample_row
+        self._outlier_reach = (
+            _OUTLIER_SIGMAS
+            * self._unit
+            * np.sqrt(variances.max() + sample_row @ form.start_covariance[0] @ sample_row)
         )
         # Float32 is too coarse for slow rates, and for the covariances of any hidden value but that of a single pole.
         use_float32 = np.abs(theta[theta != 0]).min() > _SLOWEST_IN_FLOAT32 and len(sample_row) <= (delay > 0)
         dtype = np.float32 if use_float32 else np.float64
-        self._initial: Recursion | WhiteRecursion
         if len(sample_row) or form.spikes[0, 0] or system.stages:
             ages = _AGES if delay > _SLOW_DELAY_SAMPLES else 1
             self._initial = Recursion(dot, form, ages, max(1, round(_AGE_SHARE_OF_DELAY * delay)), dtype)
@@ -105,7 +145,6 @@ class BayesFilter:
         else:
             self._initial = WhiteRecursion(dot, self._standard(self.signals), variances, dtype)
             self._cost_ns = len(equation.level) ** 2 / 8 * (1 if use_float32 else 2)
-        self.reset()
 
     def _form(
         self, drawn: Detector, dot: Chain, dt_us: float, jumps_per_sample: float
@@ -127,9 +166,11 @@ class BayesFilter:
         return np.clip(values, -_MAX_SAMPLE, _MAX_SAMPLE, out=values)
 
     def _advance(
-        self, running: Recursion | WhiteRecursion, samples: np.ndarray, threads: int = 1
+        self, running: Recursion | WhiteRecursion | _OwnUnits, samples: np.ndarray, threads: int = 1
     ) -> np.ndarray:
         """Advance `running` by `samples`, and return each candidate's gain in log-likelihood, for densities per nA."""
+        if isinstance(running, _OwnUnits):
+            return running.advance(np.asarray(samples), threads)[0]
         values = self._standard(samples)
         present = len(values) - np.count_nonzero(np.isnan(values))
         if self.system.stages:
@@ -149,8 +190,8 @@ class BayesFilter:
         """Take in the next samples of the trace.
 
         Args:
-            samples: The currents are in nA, with the shape (samples,). During one that is NaN or infinite, the dot
-                evolves unseen.
+            samples: The currents in nA, or the clicks in each bin, have the shape (samples,). During one that is
+                NaN or infinite, the dot evolves unseen.
             threads: So many threads are used. None means one for each core.
         """
         for piece in _pieces(samples):
@@ -158,6 +199,9 @@ class BayesFilter:
 
     def score(self, traces: np.ndarray | list[np.ndarray], threads: int | None = None) -> np.ndarray:
         """Return the log-likelihoods of whole traces, (traces, candidates), and leave the filter's state as it is."""
+        if isinstance(self._initial, _OwnUnits) and 0 < max(map(len, traces), default=0) <= _PIECE_SAMPLES:
+            everyone = self._initial.subset(np.arange(self._initial.n))
+            return everyone.score(list(traces), threads=threads or available_cores())
         threads_per_trace = max(1, (threads or available_cores()) // max(1, len(traces)))
 
         def run(trace: np.ndarray) -> np.ndarray:
@@ -214,7 +258,7 @@ class BayesFilter:
 
     def outlier_share(self, samples: np.ndarray) -> float:
         """Return the share of the samples, in nA, that lie far outside the levels."""
-        reach = self._outlier_margin * self._unit
+        reach = self._outlier_reach
         low, high = float(self.signals.min() - reach), float(self.signals.max() + reach)
         return np.count_nonzero((samples < low) | (samples > high)) / len(samples)
 

@@ -4,9 +4,11 @@ With no hidden values there are no beliefs, and a branch's density is the same f
 be looked up in a table, with its exact shape in place of a Gaussian, and a sample costs one sparse matrix product:
 
     x ← Σ_b density[b] · transfers[b] · x.
+
+Clicks, lists of jumps and a sensor that acts back take the same steps, with weights and matrices of their own.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -27,45 +29,96 @@ _STEPS_PER_SIGMA = 128
 _PRUNE_EVERY = 512
 # The share f of a sample at the other level is cut into so many pieces, and is taken as uniform within each.
 _PIECES = 64
+# A record is turned into steps so many of its samples or events at a time.
+_AT_ONCE = 2**14
+# With this for the `sets`, every step takes the first set.
+_ONE_SET = np.empty(0, np.uint32)
 
 
 class SharedRecursion(Filter):
-    """A `SharedRecursion` advances candidates that share the densities of the samples, which its caller supplies."""
+    """A `SharedRecursion` advances candidates that share the densities of the samples, which its caller supplies.
+
+    If each step chooses a set of matrices, `roles` has two rows. They give each of the chain's transfers its set, and
+    the column of the densities that weighs it.
+    """
 
     width, _packed = _WIDTH, ("_entries", "_state")
 
-    def __init__(self, chain: Chain, dtype: Any) -> None:
+    def __init__(self, chain: Chain, dtype: Any, roles: np.ndarray | None = None) -> None:
         super().__init__(chain, dtype)
         # The non-zero entries of all transfers are stored as one sparse matrix, row by row.
         branch, row, column = np.nonzero(chain.transfers.any(axis=0))
         rows = chain.edges[chain.branches.target[branch]] + row
         columns = chain.edges[chain.branches.source[branch]] + column
+        n_sets, weights = 1, branch
+        if roles is not None:  # The rows of the sets follow each other.
+            n_sets, weights, rows = (
+                roles[0].max() + 1,
+                roles[1, branch],
+                rows + len(chain.trace) * roles[0, branch],
+            )
         order = np.argsort(rows, kind="stable")
-        firsts = np.searchsorted(rows[order], np.arange(len(chain.trace) + 1))
+        firsts = np.searchsorted(rows[order], np.arange(n_sets * len(chain.trace) + 1))
         self._layout = (
-            *(each.astype(np.uint64) for each in (firsts, columns[order], branch[order])),
+            *(each.astype(np.uint64) for each in (firsts, columns[order], weights[order])),
             self._trace,
         )
         self._entries = self._pack(chain.transfers[:, branch, row, column][:, order])
         self._state = self._pack(chain.start)
 
     @property
+    def n_entries(self) -> int:
+        """Return the number of entries that the matrices of one candidate have."""
+        return self._entries.shape[1]
+
+    @property
     def state(self) -> np.ndarray:
         """Return the dot's coordinates x given the samples so far, with the shape (n, D)."""
         return unpack(self._state, self.n)
 
-    def advance_by(self, densities: np.ndarray, threads: int = 1) -> np.ndarray:
-        """Take in the `densities`, (samples, branches), and return the log-likelihood gained, as (1, n)."""
-        out = blank((len(self._state), 1, 2), self.dtype, _WIDTH)
+    def advance_by(
+        self,
+        densities: np.ndarray,
+        threads: int = 1,
+        sets: np.ndarray = _ONE_SET,
+        ends: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Take a step for each row of the `densities`, (steps, branches), with the matrices of its entry in `sets`.
+
+        The result is the log-likelihood gained in each segment, (segments, n). Those stop before the steps `ends`, and
+        by default there is one.
+        """
+        ends = np.array([len(densities)]) if ends is None else ends
+        out = blank((len(self._state), len(ends), 2), self.dtype, _WIDTH)
         scratch = blank(self._state.shape[:2], self.dtype, _WIDTH)
 
         def run(groups: slice) -> None:
             tables = (each[groups] for each in (self._entries, self._state, scratch, out))
-            _forward(densities, *self._layout, *tables)
+            _forward(densities, sets, ends, *self._layout, *tables)
 
         size = -(-len(out) // threads)
         thread_map(run, [slice(group, group + size) for group in range(0, len(out), size)], threads)
         return self._gains(out)
+
+    def advance_in_pieces(
+        self,
+        steps: Callable[[slice], tuple[np.ndarray, np.ndarray, np.ndarray]],
+        ends: np.ndarray,
+        threads: int,
+    ) -> np.ndarray:
+        """Advance through a record whose segments stop before the items `ends`, and return the gain in each.
+
+        For a slice of the items, `steps` gives the densities, the sets, and the number of steps up to each item's last.
+        """
+        gains = np.zeros((len(ends), self.n))
+        for first in range(0, ends[-1], _AT_ONCE):
+            last = min(first + _AT_ONCE, ends[-1])
+            densities, sets, taken = steps(slice(first, last))
+            within = slice(np.searchsorted(ends, first, side="right"), np.searchsorted(ends, last) + 1)
+            gains[within] += self.advance_by(
+                densities, threads, sets, taken[ends[within].clip(max=last) - first - 1]
+            )
+        return gains
 
 
 class WhiteRecursion(SharedRecursion):
@@ -103,7 +156,7 @@ class WhiteRecursion(SharedRecursion):
         )
         entries[:], state[:] = self._entries, self._state
         out, densities = (
-            blank((len(state), 2), self.dtype, _WIDTH),
+            blank((len(state), 1, 2), self.dtype, _WIDTH),
             np.empty((_PRUNE_EVERY, self._table.shape[1]), self.dtype),
         )
         alive, log_likelihood, work = np.arange(self.n), np.zeros(self.n), 0
@@ -160,6 +213,8 @@ def _look_up(table: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
 @kernel
 def _forward(
     densities: np.ndarray,
+    sets: np.ndarray,
+    ends: np.ndarray,
     firsts: np.ndarray,
     columns: np.ndarray,
     branches: np.ndarray,
@@ -172,29 +227,32 @@ def _forward(
     """Advance the coordinates in `packed_state`, (groups, D, lanes), through the `densities`, and normalise them.
 
     Row i of the sparse matrix has the entries from `firsts[i]` up to `firsts[i + 1]`, and `columns` and `branches` say
-    where each entry belongs. `packed_out` receives (e, total) for each group, and the likelihood of the samples is
-    total · 2^e.
+    where each entry belongs. `packed_out` receives (e, total) for each group and segment, as `Filter._gains` takes
+    them.
     """
     for group in range(len(packed_state)):
         entries, out = (
             view(packed_entries[group], (len(columns),), _WIDTH),
-            view(packed_out[group], (2,), _WIDTH),
+            view(packed_out[group], (len(ends), 2), _WIDTH),
         )
         kept = state = view(packed_state[group], (len(trace),), _WIDTH)
         next_state, zeros = view(scratch[group], (len(trace),), _WIDTH), zero(state)
-        total, scale, exponent, exponents = zeros + 1, zeros + 1, zeros, zeros
-        for t in range(len(densities)):
-            total, exponents = zeros, exponents + exponent
-            for i in range(len(trace)):
-                value = zeros
-                for k in range(firsts[i], firsts[i + 1]):
-                    value += densities[t, branches[k]] * entries[k] * state[columns[k]]
-                # Rescaling by the total of the previous sample, and not of this one, saves a second loop.
-                next_state[i] = value * scale
-                total += trace[i] * next_state[i]
-            scale, exponent = binade(total)
-            state, next_state = next_state, state
-        out[0], out[1] = exponents, total
+        total, scale, exponent = zeros + 1, zeros + 1, zeros
+        for segment in range(len(ends)):
+            exponents = zeros
+            for t in range(np.uint64(ends[segment - 1] if segment else 0), np.uint64(ends[segment])):
+                total, exponents = zeros, exponents + exponent
+                row = np.uint64(sets[t] * len(trace) if len(sets) else 0)
+                for i in range(len(trace)):
+                    value, following = zeros, row + np.uint64(1)
+                    for k in range(firsts[row], firsts[following]):
+                        value += densities[t, branches[k]] * entries[k] * state[columns[k]]
+                    # Rescaling by the total of the previous sample, and not of this one, saves a second loop.
+                    next_state[i], row = value * scale, following
+                    total += trace[i] * next_state[i]
+                scale, exponent = binade(total)
+                state, next_state = next_state, state
+            out[segment, 0], out[segment, 1] = exponents, total
         for i in range(len(trace)):
             kept[i] = state[i] / total
 
@@ -220,13 +278,14 @@ def _forward_with_pruning(
     for start in range(0, len(positions), _PRUNE_EVERY):
         piece, groups = positions[start : start + _PRUNE_EVERY], -(-count // lanes)
         _look_up(table, piece, densities)
+        sets, ends = np.empty(0, np.uint32), np.full(1, len(piece))
         _forward(
-            densities[: len(piece)], firsts, columns, branches, trace, entries, state[:groups], scratch, out
+            densities, sets, ends, firsts, columns, branches, trace, entries, state[:groups], scratch, out
         )
         work += len(piece) * groups * lanes
         current = log_likelihood[alive[:count]]
         for place in range(count):
-            exponent, total = out[place // lanes, :, place % lanes]
+            exponent, total = out[place // lanes, 0, :, place % lanes]
             current[place] += exponent * np.log(2.0) + np.log(np.float64(total))
         current -= current.max()
         log_likelihood[alive[:count]] = current

@@ -16,8 +16,11 @@ class Network(nn.Module, ABC):
     classes. Otherwise there is one for each class of each parameter, one parameter after another.
 
     A network takes the gain and offset out of a trace itself. Training and inference meet traces in different units,
-    and in this way they cannot treat them differently.
+    and in this way they cannot treat them differently. One that is `absolute` takes samples that have no gain or
+    offset, such as counts, as they are.
     """
+
+    absolute = False
 
     def __init__(self, shape: Sequence[int], joint: bool) -> None:
         super().__init__()

@@ -26,4 +26,6 @@ def build_network(settings: Settings, module: nn.Module | None = None) -> Networ
     if name == "universal":
         log_candidates = [np.log(each * settings.dt_us).tolist() for each in settings.prior.candidates]
         return UniversalCNN(log_candidates, settings.parameter_roles, **options)
+    if (system := settings.system) and not system.shows_levels:
+        options.setdefault("scaling", "none" if system.has_clicks else "variance")
     return PooledCNN(shape, joint, time_scale=settings.time_scale, **options)

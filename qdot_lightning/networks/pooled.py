@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from qdot_lightning.networks.base import Network, full_precision
+from qdot_lightning.networks.base import Network, full_precision, standardised
 from qdot_lightning.networks.leveller import Leveller
 
 # For a trace of this many samples times the time scale, the head's output is the log-likelihood itself.
@@ -56,6 +56,9 @@ class PooledCNN(Network):
     Each later stage halves the frame rate, and a stage has one residual convolution for each of its `dilations`. With
     `by_length`, the peak of a parameter's own output may move and widen with the length of the trace. That is needed
     because a marginal posterior stops narrowing where the trace determines only a mix of parameters.
+
+    `scaling` says how a trace enters: with its two "levels" at about ±1, with unit "variance", or with "none" of its
+    gain and offset taken out, where only the largest samples are compressed.
     """
 
     def __init__(
@@ -68,11 +71,13 @@ class PooledCNN(Network):
         hidden: int,
         by_length: bool = False,
         time_scale: float = 1,
+        scaling: str = "levels",
     ) -> None:
         super().__init__(shape, joint)
         self.frame, self.stride = frame, frame * 2 ** (len(widths) - 1)
         self.unit_samples = _UNIT_SAMPLES * time_scale
-        self.leveller = Leveller()
+        self.absolute = scaling == "none"
+        self.leveller = Leveller() if scaling == "levels" else torch.asinh if self.absolute else standardised
         self.entries = nn.ModuleList(
             [Convolution(frame, widths[0], 3), *(Convolution(a, b, 4, stride=2) for a, b in pairwise(widths))]
         )

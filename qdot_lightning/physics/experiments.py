@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,9 +57,18 @@ def single_values(system: System, given: Any, key: str) -> dict[str, float]:
     return {name: values[name][0] * (1e6 if laws.is_rate(name) else 1) for name in laws.fitted}
 
 
-def theta_mhz(system: System, given: Mapping[str, Any]) -> np.ndarray:
-    """Return the system's parameters along a last axis, for arrays of its conditions and of all that is fitted."""
+def unchecked_theta_mhz(system: System, given: Mapping[str, Any]) -> np.ndarray:
     theta = system.formulas.theta_per_s(given) / 1e6
+    seen = [theta[..., system.parameters.index(name)] * given[share] for name, share in system.efficiencies]
+    return np.concatenate([theta, np.stack(seen, axis=-1)], axis=-1) if seen else theta
+
+
+def theta_mhz(system: System, given: Mapping[str, Any]) -> np.ndarray:
+    """Return the system's parameters along a last axis, for arrays of its conditions and of all that is fitted.
+
+    They end in the further entries that `System.counting` takes.
+    """
+    theta = unchecked_theta_mhz(system, given)
     if not (np.isfinite(theta).all() and (theta[..., len(system.hamiltonian) :] >= 0).all()):
         raise QdotError(f"at these values, a law of {system.name} gives a rate that is negative or no number")
     return theta
@@ -86,4 +96,7 @@ def simulate_under(
         range(count), int(lengths.max()), parameters=theta, threads=None, durations_us=durations_us
     )
     made.traces[np.arange(made.traces.shape[1]) >= lengths[:, None]] = np.nan
-    return made
+    if made.clicks_us is None:
+        return made
+    ends_us = lengths * simulator.dt_us
+    return replace(made, clicks_us=[own[own < end] for own, end in zip(made.clicks_us, ends_us, strict=True)])

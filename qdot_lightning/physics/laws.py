@@ -25,7 +25,8 @@ class Laws:
     """`Laws` holds the checked formulas of a system. The arguments are the keys of its file.
 
     Attributes:
-        fitted: These are the names of what a fit must find: the unknowns, and then the parameters that have no law.
+        fitted: These are the names of what a fit must find: the unknowns, the parameters that have no law, and the
+            efficiencies of detected jumps that have a name in place of a number.
         units: This has the unit of each condition, and of all that a fit reports. It is "" where it is not known.
         conditions: These are the names of the conditions on which some law depends.
     """
@@ -37,11 +38,15 @@ class Laws:
         unknowns: Mapping[str, str],
         laws: Mapping[str, Any],
         derived: Mapping[str, Any],
+        efficiencies: Sequence[str] = (),
     ) -> None:
-        _require_own_names(parameters, {"conditions": conditions, "unknowns": unknowns, "derived": derived})
+        shares = dict.fromkeys(efficiencies, "1")
+        named = {"conditions": conditions, "unknowns": unknowns, "derived": derived, "detected": shares}
+        _require_own_names(parameters, named)
         checks.known_keys("laws", laws, parameters)
         self._parameters, self.fitted = parameters, (*unknowns, *(p for p in parameters if p not in laws))
-        self.units = {**conditions, **unknowns, **dict.fromkeys(parameters, "1/s")}
+        self.fitted += tuple(shares)
+        self.units = {**conditions, **unknowns, **dict.fromkeys(parameters, "1/s"), **shares}
         self.formulas = {name: Formula(f"laws.{name}", text, list(self.units)) for name, text in laws.items()}
         self.formulas |= {
             name: Formula(f"derived.{name}", text, list(self.units)) for name, text in derived.items()

@@ -1,7 +1,8 @@
 """The master equation is held as a real matrix G, with dx/dt = G(θ)·x. The coordinates x of ρ are sorted by level.
 
-No Hamiltonian term joins two levels, so ρ is block-diagonal. A level's coordinates are its states' populations
-and then those of its coherences that can arise. Times are in any unit, and θ in its inverse.
+A level's coordinates are its states' populations and then those of its coherences that can arise. ρ is block-diagonal
+unless the Hamiltonian joins two levels, and then the coherences between levels come last. Times are in any unit, and θ
+in its inverse.
 """
 
 import math
@@ -44,17 +45,28 @@ class MasterEquation:
         self, levels: Sequence[int], terms: Sequence[Sequence[Term]], start: np.ndarray | None
     ) -> None:
         kets = np.eye(len(levels))
-        # A coordinate's owner is its level and its state, with −1 as the state of a coherence.
+        # A coordinate's owner is its level, its state and the two levels that it joins. A coherence has the state −1,
+        # and one between levels counts as lying beyond the last.
         basis, owners = [], []
+
+        def add_coherence(level: int, a: int, b: int) -> None:
+            half = np.outer(kets[a], kets[b]) / np.sqrt(2)
+            basis.extend([half + half.T, 1j * (half - half.T)])
+            owners.extend([(level, -1, levels[a], levels[b])] * 2)
+
         for level in range(max(levels) + 1):
             states = [state for state, its_level in enumerate(levels) if its_level == level]
             basis += [np.outer(kets[state], kets[state]) for state in states]
-            owners += [(level, state) for state in states]
+            owners += [(level, state, level, level) for state in states]
             for a, b in combinations(states, 2):
-                half = np.outer(kets[a], kets[b]) / np.sqrt(2)
-                basis += [half + half.T, 1j * (half - half.T)]
-                owners += [(level, -1)] * 2
-        rho, (level_of, state_of) = np.array(basis, dtype=complex), np.array(owners).T
+                add_coherence(level, a, b)
+        if any(
+            not each.is_jump and levels[each.source] != levels[each.target] for own in terms for each in own
+        ):
+            for a, b in combinations(range(len(levels)), 2):
+                if levels[a] != levels[b]:
+                    add_coherence(max(levels) + 1, a, b)
+        rho, (level_of, state_of, *pairs) = np.array(basis, dtype=complex), np.array(owners).T
         # The first set has every term acting, and the others are for the stages.
         images = np.array(
             [
@@ -68,7 +80,7 @@ class MasterEquation:
 
         generators = generators[:, :, arises][..., arises]
         self._generators, self._by_stage = generators[:, 0].copy(), generators[:, 1:].copy()
-        self.level = level_of[arises]  # Each coordinate belongs to one level.
+        self.level, self.level_pairs = level_of[arises], np.column_stack(pairs)[arises]
         self.n_levels = max(levels) + 1
         self.edges = np.searchsorted(self.level, np.arange(self.n_levels + 1))
         self.slices = [slice(*self.edges[k : k + 2]) for k in range(self.n_levels)]

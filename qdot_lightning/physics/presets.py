@@ -17,7 +17,7 @@ from qdot_lightning.plain_yaml import read_mapping
 
 # This is the format version of the file that `qdot calibrate` writes.
 CALIBRATION_VERSION = 1
-# This is the format version of a system file. Version 2 adds conditions, laws and stages.
+# This is the format version of a system file. Version 2 adds conditions, laws, stages, clicks and back-action.
 SYSTEM_VERSION = 2
 _SYSTEMS = Path(__file__).parents[1] / "systems"
 SYSTEM_NAMES = tuple(sorted(path.stem for path in _SYSTEMS.glob("*.yaml")))
@@ -88,7 +88,7 @@ def system_to_config(system: System) -> dict[str, Any]:
     """Return a config's `system` section. It holds all of a user's system, so a checkpoint needs no other file."""
     if is_built_in(system):
         return {"name": system.name}
-    if system.is_experiment:
+    if system.is_experiment or not system.shows_levels:
         return {"format_version": SYSTEM_VERSION, **asdict(system)}
     # Any other system is stored in version 1, so that its config equals one that release 2 stored.
     return {"format_version": 1} | {

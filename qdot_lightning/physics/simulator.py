@@ -9,6 +9,7 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
+from qdot_lightning.physics.back_action import sensed_currents
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.jumps import Paths, sample_paths
 from qdot_lightning.physics.presets import system_from_config
@@ -30,10 +31,11 @@ class Simulation:
     """A `Simulation` holds simulated traces with their true parameters and paths.
 
     Attributes:
-        traces: This is the current in nA, as float32 with the shape (traces, samples).
+        traces: This is the current in nA, or the clicks in each bin, as float32 with the shape (traces, samples).
         parameters: These are the true values in MHz, with the shape (traces, parameters).
         parameter_names: These name the columns of `parameters`.
         dt_us: This is the time step in µs.
+        clicks_us: If the system has detected jumps, this lists the times of each trace's clicks in µs.
     """
 
     traces: np.ndarray
@@ -41,17 +43,33 @@ class Simulation:
     parameter_names: tuple[str, ...]
     dt_us: float
     _parts: list[Paths]
+    clicks_us: list[np.ndarray] | None = None
+    # Under back-action, these are the sensor's own current with the warm-up, and the conditioned mean level.
+    _sensed: np.ndarray | None = None
+    _conditioned: np.ndarray | None = None
 
     @cached_property
     def paths(self) -> Paths:
-        """Return the true jump times. They are joined only on demand, since threads cannot share that work."""
+        """Return the true jump times. They are joined only on demand, since threads cannot share that work.
+
+        For clicks, the level is the parity of the number of detected jumps.
+        """
+        if self._sensed is not None:
+            raise QdotError("a dot whose levels are coupled is in both at once, and so has no jump times")
         if not self._parts:
             raise QdotError("a simulator of your own gives only traces, so their jump times are not known")
         return Paths.stack(self._parts)
 
     @property
     def occupancy(self) -> np.ndarray:
-        """Return the mean level in each sample, shaped like `traces`. With two levels, it is the share occupied."""
+        """Return the mean level in each sample, shaped like `traces`. With two levels, it is the share occupied.
+
+        Under back-action, it is the expected level at the end of the sample, given the sensor's record so far.
+        """
+        if self._conditioned is not None:
+            return self._conditioned
+        if self.clicks_us is not None:
+            return np.zeros_like(self.traces)
         return self.paths.binned(self.dt_us, np.arange(MAX_LEVELS), np.empty_like(self.traces))
 
 
@@ -100,8 +118,7 @@ class Simulator:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        # This raises an error unless the detector has one signal for each level.
-        self.detector.middle().sensor.signals(self.system.n_levels)
+        self.detector.require_suits(self.system)
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Simulator":
@@ -131,20 +148,35 @@ class Simulator:
         parameters). `durations_us` likewise gives those of the stages, if the system leaves them to conditions.
         """
         numbers = np.asarray(indices, dtype=np.int64)
-        shape = (len(numbers), len(self.system.parameters))
+        system, names = self.system, self.system.parameters
+        shape = (len(numbers), len(names) + len(system.efficiencies))
         if parameters is None:
             theta = self.prior.sample(
                 Streams(self.seed, split, numbers).uniform(Purpose.PARAMETERS, shape[1])
             )
         else:
             theta = np.broadcast_to(np.asarray(parameters, dtype=float), shape).copy()
-        equation, warm_up = self.system.equation, self.detector.warm_up_samples(self.dt_us)
+        equation = system.counting if system.has_clicks else system.equation
+        warm_up = self.detector.warm_up_samples(self.dt_us)
         # The response needs `warm_up` samples before the trace. A dot in its steady state jumps during them, and one
         # with a given start waits in that start until the first sample.
         lead = warm_up if equation.is_steady and not self.system.stages else 0
         stages_us = self.system.durations_us if durations_us is None else durations_us
         stages_us = np.broadcast_to(stages_us, (len(numbers), stages_us.shape[-1]))
         traces = np.empty((len(numbers), n_samples), dtype=np.float32)
+        made = Simulation(traces, theta[:, : len(names)], names, self.dt_us, [])
+        size = max(1, _PART_SAMPLES // (n_samples + warm_up))
+        parts = [slice(row, row + size) for row in range(0, len(numbers), size)]
+        clicks_us = [np.empty(0)] * len(numbers)
+
+        def measure(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            streams = Streams(self.seed, split, numbers[rows])
+            drawn, lengths = self.detector.drawn(streams), (n_samples + warm_up, warm_up - lead)
+            sensed = sensed_currents(
+                system, theta[rows], stages_us[rows], drawn.sensor, streams, self.dt_us, *lengths
+            )
+            drawn.amplify(sensed[0], streams, self.dt_us, traces[rows])
+            return sensed
 
         def run(rows: slice) -> Paths:
             streams = Streams(self.seed, split, numbers[rows])
@@ -154,10 +186,26 @@ class Simulator:
                 )
             else:
                 paths = sample_paths(equation, theta[rows], streams, n_samples + lead, self.dt_us)
+            if system.has_clicks:
+                clicks_us[rows] = self._count(paths, streams, traces[rows])
+                return paths
             early = replace(paths, times_us=paths.times_us + (warm_up - lead) * self.dt_us)
             self.detector.record(early, equation.n_levels, streams, self.dt_us, traces[rows])
             return paths.since(lead * self.dt_us)
 
-        size = max(1, _PART_SAMPLES // (n_samples + warm_up))
-        parts = thread_map(run, [slice(row, row + size) for row in range(0, len(numbers), size)], threads)
-        return Simulation(traces, theta, self.system.parameters, self.dt_us, parts)
+        if system.acts_back:
+            sensed, levels = map(np.concatenate, zip(*thread_map(measure, parts, threads), strict=True))
+            return replace(made, _sensed=sensed, _conditioned=levels[:, warm_up:])
+        paths = thread_map(run, parts, threads)
+        return replace(made, _parts=paths, clicks_us=clicks_us if system.has_clicks else None)
+
+    def _count(self, paths: Paths, streams: Streams, out: np.ndarray) -> list[np.ndarray]:
+        """Fill `out`, (traces, samples), with the clicks in each bin, and return their times."""
+        counter, n_samples, clicks_us = self.detector.drawn(streams).counter, out.shape[1], []
+        for row, times_us in enumerate(paths.times_us):
+            times_us = times_us[np.isfinite(times_us)]
+            if counter:
+                times_us = counter.register(times_us, streams, row, n_samples * self.dt_us)
+            out[row] = np.bincount((times_us / self.dt_us).astype(int), minlength=n_samples)[:n_samples]
+            clicks_us.append(times_us)
+        return clicks_us

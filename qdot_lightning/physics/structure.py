@@ -22,9 +22,9 @@ Order = tuple[list[str], list[str]]  # It lists the names of the states, and tho
 def in_standard_order(system: System) -> System:
     """Return the system under the same names, with its states, parameters and terms in the standard order.
 
-    One with laws or stages stays as it is. No method has a special case for those, so none needs to know a role.
+    One with laws, stages, clicks or back-action stays as it is. No method needs to know a role in those.
     """
-    if system.is_experiment:
+    if _stays_as_written(system):
         return system
     states, parameters = _standard_order(system)
     numbers = {state: number for number, state in enumerate(states)}
@@ -47,12 +47,16 @@ def in_standard_order(system: System) -> System:
 @lru_cache(maxsize=64)
 def built_in_with_graph_of(system: System) -> System | None:
     """Find the built-in system, if any, that differs from this one only in names, order, factors, start or prior."""
-    return None if system.is_experiment else _built_in_graphs().get(_graph(system, _structural_order(system)))
+    return (
+        None
+        if _stays_as_written(system)
+        else _built_in_graphs().get(_graph(system, _structural_order(system)))
+    )
 
 
 def same_dynamics(one: System, other: System) -> bool:
     """Return whether two systems are one master equation, and so differ at most in names, order and prior."""
-    if one.is_experiment or other.is_experiment:
+    if _stays_as_written(one) or _stays_as_written(other):
         return replace(one, name=other.name, prior={}) == replace(other, prior={})
     return _dynamics(one) == _dynamics(other)
 
@@ -64,6 +68,10 @@ def is_copy_of_built_in(system: System) -> bool:
         return [each.prior.get(name) for name in in_standard_order(each).parameters]
 
     return any(same_dynamics(system, each) and priors(system) == priors(each) for each in _steady_built_ins())
+
+
+def _stays_as_written(system: System) -> bool:
+    return system.is_experiment or not system.shows_levels
 
 
 def _standard_order(system: System) -> Order:
@@ -84,7 +92,7 @@ def _built_in_graphs() -> dict[tuple, System]:
 
 
 def _steady_built_ins() -> list[System]:
-    return [each for each in map(load_system, SYSTEM_NAMES) if not each.is_experiment]
+    return [each for each in map(load_system, SYSTEM_NAMES) if not _stays_as_written(each)]
 
 
 def _structural_order(system: System) -> Order:

@@ -41,10 +41,11 @@ class System:
         name: Results call the system by this name.
         states: This maps each state to its level, counted from 0. States that share a level look alike to the sensor.
         hamiltonian: This maps each parameter θ to `{"couples": [a, b]}` for (θ/2)(|a⟩⟨b| + |b⟩⟨a|), or to
-            `{"shifts": a}` for θ|a⟩⟨a|.
+            `{"shifts": a}` for θ|a⟩⟨a|. If a and b lie on different levels, the sensor acts back on the dot.
         jumps: This maps each rate to `{"from": a, "to": b}`, which is dephasing if a = b. A list of terms shares one
             parameter, here and in `hamiltonian`, and a term's optional `factor` multiplies it. With `during`, a term
-            acts only in the stage or the stages that it names.
+            acts only in the stage or the stages that it names. With `detected`, that share of a jump's events gives a
+            click, and the record is the clicks. A name in place of the share leaves it to the fit.
         start: A trace starts "steady", "free" (which is fitted), or with the given probability of each state.
         prior: This maps each parameter to its candidates or to the ends of its range, and one value fixes it. Values
             are in MHz, meaning 1/µs with no 2π, or have a unit, as in "3 kHz". An unknown that is no rate is in
@@ -85,6 +86,10 @@ class System:
         plain["stages"] = checked_stages(_named("stages", self.stages, "{read: 300 us}"), self.conditions)
         for section in ("hamiltonian", "jumps"):
             plain[section] = self._section(section, plain[section])
+        if max(self.states.values()) == 0 and not self.has_clicks:
+            raise QdotError(
+                "states must fill two or more levels, from 0 up with no gap, unless a jump is detected; they have [0]"
+            )
         if shared := self.hamiltonian.keys() & self.jumps.keys():
             raise QdotError(f"{shared.pop()} stands under both hamiltonian and jumps; rename one")
         for section in ("laws", "derived"):
@@ -112,6 +117,36 @@ class System:
         """Return whether the system has any of the `EXPERIMENT_KEYS`, so that all its traces are fitted together."""
         return any(getattr(self, key) for key in EXPERIMENT_KEYS)
 
+    @cached_property
+    def has_clicks(self) -> bool:
+        """Return whether some jump is detected. The record is then the clicks, and no sensor sees the levels."""
+        return any("detected" in term for terms in self.jumps.values() for term in terms)
+
+    @cached_property
+    def acts_back(self) -> bool:
+        """Return whether a sensor watches levels that the Hamiltonian couples."""
+        pairs = (term.get("couples", ()) for terms in self.hamiltonian.values() for term in terms)
+        return not self.has_clicks and any(len({self.states[state] for state in pair}) > 1 for pair in pairs)
+
+    @property
+    def shows_levels(self) -> bool:
+        """Return whether the dot is always at one level, which a sensor shows without disturbing it."""
+        return not (self.has_clicks or self.acts_back)
+
+    @property
+    def efficiencies(self) -> list[tuple[str, str]]:
+        """Return each rate whose detected share is left to the fit, with the name of that share."""
+        shares = ((name, term.get("detected")) for name, terms in self.jumps.items() for term in terms)
+        return list(dict.fromkeys((name, share) for name, share in shares if isinstance(share, str)))
+
+    def require_levels(self, user: str) -> None:
+        """Refuse clicks and back-action, for a `user` that needs the dot to be at one level at a time."""
+        if not self.shows_levels:
+            cause = "gives clicks" if self.has_clicks else "has a coupling between levels"
+            raise QdotError(
+                f"{user} needs a dot that jumps between levels, and the system {self.name} {cause}"
+            )
+
     @property
     def needed_conditions(self) -> list[str]:
         """Return the conditions on which a law or the duration of a stage depends."""
@@ -130,10 +165,16 @@ class System:
                 f"the system {self.name} has laws, which training, data sets and the Bayes filter cannot take; "
                 "fit it with qdot estimate, or simulate it in Python with its conditions"
             )
+        for _, share in self.efficiencies:
+            raise QdotError(
+                f"the system {self.name} leaves {share} to the fit, which training, data sets and the Bayes filter "
+                "cannot take; give a number, or split the jump into a detected one and an unseen one"
+            )
 
     @cached_property
     def formulas(self) -> Laws:
-        return Laws(self.parameters, self.conditions, self.unknowns, self.laws, self.derived)
+        shares = [share for _, share in self.efficiencies]
+        return Laws(self.parameters, self.conditions, self.unknowns, self.laws, self.derived, shares)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -142,7 +183,7 @@ class System:
 
     @property
     def n_levels(self) -> int:
-        return max(self.states.values()) + 1
+        return 1 if self.has_clicks else max(self.states.values()) + 1
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -163,21 +204,56 @@ class System:
 
     def format(self, parameter: str, per_s: float) -> str:
         """Format a value for people. A term of the Hamiltonian is in rad/s, since Hz would invite a factor 2π."""
-        if parameter in (*self.unknowns, *self.derived) and not self.formulas.is_rate(parameter):
+        if parameter in self.formulas.units and not self.formulas.is_rate(parameter):
             return format_quantity(per_s, self.formulas.units[parameter])
         return format_si(per_s, "rad/s" if parameter in self.hamiltonian else "Hz")
 
     @cached_property
     def equation(self) -> MasterEquation:
         """Return the system's master equation. A free start gives all states the same probability there."""
-        start = None
-        if self.start != "steady":
-            given = self.start if isinstance(self.start, Mapping) else dict.fromkeys(self.states, 1.0)
-            weights = np.array([given.get(state, 0.0) for state in self.states])
-            start = weights / weights.sum()
-        return MasterEquation(
-            list(self.states.values()), [list(self._terms(p)) for p in self.parameters], start
-        )
+        levels = [0 if self.has_clicks else level for level in self.states.values()]
+        return MasterEquation(levels, [list(self._terms(p)) for p in self.parameters], self._populations())
+
+    @cached_property
+    def counting(self) -> MasterEquation:
+        """Return the master equation of two copies of the dot, in which each click leads from one to the other.
+
+        Its level is the parity of the number of clicks, so whatever samples or scores jumps between levels does so for
+        clicks. Its θ ends in a further entry for each of the `efficiencies`, which is the rate times that share.
+        """
+        size, start = len(self.states), self._populations()
+
+        def copies(term: Term, silent: float, clicking: float) -> list[Term]:
+            ways = ((0, 0, silent), (size, size, silent), (0, size, clicking), (size, 0, clicking))
+            return [
+                term._replace(source=term.source + a, target=term.target + b, factor=term.factor * share)
+                for a, b, share in ways
+                if share
+            ]
+
+        def terms(parameter: str, named: str | None = None) -> Iterator[Term]:
+            given = self.hamiltonian.get(parameter) or self.jumps[parameter]
+            for term, share in zip(
+                self._terms(parameter), (t.get("detected", 0) for t in given), strict=True
+            ):
+                if named is None:
+                    yield from (
+                        copies(term, 1, 0) if isinstance(share, str) else copies(term, 1 - share, share)
+                    )
+                elif share == named:
+                    yield from copies(term, -1, 1)
+
+        tied = [*map(terms, self.parameters), *(terms(*each) for each in self.efficiencies)]
+        start = None if start is None else np.pad(start, (0, size))
+        return MasterEquation([0] * size + [1] * size, [list(each) for each in tied], start)
+
+    def _populations(self) -> np.ndarray | None:
+        """Return each state's probability at the start, or None for the steady state."""
+        if self.start == "steady":
+            return None
+        given = self.start if isinstance(self.start, Mapping) else dict.fromkeys(self.states, 1.0)
+        weights = np.array([given.get(state, 0.0) for state in self.states])
+        return weights / weights.sum()
 
     def checked_values(self, key: str, given: Any) -> dict[str, list[float]]:
         """Return the distinct values in MHz, ascending, of each parameter in `given`. Errors refer to it as `key`."""
@@ -193,12 +269,14 @@ class System:
             listed = entry if isinstance(entry, list | tuple | range) else [entry]
             is_rate = self.formulas.is_rate(name)
             values = sorted(
-                _megahertz(where, listed) if is_rate else in_unit(where, listed, self.unknowns[name])
+                _megahertz(where, listed) if is_rate else in_unit(where, listed, self.formulas.units[name])
             )
             if not values or len(set(values)) < len(values):
                 raise QdotError(f"{where} must list distinct values, got {entry!r:.80}")
             if values[0] < 0 and not self.is_shift(name) and name not in self.unknowns:
                 raise QdotError(f"{where} must be above 0, got {values[0]:g}")
+            if name in (share for _, share in self.efficiencies) and not 0 < values[0] <= values[-1] <= 1:
+                raise QdotError(f"{where} is a share, and must be above 0 and at most 1; got {entry!r:.80}")
             checked[name] = values
         # A term may be switched off, unless the system falls apart without it.
         active = list(self.parameters)
@@ -247,18 +325,16 @@ class System:
         pair = [self._state(f"{key}.couples", state) for state in pair]
         if len(pair) != 2 or pair[0] == pair[1]:
             raise QdotError(f"{key}.couples must list two different states, got {term['couples']!r:.80}")
-        if self.states[pair[0]] != self.states[pair[1]]:
-            raise QdotError(
-                f"{key} couples {pair[0]} and {pair[1]}, which lie on different levels, so the sensor would "
-                "act back on it; describe tunnelling between levels under jumps"
-            )
         return {"couples": pair, "factor": factor}
 
     def _jump_term(self, key: str, given: Any) -> dict[str, Any]:
         term = _mapping(key, given, "{from: empty, to: down}")
-        checks.known_keys(key, term, ("from", "to", "factor", "during"))
+        checks.known_keys(key, term, ("from", "to", "factor", "during", "detected"))
         ends = {end: self._state(f"{key}.{end}", term.get(end)) for end in ("from", "to")}
-        return ends | {"factor": checks.number(f"{key}.factor", term.get("factor", 1), above=0)}
+        checked = ends | {"factor": checks.number(f"{key}.factor", term.get("factor", 1), above=0)}
+        return checked | (
+            {"detected": _share(f"{key}.detected", term["detected"])} if "detected" in term else {}
+        )
 
     def _state(self, key: str, given: Any) -> str:
         if given is None or str(given) not in self.states:
@@ -301,7 +377,10 @@ class System:
         for term in (term for name in parameters for term in self._terms(name) if term.factor):
             leads[term.source, term.target] = True
             leads[term.target, term.source] |= not term.is_jump
-        if not (leads & (levels[:, None] != levels)).any():
+        if self.has_clicks:
+            if not any("detected" in term for name in parameters for term in self.jumps.get(name, ())):
+                return "no jump is detected, so there would be no click"
+        elif not (leads & (levels[:, None] != levels)).any():
             return "jumps has no jump between two levels, so the sensor would see nothing; add one"
         if self.start == "free":  # Any state may be the first, but none may stand apart.
             leads |= leads.T
@@ -340,6 +419,17 @@ def _named(section: str, given: Any, example: str) -> dict[str, Any]:
     return mapping
 
 
+def _share(key: str, given: Any) -> float | str:
+    """Return the share of a jump's events that click, or the name under which a fit is to find it."""
+    if isinstance(given, str) and _PARAMETER_NAME.fullmatch(given) and given not in _RESERVED:
+        return given
+    if not (checks.is_finite(given) and 0 < given <= 1):
+        raise QdotError(
+            f"{key} must be a share above 0 and at most 1, or a name such as efficiency; got {given!r:.80}"
+        )
+    return float(given)
+
+
 def _name(key: str, given: Any) -> str:
     name = str(given) if type(given) is int else given
     if not (isinstance(name, str) and name.strip() and name.isprintable() and len(name) <= _LONGEST_NAME):
@@ -364,7 +454,7 @@ def _states(given: Any) -> dict[str, int]:
     levels = sorted(set(states.values()))
     if len(levels) > MAX_LEVELS:
         raise QdotError(f"states has {len(levels)} levels and the limit is {MAX_LEVELS}; merge or drop some")
-    if len(levels) < 2 or levels != list(range(len(levels))):
+    if not levels or levels != list(range(len(levels))):
         raise QdotError(f"states must fill two or more levels, from 0 up with no gap; they have {levels}")
     return states
 

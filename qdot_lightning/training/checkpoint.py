@@ -83,8 +83,10 @@ class Checkpoint(Record):
 
         @torch.inference_mode()
         def forward(first: int) -> Tensor:
+            rows = windows[first : first + size]
             # Standardise first, since float32 could lose a trace that has a large offset or a tiny scale.
-            z = torch.from_numpy(standardise(windows[first : first + size])[0]).to(self.device)
+            rows = rows.astype(np.float32) if self.network.absolute else standardise(rows)[0]
+            z = torch.from_numpy(rows).to(self.device)
             return function(z if sign > 0 else -z).cpu()
 
         return torch.cat(thread_map(forward, range(0, len(windows), size), threads))

@@ -11,6 +11,12 @@ from qdot_lightning.training.scores import METRICS, Scores
 
 # A relative rms error below this means that every trace was right, so no ratio to it is given.
 _NO_ERROR = 1e-3
+# For each kind of record, these are the names of the filter that is not exact, and of the ceiling.
+_LABELS = {
+    None: ("white-noise filter (the paper's)", "exact jump times"),
+    "clicks": ("filter (not exact here)", "exact click times"),
+    "back_action": ("white-noise filter", "sensor's own record"),
+}
 
 
 def beside(network: Scores, reference: Scores) -> dict[str, Any]:
@@ -39,6 +45,8 @@ def comparison(settings: Settings, network: Scores, references: dict[str, Scores
     out: dict[str, Any] = {"duration_us": settings.duration_us, "detector": settings.detector_name}
     out |= network.metrics() | {"parameters": network.by_parameter()}
     out["limit"] = "bayes_filter" if exact else "exact_jumps" if "exact_jumps" in references else None
+    if settings.system and not settings.system.shows_levels:
+        out["record"] = "clicks" if settings.system.has_clicks else "back_action"
     return out | {name: beside(network, scores) for name, scores in references.items()}
 
 
@@ -65,7 +73,8 @@ def comparison_table(metrics: dict[str, Any]) -> str:
         row("network", metrics),
     ]
     limit, white = filters(metrics)
-    for label, values in (("Bayes filter (the limit)", limit), ("white-noise filter (the paper's)", white)):
+    inexact, ceiling = _LABELS[metrics.get("record")]
+    for label, values in (("Bayes filter (the limit)", limit), (inexact, white)):
         if values:
             some = f" on {values['n_traces']}" if values["n_traces"] < metrics["n_traces"] else ""
             lines += [
@@ -77,7 +86,7 @@ def comparison_table(metrics: dict[str, Any]) -> str:
             f"(no Bayes filter: it needs a known detector and, in a run, a grid of at most {MAX_JOINT_CANDIDATES})"
         )
     if "exact_jumps" in metrics:
-        lines.append(row("exact jump times (the ceiling)", metrics["exact_jumps"]))
+        lines.append(row(f"{ceiling} (the ceiling)", metrics["exact_jumps"]))
     for name, values in metrics.get("final_weights", {}).items():
         lines.append(row(f"final weights, {name.replace('_', ' ')}", values))
     return "\n".join([*lines, *_parameter_lines(metrics)])

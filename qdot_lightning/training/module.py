@@ -355,7 +355,8 @@ class EstimatorModule(pl.LightningModule):
         if not isinstance(batch, Tensor):
             batch = batch["traces"] if isinstance(batch, Mapping) else batch[0]
         with full_precision(self.device):
-            log_marginals = self(standardised(batch if batch.is_floating_point() else batch.float()))
+            batch = batch if batch.is_floating_point() else batch.float()
+            log_marginals = self(batch.float() if self.network.absolute else standardised(batch))
         return {name: p.exp() for name, p in zip(self.settings.prior.names, log_marginals, strict=True)}
 
     def on_validation_epoch_end(self) -> None:

@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 
 from qdot_lightning.data.settings import Settings
-from qdot_lightning.data.sources import Labelled, Source, has_joint_classes
+from qdot_lightning.data.sources import Labelled, Source, ceiling, has_joint_classes
 from qdot_lightning.likelihood.grid import BayesFilter
-from qdot_lightning.likelihood.jump_times import JumpLikelihood
 from qdot_lightning.physics.threads import thread_map
 from qdot_lightning.training.scores import Scores
 
@@ -42,16 +41,19 @@ def reference_scores(
     - "bayes_filter" is the exact posterior. For a detector with memory that is costly, so it takes only as many of
       the first traces as `budget_s` pays for. Where it cannot be had, the white-noise filter stands in.
     - "white_noise_filter", for any but a Markovian detector, is the paper's, which ignores that memory.
-    - "exact_jumps" is the posterior given the true jump times.
+    - "exact_jumps" is the posterior given the true jump times, or under back-action the sensor's own current.
+
+    For clicks and back-action, the white-noise filter is the filter with whatever it leaves out.
     """
     prior = settings.prior
     if settings.simulator is None or not has_joint_classes(prior):
         return {}
     system, detector = settings.simulator.system, settings.simulator.detector
-    white = BayesFilter(system, prior, detector.white_part(), settings.dt_us)
-    markovian, limit = detector.white_part() == detector and not detector.left_out(), None
+    simpler, left_out = detector.white_part() if system.shows_levels else detector, detector.left_out(system)
+    white = BayesFilter(system, prior, simpler, settings.dt_us)
+    markovian, limit = simpler == detector and not left_out, None
     budget_s = _BUDGETS_S[split] if budget_s is None else budget_s
-    if not (markovian or detector.left_out()):
+    if not (markovian or left_out):
         limit = BayesFilter(system, prior, detector, settings.dt_us)
         limit = (
             limit if limit.seconds(settings.n_samples * min(_FEWEST_TRACES, n_traces)) < budget_s else None
@@ -91,10 +93,11 @@ def sampled_reference(settings: Settings, n_traces: int, budget_s: float) -> dic
         return {}
     build = partial(BayesFilter, simulator.system, prior, simulator.detector, settings.dt_us)
     work_s = np.inf
-    if not simulator.detector.left_out():
-        work_s = _ROUNDS * build(prior.sample(np.full((DRAWS, len(prior.names)), 0.5))).seconds(n_samples)
+    middle = prior.sample(np.full((DRAWS, len(prior.names)), 0.5))
+    if not simulator.detector.left_out(simulator.system):
+        work_s = _ROUNDS * build(middle).seconds(n_samples)
     filtering = work_s * min(_FEWEST_TRACES, n_traces) < budget_s
-    if simulator.system.stages and not filtering:  # The likelihood of jump times knows only steady rates.
+    if not filtering and ceiling(simulator, middle[:1]) is None:
         return {}
     count = min(n_traces, _MOST_SAMPLED, int(budget_s / work_s) if filtering else n_traces)
 
@@ -104,7 +107,9 @@ def sampled_reference(settings: Settings, n_traces: int, budget_s: float) -> dic
         def log_likelihood(theta: np.ndarray) -> np.ndarray:
             if filtering:
                 return build(theta).score(made.traces, threads=1)[0]
-            return JumpLikelihood(simulator.system.equation, theta)(made.paths, settings.duration_us)[0]
+            score = ceiling(simulator, theta)
+            assert score
+            return score(made)[0]
 
         return [*sampled_marginals(prior, log_likelihood, np.random.default_rng(index)), made.parameters[0]]
 

@@ -35,7 +35,11 @@ FREE_ON_RESUME = (
     *("trainer.deterministic", "trainer.benchmark", "trainer.detect_anomaly", "trainer.num_sanity_val_steps"),
 )
 # Releases 2 and 3 each added these keys. A config from before such a release has these values.
-_ADDED_KEYS = ({"data.teacher": False, "model.by_length": False}, {"data.time_scale": 1})
+_ADDED_KEYS = (
+    {"data.teacher": False, "model.by_length": False},
+    {"data.time_scale": 1}
+    | {f"detector.{key}": 0 for key in ("dark_counts_mhz", "dead_time_us", "jitter_us")},
+)
 _UNLESS_STORED = {key: value for added in _ADDED_KEYS for key, value in added.items()}
 # A list of more values than this is taken for a recording, and a logger is shown only its length.
 _LONGEST_SHOWN = 100

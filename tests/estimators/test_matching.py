@@ -17,7 +17,8 @@ def jumps(*pairs):
     return {f"rate_{a}{b}": {"from": a, "to": b} for a, b in pairs}
 
 
-SYSTEMS = {name: load_system(name) for name in SYSTEM_NAMES if not load_system(name).is_experiment} | {
+BUILT_IN = [each for each in map(load_system, SYSTEM_NAMES) if each.shows_levels and not each.is_experiment]
+SYSTEMS = {each.name: each for each in BUILT_IN} | {
     "ring": System(states={"a": 0, "b": 1, "c": 2}, jumps=jumps("ab", "bc", "ca")),
     # Only the grid tells the states b and c apart.
     "fork": System(states={"a": 0, "b": 1, "c": 1}, jumps=jumps("ab", "ba", "ac", "ca")),

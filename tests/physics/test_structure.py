@@ -54,7 +54,9 @@ def small_systems(draw):
     return System(states=states, hamiltonian=hamiltonian, jumps=jumps, start=draw(starts(names)), prior=prior)
 
 
-STEADY = [name for name in SYSTEM_NAMES if not load_system(name).is_experiment]
+STEADY = [
+    each.name for each in map(load_system, SYSTEM_NAMES) if each.shows_levels and not each.is_experiment
+]
 SYSTEMS = small_systems() | st.sampled_from(STEADY).map(load_system)
 
 

@@ -48,7 +48,6 @@ FAULTS = {
     "the state up is unreachable from empty": DOT.replace("couples: [down, up]", "shifts: up"),
     "the state up is unreachable from start": DOT.replace("couples: [down, up]", "shifts: up")
     + "start: {empty: 1}",
-    "hamiltonian.omega couples down and empty, which lie on different levels": DOT.replace("up]", "empty]"),
     "hamiltonian.omega.couples must list two": DOT.replace("[down, up]", "[up]"),
     "hamiltonian.omega needs either": DOT.replace("up]", "up], shifts: up"),
     "9 levels and the limit is 8": ring(range(9)),
@@ -158,11 +157,13 @@ def test_the_built_in_systems_never_change():
     }
     assert digests == {
         "blockade": "c5f727d4",
+        "charge_qubit": "218b08a9",
         "detuned": "4c8b4fc0",
         "double_dot": "1e028ca4",
         "driven": "ed93a38a",
         "driven_2pi": "3c3d77be",
         "fermi": "f8aa6027",
+        "fluorescence": "0b90f70c",
         "spin_readout": "4808cc26",
         "spin_t1": "720f5273",
         "telegraph": "cb9a4e8b",

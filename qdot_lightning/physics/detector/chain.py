@@ -10,12 +10,14 @@ import numpy as np
 from qdot_lightning import checks, targets
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF
+from qdot_lightning.physics.detector.clicks import ClickCounter
 from qdot_lightning.physics.detector.noises import KINDS, Amplifier, Noise
 from qdot_lightning.physics.detector.part import Part, ends, read_list, read_parameter
 from qdot_lightning.physics.detector.responses import SHAPES, OnePole, Steep
 from qdot_lightning.physics.detector.sensor import Sensor
 from qdot_lightning.physics.jumps import Paths
 from qdot_lightning.physics.randomness import Purpose, Streams
+from qdot_lightning.physics.systems import System
 from qdot_lightning.plain_yaml import read_mapping
 
 # These keys may be ranges. A key's place here picks its random number, so new ones go at the end.
@@ -23,6 +25,7 @@ _RANGE_KEYS = (
     *("empty_na", "occupied_na", "sensor_noise_na", "time_constant_us", "amplifier_noise_na"),
     *("correlated_noise_na", "pink_noise_na", "drift_na", "drift_time_us", "hum_na", "hum_hz"),
     *("spike_na", "spike_probability", "digitiser_step_na", "recorded_noise_gain"),
+    *("dark_counts_mhz", "dead_time_us", "jitter_us"),
 )
 _LIST_KEYS = ("levels_na", "impulse_response", "correlated_noise_ar", "recorded_noise")
 # An autoregression with more coefficients is refused, since finding its roots would take minutes.
@@ -37,6 +40,8 @@ class Detector:
 
     `own_parts` holds the config's entries for a user's parts, by name. They are only noted here, as something that the
     likelihood leaves out. `record` does not run them; `data.own_code` does.
+
+    A system with detected jumps has none of the first three, and its clicks pass through the `counter`, if any.
     """
 
     name: str
@@ -44,6 +49,7 @@ class Detector:
     response: OnePole | Steep | None = None
     noises: tuple[Noise, ...] = ()
     own_parts: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    counter: ClickCounter | None = None
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Detector":
@@ -53,12 +59,15 @@ class Detector:
         if isinstance(keys["name"], Mapping | list):
             raise QdotError(f"detector.name must be text, got {keys['name']!r:.80}")
         for key in _RANGE_KEYS:
-            # Times must be positive, the two signals may have any sign, and the rest must not be negative.
-            bound = {"above": 0} if key.endswith("_us") else {} if key in _RANGE_KEYS[:2] else {"at_least": 0}
+            # Time constants must be positive, the two signals may have any sign, and the rest must not be negative.
+            is_time_constant = key in ("time_constant_us", "drift_time_us")
+            bound = {"above": 0} if is_time_constant else {} if key in _RANGE_KEYS[:2] else {"at_least": 0}
             keys[key] = read_parameter(key, keys[key], **bound)
         keys |= {key: read_list(key, keys[key]) for key in _LIST_KEYS}
         parts = read_own_parts(keys.get("parts"))
-        return cls(str(keys["name"]), _sensor(keys), _response(keys), _noises(keys), parts)
+        flaws = [keys[each.name] for each in fields(ClickCounter)]
+        counter = ClickCounter(*flaws) if any(flaws) else None
+        return cls(str(keys["name"]), _sensor(keys), _response(keys), _noises(keys), parts, counter)
 
     def to_config(self) -> dict[str, Any]:
         """Return the config keys that give this detector."""
@@ -69,21 +78,60 @@ class Detector:
 
     @property
     def parts(self) -> list[Part]:
-        return [self.sensor, *filter(None, [self.response]), *self.noises]
+        return [self.sensor, *filter(None, [self.response]), *self.noises, *filter(None, [self.counter])]
+
+    def require_suits(self, system: System) -> None:
+        """Refuse parts that would have no effect on the system's record, and signals for another number of levels."""
+        if not system.has_clicks:
+            if self.counter:
+                raise QdotError(
+                    f"dark counts, dead time and jitter are for clicks, and the system {system.name} has no "
+                    "detected jump; drop those keys of the detector"
+                )
+            self.middle().sensor.signals(system.n_levels)
+        elif self.response or self.noises or self.sensor != Detector.from_config({}).sensor:
+            raise QdotError(
+                f"the system {system.name} gives clicks and no current, so the detector {self.name} does not suit "
+                "it; set only dark_counts_mhz, dead_time_us and jitter_us"
+            )
 
     def _drawn(self, share: Callable[[str], np.ndarray]) -> "Detector":
         response = self.response.drawn(share) if self.response else None
         noises = tuple(noise.drawn(share) for noise in self.noises)
-        return replace(self, sensor=self.sensor.drawn(share), response=response, noises=noises)
+        counter = self.counter.drawn(share) if self.counter else None
+        return replace(
+            self, sensor=self.sensor.drawn(share), response=response, noises=noises, counter=counter
+        )
+
+    def drawn(self, streams: Streams) -> "Detector":
+        """Return the detector with a value of each parameter for each of the traces."""
+        shares = streams.uniform(Purpose.RANGES, len(_RANGE_KEYS))
+        return self._drawn(lambda key: shares[:, _RANGE_KEYS.index(key)])
 
     def middle(self) -> "Detector":
         """Return the detector drawn once, at the middle of each range, which is what the Bayes filter assumes."""
         return self._drawn(lambda key: np.array([0.5]))
 
-    def left_out(self) -> list[str]:
-        """List, in words, what the state-space form of `middle` lacks."""
-        own = [f"detector.parts.{name}" for name in self.own_parts]
-        return [*own, *(what for part in self.parts for what in part.left_out())]
+    def left_out(self, system: System | None = None, timed: bool = False) -> list[str]:
+        """List, in words, what the likelihood lacks of this detector. With `timed`, clicks come with their times."""
+        found, parts = [f"detector.parts.{name}" for name in self.own_parts], self.parts
+        if system and system.acts_back:
+            parts = [part for part in parts if isinstance(part, Sensor | Amplifier)]
+            found += ["all but white noise, which is a case for a network"] * (parts != self.parts)
+        if self.counter and self.counter.dead_time_us and not (timed and system and not system.stages):
+            found.append("the dead time")
+        if self.counter and self.counter.jitter_us:
+            found.append("the jitter")
+        return [*found, *(what for part in parts for what in part.left_out())]
+
+    @property
+    def white_variance(self) -> float:
+        """Return the variance of the white noise that comes after the sensor, at the middle of its range."""
+        return sum(each.strength.item() ** 2 for each in self.middle().noises if isinstance(each, Amplifier))
+
+    def middle_counter(self) -> ClickCounter:
+        """Return the counter at the middle of its ranges, which is a perfect one if the detector has none."""
+        return (self.counter or ClickCounter()).drawn(lambda key: np.array([0.5]))
 
     def white_part(self) -> "Detector":
         """Return the Markovian detector within this one, which is all that the paper's filter knows of it."""
@@ -106,17 +154,22 @@ class Detector:
 
     def record(self, paths: Paths, n_levels: int, streams: Streams, dt_us: float, out: np.ndarray) -> None:
         """Fill `out`, (traces, samples), with the current in nA, from paths that begin `warm_up_samples` earlier."""
-        shares = streams.uniform(Purpose.RANGES, len(_RANGE_KEYS))
-        drawn = self._drawn(lambda key: shares[:, _RANGE_KEYS.index(key)])
+        drawn = self.drawn(streams)
         sensor, warm_up = drawn.sensor, self.warm_up_samples(dt_us)
         current = np.empty((len(out), out.shape[1] + warm_up), dtype=np.float32) if warm_up else out
         paths.binned(dt_us, sensor.signals(n_levels), current)
         if sensor.shot_noise or self.sensor.sensor_noise_na:
             slope = sensor.shot_variance_per_na(dt_us)
             streams.add_noise(Purpose.SENSOR, current, sensor.sensor_noise_na**2, slope)
-        if drawn.response:
-            drawn.response.apply(current, dt_us, out)
-        for noise in drawn.noises:
+        drawn.amplify(current, streams, dt_us, out)
+
+    def amplify(self, current: np.ndarray, streams: Streams, dt_us: float, out: np.ndarray) -> None:
+        """Fill `out` with what a drawn detector makes of its sensor's `current`, which includes the warm-up."""
+        if self.response:
+            self.response.apply(current, dt_us, out)
+        elif current is not out:
+            out[:] = current
+        for noise in self.noises:
             noise.apply(out, streams, dt_us)
 
 
