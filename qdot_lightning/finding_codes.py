@@ -57,7 +57,7 @@ _NO_RATES = {
 
 _TOO_LITTLE_SIGNAL = {
     "few_events": _warning(
-        "The trace holds under 10 tunnelling cycles. With at most two jumps, there are no rates.",
+        "The trace holds under 10 tunnelling cycles, or under 20 events. With at most two jumps, there are no rates.",
         "Record for longer.",
         "The network counts under 10 cycles.",
     ),
@@ -83,7 +83,17 @@ _TOO_LITTLE_SIGNAL = {
         "A Rabi period is under about 3 blocks or 3 response times.", "Measure faster."
     ),
     "dead_time": _warning(
-        "Short dwells are missing at both levels, so the rates are too low.", "Widen the bandwidth."
+        "Short dwells are missing at both levels, so the rates are too low.",
+        "Widen the bandwidth. For a list of jumps, give `--dead-time`.",
+    ),
+    "zeno": _warning(
+        "The dephasing is over twice a coupling between levels, so the trace gives little more than Ω² over the "
+        "dephasing.",
+        "Read that ratio, which is reported too. Measure more weakly.",
+    ),
+    "open_ends": _warning(
+        "Pooled runs of events are short, and each is taken to end with its last event.",
+        "If they went on for a set time, give counts in bins, or mark the end of each list of jumps.",
     ),
     "many_missing": _warning(
         "So many samples are missing or over range that a network or the filter is biased.", "Use the fit."
@@ -209,7 +219,7 @@ _NETWORK_AND_FILTER = {
         "The posterior presses against an end of a continuous prior.", "Train on a wider range."
     ),
     "inexact_detector": _warning(
-        "The filter leaves out a part of the detector.", "Compare with the fit, or train a network."
+        "The likelihood leaves out a part of the detector.", "Compare with the fit, or train a network."
     ),
 }
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 Z_95 = 1.959964  # A 95% interval reaches so many standard errors to either side.
 # A record has these keys only where they apply.
-_OPTIONAL = ("traces", "readout", "swept", "also_swept", "correlations")
+_OPTIONAL = ("traces", "readout", "swept", "also_swept", "correlations", "events")
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,8 @@ class Estimate:
         swept: If the file holds a swept quantity, this holds its `name`, its `unit` and this trace's `value`.
         also_swept: If it holds several, this lists the others in the same form.
         correlations: For the fit, `correlations[a][b]` is the correlation of the errors of two fitted parameters.
+        events: If the record is a list of "clicks" or of "jumps", this says which. `n_samples` then counts them, and
+            `dt_s` is the mean time between them.
     """
 
     method: str
@@ -91,6 +93,7 @@ class Estimate:
     # Tables and plots need to know what was taken as given. These two are not fields, so `asdict` gives plain data.
     _system: InitVar["System | None"] = None
     _occupied: InitVar[str] = "low"
+    events: str | None = None
 
     def __post_init__(self, _system: "System | None", _occupied: str) -> None:
         vars(self).update(_system=_system, _occupied=_occupied)

@@ -33,9 +33,9 @@ ORDERS = {
     ],
     "fit": [
         *["samples", "model", "task", "levels", "dynamics", "uncertainty", "checks", "output"],
-        *["pipeline", "experiment", "calibration"],
+        *["pipeline", "experiment", "records", "calibration"],
     ],
-    "io.readers": ["core", "channels", "text", "formats", "recording", "read", "describe"],
+    "io.readers": ["core", "channels", "text", "formats", "recording", "read", "events", "describe"],
     "estimators": [
         "base",
         "checks",

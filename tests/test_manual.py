@@ -32,6 +32,7 @@ SMALL_BENCHMARKS = {
     "fit_models.py": "blockade --traces 2 --jobs 1",
     "fit_omega.py": "--traces 1",
     "network_coverage.py": f"--traces 2 --overrides {' '.join(SMALL_TRAINING)}",
+    "records.py": "--count 2",
     "system_coverage.py": "--traces 2 --duration-us 100",
     "universal.py": "detectors impostors --traces 5",
 }

@@ -18,6 +18,8 @@ def estimate_text(estimate: Estimate, numbered: bool) -> str:
     name = f"{estimate.source}[{estimate.index}]" if numbered else estimate.source
     name += where_swept(estimate)
     size = f"{estimate.n_samples} samples of {format_si(estimate.dt_s, 's')}"
+    if estimate.events:
+        size = f"{estimate.n_samples} {estimate.events}, {format_si(estimate.dt_s, 's')} apart on average"
     if estimate.traces:
         size = f"{len(estimate.traces)} traces pooled, {size}"
     rows = [
@@ -54,7 +56,8 @@ def estimate_text(estimate: Estimate, numbered: bool) -> str:
 
 def plan_text(plan: Mapping[str, Any]) -> str:
     """Return the lines that `qdot plan` prints."""
-    size = f"{format_si(plan['duration_s'], 's')} in steps of {format_si(plan['dt_s'], 's')}"
+    steps = f"in steps of {format_si(plan['dt_s'], 's')}" if plan["dt_s"] else "of timed clicks"
+    size = f"{format_si(plan['duration_s'], 's')} {steps}"
     lines = [
         f"{plan['system']} behind the detector {plan['detector']}: {size}; errors are one standard deviation"
     ]
@@ -71,6 +74,8 @@ def plan_text(plan: Mapping[str, Any]) -> str:
 def _parameters_are_level_rates(estimate: Estimate) -> bool:
     """Return whether the system is a telegraph under any names, so that its level rates would repeat its parameters."""
     system = estimate.assumed[0]
+    if system and estimate.events and len(system.states) == system.n_levels:
+        return True
     # An estimate that assumed no system, as the universal network's, gives the two rates of a telegraph.
     return system is None or same_dynamics(system, load_system("telegraph"))
 

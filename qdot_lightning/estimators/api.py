@@ -11,6 +11,7 @@ from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Method
 from qdot_lightning.estimators.batches.cut import Cut
+from qdot_lightning.estimators.batches.events import EventReading, each_record
 from qdot_lightning.estimators.batches.pool import Pooling, pooled
 from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
 from qdot_lightning.estimators.batches.stream import Answer, Answers, each_trace
@@ -20,7 +21,7 @@ from qdot_lightning.estimators.methods.fit import FitMethod
 from qdot_lightning.estimators.outputs.base import require_apart
 from qdot_lightning.estimators.outputs.state_files import decoded_files
 from qdot_lightning.physics.experiments import checked_conditions
-from qdot_lightning.physics.presets import DetectorLike, SystemLike
+from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_system
 from qdot_lightning.physics.threads import available_cores
 from qdot_lightning.results import Estimate
 from qdot_lightning.targets import Allow
@@ -59,6 +60,8 @@ def estimate(
     between_s: tuple[float | None, float | None] | None = None,
     window_s: float | None = None,
     bins: int | None = None,
+    events: str | None = None,
+    dead_time_s: float | None = None,
 ) -> list[Estimate]:
     """Estimate the rates of each trace, with 95% intervals and with warnings where they should not be trusted.
 
@@ -73,7 +76,8 @@ def estimate(
         channel: The channel to read; "A,B" takes two as I and Q.
         occupied: Whether electrons make the signal "low" or "high". Unless given, "low" or what `detector` says.
         grid: For the Bayes filter, candidates in MHz by parameter.
-        detector: For the Bayes filter, a preset's name, a YAML file or its keys.
+        detector: For the Bayes filter, a preset's name, a YAML file or its keys. The fit takes one for clicks
+            and under back-action.
         allow: The classes that a checkpoint may import, such as `["my_nets.Net"]`.
         levels: For the fit, the number of levels. Unless given, the evidence chooses.
         pool: Fit all traces together, which gives a list of one estimate.
@@ -90,6 +94,9 @@ def estimate(
         between_s: Use only this stretch of each trace, in seconds from its first sample.
         window_s: Cut each trace into windows of so many seconds, and give an estimate for each.
         bins: Pool the traces in so many bins of the swept quantity, and give an estimate for each.
+        events: The numbers are the "times" of clicks, or the "delays" between them. With a second column, they are
+            those of jumps, beside the signal after each. They are in seconds, in `time_unit`, or in ticks of `dt_s`.
+        dead_time_s: For events, no click follows another within this time, and no briefer dwell was seen.
 
     Returns:
         The list has an estimate for each trace, in order. A system with conditions or stages pools all traces, and
@@ -180,11 +187,43 @@ class Request(SimpleNamespace):
         )
         options = {name: getattr(self, name) for name in _FOR_READING}
         cut, method = Cut.of(self.between_s, self.window_s), self._method()
+        self._require_combinable(method, n_decoded)
         pooling = self._pooling(method, jobs)
+        if self.events is not None:
+            numbers = checks.one_of(option("events"), self.events, ("times", "delays"))
+            for key, bound in (("dead_time_s", {"at_least": 0}), ("dt_s", {"above": 0})):
+                if getattr(self, key) is not None:
+                    checks.number(option(key), getattr(self, key), **bound)
+            conditions = pooling.conditions if pooling else None
+            reading = EventReading(numbers, self.dead_time_s, self.occupied, conditions, options)
+            return each_record(source, method, reading, n_decoded)
         opened = map(cut, recordings(source, shots=pooling is not None, **options))
         if pooling:
             return pooled(opened, method, pooling)
         return each_trace(opened, method, n_sources=len(paths_of(source)), jobs=jobs, decoded=n_decoded)
+
+    def _require_combinable(self, method: Method, n_decoded: float) -> None:
+        """Refuse by name what has no meaning for events, for clicks or under back-action."""
+        system = method.system
+        if self.events is None and self.dead_time_s is not None:
+            raise QdotError(
+                f"{option('dead_time_s')} is for a list of events; add {option('events')}, or drop it"
+            )
+        if self.events is not None:
+            for name in ("levels", "bins", "between_s", "window_s", "checkpoint", "states", "dwells"):
+                if getattr(self, name) is not None:
+                    raise QdotError(f"{option(name)} does not combine with {option('events')}; drop one")
+            if n_decoded == math.inf:
+                raise QdotError(f"a list of events has no samples to decode; drop {option('events')}")
+        elif system:
+            if self.bins is not None:
+                system.require_levels(option("bins"))
+            if n_decoded == math.inf:
+                system.require_levels("decoding")
+        if system and system.start == "free" and not system.shows_levels and method.name == "fit":
+            raise QdotError(
+                f"the fit cannot find the free start of {system.name}; give the start in its file"
+            )
 
     def _pooling(self, method: Method, jobs: int) -> Pooling | None:
         """Return how the traces are to be pooled, or None if each is to stand alone."""
@@ -212,12 +251,17 @@ class Request(SimpleNamespace):
         side = checks.one_of("occupied", "low" if self.occupied is None else self.occupied, ("low", "high"))
         if name != "network" and self.checkpoint is not None:
             raise QdotError(f"{option('method', name)} uses no checkpoint; drop one of the two")
-        if name != "bayes" and (self.grid is not None or self.detector is not None):
+        fit_takes_detector = (
+            name == "fit" and self.system != "auto" and not load_system(self.system).shows_levels
+        )
+        if name != "bayes" and (
+            self.grid is not None or (self.detector is not None and not fit_takes_detector)
+        ):
             raise QdotError(
                 f"{option('grid')} and {option('detector')} are for the Bayes filter; add {option('method', 'bayes')}"
             )
         if name == "fit":
-            return FitMethod(self.system, side, self.levels)
+            return FitMethod(self.system, side, self.levels, self.detector)
         if self.pool or self.levels is not None or self.bins is not None:
             for_fit = option("pool", True) if self.pool else option("levels" if self.bins is None else "bins")
             other = option("method", "bayes") if name == "bayes" else option("checkpoint")

@@ -11,7 +11,11 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit import Fit, fit_trace, fit_with_conditions, pooled_task
+from qdot_lightning.fit.records.measurements import Listed
+from qdot_lightning.fit.records.pipeline import fit_record, sampled
 from qdot_lightning.fit.task import FitTask
+from qdot_lightning.physics.detector import Detector
+from qdot_lightning.physics.detector.clicks import ClickCounter
 from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Estimate
 
@@ -53,16 +57,26 @@ class PooledTraces:
     def task(self, system: System, occupied: str) -> FitTask:
         return pooled_task(self.traces, self.dt_s, system, occupied, None, self.times)
 
-    def fit(self, system: System, occupied: str) -> Fit:
-        """Fit a system that has conditions or stages."""
+    def fit(self, system: System, occupied: str, detector: Detector | None = None) -> Fit:
+        """Fit a system that has conditions, stages, clicks or back-action."""
+        if not system.shows_levels:
+            traces = sampled(system, self.traces, self.dt_s, self.times, occupied, self.conditions, detector)
+            return fit_record(traces, occupied)
         return fit_with_conditions(self.task(system, occupied), self.conditions, self.n_bins, self.threads)
 
 
-def fit_row(batch: Batch, row: int, system: System | None, occupied: str, levels: int | None = None) -> Fit:
-    """Fit one trace of a batch. If `system` is None, the fit chooses one."""
-    if system and system.is_experiment:
+def fit_row(
+    batch: Batch,
+    row: int,
+    system: System | None,
+    occupied: str,
+    levels: int | None = None,
+    detector: Detector | None = None,
+) -> Fit:
+    """Fit one trace of a batch. If `system` is None, the fit chooses one. `detector` is as for `sampled`."""
+    if system and (system.is_experiment or not system.shows_levels):
         return PooledTraces([batch.traces[row]], batch.dt_s, [batch.times[row]], batch.threads).fit(
-            system, occupied
+            system, occupied, detector
         )
     return fit_trace(
         batch.traces[row],
@@ -86,11 +100,13 @@ class Method(ABC):
 
     An outcome may depend on its batch, but never on the thread or process that makes it, or on earlier batches. If
     `system` is None, the fit chooses one. A method that `holds_the_gil` is sent to other processes, so it must pickle.
+    `counter` is the drawn detector of clicks, if the user has described one.
     """
 
     name: str
     system: System | None
     occupied: str
+    counter: ClickCounter | None = None
     batch_samples = 2**19
     holds_the_gil = False
 
@@ -100,6 +116,10 @@ class Method(ABC):
 
     def pooled(self, pool: PooledTraces) -> Outcome:
         """Return one outcome for all the traces."""
+        raise NotImplementedError
+
+    def listed(self, events: Listed, needs_fit: bool) -> Outcome:
+        """Return the outcome for a record of events, with a fit if it `needs_fit`."""
         raise NotImplementedError
 
     def require_usable(self, n_samples: int, dt_s: float) -> None:  # noqa: B027

@@ -18,6 +18,7 @@ from qdot_lightning.physics.presets import (
     load_system,
     system_to_config,
 )
+from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Parameter
 
 _SPREAD = 0.3  # Training varies the detector's parameters by this share about their measured values.
@@ -77,6 +78,8 @@ def calibrate(
             raise QdotError(f"{out} must end in .yaml, for qdot train to take it")
         require_new(Path(out), overwrite)
     system = system if system == "auto" else load_system(system)
+    if isinstance(system, System):
+        system.require_levels("a calibration")
     recording = open_recording(
         source, dt_s=dt_s, channel=channel, dtype=dtype, time_column=time_column, time_unit=time_unit, run=run
     )

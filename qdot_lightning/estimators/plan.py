@@ -10,11 +10,13 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
+from qdot_lightning.fit.records.measurements import CountedClicks, Measurement, TimedClicks, WeakTraces
 from qdot_lightning.fit.samples.blocks import DITHER
 from qdot_lightning.likelihood.branches import staged_chain
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.recursion import Recursion
 from qdot_lightning.likelihood.state_space import StateSpace, state_space
+from qdot_lightning.physics.back_action import NoiseUnits, own_share
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.experiments import condition_columns, single_values, theta_mhz
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system, own_step_us
@@ -31,6 +33,8 @@ _FINEST = (
     1 / 60
 )  # If the fastest rate is below this share of the sampling rate, samples are averaged until it is not.
 _DIFFERENCE = 1e-6  # Each parameter is moved by this share of its size.
+_CLICKS_PER_BIN = 0.05  # For timed clicks, so many are simulated in place of each sample.
+_MOST_SHOTS = 2**13
 _MOST_GROUPS = 64  # More conditions than this are thinned evenly.
 # A parameter cannot be determined if the others can stand in for it so well that its variance grows by this factor.
 _STOOD_IN_FOR = 2e4
@@ -64,7 +68,8 @@ def plan(
         at: The expected value of each parameter or unknown, written as in a prior: a bare rate is in MHz.
         duration_s: The whole time of the measurement, in seconds. Give this or `precision`.
         precision: The relative error wanted, such as 0.05, for every parameter that can be determined.
-        dt_s: The time step in seconds. It is a calibration's own, or else 10 ns, unless given.
+        dt_s: The time step in seconds. It is a calibration's own, or else 10 ns, unless given. Clicks are
+            counted in bins if it is given, and are otherwise timed.
         conditions: The values of the system's conditions. Equal numbers of traces are taken at each.
         shot_s: The length of a shot, for a system whose traces each begin afresh. With stages, it is one sequence.
 
@@ -90,7 +95,8 @@ def plan(
         own_step_us(detector) or 0.01 if dt_s is None else checks.number(option("dt_s"), dt_s, above=0) * 1e6
     )
     dot = load_system(system)
-    setup = _Setup(
+    is_timed = dot.has_clicks and dt_s is None
+    setup = (_Setup if dot.shows_levels else _TimedSetup if is_timed else _RecordSetup)(
         dot,
         single_values(dot, at, "at"),
         _thinned(condition_columns(dot, conditions)),
@@ -122,7 +128,7 @@ def plan(
     return {
         "system": dot.name,
         "detector": setup.detector.name,
-        "dt_s": dt_us / 1e6,
+        "dt_s": None if is_timed else dt_us / 1e6,
         "duration_s": total_s,
         "parameters": parameters,
         "warnings": _warnings(parameters, scores, gradients),
@@ -131,6 +137,15 @@ def plan(
 
 def _unit(system: System, name: str) -> str:
     return "rad/s" if name in system.hamiltonian else system.formulas.units[name]
+
+
+def _click_rate(system: System, theta_mhz: np.ndarray) -> float:
+    """Return the clicks for each µs in the long run, with all terms acting at once."""
+    generator = system.counting.generator(theta_mhz)
+    shares, rates = system.counting.occupations_and_rates(generator, system.counting.long_run(generator))
+    rate = float(shares[0] @ rates[0].sum(axis=1))
+    # A dot that comes to rest gives its few clicks on the time scale of its own rates.
+    return rate if rate > 1e-9 * np.abs(theta_mhz).max() else float(np.abs(theta_mhz).max())
 
 
 def _thinned(conditions: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -297,6 +312,84 @@ class _Setup:
         ]
         form = StateSpace(*stacked, forms[0].relock).in_units(signals[0], np.ptp(signals))  # type: ignore[call-arg]
         return Recursion(dot, form)
+
+
+class _RecordSetup(_Setup):
+    """This is a measurement of counts, or one under back-action. Its models end in those with a changed detector."""
+
+    is_timed = False
+
+    @cached_property
+    def _shots_us(self) -> np.ndarray:
+        if self.shot_s is None and not self.system.stages:  # A long record forgets its start.
+            return np.full(len(self._durations_us), np.inf)
+        return super()._shots_us
+
+    def scores(self) -> tuple[np.ndarray, float]:
+        self.detector.require_suits(self.system)
+        if left_out := self.detector.left_out(self.system, self.is_timed):
+            raise QdotError(
+                f"the likelihood cannot hold this detector, since it leaves out {'; '.join(left_out)}"
+            )
+        parts, total_us, count = [], 0.0, len(self._shots_us)
+        for group in range(count):
+            measurement, own, simulated_us = self._simulated(group, _SAMPLES // count)
+            changed = own + _DIFFERENCE * np.diag(np.abs(own))[own != 0]
+            theta = self._theta_mhz[[*range(len(self._free) + 1), *[0] * len(changed)], group]
+            rows = np.vstack([np.tile(own, (len(self._free) + 1, 1)), changed])
+            gains = measurement.gains(theta, rows, _SEGMENTS // count)
+            parts.append(gains[:, 1:] - gains[:, :1])
+            total_us += simulated_us
+        return np.concatenate(parts), total_us / 1e6
+
+    def _simulated(self, group: int, n_samples: int) -> tuple[Measurement, np.ndarray, float]:
+        """Return about so many samples under one of the conditions, the detector's parameters, and the time in µs."""
+        system, theta, drawn = self.system, self._theta_mhz[0, group], self.detector.middle()
+        dt_us = self.dt_us
+        if self.is_timed:  # The bins only set the length of the simulation.
+            dt_us = min(_CLICKS_PER_BIN / _click_rate(system, theta), self._shots_us[group] / 2)
+        elif (fastest := np.abs(theta[: len(system.hamiltonian)]).max(initial=0)) * dt_us > 1:
+            raise QdotError(
+                f"{format_si(fastest * 1e6, 'rad/s')} is too fast for steps of {format_si(dt_us / 1e6, 's')}; "
+                f"check {option('dt_s')}, and that a bare rate is in MHz"
+            )
+        length = max(2, round(min(self._shots_us[group] / dt_us, n_samples)))
+        dt_us = self._shots_us[group] / length if self.is_timed and length < n_samples else dt_us
+        n_shots = min(max(1, n_samples // length), _MOST_SHOTS)
+        made = Simulator(system, Prior({}), self.detector, dt_us, seed=group).simulate(
+            range(n_shots), length, parameters=theta, durations_us=self._durations_us[group]
+        )
+        shared: dict[str, Any] = {
+            "system": system,
+            "conditions": {k: v[[group]] for k, v in self.conditions.items()},
+        }
+        total_us = n_shots * length * dt_us
+        if system.acts_back:
+            units, positions = NoiseUnits.of(
+                drawn.sensor, system.n_levels, dt_us, later_variance=drawn.white_variance
+            )
+            share = own_share(self.detector, system.n_levels, dt_us)
+            runs = list(units.standard(made.traces)[0])
+            own = np.r_[positions[-1] / 2, 1, np.diff(positions)]
+            return WeakTraces(**shared, runs=runs, dt_us=dt_us, own_share=share), own, total_us
+        counter = self.detector.middle_counter()
+        if not self.is_timed:
+            return (
+                CountedClicks(**shared, runs=list(made.traces), dt_us=dt_us),
+                counter.dark_counts_mhz,
+                total_us,
+            )
+        timed = TimedClicks(
+            **shared,
+            runs=made.clicks_us or [],
+            dead_time_us=counter.dead_time_us.item(),
+            end_us=length * dt_us,
+        )
+        return timed, counter.dark_counts_mhz, total_us
+
+
+class _TimedSetup(_RecordSetup):
+    is_timed = True
 
 
 def _errors(scores: np.ndarray, gradients: np.ndarray) -> np.ndarray:

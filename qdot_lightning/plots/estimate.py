@@ -6,15 +6,15 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from qdot_lightning.errors import QdotError
+from qdot_lightning.estimators.base import Batch, fit_row
 from qdot_lightning.estimators.batches import pool
 from qdot_lightning.estimators.batches.cut import Cut
 from qdot_lightning.estimators.batches.sources import TraceInput, paths_of, recordings
 from qdot_lightning.estimators.batches.stream import Answer
 from qdot_lightning.estimators.methods.fit import FitMethod
-from qdot_lightning.fit import fit_trace
 from qdot_lightning.fit.model.rate_matrices import is_scheme
 from qdot_lightning.physics.experiments import checked_conditions
-from qdot_lightning.plots.trace import plot_trace
+from qdot_lightning.plots.records import plot_fit
 from qdot_lightning.results import Estimate
 
 
@@ -58,6 +58,10 @@ def plot_estimate(
         >>> [found] = qdot.estimate(traces, dt_s=1e-8)
         >>> qdot.plot_estimate(traces, found).savefig("trace.png")
     """
+    if estimate.events:
+        raise QdotError(
+            "an estimate from events is drawn only as it is made, by the command's option for a plot"
+        )
     is_pooled, (system, its_own) = estimate.traces is not None, estimate.assumed
     options = {"dtype": dtype, "time_column": time_column, "time_unit": time_unit, "run": run}
     opened = recordings(source, dt_s=estimate.dt_s, channel=channel, shots=is_pooled, **options)
@@ -78,14 +82,14 @@ def plot_estimate(
                 estimate.index,
                 estimate.n_samples,
             ):
-                return plot_trace(estimate, each.fit)
+                return plot_fit(estimate, each.fit)
         elif (each.source == estimate.source or len(paths_of(source)) < 2) and estimate.index < len(
             each.traces
         ):
             samples, times = each.traces[estimate.index], each.times(estimate.index)
             if len(samples) == estimate.n_samples:
-                fit = fit_trace(samples, estimate.dt_s, system=dot, occupied=side, levels=levels, times=times)
-                return plot_trace(estimate, fit)
+                batch = Batch(samples[None], estimate.dt_s, [times])
+                return plot_fit(estimate, fit_row(batch, 0, method.system, side, levels))
     raise QdotError(
         f"the source has no trace {estimate.index} of {estimate.source} with {estimate.n_samples} samples; "
         "give the estimate's own, and the same between_s, window_s and bins"

@@ -33,13 +33,13 @@ def plot_traces(simulations: Mapping[str, Simulation]) -> Figure:
     for ax, (title, made) in zip(axes[:, 0], simulations.items(), strict=True):
         time_us = np.arange(made.traces.shape[1]) * made.dt_us
         shade = {"color": COLOURS[4], "alpha": 0.2, "linewidth": 0, "step": "mid"}
-        level = made.occupancy[0] / max(made.paths.levels.max(), 1)
+        level = made.occupancy[0] / max(np.ceil(made.occupancy.max() - 1e-6), 1)
         ax.fill_between(time_us, level, transform=ax.get_xaxis_transform(), **shade)
         ax.plot(time_us, made.traces[0], color=COLOURS[0], linewidth=0.6)
         pairs = zip(made.parameter_names, made.parameters[0], strict=True)
         values = ", ".join(f"{SYMBOLS.get(name, name)} = {value:.3g}" for name, value in pairs)
         ax.set_title(f"{literal(title)}: {values} MHz", loc="left", fontsize=10)
-        ax.set(ylabel="current (nA)", xlim=(0, time_us[-1]))
+        ax.set(ylabel="current (nA)" if made.clicks_us is None else "clicks", xlim=(0, time_us[-1]))
     axes[-1, 0].set_xlabel("time (µs); shaded where the dot is occupied")
     return figure
 

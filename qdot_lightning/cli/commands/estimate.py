@@ -28,7 +28,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--grid", action="append", metavar="NAME=A,B,...", help="candidates in MHz, for bayes"
     )
-    parser.add_argument("--detector", metavar="NAME_OR_YAML", help="the detector, for bayes")
+    parser.add_argument(
+        "--detector", metavar="NAME_OR_YAML", help="the detector, for bayes, clicks or back-action"
+    )
     parser.add_argument("--levels", type=int, metavar="N", help="for the fit (default: by the evidence)")
     parser.add_argument("--pool", action="store_true", help="fit all traces of all files together")
     flags.add_conditions(parser)
@@ -41,6 +43,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--bins", type=int, metavar="N", help="pool the traces in N bins of the swept quantity"
     )
+    parser.add_argument(
+        "--events",
+        choices=["times", "delays"],
+        help="the numbers are those of clicks or, with a second column for the signal after each, of jumps",
+    )
+    parser.add_argument("--dead-time", metavar="T", help="for events: no briefer delay or dwell was seen")
     parser.add_argument("--jobs", type=int, metavar="N", help="the cores to use (default: all)")
     parser.add_argument(
         "--states", metavar="OUT.npy|.csv|.zarr", help="write the decoded level of every sample"
@@ -65,7 +73,8 @@ def run(options: Namespace) -> int:
         **flags.given(
             options, "checkpoint", "method", "system", "detector", "allow", "levels", "pool", "jobs"
         ),
-        **flags.given(options, "states", "dwells", "overwrite", "bins"),
+        **flags.given(options, "states", "dwells", "overwrite", "bins", "events"),
+        dead_time_s=flags.seconds("--dead-time", options.dead_time),
         conditions=flags.conditions(options.condition),
         between_s=_between(options.between),
         window_s=flags.seconds("--window", options.window),

@@ -137,11 +137,11 @@ class Plots(Output):
         self._format, self._inputs, self._swept, self._count = image_format(self.path), inputs, SweptPlot(), 0
 
     def add(self, answer: Answer) -> None:
-        from qdot_lightning.plots.trace import plot_trace
+        from qdot_lightning.plots.records import plot_fit
 
         self._swept.add(answer.estimate)
         if self._count < _MAX_PLOTS and answer.fit:
-            figure = plot_trace(answer.estimate, answer.fit)
+            figure = plot_fit(answer.estimate, answer.fit)
             self._draw(figure, f"-{self._count}" if self._count else "")
         self._count += 1
 

@@ -7,7 +7,10 @@ from typing import Any
 from qdot_lightning.errors import QdotError
 from qdot_lightning.units import parse_seconds
 
-SYSTEMS = "driven, driven_2pi, telegraph, detuned, double_dot, blockade, spin_readout, thermal_readout, fermi, spin_t1"
+SYSTEMS = (
+    "driven, driven_2pi, telegraph, detuned, double_dot, blockade, spin_readout, thermal_readout, fermi, spin_t1, "
+    "fluorescence, charge_qubit"
+)
 
 
 def add_json(parser: ArgumentParser) -> None:

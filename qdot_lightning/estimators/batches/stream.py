@@ -117,7 +117,8 @@ def _tasks(
             yield QdotError(f"{recording.source}: {error}")
             continue
         try:
-            pulsed = _pulses_of_shots(recording)
+            has_levels = not method.system or method.system.shows_levels
+            pulsed = _pulses_of_shots(recording) if has_levels else ()
             for start, tile in recording.batches(max(method.batch_samples, READ_SAMPLES)):
                 size = int(np.clip(method.batch_samples // tile.shape[1], 1, _BATCH_TRACES))
                 for first in range(start, start + len(tile), size):

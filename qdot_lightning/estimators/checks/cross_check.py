@@ -12,6 +12,7 @@ from qdot_lightning.estimators.base import Batch, Outcome, fit_row
 from qdot_lightning.estimators.checks.simulated import Misfit
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit import Fit
+from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.structure import is_copy_of_built_in
 from qdot_lightning.physics.systems import System
@@ -33,10 +34,12 @@ class CrossCheck:
     `reference` names what the trace was compared with, in words that can follow "the trace is unlike".
     """
 
-    def __init__(self, system: System, prior: Prior, occupied: str, reference: str) -> None:
+    def __init__(
+        self, system: System, prior: Prior, occupied: str, reference: str, detector: Detector | None = None
+    ) -> None:
         # A config or a grid may have fixed or freed a parameter of a user's system.
         self._system = system if is_copy_of_built_in(system) else replace(system, prior=prior.values)
-        self._prior, self._occupied, self._reference = prior, occupied, reference
+        self._prior, self._occupied, self._reference, self._detector = prior, occupied, reference, detector
 
     def __call__(
         self, estimate: Estimate, findings: list[Finding], misfit: Misfit, batch: Batch, row: int
@@ -44,7 +47,7 @@ class CrossCheck:
         """Return the estimate with the warnings of the checks, followed by the method's own `findings`."""
         if not misfit.suspect and batch.times[row] is None:
             return Outcome(estimate.with_findings([*self._score_warnings(estimate, misfit), *findings]))
-        fit = fit_row(batch, row, self._system, self._occupied)
+        fit = fit_row(batch, row, self._system, self._occupied, detector=self._detector)
         causes, fitted = warnings_of(fit), fit.estimate.parameters
         # Under the wrong model, all else that the fit says only follows from that.
         root = next((each for code in _WRONG_MODEL for each in causes if each.code == code), None)

@@ -7,16 +7,23 @@ from functools import lru_cache
 import numpy as np
 
 from qdot_lightning import checks
+from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Batch, Method, Outcome, PooledTraces
 from qdot_lightning.estimators.checks.cross_check import CrossCheck, warnings_of
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck
+from qdot_lightning.estimators.checks.spectra import SpectrumCheck
 from qdot_lightning.estimators.methods import missing_samples
 from qdot_lightning.estimators.methods.matching import ordered_for_grid
 from qdot_lightning.estimators.methods.posterior import Summary, unlearnt
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit import evened
-from qdot_lightning.likelihood.grid import BayesFilter
+from qdot_lightning.fit.records.measurements import Listed
+from qdot_lightning.fit.records.pipeline import blank_estimate, fit_record, is_bettered, require_counts
+from qdot_lightning.fit.records.review import unlike
+from qdot_lightning.fit.records.statistics import ODD
+from qdot_lightning.likelihood.grid import MAX_CANDIDATES, BayesFilter
 from qdot_lightning.physics.detector import Detector
+from qdot_lightning.physics.detector.clicks import ClickCounter
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system
 from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.simulator import Simulator
@@ -31,6 +38,7 @@ _MOST_OUTLIERS = 0.05
 # A candidate whose log-likelihood falls so far below the best is given up. The true one comes back from there about
 # once in e^16 times.
 _HOPELESS = 16.0
+_AT_ONCE = 1024  # Events are scored for so many candidates at a time.
 
 
 def bayes_filter(
@@ -67,6 +75,7 @@ class BayesMethod(Method):
 
     name = "bayes"
     system: System
+    counter: ClickCounter
 
     def __init__(
         self, system: SystemLike, occupied: str | None, grid: Grid | None, detector: DetectorLike
@@ -74,7 +83,13 @@ class BayesMethod(Method):
         self.system = load_system("driven" if system == "auto" else system)
         self._ordered = ordered_for_grid(self.system, Prior.of(self.system, grid, "grid"))
         self.prior, given = Prior.of(self._ordered, grid, "grid"), load_detector(detector)
+        given.require_suits(self.system)
+        self.counter, self._left_out_of_events = (
+            given.middle_counter(),
+            given.left_out(self.system, timed=True),
+        )
         own = "low" if given.occupied_is_low else "high"
+        occupied = None if self.system.has_clicks else occupied
         self.occupied, self._detector = occupied or own, detector
         text = (
             "the filter chooses among its grid's candidates; "
@@ -84,14 +99,19 @@ class BayesMethod(Method):
         if self.occupied != own:
             text = f"the levels of detector '{given.name}' were reversed, to make the occupied one {occupied}"
             self._notes.append(Finding.of("detector_reversed", text))
-        self._cross_check = CrossCheck(self._ordered, self.prior, self.occupied, "what the filter assumes")
+        self._cross_check = CrossCheck(
+            self._ordered, self.prior, self.occupied, "what the filter assumes", given
+        )
         self._summary = Summary(self._ordered, self.prior, self.system.parameters)
         self._model = lru_cache(maxsize=4)(self._build)
 
     def _detector_at(self, dt_us: float) -> Detector | Finding:
         """Return the detector for one time step, or the warning that the grid is too fast for it."""
         detector = load_detector(self._detector, dt_us)
-        if (jumps := max(np.abs(values).max() for values in self.prior.candidates) * dt_us) > 1:
+        jumps = max(np.abs(values).max() for values in self.prior.candidates) * dt_us
+        if (
+            jumps > 1 and not self.system.has_clicks
+        ):  # The likelihood of counts is exact for bins of any length.
             text = (
                 f"the grid's fastest rate is {jumps:.3g} a sample, too fast to resolve; "
                 f"give another {option('grid')}"
@@ -100,11 +120,12 @@ class BayesMethod(Method):
         is_reversed = detector.occupied_is_low != (self.occupied == "low")
         return detector.reversed(self.system.n_levels) if is_reversed else detector
 
-    def _build(self, dt_us: float) -> tuple[BayesFilter, SimulatedCheck] | Finding:
+    def _build(self, dt_us: float) -> tuple[BayesFilter, SimulatedCheck | SpectrumCheck] | Finding:
         if isinstance(detector := self._detector_at(dt_us), Finding):
             return detector
         bayes = BayesFilter(self._ordered, self.prior, detector, dt_us)
-        return bayes, SimulatedCheck(Simulator(self._ordered, self.prior, detector, dt_us), absolute=True)
+        check = SimulatedCheck if self.system.shows_levels else SpectrumCheck
+        return bayes, check(Simulator(self._ordered, self.prior, detector, dt_us), absolute=True)
 
     def require_usable(self, n_samples: int, dt_s: float) -> None:
         self._model(dt_s * 1e6)  # A calibration holds at its own time step only.
@@ -114,6 +135,8 @@ class BayesMethod(Method):
         if isinstance(model, Finding):
             return [Outcome(blank.with_findings([model]))] * len(batch)
         bayes, check = model
+        if self.system.has_clicks:
+            require_counts(self.system, batch.traces)
         outcomes = {}
         for rows, mended, lost in missing_samples.groups(batch.traces):
             usable = [i for i, samples in enumerate(mended) if _is_in_range(bayes, samples)]
@@ -130,9 +153,12 @@ class BayesMethod(Method):
                 whole = [batch.traces[rows[usable[place]]] for place in again]
                 log_likelihoods[again] = bayes.score(whole, batch.threads)
             marginals = self.prior.marginals(log_likelihoods)
-            estimates = self._summary(replace(blank, levels=bayes.signals.tolist()), marginals)
+            estimates = self._summary(replace(blank, levels=bayes.signals.tolist() or None), marginals)
             for place, i in enumerate(usable):
-                findings = [*lost.findings(exact=True), *self._findings(bayes, [p[place] for p in marginals])]
+                findings = [
+                    *lost.findings(exact=True),
+                    *self._findings(bayes.left_out, [p[place] for p in marginals]),
+                ]
                 outcomes[rows[i]] = self._cross_check(
                     estimates[place], findings, misfits[place], batch, rows[i]
                 )
@@ -169,15 +195,41 @@ class BayesMethod(Method):
                 return Outcome(blank.with_findings([_out_of_range(bayes, samples)]))
             total += bayes.score(shots, pool.threads).sum(axis=0)
         marginals = self.prior.marginals(total)
-        [estimate] = self._summary(replace(blank, levels=bayes.signals.tolist()), marginals)
-        fit = pool.fit(replace(self.system, prior={}), self.occupied)
+        [estimate] = self._summary(replace(blank, levels=bayes.signals.tolist() or None), marginals)
+        fit = pool.fit(replace(self.system, prior={}), self.occupied, detector)
         findings = [*self._cross_check.disagreements(estimate, fit.estimate.parameters), *warnings_of(fit)]
-        findings += self._findings(bayes, [each[0] for each in marginals])
+        findings += self._findings(bayes.left_out, [each[0] for each in marginals])
         return Outcome(replace(estimate, traces=fit.estimate.traces).with_findings(findings), fit)
 
-    def _findings(self, bayes: BayesFilter, probabilities: list[np.ndarray]) -> Iterator[Finding]:
-        if bayes.left_out:
-            text = f"the posterior is not exact: of the detector, the filter leaves out {'; '.join(bayes.left_out)}"
+    def listed(self, events: Listed, needs_fit: bool) -> Outcome:
+        """Score the grid on a record of events. If that is unlike the best candidate's, the fit says why."""
+        if np.prod(self.prior.shape, dtype=float) > MAX_CANDIDATES:
+            raise QdotError(
+                f"the Bayes filter takes at most {MAX_CANDIDATES} candidates; use a coarser prior"
+            )
+        events = replace(events, system=replace(self._ordered, prior=self.prior.values))
+        theta = self.prior.joint_candidates
+        own, total = np.tile(self.counter.dark_counts_mhz, (len(theta), 1)), np.zeros((1, len(theta)))
+        for group in (groups := events.groups()):
+            for first in range(0, len(theta), _AT_ONCE):
+                rows = slice(first, first + _AT_ONCE)
+                total[:, rows] += group.gains(theta[rows], own[rows], 1)
+        marginals = self.prior.marginals(total)
+        [estimate] = self._summary(
+            replace(blank_estimate(events, self.name, self.occupied), _system=self.system), marginals
+        )
+        best = theta[total.argmax()]
+        findings = [unlike(events, "the best candidate")] * (groups[0].departure(best, own[0]) > ODD)
+        is_suspect = bool(findings) or (not self._left_out_of_events and is_bettered(events, best))
+        fit = fit_record(events, self.occupied) if needs_fit or is_suspect else None
+        if fit and is_suspect:
+            findings += self._cross_check.disagreements(estimate, fit.estimate.parameters)
+        findings += self._findings(self._left_out_of_events, [each[0] for each in marginals])
+        return Outcome(estimate.with_findings(findings), fit)
+
+    def _findings(self, left_out: list[str], probabilities: list[np.ndarray]) -> Iterator[Finding]:
+        if left_out:
+            text = f"the posterior is not exact: of the detector, the filter leaves out {'; '.join(left_out)}"
             yield Finding.of("inexact_detector", text)
         for name in unlearnt(self.prior, probabilities):
             text = (
@@ -190,6 +242,8 @@ class BayesMethod(Method):
 
 def _is_in_range(bayes: BayesFilter, samples: np.ndarray) -> bool:
     """Return whether the start of a trace varies, and lies near the levels of the filter's detector."""
+    if bayes.system.has_clicks:
+        return len(samples) > 0
     head = samples[: 10**6]
     return len(head) > 1 and bayes.outlier_share(head) <= _MOST_OUTLIERS and head.min() < head.max()
 

@@ -4,10 +4,13 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Batch, Method, Outcome, PooledTraces, fit_row
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit import Fit, checked_levels, fit_in_bins, fit_pooled
 from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix
+from qdot_lightning.fit.records.measurements import Listed
+from qdot_lightning.fit.records.pipeline import fit_record
 from qdot_lightning.fit.samples.joined import JoinedTraces
-from qdot_lightning.physics.presets import SystemLike, load_system
+from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system
 
 
 class FitMethod(Method):
@@ -15,9 +18,29 @@ class FitMethod(Method):
     batch_samples = 2**14
     holds_the_gil = True
 
-    def __init__(self, system: SystemLike, occupied: str, levels: int | None = None) -> None:
+    def __init__(
+        self,
+        system: SystemLike,
+        occupied: str,
+        levels: int | None = None,
+        detector: DetectorLike | None = None,
+    ) -> None:
         self.system = None if system == "auto" else load_system(system)
         self.occupied, self._levels = occupied, checked_levels(levels, self.system)
+        self._detector = None if detector is None else load_detector(detector)
+        if self._detector and self.system:
+            self._detector.require_suits(self.system)
+            self.counter = self._detector.middle_counter()
+
+    def _outcome(self, fit: Fit) -> Outcome:
+        estimate = fit.estimate
+        if self._detector and (left_out := self._detector.left_out(self.system, timed=bool(estimate.events))):
+            text = f"of the detector, the fit leaves out {'; '.join(left_out)}"
+            estimate = estimate.with_findings([Finding.of("inexact_detector", text), *estimate.findings])
+        return Outcome(estimate, fit)
+
+    def listed(self, events: Listed, needs_fit: bool) -> Outcome:
+        return self._outcome(fit_record(events, self.occupied))
 
     def __call__(self, batch: Batch) -> list[Outcome]:
         if batch.pulsed and not (self.system or self._levels):  # The search would only invent states.
@@ -27,15 +50,15 @@ class FitMethod(Method):
         outcomes = []
         for row in range(len(batch)):
             try:
-                fit = fit_row(batch, row, self.system, self.occupied, self._levels)
-                outcomes.append(Outcome(fit.estimate, fit))
+                fit = fit_row(batch, row, self.system, self.occupied, self._levels, self._detector)
+                outcomes.append(self._outcome(fit))
             except QdotError as error:
                 outcomes.append(self.refusal(batch, error))
         return outcomes
 
     def pooled(self, pool: PooledTraces) -> Outcome:
-        if self.system and self.system.is_experiment:
-            fit = pool.fit(self.system, self.occupied)
+        if self.system and (self.system.is_experiment or not self.system.shows_levels):
+            fit = pool.fit(self.system, self.occupied, self._detector)
         else:
             system = self.system or "auto"
             fit = fit_pooled(
@@ -46,7 +69,7 @@ class FitMethod(Method):
                 occupied=self.occupied,
                 levels=self._levels,
             )
-        return Outcome(fit.estimate, fit)
+        return self._outcome(fit)
 
     def in_bins(self, pool: PooledTraces, bins: np.ndarray, position: np.ndarray) -> list[Fit]:
         """Fit each of the `bins` of the traces behind one detector. With no system, each level has one state."""

@@ -12,10 +12,12 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Batch, Method, Outcome
 from qdot_lightning.estimators.checks.cross_check import CrossCheck
 from qdot_lightning.estimators.checks.simulated import SimulatedCheck, StoredCheck
+from qdot_lightning.estimators.checks.spectra import SpectrumCheck
 from qdot_lightning.estimators.methods import missing_samples
 from qdot_lightning.estimators.methods.matching import renamed_prior, under_names_of
 from qdot_lightning.estimators.methods.posterior import Summary, central, gap_for_overall_rates, unlearnt
 from qdot_lightning.findings import Finding
+from qdot_lightning.fit.records.pipeline import require_counts
 from qdot_lightning.physics.presets import STEP_TOLERANCE, SystemLike, load_system
 from qdot_lightning.physics.structure import same_dynamics
 from qdot_lightning.physics.systems import System
@@ -109,9 +111,11 @@ class NetworkMethod(TorchMethod):
         self._prior, simulator = renamed_prior(settings.prior, self._ordered), settings.simulator
         trained_low = simulator is None or simulator.detector.occupied_is_low
         # A user's part may turn the signal any way up, so its network takes traces as that sensor gives them.
-        self._sign = 1 if settings.has_own_code or trained_low == (occupied == "low") else -1
+        is_as_given = settings.has_own_code or checkpoint.network.absolute or self.system.has_clicks
+        self._sign = 1 if is_as_given or trained_low == (occupied == "low") else -1
+        check = SimulatedCheck if self.system.shows_levels else SpectrumCheck
         self._check = (
-            SimulatedCheck(replace(simulator, system=self._ordered, prior=self._prior))
+            check(replace(simulator, system=self._ordered, prior=self._prior))
             if simulator
             else StoredCheck(checkpoint.fingerprints, settings.n_samples, not settings.has_own_code)
         )
@@ -119,7 +123,11 @@ class NetworkMethod(TorchMethod):
         gap = gap_for_overall_rates(self._trained, signals)
         self._summary = Summary(self._ordered, self._prior, self.system.parameters, gap)
         self._cross_check = CrossCheck(
-            self._ordered, self._prior, occupied, "those the network was trained on"
+            self._ordered,
+            self._prior,
+            occupied,
+            "those the network was trained on",
+            simulator.detector if simulator else None,
         )
 
     def _averaging(self, dt_s: float) -> tuple[int, float]:
@@ -150,9 +158,12 @@ class NetworkMethod(TorchMethod):
         self, batch: Batch, rows: list[int], traces: np.ndarray, lost: missing_samples.Lost
     ) -> Iterator[Outcome]:
         blank, prior, (block_samples, stretch) = self.blank(batch), self._prior, self._averaging(batch.dt_s)
+        if self.system.has_clicks and not self._checkpoint.settings.has_own_code:
+            require_counts(self.system, traces)
         if block_samples > 1:
             whole = traces[:, : traces.shape[1] - traces.shape[1] % block_samples]
             traces = whole.reshape(len(traces), -1, block_samples).mean(axis=2, dtype=float)
+            traces *= block_samples if self.system.has_clicks else 1  # Counts add up.
         marginals = self._checkpoint.probabilities(traces, self._sign, batch.threads)
         misfits = self._check(traces, central(prior, marginals), self._sign)
         estimates = self._summary(blank, marginals, 1e6 / stretch)

@@ -37,6 +37,9 @@ class Summary:
     ) -> list[Estimate]:
         """Return n estimates from each parameter's `marginals`, (n, classes). `per_mhz` turns MHz into 1/s."""
         size, estimates = self._system.n_levels, []
+        if not self._system.shows_levels:  # No rate leads from a level to another.
+            each_row = (summarise(self._prior, row, per_mhz) for row in zip(*marginals, strict=True))
+            return [replace(blank, parameters={name: own[name] for name in self._listed}) for own in each_row]
         for row, summaries in enumerate((self._rates(marginals) * per_mhz).tolist()):
             found = [Parameter(*each) for each in summaries]
             rates = [[None if i == j else found[i * size + j] for j in range(size)] for i in range(size)]

@@ -15,6 +15,7 @@ from qdot_lightning.io.readers.channels.patterns import (
 )
 from qdot_lightning.io.readers.core import Channel, Coordinate, Label, Matrix, Metadata, Options
 from qdot_lightning.io.readers.core.labels import listing
+from qdot_lightning.wording import option
 
 MAX_BARE_COLUMNS = 16  # An instrument may have this many channels, and a wider array holds traces.
 _SHORT_TRACE = (
@@ -30,6 +31,10 @@ def table_channels(columns: list[Column], metadata: Metadata, options: Options) 
     numbers = {
         i: as_numbers(*column) for i, column in enumerate(columns) if column[1].dtype.kind in "biufcmM"
     }
+    if options.events and numbers:
+        return distinct(
+            [Channel(*each, (), metadata, non_numeric_notes(skipped)) for each in numbers.values()]
+        )
     coordinates, signals, others = {}, {}, []
     for position, (label, values) in numbers.items():
         given = options.names_time(label, position)
@@ -45,7 +50,7 @@ def table_channels(columns: list[Column], metadata: Metadata, options: Options) 
         else:
             signals[position] = label, values
     if not signals:
-        cause = f"{skipped[0]!r} holds no plain numbers" if skipped else "export the signal too"
+        cause = f"{skipped[0]!r} holds no plain numbers" if skipped else signal_or_events()
         raise QdotError(f"has time or index columns but no signal; {cause}")
     channels = []
     for place, signal in signals.items():
@@ -55,6 +60,10 @@ def table_channels(columns: list[Column], metadata: Metadata, options: Options) 
     return distinct(channels) + others
 
 
+def signal_or_events() -> str:
+    return f"export the signal too, or if these are the times of clicks, use {option('events', 'times')}"
+
+
 def array_channels(label: Label, values: Matrix, metadata: Metadata, options: Options) -> list[Channel]:
     """Read one trace a row, unless the shape, or a first row or column that rises, shows the array to be a table."""
     n_rows, n_samples = values.shape
@@ -62,6 +71,10 @@ def array_channels(label: Label, values: Matrix, metadata: Metadata, options: Op
         return [Channel(label, values, (), metadata)]
     by_column = values.transposed()
     is_narrow = n_samples < n_rows and n_samples <= MAX_BARE_COLUMNS
+    if options.events and not (
+        is_narrow and n_samples == 2
+    ):  # Each row is a run, unless two columns make a list.
+        return [Channel(label, values, (), metadata)]
     # The first samples of a few traces can rise by chance.
     has_times = (is_narrow or n_rows >= SURE_RISES) and rises(by_column)
     if has_times or (is_narrow and not options.shots) or (options.time_column and n_samples < n_rows):

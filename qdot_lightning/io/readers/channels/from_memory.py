@@ -20,14 +20,14 @@ from qdot_lightning.io.readers.core.lazy_array import require_loadable
 from qdot_lightning.wording import option
 
 
-def array_in_memory(array: Any, options: Options) -> Channel:
+def channels_in_memory(array: Any, options: Options) -> list[Channel]:
     if hasattr(array, "coords") and hasattr(array, "dims"):
-        channels = _of_xarray(array, options)
-    elif hasattr(array, "iloc"):
-        channels = _of_pandas(array, options)
-    else:
-        channels = _of_numpy(array, options)
-    signals = [channel for channel in channels if channel.role == "signal"]
+        return _of_xarray(array, options)
+    return _of_pandas(array, options) if hasattr(array, "iloc") else _of_numpy(array, options)
+
+
+def array_in_memory(array: Any, options: Options) -> Channel:
+    signals = [channel for channel in channels_in_memory(array, options) if channel.role == "signal"]
     if len(signals) > 1:
         raise QdotError(
             f"has shape {np.shape(array)}; pass one column, I + 1j * Q, or one trace a row "

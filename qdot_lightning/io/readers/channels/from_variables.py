@@ -109,6 +109,7 @@ class _Contents:
         times = {
             v for v in numeric if (v.label.is_named_time or not is_alone) and _is_time(v, fewest, options)
         }
+        times = set() if options.events else times
         self.axes = {v: v.path in declared for v in numeric if v.path in declared or v in times}
         self.signals = [v for v in numeric if v.size >= fewest and v not in self.axes]
         self._given = [axis for axis in self.axes if options.names_time(axis.label)][:2]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from qdot_lightning.errors import QdotError
+from qdot_lightning.io.readers.channels.from_columns import signal_or_events
 from qdot_lightning.io.readers.channels.patterns import SURE_RISES, head_steps
 from qdot_lightning.io.readers.core import Channel, Label
 from qdot_lightning.io.readers.core.labels import find_label, listing
@@ -50,6 +51,6 @@ def _unless_times(channel: Channel) -> Channel:
         steps = head_steps(channel.values)
         if len(steps) >= SURE_RISES and (steps > 0).all():
             raise QdotError(
-                f"has only {channel.label.name!r}, which rises at every sample as times do; export the signal too"
+                f"has only {channel.label.name!r}, which rises at every sample as times do; {signal_or_events()}"
             )
     return channel

@@ -13,7 +13,8 @@ class Options:
     """The first six `Options` are the arguments of `estimate` that have the same names.
 
     `shots` says that a bare 2-D array holds one trace a row, however short the rows are. `preview` says that the start
-    of the file will do, in a format that has to be parsed from end to end.
+    of the file will do, in a format that has to be parsed from end to end. `events` says that the numbers are
+    times or delays, so that no column is set aside as another's clock.
     """
 
     dt_s: float | None = None
@@ -24,6 +25,7 @@ class Options:
     run: int | str | None = None
     shots: bool = False
     preview: bool = False
+    events: bool = False
 
     def __post_init__(self) -> None:
         if "column" in (self.channel or "").lower():  # Whoever asks for "column 2" has a table.

@@ -23,6 +23,10 @@ from qdot_lightning.wording import option
 MAX_TRACE_SAMPLES = 10**9
 MAX_FILE_SAMPLES = 10**10
 MAX_TRACES = 10**7
+_FEWEST_JUMPS, _MOST_LEVELS = (
+    16,
+    8,
+)  # A list of jumps is known by at least so many rows, and at most so many values.
 EAGER_BYTES = 2**26  # Anything smaller than this is copied, so that its file is closed and free to change.
 
 
@@ -44,6 +48,7 @@ def assemble(
         )
     time = find_time_axis(channel, options)
     rows = lay_out(channel, time)
+    _refuse_list_of_jumps(rows)
     matrix, notes = _at_hand(rows.values), [*channel.notes, *time.notes, *rows.notes]
     census = take_census(matrix)
     if census.lengths.max() < 2 or matrix.size - census.n_nan - census.n_over_range < 2:
@@ -99,6 +104,20 @@ def require_usable(matrix: Matrix) -> None:
         raise QdotError(
             f"holds {n_rows} × {n_samples} samples, past the limit of {MAX_TRACE_SAMPLES:.0e} a trace, "
             f"{MAX_FILE_SAMPLES:.0e} a file or {MAX_TRACES:.0e} traces; split it"
+        )
+
+
+def _refuse_list_of_jumps(rows: TimedRows) -> None:
+    """Refuse rows that come at random times, each with another of a few values than the row before."""
+    if rows.stamps is None or rows.values.shape[0] > 1 or rows.values.shape[1] < _FEWEST_JUMPS:
+        return
+    values, steps = rows.values.head(), np.diff(rows.stamps.head().astype(float))
+    always_changes = np.mean(values[1:] != values[:-1]) > 0.97 and len(np.unique(values)) <= _MOST_LEVELS
+    low, high = np.quantile(steps, [0.25, 0.75])
+    if always_changes and high > 1.5 * low >= 0:
+        raise QdotError(
+            "looks like a list of jumps, with another level in each row and no even time step; "
+            f"fit it with {option('events', 'times')}"
         )
 
 

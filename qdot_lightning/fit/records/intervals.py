@@ -1,0 +1,49 @@
+"""The intervals of a record's fit come from the profile likelihood, or from the information where that will do."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qdot_lightning.fit.model.objective import Objective
+from qdot_lightning.fit.model.optimise import Maximum
+from qdot_lightning.fit.uncertainty.profile import profile_end
+from qdot_lightning.results import Z_95, Parameter
+
+_PARABOLIC = 0.04  # With no larger error in any coordinate, the log-likelihood is as good as a parabola.
+_MANY_SCORES = 1000  # From fewer scores than this, the information itself is too rough.
+_SLOPE_STEP = 1e-5
+
+
+def coordinate_ends(objective: Objective, maxima: list[Maximum], indices: np.ndarray) -> np.ndarray:
+    """Return rows of the least and the greatest coordinates that fit nearly as well as the first of the `maxima`.
+
+    Only those at the `indices` are varied.
+    """
+    ends = np.tile(maxima[0].coordinates, (2, 1))
+    for maximum in maxima:
+        if (left := Z_95**2 - 2 * (maxima[0].log_likelihood - maximum.log_likelihood)) <= 0:
+            continue
+        z, errors = np.sqrt(left), maximum.errors[np.searchsorted(maximum.free, indices)]
+        is_parabola = len(maximum.scores) > _MANY_SCORES and errors.max() < 1
+        for index, error in zip(indices, errors, strict=True):
+            if is_parabola and error < _PARABOLIC:
+                low, high = maximum.coordinates[index] + np.array([-z, z]) * error
+            else:
+                low, high = (profile_end(objective, maximum, index, each) for each in (-z, z))
+            ends[:, index] = min(ends[0, index], low), max(ends[1, index], high)
+    return ends.clip(*objective.bounds)
+
+
+def propagated(
+    best: Maximum, function: Callable[[np.ndarray], np.ndarray], unit: str | None = None
+) -> Parameter:
+    """Return a `function` of rows of coordinates at the maximum, with the interval that the covariance gives it."""
+    rows = np.tile(best.coordinates, (len(best.free) + 1, 1))
+    rows[np.arange(len(best.free)) + 1, best.free] += _SLOPE_STEP
+    values = np.broadcast_to(function(rows), len(rows))
+    slopes, value = (values[1:] - values[0]) / _SLOPE_STEP, float(values[0])
+    reach = Z_95 * float(np.sqrt(slopes @ best.covariance @ slopes))
+    if unit is None and value > 0:  # A rate is nearer to Gaussian in its logarithm.
+        factor = float(np.exp(min(reach / value, 50)))
+        return Parameter(value, value / factor, value * factor)
+    return Parameter(value, value - reach, value + reach, unit=unit)

@@ -1,0 +1,110 @@
+"""This module draws the estimate for clicks, for a list of jumps, or for a sensor that acts back."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure, SubFigure
+
+from qdot_lightning.findings import level_names
+from qdot_lightning.fit import Fit
+from qdot_lightning.fit.records import statistics
+from qdot_lightning.fit.records.measurements import JumpList, Listed, Measurement, Sampled, WeakTraces
+from qdot_lightning.fit.records.pipeline import RecordFit
+from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, sheet, side_by_side
+from qdot_lightning.plots.style import COLOURS, literal
+from qdot_lightning.plots.trace import plot_trace
+from qdot_lightning.results import Estimate
+
+_SHOWN_SAMPLES, _SHOWN_EVENTS = 2000, 150
+_SIMULATED = {
+    False: 2**21,
+    True: 2**17,
+}  # The fit's curves come from about so many simulated samples, or events.
+_MOST_COPIES = 256
+
+
+def plot_fit(estimate: Estimate, fit: Fit) -> Figure:
+    """Draw the figure that suits the fit's kind of record. `estimate` may come from any method."""
+    if not isinstance(fit, RecordFit):
+        return plot_trace(estimate, fit)
+    shown = fit.measurement.head(fit.measurement.sizes[1])
+    simulated = None
+    if fit.theta is not None:
+        copies = int(np.clip(_SIMULATED[bool(shown.events)] // shown.size, 1, _MOST_COPIES))
+        simulated = shown.replica(fit.theta, fit.own, copies)
+    rows = [Row(2.2, partial(_draw_record, shown))]
+    if isinstance(shown, WeakTraces) and fit.theta is not None:
+        rows.append(Row(1.8, partial(_draw_populations, shown, fit.theta, fit.own)))
+    if isinstance(shown, Listed) and simulated:
+        rows.append(Row(2.6 * grid_of(shown.system.n_levels)[0], partial(_draw_waits, shown, simulated)))
+    elif isinstance(shown, Sampled) and len(shown.present) > 64:
+        rows.append(Row(2.8, partial(_draw_spectrum, shown, simulated)))
+    return sheet(estimate, fit, rows)
+
+
+def _draw_record(shown: Measurement, panel: SubFigure) -> None:
+    axes, run = panel.subplots(), shown.runs[0]
+    if isinstance(shown, Sampled):
+        samples = run[:_SHOWN_SAMPLES]
+        samples = shown.origin + shown.unit * samples if isinstance(shown, WeakTraces) else samples
+        axes.plot(np.arange(len(samples)) * shown.dt_us / 1e6, samples, color=SIGNAL, linewidth=0.6)
+        axes.set_ylabel("signal" if isinstance(shown, WeakTraces) else "clicks in a bin")
+    elif isinstance(shown, JumpList):
+        axes.step((run[:_SHOWN_EVENTS, 0] - run[0, 0]) / 1e6, run[:_SHOWN_EVENTS, 1], where="post", color=FIT)
+        axes.set(ylabel="level", yticks=range(shown.system.n_levels))
+    else:
+        axes.eventplot(run[:_SHOWN_EVENTS] / 1e6, color=FIT, linewidth=0.8)
+        axes.set(ylabel="clicks", yticks=[])
+    axes.set_xlabel("time at the start of the record (s)")
+    axes.margins(x=0)
+
+
+def _draw_populations(shown: WeakTraces, theta: np.ndarray, own: np.ndarray, panel: SubFigure) -> None:
+    axes, recursion, states = panel.subplots(), shown.recursion(theta[None], own), []
+    for sample in shown.runs[0][:_SHOWN_SAMPLES, None]:
+        recursion.advance(sample)
+        states.append(recursion.state[0])
+    times_s = np.arange(1, len(states) + 1) * shown.dt_us / 1e6
+    populations = shown.system.equation.populations @ np.transpose(states)
+    for number, name in enumerate(shown.system.states):
+        axes.plot(
+            times_s, populations[number], color=COLOURS[number % len(COLOURS)], label=literal(name), lw=0.9
+        )
+    axes.set(ylabel="population, given\nthe record so far", ylim=(-0.02, 1.02))
+    axes.margins(x=0)
+    legend_above(axes)
+
+
+def _draw_spectrum(shown: Sampled, simulated: Measurement | None, panel: SubFigure) -> None:
+    axes, dt_s = panel.subplots(), shown.dt_us / 1e6
+    unit = shown.unit if isinstance(shown, WeakTraces) else 1.0
+    for each, line, colour, label in ((shown, ".-", SIGNAL, "record"), (simulated, "-", FIT, "fit")):
+        if isinstance(each, Sampled):
+            cycles, power = statistics.spectrum(each.present, len(shown.present), per_octave=8)
+            axes.plot(
+                2 * np.pi * cycles / dt_s, power.mean(axis=0) * unit**2, line, color=colour, label=label
+            )
+    axes.set(xscale="log", xlabel="angular frequency (rad/s)", ylabel="power, as a sample's variance")
+    axes.set_ylim(bottom=0)
+    legend_above(axes)
+
+
+def _draw_waits(shown: Listed, simulated: Measurement, panel: SubFigure) -> None:
+    assert isinstance(simulated, Listed)
+    (waits, levels), (others, their_levels), count = shown.waits, simulated.waits, shown.system.n_levels
+    for level, axes in enumerate(side_by_side(panel, count)):
+        axes.set_xlabel(
+            f"dwell, {level_names(count)[level]} (s)" if count > 1 else "delay between clicks (s)"
+        )
+        own, theirs = waits[levels == level] / 1e6, others[their_levels == level] / 1e6
+        if len(own) and own.max() > 0:
+            edges = np.linspace(
+                0, np.quantile(own, 0.98) or own.max(), int(np.clip(np.sqrt(len(own)), 6, 80)) + 1
+            )
+            axes.stairs(np.histogram(own, edges)[0], edges, fill=True, color=SIGNAL, label="record")
+            expected = np.histogram(theirs, edges)[0] * len(own) / max(len(theirs), 1)
+            axes.plot((edges[1:] + edges[:-1]) / 2, expected, color=FIT, label="fit")
+            axes.locator_params(axis="x", nbins=4)
+            if level == 0:
+                axes.set_ylabel("number")
+                axes.legend(frameon=False, fontsize=9)
