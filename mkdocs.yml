@@ -41,6 +41,7 @@ nav:
       - docs/files.md
       - docs/systems.md
       - docs/experiments.md
+      - docs/records.md
   - Training:
       - docs/simulator.md
       - docs/training.md

@@ -1,10 +1,12 @@
 """This module draws the estimate for clicks, for a list of jumps, or for a sensor that acts back."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
+from qdot_lightning.errors import QdotError
 from qdot_lightning.findings import level_names
 from qdot_lightning.fit import Fit
 from qdot_lightning.fit.records import statistics
@@ -31,7 +33,8 @@ def plot_fit(estimate: Estimate, fit: Fit) -> Figure:
     simulated = None
     if fit.theta is not None:
         copies = int(np.clip(_SIMULATED[bool(shown.events)] // shown.size, 1, _MOST_COPIES))
-        simulated = shown.replica(fit.theta, fit.own, copies)
+        with suppress(QdotError):  # The estimate then warns that the record is unlike the fit.
+            simulated = shown.replica(fit.theta, fit.own, copies)
     rows = [Row(2.2, partial(_draw_record, shown))]
     if isinstance(shown, WeakTraces) and fit.theta is not None:
         rows.append(Row(1.8, partial(_draw_populations, shown, fit.theta, fit.own)))
@@ -63,7 +66,7 @@ def _draw_populations(shown: WeakTraces, theta: np.ndarray, own: np.ndarray, pan
     axes, recursion, states = panel.subplots(), shown.recursion(theta[None], own), []
     for sample in shown.runs[0][:_SHOWN_SAMPLES, None]:
         recursion.advance(sample)
-        states.append(recursion.state[0])
+        states.append(recursion.state[0].copy())
     times_s = np.arange(1, len(states) + 1) * shown.dt_us / 1e6
     populations = shown.system.equation.populations @ np.transpose(states)
     for number, name in enumerate(shown.system.states):

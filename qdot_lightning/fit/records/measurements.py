@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from qdot_lightning.errors import QdotError
 from qdot_lightning.fit.model.coordinates import Scale
 from qdot_lightning.fit.records import statistics
 from qdot_lightning.likelihood import clicks, jump_lists
@@ -84,7 +85,10 @@ class Measurement(ABC):
         part = self.head(min(self.sizes[1], int(self.size * _MOST_TURNS / max(turns, 1))))
         if part.size - len(part.runs) < _FEWEST_CHECKED:
             return 0.0
-        simulated = part.replica(theta, own, statistics.n_replicas(part.size, bool(self.events)))
+        try:
+            simulated = part.replica(theta, own, statistics.n_replicas(part.size, bool(self.events)))
+        except QdotError:  # The simulator refuses a model with so many more jumps than the record has.
+            return np.inf
         return statistics.departure(part.describe(part), part.describe(simulated), bool(self.events))
 
     def _simulate(

@@ -27,7 +27,7 @@ from qdot_lightning.fit.records.review import review, zeno
 from qdot_lightning.fit.records.search import search
 from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.likelihood.clicks import is_counts
-from qdot_lightning.physics.back_action import own_share
+from qdot_lightning.physics.back_action import WIDEST_STEP, own_share
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Estimate, Parameter
@@ -189,7 +189,17 @@ def _obstacle(measurement: Measurement) -> Finding | None:
     if isinstance(measurement, Sampled) and len(measurement.present) < _FEWEST_SAMPLES:
         return Finding.of("too_short", f"the trace has under {_FEWEST_SAMPLES} samples")
     if isinstance(measurement, WeakTraces):
-        return None if np.ptp(measurement.present) else Finding.of("no_levels", "the trace is constant")
+        samples = measurement.present
+        if not np.ptp(samples):
+            return Finding.of("no_levels", "the trace is constant")
+        noise = 1.05 * np.median(np.abs(np.diff(samples)))  # That is σ for white noise, whatever the jumps.
+        text = (
+            f"the levels lie over {WIDEST_STEP:g} times the white noise apart, so the sensor fixes the level within "
+            "a sample (the Zeno regime), or else the detector has a memory; fit the jumps as a telegraph, whose "
+            "rate is Ω² over twice the dephasing"
+        )
+        is_projective = np.ptp(np.quantile(samples, [0.02, 0.98])) > (WIDEST_STEP + 4) * noise > 0
+        return Finding.of("zeno", text) if is_projective else None
     count = (
         measurement.n_clicks
         if isinstance(measurement, CountedClicks)

@@ -17,6 +17,7 @@ from qdot_lightning.units import format_si
 from qdot_lightning.wording import option
 
 _FEW_EVENTS = 20
+_OVER_POISSON = 12.0  # A search over many frequencies can gain this much log-likelihood on clicks at random.
 # Brief dwells are missing if more than so many lack, and more than this share of those at some level.
 _MISSING, _NEGLIGIBLE = 7, 0.005
 _MOST_CHECKED = 16  # No more groups of conditions than this are compared with simulations.
@@ -59,6 +60,13 @@ def review(
         yield Finding.of("few_events", f"the record holds only {n_events:.0f} events; record for longer")
     if isinstance(measurement, JumpList):
         yield from _missing_dwells(model.groups[0], model.theta(point, model.groups[0])[0])
+    is_featureless = best.log_likelihood < measurement.featureless + _OVER_POISSON
+    if isinstance(measurement, Clicks) and len(model.names) > 1 and is_featureless:
+        rate = format_si(n_events / measurement.total_us * 1e6, "Hz")
+        text = (
+            f"clicks at random would fit about as well, so the record says little beyond their rate of {rate}"
+        )
+        yield Finding.of("undetermined", text)
     if not best.converged:
         yield Finding.of(
             "not_converged", "the fit did not converge; fix a parameter, or fit a simpler system"

@@ -88,6 +88,15 @@ def test_clicks_of_another_emitter_are_named_as_unlike_the_fit():
     assert "unlike_model" in warning_codes(found)
 
 
+def test_clicks_at_random_or_by_the_clock_are_warned_of():
+    [random] = qdot.estimate(
+        np.random.default_rng(0).exponential(1e-6, 500), system="fluorescence", events="delays"
+    )
+    assert any("clicks at random would fit" in text for text in random.warnings)
+    [clocked] = qdot.estimate(np.arange(1, 100) * 1.5e-6, system="fluorescence", events="times")
+    assert "unlike_model" in warning_codes(clocked)
+
+
 def test_a_law_over_a_sweep_of_clicks_gives_its_unknowns_and_their_sign():
     system = FLUORESCENCE | {
         "conditions": {"gate": "V"},
@@ -183,6 +192,16 @@ def test_the_zeno_regime_leaves_omega_squared_over_the_dephasing():
     [found] = qdot.estimate(made.traces, system="charge_qubit", dt_s=1e-8)
     assert_found(found, {"omega_squared_over_dephasing": 36 / (10 + 1 / (8 * 0.49 * 0.01))}, 0.35)
     assert "zeno" in warning_codes(found)
+    plain = qdot.simulate(system="telegraph", detector=detector | {"sensor_noise_na": 0.02}).traces
+    [projected] = qdot.estimate(plain, system="charge_qubit", dt_s=1e-8)
+    assert (projected.parameters, warning_codes(projected)) == ({}, ["zeno"])
+
+
+def test_the_plot_shows_the_populations_that_the_simulated_sensor_left():
+    made = qdot.simulate(system="charge_qubit", parameters=QUBIT, detector="faint", duration_us=300)
+    [found] = qdot.estimate(made.traces, system="charge_qubit", dt_s=1e-8)
+    [line] = [line for axes in qdot.plot_estimate(made.traces, found).axes for line in axes.lines if line.get_label() == "right"]
+    assert np.corrcoef(line.get_ydata(), made.occupancy[0, :2000])[0, 1] > 0.97
 
 
 def test_the_noise_of_an_amplifier_adds_no_dephasing_if_the_fit_is_told_of_it():
