@@ -163,7 +163,7 @@ class Simulator:
         lead = warm_up if equation.is_steady and not self.system.stages else 0
         stages_us = self.system.durations_us if durations_us is None else durations_us
         stages_us = np.broadcast_to(stages_us, (len(numbers), stages_us.shape[-1]))
-        traces = np.empty((len(numbers), n_samples), dtype=np.float32)
+        traces = np.zeros((len(numbers), n_samples), dtype=np.float32)
         made = Simulation(traces, theta[:, : len(names)], names, self.dt_us, [])
         size = max(1, _PART_SAMPLES // (n_samples + warm_up))
         parts = [slice(row, row + size) for row in range(0, len(numbers), size)]
@@ -200,12 +200,12 @@ class Simulator:
         return replace(made, _parts=paths, clicks_us=clicks_us if system.has_clicks else None)
 
     def _count(self, paths: Paths, streams: Streams, out: np.ndarray) -> list[np.ndarray]:
-        """Fill `out`, (traces, samples), with the clicks in each bin, and return their times."""
+        """Add the clicks to their bins in `out`, (traces, samples), and return their times."""
         counter, n_samples, clicks_us = self.detector.drawn(streams).counter, out.shape[1], []
         for row, times_us in enumerate(paths.times_us):
             times_us = times_us[np.isfinite(times_us)]
             if counter:
                 times_us = counter.register(times_us, streams, row, n_samples * self.dt_us)
-            out[row] = np.bincount((times_us / self.dt_us).astype(int), minlength=n_samples)[:n_samples]
+            np.add.at(out[row], (times_us / self.dt_us).astype(int).clip(max=n_samples - 1), np.float32(1))
             clicks_us.append(times_us)
         return clicks_us

@@ -12,16 +12,22 @@ from qdot_lightning.results import Z_95, Parameter
 _PARABOLIC = 0.04  # With no larger error in any coordinate, the log-likelihood is as good as a parabola.
 _MANY_SCORES = 1000  # From fewer scores than this, the information itself is too rough.
 _SLOPE_STEP = 1e-5
+# A faint peak's width and height follow the noise, so the likelihood ratio exceeds χ² by Bartlett's factor. In
+# simulations, that is 1 plus this number over the peak's log-likelihood.
+_BARTLETT = 6.0
 
 
-def coordinate_ends(objective: Objective, maxima: list[Maximum], indices: np.ndarray) -> np.ndarray:
+def coordinate_ends(
+    objective: Objective, maxima: list[Maximum], indices: np.ndarray, over_noise: float = np.inf
+) -> np.ndarray:
     """Return rows of the least and the greatest coordinates that fit nearly as well as the first of the `maxima`.
 
-    Only those at the `indices` are varied.
+    Only those at the `indices` are varied. `over_noise` is the log-likelihood by which a peak in a spectrum beats
+    white noise.
     """
-    ends = np.tile(maxima[0].coordinates, (2, 1))
+    ends, limit = np.tile(maxima[0].coordinates, (2, 1)), Z_95**2 * (1 + _BARTLETT / over_noise)
     for maximum in maxima:
-        if (left := Z_95**2 - 2 * (maxima[0].log_likelihood - maximum.log_likelihood)) <= 0:
+        if (left := limit - 2 * (maxima[0].log_likelihood - maximum.log_likelihood)) <= 0:
             continue
         z, errors = np.sqrt(left), maximum.errors[np.searchsorted(maximum.free, indices)]
         is_parabola = len(maximum.scores) > _MANY_SCORES and errors.max() < 1

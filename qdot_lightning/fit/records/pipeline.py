@@ -127,14 +127,17 @@ def fit_record(measurement: Measurement, occupied: str = "low") -> RecordFit:
         return replace(fit, estimate=fit.estimate.with_findings([*fit.estimate.findings, note]))
     objective, maxima = _without_idle_dark_counts(model, maxima)
     best = maxima[0]
-    if isinstance(measurement, WeakTraces) and best.log_likelihood < measurement.featureless + _SIGNAL_PRICE:
+    over_noise = (
+        best.log_likelihood - measurement.featureless if isinstance(measurement, WeakTraces) else np.inf
+    )
+    if over_noise < _SIGNAL_PRICE:
         text = "white noise alone explains the trace, whose spectrum shows no peak; record for longer"
         return RecordFit(
             estimate.with_findings([Finding.of("no_levels", text)]), traces, measurement=measurement
         )
     # Dark counts are reported like a parameter of the system.
     indices = best.free if isinstance(measurement, Clicks) else best.reported
-    ends = coordinate_ends(objective, maxima, indices)
+    ends = coordinate_ends(objective, maxima, indices, over_noise)
     parameters, findings = _parameters(model, best, ends)
     for name, ratio, warning in zeno(model, best):
         parameters[name] = ratio

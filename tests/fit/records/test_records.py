@@ -200,7 +200,12 @@ def test_the_zeno_regime_leaves_omega_squared_over_the_dephasing():
 def test_the_plot_shows_the_populations_that_the_simulated_sensor_left():
     made = qdot.simulate(system="charge_qubit", parameters=QUBIT, detector="faint", duration_us=300)
     [found] = qdot.estimate(made.traces, system="charge_qubit", dt_s=1e-8)
-    [line] = [line for axes in qdot.plot_estimate(made.traces, found).axes for line in axes.lines if line.get_label() == "right"]
+    [line] = [
+        line
+        for axes in qdot.plot_estimate(made.traces, found).axes
+        for line in axes.lines
+        if line.get_label() == "right"
+    ]
     assert np.corrcoef(line.get_ydata(), made.occupancy[0, :2000])[0, 1] > 0.97
 
 
