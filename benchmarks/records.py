@@ -24,20 +24,24 @@ DOT = {"omega": 5.2, "gamma_up": 3.0, "gamma_down": 3.0}
 DT_US, NOISE, DEAD_US = 0.01, 3.54, 0.05  # The noise is in units of the step.
 SENSOR = {"empty_na": 0, "occupied_na": 1, "shot_noise": False, "sensor_noise_na": NOISE}
 TRUTHS, DETUNINGS = np.linspace(0, 2.1, 40), (np.arange(500) + 0.5) / 100
-QUIET = {"progress_bar": False}
+QUIET, QUICKEST = {"progress_bar": False}, {"method": "diag"}
 
 
-def jump_times(hamiltonian: Any, jumps: list, duration_us: int, count: int, seed: int) -> list[np.ndarray]:
+def jump_times(
+    hamiltonian: Any, jumps: list, duration_us: int, count: int, seed: int, solver: dict = QUICKEST
+) -> list[np.ndarray]:
     """Return the times of the jumps of each of mcsolve's trajectories, which start in the first state."""
-    start, options = qutip.basis(hamiltonian.shape[0], 0), QUIET | {"method": "diag"}
+    start, options = qutip.basis(hamiltonian.shape[0], 0), QUIET | solver
     grid = np.arange(duration_us + 1.0)
     found = qutip.mcsolve(hamiltonian, start, grid, jumps, ntraj=count, seeds=seed, options=options)
     return [np.array(each) for each in found.col_times]
 
 
-def clicks(duration_us: int, count: int, seed: int) -> list[np.ndarray]:
+def clicks(duration_us: int, count: int, seed: int, solver: dict = QUICKEST) -> list[np.ndarray]:
     hamiltonian = ATOM["omega"] / 2 * qutip.sigmax() + ATOM["detuning"] * qutip.num(2)
-    return jump_times(hamiltonian, [np.sqrt(ATOM["gamma"]) * qutip.destroy(2)], duration_us, count, seed)
+    return jump_times(
+        hamiltonian, [np.sqrt(ATOM["gamma"]) * qutip.destroy(2)], duration_us, count, seed, solver
+    )
 
 
 def lists_of_jumps(duration_us: int, count: int, seed: int) -> list[np.ndarray]:
@@ -171,18 +175,25 @@ def rinaldi(options: argparse.Namespace) -> None:
 
 
 def speed(options: argparse.Namespace) -> None:
-    count = max(1, options.count // 20)
+    count, atom = max(1, options.count // 20), {"system": "fluorescence", "parameters": ATOM}
     pairs = {
-        "clicks": (lambda: clicks(200, count, 0), {"system": "fluorescence", "parameters": ATOM}),
+        "clicks, beside mcsolve": (lambda: clicks(200, count, 0, {}), atom),
+        "clicks, beside its method diag": (lambda: clicks(200, count, 0), atom),
         "back-action": (
             lambda: weak_traces(200, count, 0),
             {"system": "charge_qubit", "parameters": QUBIT, "detector": SENSOR},
         ),
     }
     for title, (theirs, keys) in pairs.items():
-        qdot.simulate(**keys)
-        ours_s = timed(lambda k=keys: qdot.simulate(50 * count, duration_us=200, **k))[1] / 50
-        print(f"{title}: the simulator is {timed(theirs)[1] / ours_s:.0f} times as fast as QuTiP")
+        # Each takes the best of three runs, since the first compiles and faults in its memory.
+        ours_s = (
+            min(timed(lambda k=keys: qdot.simulate(10 * count, duration_us=200, **k))[1] for _ in range(3))
+            / 10
+        )
+        theirs_s = min(timed(theirs)[1] for _ in range(3))
+        print(
+            f"{title}: {1e3 * ours_s / count:.2f} ms a trace, {theirs_s / ours_s:.0f} times as fast as QuTiP"
+        )
     [tags] = qdot.simulate(
         system="fluorescence", parameters=ATOM, duration_us=3550 * options.count, dt_us=1
     ).clicks_us
