@@ -157,6 +157,15 @@ def test_a_network_is_trained_evaluated_and_used(qdot, inline, system, detector,
     assert "the ceiling" in qdot("evaluate", "run", "--n-traces", "4")[1]
 
 
+def test_a_data_set_of_counts_is_not_in_nanoamperes(qdot):
+    for system, unit in (("fluorescence", None), ("charge_qubit", "nA")):
+        assert (
+            qdot("simulate", f"system={system}", "n_traces=2", "data.duration_us=1", f"out={system}.zarr")[0]
+            == 0
+        )
+        assert qdot_lightning.inspect(f"{system}.zarr")["unit"] == unit
+
+
 def variant(name, **keys):
     Path("mine.yaml").write_text(
         yaml.safe_dump(asdict(load_system(name)) | {"name": "mine"} | keys), encoding="utf-8"

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from qdot_lightning.errors import QdotError
@@ -10,6 +11,7 @@ from qdot_lightning.io.readers.channels.from_variables import Variable, variable
 from qdot_lightning.io.readers.core import Channel, Label, Matrix, Metadata, Options
 from qdot_lightning.io.readers.core.channel import skipped, with_notes
 from qdot_lightning.io.store import CheckedArray, is_array, open_store, read_attributes
+from qdot_lightning.physics.presets import system_from_config
 
 _ENCODED_NAN = "AAAAAAAA+H8="  # xarray gives every array of floats this fill, which needs no decoding.
 
@@ -31,7 +33,10 @@ def read_zarr(path: Path, options: Options) -> list[Channel]:
         chunks=(traces.chunks[0], traces.chunks[1]),
         finite=store.format_version is not None,
     )
-    label = Label("traces", "nA" if store.format_version else None, "traces")
+    unit = "nA" if store.format_version else None
+    with suppress(QdotError, KeyError, TypeError):  # The traces can be read whatever the stored system is.
+        unit = None if system_from_config(store.config["system"]).has_clicks else unit
+    label = Label("traces", unit, "traces")
     return [Channel(label, values, (), list(read_attributes(path).items()))]
 
 
