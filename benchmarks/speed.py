@@ -158,14 +158,16 @@ def fit() -> None:
         options = {"implementation": implementation, "n_iter": 100, "random_state": 0}
         (two_state_model(**options) if informed else GaussianHMM(2, **options)).fit(column)
 
-    work = [partial(qdot.estimate, trace, dt_s=1e-8, system=system) for system in ("telegraph", "auto")]
+    work = [
+        partial(qdot.estimate, trace, dt_s=1e-8, system=system, jobs=1) for system in ("telegraph", "auto")
+    ]
     ours, auto, informed = seconds(*work, partial(peer, "scaling", True), rounds=2)
     plain = min(seconds(partial(peer, "scaling", False), partial(peer, "log", False), rounds=1))
     detail = f"{ours:.2f} s; {auto:.2f} s with --system auto; hmmlearn told the levels {informed:.2f} s"
     show("fit, 10^6 samples: speed / hmmlearn's fit", plain / ours, "≥", 3, detail)
 
     [three] = qdot.simulate(system="double_dot", duration_us=1e4).traces
-    [ours] = seconds(partial(qdot.estimate, three, dt_s=1e-8), rounds=2)
+    [ours] = seconds(partial(qdot.estimate, three, dt_s=1e-8, jobs=1), rounds=2)
     peers = [GaussianHMM(3, implementation=kind, n_iter=100, random_state=0) for kind in ("scaling", "log")]
     plain = min(seconds(*(partial(model.fit, three[:, None].astype(float)) for model in peers), rounds=1))
     show("fit, three levels, 10^6 samples: speed / hmmlearn's", plain / ours, "≥", 3, f"{ours:.2f} s")

@@ -29,8 +29,8 @@ def _note(meaning: str) -> Code:
 _NO_RATES = {
     "no_levels": _warning(
         "Noise and hum explain the trace as well as jumps do, the trace is constant, or its levels are "
-        "neighbouring codes of the digitiser.",
-        "Check `--channel` and the sensor's working point.",
+        "neighbouring codes of the digitiser. The text gives the corner of the spectrum, if it has one.",
+        "Check `--channel` and the sensor's working point. If the trace cannot tell, record for longer.",
         "At every averaging, noise alone has a probability of 10% or more, or the network doubts its count of "
         "the jumps by over 30%. It gives no rates.",
     ),
@@ -74,6 +74,10 @@ _TOO_LITTLE_SIGNAL = {
         "Improve the signal, or slow the tunnelling.",
         "The network doubts its own count by over 20%.",
     ),
+    "may_be_noise": _warning(
+        "The rates are those of a given system, in a trace that cannot tell faint jumps from Gaussian noise.",
+        "Trust them only if the dot is known to tunnel, and record for longer.",
+    ),
     "bandwidth": _warning(
         "A mean dwell, also within a burst, is under 3 blocks or one response time.",
         "Measure faster.",
@@ -106,7 +110,8 @@ _UNLIKE_THE_MODEL = {
         "Read `rates`.",
     ),
     "further_level": _warning(
-        "Part of the trace rests at no level, as with a further level, a second dot or a jump of the baseline.",
+        "Part of the trace rests at no level, as with a further level, a second dot or a jump of the baseline, "
+        "or the signal keeps jumping within a level.",
         "Look at the plot. Try `--levels`, or fit a piece with `--between`.",
         "The network sees a third level or a second dot.",
     ),

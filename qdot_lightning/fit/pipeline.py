@@ -23,6 +23,8 @@ from qdot_lightning.wording import option
 
 @one_fit()
 def _fit(task: FitTask) -> Fit:
+    if task.system:
+        task.system.require_levels("the fit of levels")
     if task.system and task.system.is_experiment:
         raise QdotError(
             f"the system {task.system.name} has conditions or stages, which only an estimate can take; use a steady one"

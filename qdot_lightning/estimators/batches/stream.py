@@ -18,6 +18,7 @@ from qdot_lightning.fit.samples import pulses
 from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.fit.samples.raw import RawSamples
 from qdot_lightning.io.readers import Recording
+from qdot_lightning.progress import THREADS, setting
 from qdot_lightning.results import Estimate
 from qdot_lightning.wording import option
 
@@ -91,7 +92,9 @@ def each_trace(
     def work(task: _Work | QdotError) -> list[Outcome]:
         if isinstance(task, QdotError):
             return []
-        return (workers if in_processes and _size(task) <= 1 else method.answer)(task.batch)
+        is_alone = threads == 1 or _size(task) > 1  # Then no other trace is worked on beside this one.
+        with setting(THREADS, jobs if is_alone else 1):
+            return (workers if in_processes and _size(task) <= 1 else method.answer)(task.batch)
 
     threads = jobs if in_processes or not method.holds_the_gil else 1
     with method.running(), closing(workers), closing(in_order(work, tasks, threads, _size)) as done:

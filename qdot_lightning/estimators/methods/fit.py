@@ -11,6 +11,7 @@ from qdot_lightning.fit.records.measurements import Listed
 from qdot_lightning.fit.records.pipeline import fit_record
 from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system
+from qdot_lightning.progress import THREADS, setting
 
 
 class FitMethod(Method):
@@ -61,14 +62,15 @@ class FitMethod(Method):
             fit = pool.fit(self.system, self.occupied, self._detector)
         else:
             system = self.system or "auto"
-            fit = fit_pooled(
-                pool.traces,
-                pool.dt_s,
-                times=pool.times,
-                system=system,
-                occupied=self.occupied,
-                levels=self._levels,
-            )
+            with setting(THREADS, pool.threads):
+                fit = fit_pooled(
+                    pool.traces,
+                    pool.dt_s,
+                    times=pool.times,
+                    system=system,
+                    occupied=self.occupied,
+                    levels=self._levels,
+                )
         return self._outcome(fit)
 
     def in_bins(self, pool: PooledTraces, bins: np.ndarray, position: np.ndarray) -> list[Fit]:

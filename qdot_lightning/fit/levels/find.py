@@ -140,7 +140,7 @@ def _faint_levels(signal: Signal, task: FitTask) -> LevelFit | Finding:
             reason = f"{corner}, and the trace cannot tell whether faint jumps or Gaussian noise make it"
             if task.system:
                 text = f"{reason}, so the rates hold only if the dot is known to tunnel; record for longer"
-                return LevelFit(faint.trial, [Finding.of("faint", text)])
+                return LevelFit(faint.trial, [Finding.of("may_be_noise", text)])
             advice = (
                 f"record for longer, or if the dot is known to tunnel, use {option('system', 'telegraph')}"
             )

@@ -30,6 +30,7 @@ from qdot_lightning.likelihood.clicks import is_counts
 from qdot_lightning.physics.back_action import WIDEST_STEP, own_share
 from qdot_lightning.physics.detector import Detector
 from qdot_lightning.physics.systems import System
+from qdot_lightning.progress import announce, one_fit
 from qdot_lightning.results import Estimate, Parameter
 from qdot_lightning.units import format_si
 from qdot_lightning.wording import option
@@ -110,6 +111,7 @@ def blank_estimate(measurement: Measurement, method: str, occupied: str) -> Esti
     )
 
 
+@one_fit()
 def fit_record(measurement: Measurement, occupied: str = "low") -> RecordFit:
     """Fit the measurement's system and the detector to all its runs."""
     runs = [range(len(run)) for run in measurement.runs]
@@ -118,6 +120,7 @@ def fit_record(measurement: Measurement, occupied: str = "low") -> RecordFit:
     if obstacle := _obstacle(measurement):
         return RecordFit(estimate.with_findings([obstacle]), traces, measurement=measurement)
     model = RecordModel(measurement)
+    announce("searching for the best fit")
     maxima = search(model)
     if blind := _with_dead_time(model, maxima[0]):
         fit, dead_time = fit_record(blind, occupied), format_si(blind.dead_time_us / 1e6, "s")
@@ -137,6 +140,7 @@ def fit_record(measurement: Measurement, occupied: str = "low") -> RecordFit:
         )
     # Dark counts are reported like a parameter of the system.
     indices = best.free if isinstance(measurement, Clicks) else best.reported
+    announce("finding the intervals")
     ends = coordinate_ends(objective, maxima, indices, over_noise)
     parameters, findings = _parameters(model, best, ends)
     for name, ratio, warning in zeno(model, best):

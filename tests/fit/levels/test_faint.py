@@ -31,6 +31,7 @@ def test_the_faint_reference_trace_gets_its_rates(reference):
     assert [rate.value for rate in estimate.parameters.values()] == pytest.approx([3.99e6, 1.96e6], rel=0.06)
 
 
+@pytest.mark.finds("may_be_noise")
 def test_a_trace_that_cannot_tell_gives_its_corner_and_rates_only_for_a_given_system(dot):
     clean, rng = dot("telegraph", TRUTH.values(), 100_000)
     trace = clean + rng.normal(0, 4.5, len(clean))
@@ -38,7 +39,7 @@ def test_a_trace_that_cannot_tell_gives_its_corner_and_rates_only_for_a_given_sy
     assert (unasked.parameters, warning_codes(unasked)) == ({}, ["no_levels"])
     assert "cannot tell" in text_of(unasked, "no_levels")
     assert corner_hz(text_of(unasked, "no_levels")) == pytest.approx(CORNER_HZ, rel=0.35)
-    assert "cannot tell" in asked.warnings[0]
+    assert warning_codes(asked) == ["may_be_noise", "faint"]
     assert_all_near(asked, TRUTH, widest=8)
 
 
