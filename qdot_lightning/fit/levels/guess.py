@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qdot_lightning.findings import MIN_DWELL_BLOCKS
 from qdot_lightning.fit.levels import count
 from qdot_lightning.fit.levels.count import Window
 from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
@@ -75,15 +76,15 @@ def guesses(signal: Signal, n_levels: int | None, only_clear: bool = False) -> I
 
 def step_within(values: np.ndarray) -> float:
     """Return the greatest step by which these blocks keep jumping between two real levels, or 0 if they do not."""
-    signal = Signal.of(RawSamples(values))
-    steps = [
-        np.ptp(each.fit.model.signals) * signal.unit
-        for each in (_two_level_fits(signal) if signal.unit else [])
-        if each.is_clear
-        and len(count.recurring_levels(each.fit)) == 2
-        and count.are_two_levels(each.window, each.fit, 0, "jumps within a level")
-    ]
-    return max(steps, default=0.0)
+    signal, step = Signal.of(RawSamples(values)), 0.0
+    for each in _two_level_fits(signal) if signal.unit else []:
+        fit, n_visits = each.fit, np.count_nonzero(np.diff(each.fit.level)) / 2
+        # Briefer dwells are visits to another level that the decoding has missed.
+        last = np.bincount(fit.level, minlength=2).min() > MIN_DWELL_BLOCKS * n_visits
+        if each.is_clear and last and len(count.recurring_levels(fit)) == 2:
+            is_real = count.are_two_levels(each.window, fit, 0, "jumps within a level")
+            step = max(step, np.ptp(fit.model.signals) * signal.unit * is_real)
+    return step
 
 
 def _clearest(found: list[_Proposal]) -> list[_Proposal]:

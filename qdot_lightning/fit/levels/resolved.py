@@ -42,11 +42,17 @@ def are_resolved(trial: TrialFit, guess: Guess) -> bool:
     if guess.advantage > PLAIN_ADVANTAGE and (_has_a_density(trial) or model.system.n_levels > 2):
         return True
     cycles = len(trial.blocks) / model.cycle if model.parts & {"correlated_noise", "drift"} else 0
-    decision = compare("levels", trial.log_likelihood, without_levels(trial), cycles_in_slow_noise=cycles)
+    # The Gaussian process pays 1 for each parameter beyond its mean and its variance, and so must the levels.
+    paid = (len(model.free) - 2) * _has_a_density(trial)
+    decision = compare(
+        "levels", trial.log_likelihood - paid, without_levels(trial), cycles_in_slow_noise=cycles
+    )
     if not decision.accepted or decision.gain > PLAIN_ADVANTAGE or trial.wide is trial:
         return decision.accepted
     # Of several tries on the start of a trace, one may win by chance. Real levels gain more from more of it.
-    return compare("levels", trial.wide.log_likelihood, without_levels(trial.wide)).gain > decision.gain
+    return (
+        compare("levels", trial.wide.log_likelihood - paid, without_levels(trial.wide)).gain > decision.gain
+    )
 
 
 def are_distinct(trial: TrialFit) -> bool:
