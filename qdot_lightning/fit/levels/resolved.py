@@ -42,17 +42,16 @@ def are_resolved(trial: TrialFit, guess: Guess) -> bool:
     if guess.advantage > PLAIN_ADVANTAGE and (_has_a_density(trial) or model.system.n_levels > 2):
         return True
     cycles = len(trial.blocks) / model.cycle if model.parts & {"correlated_noise", "drift"} else 0
-    # The Gaussian process pays 1 for each parameter beyond its mean and its variance, and so must the levels.
-    paid = (len(model.free) - 2) * _has_a_density(trial)
+    # With parts, the model can follow a spectrum as the Gaussian process does, and like it pays 1 for each parameter.
+    paid = len(model.free) - 2 if model.parts and _has_a_density(trial) else 0
     decision = compare(
         "levels", trial.log_likelihood - paid, without_levels(trial), cycles_in_slow_noise=cycles
     )
     if not decision.accepted or decision.gain > PLAIN_ADVANTAGE or trial.wide is trial:
         return decision.accepted
     # Of several tries on the start of a trace, one may win by chance. Real levels gain more from more of it.
-    return (
-        compare("levels", trial.wide.log_likelihood - paid, without_levels(trial.wide)).gain > decision.gain
-    )
+    wanted = decision.gain * min(np.sqrt(len(trial.wide.blocks) / len(trial.blocks)), 1.5)
+    return bool(trial.wide.log_likelihood - paid - without_levels(trial.wide) > wanted)
 
 
 def are_distinct(trial: TrialFit) -> bool:

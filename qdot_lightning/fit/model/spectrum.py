@@ -24,7 +24,9 @@ def model_spectra(model: Model, frequencies: np.ndarray) -> tuple[np.ndarray, np
     lorentzians = (
         2 * (np.linalg.solve(matrices, (swings * steady)[:, None])[..., 0] @ (equation.trace * swings)).real
     )
-    response = 1 / (1 + (angular * detector["response_delay"]) ** 2)
+    # The pole acts in steps of one sample, and so spreads a jump a little further than its mean delay says.
+    delay = detector["response_delay"]
+    response = 1 / (1 + angular**2 * delay * (delay + 1 / model.block_samples))
     averaging = np.sinc(folded) ** 2
     jumps = np.sum(lorentzians * response * (1 if model.instant else averaging), axis=1)
 
