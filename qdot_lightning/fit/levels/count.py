@@ -88,7 +88,7 @@ def recurring_levels(fit: QuickFit) -> np.ndarray:
 
     def take_turns(one: int, other: int) -> bool:
         own, others = weights * (visits == one), weights * (visits == other)
-        n_turns = np.count_nonzero(np.diff(visits[(visits == one) | (visits == other)]))
+        n_turns = int(np.count_nonzero(np.diff(visits[(visits == one) | (visits == other)])))
         if (
             n_turns < _FEWEST_VISITS
             or min(each.sum() - _FEWEST_VISITS * each.max() for each in (own, others)) <= 0
