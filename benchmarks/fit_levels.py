@@ -206,6 +206,8 @@ def faint(options: argparse.Namespace) -> None:
         rows = options.map(
             partial(faint_fit, contrast, n_samples, options.seed), range((options.traces or 40) // share)
         )
+        if not rows:  # So few traces were asked for that the long ones are left out.
+            continue
         given = [row for row in rows if np.isfinite(row["ours"]).all()]
         value, low, high = np.array([row["ours"] for row in given]).transpose(1, 0, 2)
         ours, exact = (

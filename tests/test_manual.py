@@ -28,6 +28,7 @@ SMALL_BENCHMARKS = {
     "fit_awkward.py": "--traces 2 --jobs 1",
     "fit_comparison.py": "--traces 2 --out comparison.png",
     "fit_coverage.py": "--traces 2 --driven-traces 2",
+    "fit_levels.py": "--traces 1 --jobs 1",
     "fit_measured.py": "delft",
     "fit_models.py": "blockade --traces 2 --jobs 1",
     "fit_omega.py": "--traces 1",
