@@ -11,7 +11,7 @@ from qdot_lightning.fit.levels.count import Window
 from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
 from qdot_lightning.fit.levels.quick_hmm import QuickFit, QuickHmm, fit_quick_hmm
 from qdot_lightning.fit.model.compare import PRICES
-from qdot_lightning.fit.samples.blocks import Signal, as_gaussian
+from qdot_lightning.fit.samples.blocks import OUTLIER_SHARE, Signal, as_gaussian
 from qdot_lightning.fit.samples.raw import CHUNK, RawSamples
 from qdot_lightning.physics.systems import MAX_LEVELS
 
@@ -134,7 +134,7 @@ def _window(signal: Signal, size: int, n_blocks: int, despike: bool = True) -> W
     if len(values) < MIN_BLOCKS or not np.ptp(values):
         return None
     # A little noise keeps the values from piling up, on the codes of a digitiser or in a trace that has no noise.
-    low, high = np.quantile(values, (0.02, 0.98))
+    low, high = np.quantile(values, (OUTLIER_SHARE, 1 - OUTLIER_SHARE))
     width = max(code / size, 0.03 * (high - low or np.ptp(values)))
     values += np.random.default_rng(0).uniform(-width / 2, width / 2, len(values))
     scatter = np.empty(0)

@@ -23,8 +23,8 @@ PRICES: dict[str, Callable[..., float]] = {
     "distinct levels": lambda jumps: 8.0 + 0.25 * jumps,
     # It takes less to warn of jumps within a level than to fit them.
     "jumps within a level": lambda jumps: 8.0 + 0.1 * jumps,
-    # A hidden state pays that criterion for its two rates, and 1 beyond it. It must also gain something for each
-    # dwell, since in a long trace no real device is without a smaller departure from the model.
+    # A hidden state pays the Bayesian information criterion for its two rates, and 1 beyond it. It must also gain
+    # something for each dwell, since in a long trace every real device departs a little from the model.
     "hidden state": lambda dwells: max(1.0 + np.log(dwells), 0.01 * dwells),
     # Jumps that show only in finer blocks must gain well beyond what chance gives.
     "bursts": lambda: 10.0,

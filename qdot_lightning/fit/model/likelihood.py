@@ -32,8 +32,8 @@ _NUDGE = 1e-5  # Over so small a change of its coordinates, a log-likelihood is 
 _FEW_RATES = 4  # A backward pass pays for more rates than this,
 _PIECE = 2**14  # and takes about so many blocks at a time.
 # That pass blurs the ends of a segment, which widens the errors by some percent unless it has so many blocks. Only with
-# many levels is that worth the time saved.
-_LONG_SEGMENT = 8
+# so many levels is that worth the time saved.
+_LONG_SEGMENT, _MANY_LEVELS = 8, 5
 _WORTH_SHARING = 24  # From so many models on, it pays to compute their common densities once.
 _MOST_SHARED = 2**18  # Densities are shared for at most so many blocks, since all are then held at once.
 
@@ -88,7 +88,7 @@ def _log_likelihoods(blocks: Observed, model: Model, rows: np.ndarray, segments:
         return SharedRecursion(_chain(model, model.decode(rows)), np.float64).advance_by(densities)
     is_nudged = same_detector & (np.abs(rows - rows[0]).max(axis=1) < _NUDGE)
     saves_a_vector = (len(rows) - 1) // _LANES > (len(rows) - is_nudged.sum()) // _LANES
-    is_worth_it = len(blocks) >= _LONG_SEGMENT * segments or model.system.n_levels > _MOST_WITH_DETOURS
+    is_worth_it = len(blocks) >= _LONG_SEGMENT * segments or model.system.n_levels >= _MANY_LEVELS
     if saves_a_vector and is_worth_it and is_nudged.sum() > _FEW_RATES and _is_rate_matrix(model):
         return _with_nudged_rates(blocks, model, rows, is_nudged, segments)
     groups = (rows[first : first + _ROWS] for first in range(0, len(rows), _ROWS))
