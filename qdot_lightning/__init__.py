@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from qdot_lightning.estimators.calibrate import calibrate
     from qdot_lightning.estimators.inspect import inspect
     from qdot_lightning.estimators.methods.bayes import bayes_filter
+    from qdot_lightning.estimators.outputs.columns import to_dataframe
     from qdot_lightning.estimators.plan import plan
     from qdot_lightning.jobs.curves import Curves
     from qdot_lightning.physics.systems import System
@@ -40,6 +41,7 @@ _HOMES = {
     "estimators.calibrate": ["calibrate"],
     "estimators.api": ["decode", "estimate"],
     "estimators.inspect": ["inspect"],
+    "estimators.outputs.columns": ["to_dataframe"],
     "estimators.plan": ["plan"],
     "jobs.curves": ["Curves"],
     "results": ["Estimate", "Parameter"],
@@ -58,7 +60,7 @@ __all__ = [
     "Curves", "Estimate", "EstimatorModule", "Parameter", "QdotError", "System", "TraceDataModule", "__version__",
     "bayes_filter", "calibrate", "compose", "decode", "estimate", "evaluate", "inspect", "load_checkpoint",
     "load_runs", "plan", "plot_bayes", "plot_calibration", "plot_confusion", "plot_curves", "plot_distance_density",
-    "plot_estimate", "plot_traces", "report", "simulate", "train",
+    "plot_estimate", "plot_traces", "report", "simulate", "to_dataframe", "train",
 ]  # fmt: skip
 
 

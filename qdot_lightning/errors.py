@@ -1,8 +1,11 @@
 """This module has the one exception that stands for bad input, and prints errors for the command."""
 
 import importlib
+import re
 import sys
 from types import ModuleType
+
+_DISTRIBUTION = "qdot-lightning"
 
 
 class QdotError(ValueError):
@@ -14,10 +17,28 @@ def print_error(error: object) -> None:
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency, or say how to install it. The package is on no index, so pip cannot fetch it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise QdotError(
-            f"{purpose} needs the '{extra}' extra; run pip install 'qdot-lightning[{extra}]'"
-        ) from error
+        remedy = f'run pip install ".[{extra}]" in the source folder of {_DISTRIBUTION}'
+        if packages := " ".join(f'"{each}"' for each in _packages_of(extra)):
+            remedy += f", or anywhere pip install {packages}"
+        raise QdotError(f"{purpose} needs the '{extra}' extra; {remedy}") from error
+
+
+def _packages_of(extra: str) -> list[str]:
+    """List what an extra installs, by the installed metadata, with the packages of any extra that it includes."""
+    from importlib import metadata
+
+    try:
+        requirements = metadata.requires(_DISTRIBUTION) or []
+    except metadata.PackageNotFoundError:
+        return []
+    packages = []
+    for requirement, _, marker in (each.partition(";") for each in requirements):
+        if re.search(rf"""extra == ["']{extra}["']""", marker):
+            included = re.fullmatch(rf"{_DISTRIBUTION}\[(.*)\]", requirement.strip())
+            names = included[1].split(",") if included else []
+            packages += [each for name in names for each in _packages_of(name)] or [requirement.strip()]
+    return packages

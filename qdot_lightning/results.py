@@ -6,13 +6,14 @@ from dataclasses import InitVar, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 from qdot_lightning.findings import Finding
+from qdot_lightning.tables import Shown, Table
 
 if TYPE_CHECKING:
     from qdot_lightning.physics.systems import System
 
 Z_95 = 1.959964  # A 95% interval reaches so many standard errors to either side.
 # A record has these keys only where they apply.
-_OPTIONAL = ("traces", "readout", "swept", "also_swept", "correlations", "events")
+_OPTIONAL = ("traces", "readout", "swept", "also_swept", "correlations", "events", "level_unit")
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,10 @@ def is_fixed(parameter: Parameter) -> bool:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Shown):
     """An `Estimate` holds what one trace says. If nothing is resolved, `parameters` is empty and `warnings` says why.
+
+    It prints as the command's table, and a notebook shows that as HTML.
 
     Attributes:
         method: The method is "fit", "network" or "bayes".
@@ -69,6 +72,8 @@ class Estimate:
         correlations: For the fit, `correlations[a][b]` is the correlation of the errors of two fitted parameters.
         events: If the record is a list of "clicks" or of "jumps", this says which. `n_samples` then counts them, and
             `dt_s` is the mean time between them.
+        level_unit: This is the unit of `levels`, if the file states one. It is None for the Bayes filter, whose levels
+            are its detector's, and for pooled files that differ in their units.
     """
 
     method: str
@@ -90,13 +95,20 @@ class Estimate:
     swept: dict[str, Any] | None = None
     also_swept: list[dict[str, Any]] | None = None
     correlations: dict[str, dict[str, float]] | None = None
-    # Tables and plots need to know what was taken as given. These two are not fields, so `asdict` gives plain data.
+    # Tables and plots need to know what was taken as given. An `InitVar` is no field, so `asdict` gives plain data.
     _system: InitVar["System | None"] = None
     _occupied: InitVar[str] = "low"
     events: str | None = None
+    level_unit: str | None = None
+    _numbered: InitVar[bool] = False  # Its source gave several estimates, so its name needs its index.
 
-    def __post_init__(self, _system: "System | None", _occupied: str) -> None:
-        vars(self).update(_system=_system, _occupied=_occupied)
+    def __post_init__(self, _system: "System | None", _occupied: str, _numbered: bool) -> None:
+        vars(self).update(_system=_system, _occupied=_occupied, _numbered=_numbered)
+
+    def _table(self) -> Table:
+        from qdot_lightning.estimate_table import estimate_table
+
+        return estimate_table(self)
 
     def with_findings(self, findings: Iterable[Finding]) -> "Estimate":
         """Return a copy with these findings in place of its own, and with `warnings` and `notes` to match."""
@@ -118,6 +130,11 @@ class Estimate:
         """Return the estimate as plain data, which is the record that the command prints as JSON."""
         record = {name: _plain(getattr(self, name)) for name in _KEYS}
         return {key: value for key, value in record.items() if value is not None or key not in _OPTIONAL}
+
+
+def level_rates(estimate: Estimate) -> list[tuple[int, int, Parameter]]:
+    """List the rate from level i to level j as (i, j, rate), for each pair of different levels."""
+    return [(i, j, rate) for i, row in enumerate(estimate.rates or ()) for j, rate in enumerate(row) if rate]
 
 
 def where_swept(estimate: Estimate) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -77,6 +77,17 @@ def _rate(text: str) -> tuple[float, float | None]:
         if unit == f"{prefix}Hz":
             return number, 10.0**power
     raise QdotError(f"{text[:80]!r} is not a rate; write it as 3 kHz, 0.5 MHz or 40 /s")
+
+
+def shared_unit(units: Iterable[str | None]) -> str | None:
+    """Return the unit that all have, or None if they differ or any is unknown."""
+    distinct = set(units)
+    return distinct.pop() if len(distinct) == 1 else None
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    """Return the label of an axis, such as "signal (nA)"."""
+    return f"{name} ({unit})" if unit else name
 
 
 def format_si(value: float, unit: str, digits: int = 3) -> str:

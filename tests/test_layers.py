@@ -14,7 +14,7 @@ PACKAGE = ROOT / "qdot_lightning"
 # Within each folder, a part may import only those before it. Parts that share a string may import each other.
 ORDERS = {
     "": [
-        "errors version units wording checks spans finding_codes findings results progress",
+        "errors version units wording checks spans finding_codes findings tables results estimate_table progress",
         "files text_encoding plain_yaml targets",
         *[
             "physics",
@@ -48,7 +48,7 @@ ORDERS = {
         "inspect",
         "plan",
     ],
-    "cli": ["stage_line", "tables", "config", "commands", "python_api", "main"],
+    "cli": ["stage_line", "config", "commands", "python_api", "main"],
 }
 
 

@@ -24,6 +24,7 @@ from qdot_lightning.physics.experiments import checked_conditions
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_system
 from qdot_lightning.physics.threads import available_cores
 from qdot_lightning.results import Estimate
+from qdot_lightning.tables import ShownList
 from qdot_lightning.targets import Allow
 from qdot_lightning.wording import option
 
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from qdot_lightning.training.checkpoint import Checkpoint
 
 _MOST_JOBS, _MOST_BINS = 1024, 10_000
-_FOR_READING = ("dt_s", "channel", "dtype", "time_column", "time_unit", "run")  # These go to the readers.
+_FOR_READING = ("dt_s", "channel", "dtype", "time_column", "time_unit", "run")
 
 
 def estimate(
@@ -100,7 +101,7 @@ def estimate(
 
     Returns:
         The list has an estimate for each trace, in order. A system with conditions or stages pools all traces, and
-        gives one. Rates are in 1/s, and Ω in rad/s.
+        gives one. Rates are in 1/s, and Ω in rad/s. The list prints as the command's tables.
 
     Raises:
         QdotError: It is raised at the first bad file or argument.
@@ -113,7 +114,7 @@ def estimate(
         ({'gamma_in': 1, 'gamma_out': 3}, [])
     """
     options = {name: value for name, value in locals().items() if name != "source"}
-    return [answer.estimate for answer in _answers(source, options, 0)]
+    return ShownList(answer.estimate for answer in _answers(source, options, 0))
 
 
 def decode(source: TraceInput, **options: Any) -> list[Decoded]:
@@ -132,7 +133,7 @@ def decode(source: TraceInput, **options: Any) -> list[Decoded]:
         >>> trace.states.shape, trace.probabilities.shape
         ((5000,), (5000, 2))
     """
-    return [trace for answer in _answers(source, options, math.inf) for trace in decoded(answer)]
+    return ShownList(trace for answer in _answers(source, options, math.inf) for trace in decoded(answer))
 
 
 def _answers(source: TraceInput, options: dict[str, Any], n_decoded: float) -> Iterator[Answer]:
@@ -152,6 +153,11 @@ class Request(SimpleNamespace):
         if unknown := sorted(arguments.keys() - defaults.keys()):
             raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
         super().__init__(**defaults | arguments)
+
+    @property
+    def for_reading(self) -> dict[str, Any]:
+        """Return the arguments that go to the readers."""
+        return {name: getattr(self, name) for name in _FOR_READING}
 
     def answers(self, source: TraceInput, n_decoded: float = 0) -> Answers:
         """Yield the answers in order, with an error in the place of a bad file.
@@ -185,7 +191,6 @@ class Request(SimpleNamespace):
             if self.jobs is None
             else checks.whole(option("jobs"), self.jobs, at_most=_MOST_JOBS)
         )
-        options = {name: getattr(self, name) for name in _FOR_READING}
         cut, method = Cut.of(self.between_s, self.window_s), self._method()
         self._require_combinable(method, n_decoded)
         pooling = self._pooling(method, jobs)
@@ -195,9 +200,9 @@ class Request(SimpleNamespace):
                 if getattr(self, key) is not None:
                     checks.number(option(key), getattr(self, key), **bound)
             conditions = pooling.conditions if pooling else None
-            reading = EventReading(numbers, self.dead_time_s, self.occupied, conditions, options)
+            reading = EventReading(numbers, self.dead_time_s, self.occupied, conditions, self.for_reading)
             return each_record(source, method, reading, n_decoded)
-        opened = map(cut, recordings(source, shots=pooling is not None, **options))
+        opened = map(cut, recordings(source, shots=pooling is not None, **self.for_reading))
         if pooling:
             return pooled(opened, method, pooling)
         return each_trace(opened, method, n_sources=len(paths_of(source)), jobs=jobs, decoded=n_decoded)

@@ -1,13 +1,14 @@
 """Decoding gives the level of every sample and the dwells. It goes piece by piece, so a trace may have any length."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from qdot_lightning.estimators.batches.stream import Answer
 from qdot_lightning.results import Estimate
+from qdot_lightning.tables import Shown, Table
 
 NO_LEVEL = -1
 DWELL = np.dtype(
@@ -20,7 +21,7 @@ _PIECE = 2**20  # A trace with no levels is given in pieces of so many samples.
 
 
 @dataclass(frozen=True, eq=False)
-class Decoded:
+class Decoded(Shown):
     """A `Decoded` holds the decoded level of every sample of one trace, and its dwells.
 
     Attributes:
@@ -39,6 +40,13 @@ class Decoded:
     states: np.ndarray
     probabilities: np.ndarray
     dwells: np.ndarray
+
+    def _table(self) -> Table:
+        table, n_levels = self.estimate._table(), self.probabilities.shape[1]
+        shares = ", ".join(f"{(self.states == n).mean():.1%} at level {n}" for n in range(n_levels))
+        text = f"{len(self.dwells)} dwells, {shares}" if n_levels else "no levels"
+        which = f"{self.source}[{self.index}]: " if self.estimate.traces else ""
+        return replace(table, rows=[*table.rows, ("decoded", which + text)])
 
 
 class Piece(NamedTuple):

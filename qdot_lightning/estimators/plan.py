@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import yaml
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
@@ -24,7 +25,8 @@ from qdot_lightning.physics.priors import Prior
 from qdot_lightning.physics.simulator import Simulator
 from qdot_lightning.physics.stages import durations_s, stage_of_samples
 from qdot_lightning.physics.systems import System
-from qdot_lightning.units import format_si
+from qdot_lightning.tables import Shown, Table
+from qdot_lightning.units import format_quantity, format_si
 from qdot_lightning.wording import option
 
 _SAMPLES = 2**21  # So many samples are simulated,
@@ -75,7 +77,8 @@ def plan(
 
     Returns:
         The dict has `duration_s`, `warnings` and `parameters`. Each of those has its `value`, its `error` and its
-        `relative_error`, as one standard deviation. The errors are None if no length would determine it.
+        `relative_error`, as one standard deviation. The errors are None if no length would determine it. It prints
+        as the command's table.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -125,14 +128,39 @@ def plan(
         }
         for (name, value), error, share in zip(values.items(), errors, relative, strict=True)
     }
-    return {
-        "system": dot.name,
-        "detector": setup.detector.name,
-        "dt_s": None if is_timed else dt_us / 1e6,
-        "duration_s": total_s,
-        "parameters": parameters,
-        "warnings": _warnings(parameters, scores, gradients),
-    }
+    return _Plan(
+        system=dot.name,
+        detector=setup.detector.name,
+        dt_s=None if is_timed else dt_us / 1e6,
+        duration_s=total_s,
+        parameters=parameters,
+        warnings=_warnings(parameters, scores, gradients),
+    )
+
+
+class _Plan(Shown, dict[str, Any]):
+    """A plan is a dict that prints as the table of `qdot plan`. It is stored as a plain one."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def _table(self) -> Table:
+        steps = f"in steps of {format_si(self['dt_s'], 's')}" if self["dt_s"] else "of timed clicks"
+        size, rows = f"{format_si(self['duration_s'], 's')} {steps}", []
+        for name, each in self["parameters"].items():
+            unit = {"1/s": "Hz", "rad/s": "rad/s"}.get(each["unit"])
+            written = partial(format_si, unit=unit) if unit else partial(format_quantity, unit=each["unit"])
+            error = (
+                "cannot be determined" if each["error"] is None else f"± {written(each['error'], digits=2)}"
+            )
+            share = "" if each["relative_error"] is None else f" ({each['relative_error']:.1%})"
+            rows.append((name, written(each["value"]), error + share))
+        title = f"{self['system']} behind the detector {self['detector']}: {size}"
+        return Table(f"{title}; errors are one standard deviation", rows, self["warnings"])
+
+
+yaml.SafeDumper.add_representer(_Plan, yaml.SafeDumper.represent_dict)
+yaml.Dumper.add_representer(_Plan, yaml.Dumper.represent_dict)
 
 
 def _unit(system: System, name: str) -> str:

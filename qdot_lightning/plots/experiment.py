@@ -1,4 +1,4 @@
-"""These rows show a whole experiment: its busiest trace, each law over the binned rates, and the spin that was read."""
+"""These rows show a whole experiment: its shots, its busiest trace, each law over the binned rates, and the spin."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,8 +8,9 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 from qdot_lightning.fit.experiment.bins import bins_along_conditions, fit_bins, series_of
 from qdot_lightning.fit.experiment.design import Design
 from qdot_lightning.fit.experiment.result import ExperimentFit
+from qdot_lightning.plots import shots
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, legend_above
-from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_sparsely, literal
+from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_sparsely, literal, signal_label
 from qdot_lightning.results import Z_95
 
 _TRIED_TRACES = 24  # The busiest trace is chosen among so many.
@@ -19,12 +20,11 @@ _CURVE_POINTS = 200
 _DEPTH = 30.0  # The axis of a rate ends at this share of the least rate or limit that a bin has measured.
 
 
-def rows(fit: ExperimentFit) -> list[Row]:
-    found, system, design = (
-        [Row(2.0, lambda panel: _draw_busiest(panel.subplots(), fit))],
-        fit.best.model.system,
-        fit.best.data.design,
-    )
+def rows(fit: ExperimentFit, dt_s: float, unit: str | None) -> list[Row]:
+    system, design = fit.best.model.system, fit.best.data.design
+    order = f"shots, by {list(design.conditions)[-1]}" if design.conditions else "shot"
+    found = shots.rows(fit, _shots(fit), dt_s, unit, order)
+    found.append(Row(2.0, lambda panel: _draw_busiest(panel.subplots(), fit, unit)))
     if not (design.conditions and design.n_groups > 1):
         return found
     bins = bins_along_conditions(design, fit.n_bins)
@@ -39,7 +39,22 @@ def rows(fit: ExperimentFit) -> list[Row]:
     return found
 
 
-def _draw_busiest(axes: Axes, fit: ExperimentFit) -> None:
+def _shots(fit: ExperimentFit) -> list[shots.Shot]:
+    """List the shots in the order of their conditions. A trace that repeats a sequence gives a shot for each time."""
+    design, traces, found = fit.best.data.design, fit.best.data.traces, []
+    spans, names = design.spans, list(fit.best.model.system.stages)
+    for number in np.argsort(design.group[traces], kind="stable").tolist():
+        own = spans.chosen(np.arange(*np.searchsorted(spans.trace, traces[number] + np.arange(2))))
+        indices = np.asarray(fit.indices(number)) if design.n_stages > 1 else own.begin
+        for turns in np.split(np.arange(len(own.stage)), np.flatnonzero(np.diff(own.stage) <= 0) + 1):
+            begin, end = own.begin[turns[0]], own.end[turns[-1]]
+            part = slice(*np.searchsorted(indices, [begin, end])) if design.n_stages > 1 else slice(None)
+            edges = {names[own.stage[turn]]: own.begin[turn] - begin for turn in turns if names}
+            found.append(shots.Shot(number, part, edges))
+    return found
+
+
+def _draw_busiest(axes: Axes, fit: ExperimentFit, unit: str | None) -> None:
     data = fit.best.data
 
     def jumps(number: int) -> np.ndarray:
@@ -57,7 +72,7 @@ def _draw_busiest(axes: Axes, fit: ExperimentFit) -> None:
     name = f"trace {data.traces[number]}" + f", in means of {size}" * (size > 1)
     axes.plot(times, means, color=SIGNAL, linewidth=0.6, label=name)
     axes.step(times, path, where="mid", color=FIT, label="decoded charge")
-    axes.set(xlim=(0, count * size * data.design.step_s), ylabel="signal")
+    axes.set(xlim=(0, count * size * data.design.step_s), ylabel=signal_label(unit))
     axes.xaxis.set_major_formatter(EngFormatter("s"))
     legend_above(axes)
 
@@ -137,14 +152,14 @@ def _other_conditions(design: Design, groups: np.ndarray) -> str:
 def _draw_spin(axes: Axes, fit: ExperimentFit, bins: np.ndarray) -> None:
     """Draw the share of the shots that were read as spin up in each bin, and what the model expects."""
     assert fit.readout
-    design, shots = fit.best.data.design, fit.readout
-    own = np.unique(bins[shots.traces], return_inverse=True)[1]
+    design, read = fit.best.data.design, fit.readout
+    own = np.unique(bins[read.traces], return_inverse=True)[1]
     counts = np.bincount(own)
     x, expected, inferred = (
         np.bincount(own, each) / counts
-        for each in (design.position[shots.traces], shots.expected, shots.inferred)
+        for each in (design.position[read.traces], read.expected, read.inferred)
     )
-    series = np.bincount(own, series_of(design)[design.group[shots.traces]]) // counts
+    series = np.bincount(own, series_of(design)[design.group[read.traces]]) // counts
     for number in np.unique(series).astype(int):
         chosen = series == number
         errors = Z_95 * np.sqrt(expected * (1 - expected) / counts)[chosen]
@@ -162,7 +177,7 @@ def _draw_spin(axes: Axes, fit: ExperimentFit, bins: np.ndarray) -> None:
             label="the shots" if number == 0 else None,
         )
     axes.set(
-        ylabel=literal(f"share read as {list(fit.best.model.system.states)[shots.state]}"), ylim=(0, None)
+        ylabel=literal(f"share read as {list(fit.best.model.system.states)[read.state]}"), ylim=(0, None)
     )
     _label_condition(axes, fit)
     legend_above(axes)

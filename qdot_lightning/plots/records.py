@@ -1,57 +1,51 @@
-"""This module draws the estimate for clicks, for a list of jumps, or for a sensor that acts back."""
+"""These rows show a record of clicks, a list of jumps, or the trace of a sensor that acts back."""
 
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import SubFigure
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.findings import level_names
-from qdot_lightning.fit import Fit
 from qdot_lightning.fit.records import statistics
 from qdot_lightning.fit.records.measurements import JumpList, Listed, Measurement, Sampled, WeakTraces
 from qdot_lightning.fit.records.pipeline import RecordFit
-from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, sheet, side_by_side
-from qdot_lightning.plots.style import COLOURS, literal
-from qdot_lightning.plots.trace import plot_trace
-from qdot_lightning.results import Estimate
+from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, side_by_side
+from qdot_lightning.plots.style import COLOURS, literal, signal_label, squared
+from qdot_lightning.units import with_unit
 
 _SHOWN_SAMPLES, _SHOWN_EVENTS = 2000, 150
-_SIMULATED = {
-    False: 2**21,
-    True: 2**17,
-}  # The fit's curves come from about so many simulated samples, or events.
+# The fit's curves come from about so many simulated samples, or events.
+_SIMULATED_SAMPLES, _SIMULATED_EVENTS = 2**21, 2**17
 _MOST_COPIES = 256
 
 
-def plot_fit(estimate: Estimate, fit: Fit) -> Figure:
-    """Draw the figure that suits the fit's kind of record. `estimate` may come from any method."""
-    if not isinstance(fit, RecordFit):
-        return plot_trace(estimate, fit)
+def rows(fit: RecordFit, unit: str | None) -> list[Row]:
     shown = fit.measurement.head(fit.measurement.sizes[1])
     simulated = None
     if fit.theta is not None:
-        copies = int(np.clip(_SIMULATED[bool(shown.events)] // shown.size, 1, _MOST_COPIES))
+        wanted = _SIMULATED_EVENTS if shown.events else _SIMULATED_SAMPLES
+        copies = int(np.clip(wanted // shown.size, 1, _MOST_COPIES))
         with suppress(QdotError):  # The estimate then warns that the record is unlike the fit.
             simulated = shown.replica(fit.theta, fit.own, copies)
-    rows = [Row(2.2, partial(_draw_record, shown))]
+    found = [Row(2.2, partial(_draw_record, shown, unit))]
     if isinstance(shown, WeakTraces) and fit.theta is not None:
-        rows.append(Row(1.8, partial(_draw_populations, shown, fit.theta, fit.own)))
+        found.append(Row(1.8, partial(_draw_populations, shown, fit.theta, fit.own)))
     if isinstance(shown, Listed) and simulated:
-        rows.append(Row(2.6 * grid_of(shown.system.n_levels)[0], partial(_draw_waits, shown, simulated)))
+        found.append(Row(2.6 * grid_of(shown.system.n_levels)[0], partial(_draw_waits, shown, simulated)))
     elif isinstance(shown, Sampled) and len(shown.present) > 64:
-        rows.append(Row(2.8, partial(_draw_spectrum, shown, simulated)))
-    return sheet(estimate, fit, rows)
+        found.append(Row(2.8, partial(_draw_spectrum, shown, simulated, unit)))
+    return found
 
 
-def _draw_record(shown: Measurement, panel: SubFigure) -> None:
+def _draw_record(shown: Measurement, unit: str | None, panel: SubFigure) -> None:
     axes, run = panel.subplots(), shown.runs[0]
     if isinstance(shown, Sampled):
         samples = run[:_SHOWN_SAMPLES]
         samples = shown.origin + shown.unit * samples if isinstance(shown, WeakTraces) else samples
         axes.plot(np.arange(len(samples)) * shown.dt_us / 1e6, samples, color=SIGNAL, linewidth=0.6)
-        axes.set_ylabel("signal" if isinstance(shown, WeakTraces) else "clicks in a bin")
+        axes.set_ylabel(signal_label(unit) if isinstance(shown, WeakTraces) else "clicks in a bin")
     elif isinstance(shown, JumpList):
         axes.step((run[:_SHOWN_EVENTS, 0] - run[0, 0]) / 1e6, run[:_SHOWN_EVENTS, 1], where="post", color=FIT)
         axes.set(ylabel="level", yticks=range(shown.system.n_levels))
@@ -78,16 +72,17 @@ def _draw_populations(shown: WeakTraces, theta: np.ndarray, own: np.ndarray, pan
     legend_above(axes)
 
 
-def _draw_spectrum(shown: Sampled, simulated: Measurement | None, panel: SubFigure) -> None:
+def _draw_spectrum(shown: Sampled, simulated: Measurement | None, unit: str | None, panel: SubFigure) -> None:
     axes, dt_s = panel.subplots(), shown.dt_us / 1e6
-    unit = shown.unit if isinstance(shown, WeakTraces) else 1.0
+    scale, unit = (shown.unit, unit) if isinstance(shown, WeakTraces) else (1.0, None)
     for each, line, colour, label in ((shown, ".-", SIGNAL, "record"), (simulated, "-", FIT, "fit")):
         if isinstance(each, Sampled):
             cycles, power = statistics.spectrum(each.present, len(shown.present), per_octave=8)
             axes.plot(
-                2 * np.pi * cycles / dt_s, power.mean(axis=0) * unit**2, line, color=colour, label=label
+                2 * np.pi * cycles / dt_s, power.mean(axis=0) * scale**2, line, color=colour, label=label
             )
-    axes.set(xscale="log", xlabel="angular frequency (rad/s)", ylabel="power, as a sample's variance")
+    label = literal(with_unit("power, as a sample's variance", unit and squared(unit)))
+    axes.set(xscale="log", xlabel="angular frequency (rad/s)", ylabel=label)
     axes.set_ylim(bottom=0)
     legend_above(axes)
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.plots.style import SYMBOLS, InlineFigure, label_sparsely
-from qdot_lightning.results import Z_95, Estimate, Parameter, is_fixed, where_swept
+from qdot_lightning.results import Z_95, Estimate, Parameter, is_fixed, level_rates, where_swept
 
 SIGNAL, FIT, ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
 _ACROSS = 4  # A row has at most so many panels.
@@ -54,8 +54,8 @@ def _shown(estimate: Estimate) -> dict[str, Parameter]:
     """Return the parameters or, where the fit found more levels, the rates between them that are not zero."""
     if "more_levels" not in [found.code for found in estimate.findings] or not estimate.rates:
         return estimate.parameters
-    rates = {f"{i} → {j}": rate for i, row in enumerate(estimate.rates) for j, rate in enumerate(row) if rate}
-    return {name: rate for name, rate in rates.items() if rate.low > _NIL * rate.value}
+    rates = level_rates(estimate)
+    return {f"{i} → {j}": rate for i, j, rate in rates if rate.low > _NIL * rate.value}
 
 
 def grid_of(count: int) -> tuple[int, int]:

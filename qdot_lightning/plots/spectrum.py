@@ -12,9 +12,10 @@ from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.fit.samples.spectrum import spectrum_of
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, legend_above
+from qdot_lightning.plots.style import literal, squared
 
 
-def rows(fit: Fit, dt_s: float) -> list[Row]:
+def rows(fit: Fit, dt_s: float, unit: str | None) -> list[Row]:
     """Return the row of the spectrum, or none for pooled traces, whose joins would dominate it, and for a constant."""
     solution = fit.solution
     signal = replace(solution.signal, dither=0.0) if solution else Signal.of(fit.raw)
@@ -37,7 +38,12 @@ def rows(fit: Fit, dt_s: float) -> list[Row]:
             axes.loglog(shown / dt_s, whole, color=FIT, label="fit")
             axes.set_ylim(axes.get_ylim())
             axes.loglog(shown / dt_s, jumps, "--", color=FIT, linewidth=1, label="its jumps alone")
-        axes.set(xlabel="frequency", ylabel="signal² / Hz" if is_usual else "power")
+        axes.set(
+            xlabel="frequency",
+            ylabel=literal(f"power ({squared(unit)}/Hz)" if unit else "signal² / Hz")
+            if is_usual
+            else "power",
+        )
         axes.xaxis.set_major_formatter(EngFormatter("Hz"))
         legend_above(axes)
 

@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import atomic_write
+from qdot_lightning.units import with_unit
 
 # This is Okabe and Ito's palette, which stays distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -49,6 +50,14 @@ def label_sparsely(axis: Axis) -> None:
 def literal(text: str) -> str:
     """Escape a user's text, so that Matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
+
+
+def signal_label(unit: str | None) -> str:
+    return literal(with_unit("signal", unit))
+
+
+def squared(unit: str) -> str:
+    return f"{unit}²" if unit.isalpha() else f"({unit})²"
 
 
 def png_bytes(figure: Figure) -> bytes:

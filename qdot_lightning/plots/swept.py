@@ -6,8 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from qdot_lightning.estimate_table import further_rates
 from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_sparsely, literal, panels
 from qdot_lightning.results import Estimate, swept_text
+from qdot_lightning.units import with_unit
 
 _PANELS_PER_ROW = 3
 _MOST_PANELS = 30  # The panels beyond this number are left out.
@@ -32,14 +34,13 @@ class SweptPlot:
     def add(self, estimate: Estimate) -> None:
         if not (swept := estimate.swept) or swept["value"] is None:
             return
-        across = f"{swept['name']} ({swept['unit']})" if swept["unit"] else swept["name"]
+        across = with_unit(swept["name"], swept["unit"])
         shown = {
             f"{SYMBOLS.get(name, name)} ({_unit(estimate, name)})": parameter
             for name, parameter in estimate.parameters.items()
         }
-        if len(rates := estimate.rates or ()) > 2:
-            pairs = ((i, j, rate) for i, row in enumerate(rates) for j, rate in enumerate(row))
-            shown |= {f"level {i} to {j} (1/s)": rate for i, j, rate in pairs if rate and rate.high}
+        if len(estimate.rates or ()) > 2:
+            shown |= {f"{name} (1/s)": rate for name, rate in further_rates(estimate).items()}
         series = estimate.source + (f" at {swept_text(estimate.also_swept)}" if estimate.also_swept else "")
         for label, each in shown.items():
             points = self._points.setdefault((across, label), {}).setdefault(series, array("d"))

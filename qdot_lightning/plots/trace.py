@@ -1,66 +1,56 @@
-"""The figure of `qdot estimate --plot` shows one trace and what was made of it."""
+"""These rows show a trace with its decoded charge, and its levels, dwells and spectrum beside those of the fit."""
 
 from itertools import cycle, pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import SubFigure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qdot_lightning.findings import level_names
-from qdot_lightning.fit.experiment.result import ExperimentFit
 from qdot_lightning.fit.model.trial import Solution
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.raw import RawSamples
-from qdot_lightning.plots import experiment, shots, spectrum
-from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, sheet, side_by_side
-from qdot_lightning.plots.style import label_sparsely
-from qdot_lightning.results import Estimate
+from qdot_lightning.plots import shots, spectrum
+from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, side_by_side
+from qdot_lightning.plots.style import label_sparsely, signal_label
 
 _COLUMNS = 1500  # A long stretch is drawn in so many columns, as the band between each one's extremes.
 _CYCLES_SHOWN = 12
 _STYLES = ("--", "-", "-.", ":")  # The levels take these line styles in turn.
-_LONG_TAIL = (
-    15.0  # Dwells get a logarithmic axis if the longest is so many times the median. Chance gives 10.
-)
+_LONG_TAIL = 15.0  # A longest dwell of so many medians gets a logarithmic axis. Chance gives 10.
 _BULK = (0.0005, 0.9995)  # A histogram spans these quantiles, which leave out spikes.
 _HISTOGRAM_SAMPLES = 2**18  # More samples than this would not change the look of a histogram.
 _MANY_DWELLS = 300  # With so many dwells, the tail has enough counts for a logarithmic axis.
 
 
-def plot_trace(estimate: Estimate, fit: Fit) -> Figure:
-    """Draw the trace with its decoded charge, its levels, dwells and spectrum beside the fit's, and the posteriors.
-
-    `estimate` may come from any method and may be empty. `fit` is that of the same samples. Pooled traces are
-    drawn as an image, and end to end. An experiment shows its laws in place of the dwells.
-    """
-    solution, dt_s = fit.solution, estimate.dt_s * fit.traces.step
-    if isinstance(fit, ExperimentFit):
-        return sheet(estimate, fit, [*shots.rows(fit, dt_s), *experiment.rows(fit)])
+def rows(fit: Fit, dt_s: float, unit: str | None) -> list[Row]:
+    """Return the rows for a fit, which may have found nothing. Pooled traces are drawn as an image, and end to end."""
+    solution = fit.solution
 
     def draw_whole(panel: SubFigure) -> None:
         whole, levels = panel.subplots(1, 2, sharey=True, width_ratios=(5, 1))
-        _draw_samples(whole, fit.raw, len(fit.raw), dt_s)
+        _draw_samples(whole, fit.raw, len(fit.raw), dt_s, unit)
         _draw_levels(levels, fit.raw, solution)
         if solution:
             _draw_baselines(whole, solution, dt_s)
 
-    rows = [
+    return [
+        *shots.rows(fit, [shots.Shot(number) for number in range(fit.n_traces)], dt_s, unit),
         Row(2.0, draw_whole),
-        *(_decoded_rows(solution, dt_s) if solution else ()),
-        *spectrum.rows(fit, dt_s),
+        *(_decoded_rows(solution, dt_s, unit) if solution else ()),
+        *spectrum.rows(fit, dt_s, unit),
     ]
-    return sheet(estimate, fit, [*shots.rows(fit, dt_s), *rows])
 
 
-def _decoded_rows(solution: Solution, dt_s: float) -> list[Row]:
+def _decoded_rows(solution: Solution, dt_s: float, unit: str | None) -> list[Row]:
     n_levels = solution.model.system.n_levels
 
     def draw_dwells(panel: SubFigure) -> None:
         for level, axes in enumerate(side_by_side(panel, n_levels)):
             _draw_dwells(axes, solution, level, dt_s)
 
-    detail = Row(2.0, lambda panel: _draw_detail(panel.subplots(), solution, dt_s))
+    detail = Row(2.0, lambda panel: _draw_detail(panel.subplots(), solution, dt_s, unit))
     return [detail, Row(2.2 * grid_of(n_levels)[0], draw_dwells)]
 
 
@@ -68,7 +58,7 @@ def _in_file_units(solution: Solution, values: np.ndarray, blocks: np.ndarray) -
     return solution.signal.in_file_units(values, blocks * solution.block_samples)
 
 
-def _draw_samples(axes: Axes, raw: RawSamples, count: int, dt_s: float) -> None:
+def _draw_samples(axes: Axes, raw: RawSamples, count: int, dt_s: float, unit: str | None) -> None:
     """Draw the first `count` samples, where they are not missing."""
     if count <= 2 * _COLUMNS:
         values = raw.read(0, count)
@@ -79,7 +69,7 @@ def _draw_samples(axes: Axes, raw: RawSamples, count: int, dt_s: float) -> None:
         columns = (raw.read(begin, end) for begin, end in pairwise(edges))
         low, high = np.array([(np.fmin.reduce(values), np.fmax.reduce(values)) for values in columns]).T
         axes.fill_between(edges[:-1] * dt_s, low, high, color=SIGNAL, linewidth=0.3, label="samples")
-    axes.set(xlim=(0, max(count, 1) * dt_s), ylabel="signal")
+    axes.set(xlim=(0, max(count, 1) * dt_s), ylabel=signal_label(unit))
     axes.xaxis.set_major_formatter(EngFormatter("s"))
 
 
@@ -122,11 +112,11 @@ def _draw_levels(axes: Axes, raw: RawSamples, solution: Solution | None) -> None
     axes.set(xticks=[], xlabel="level histogram")
 
 
-def _draw_detail(axes: Axes, solution: Solution, dt_s: float) -> None:
+def _draw_detail(axes: Axes, solution: Solution, dt_s: float, unit: str | None) -> None:
     decoding, block_samples = solution.decoding, solution.block_samples
     jumps = decoding.jumps
     count = int(jumps[2 * _CYCLES_SHOWN]) if len(jumps) > 2 * _CYCLES_SHOWN else len(decoding.blocks)
-    _draw_samples(axes, solution.signal.raw, count * block_samples, dt_s)
+    _draw_samples(axes, solution.signal.raw, count * block_samples, dt_s, unit)
     times = (np.arange(count) + 0.5) * block_samples * dt_s
     if (block_samples > 1 or solution.signal.hum) and count <= 10 * _COLUMNS:
         means = _in_file_units(solution, decoding.blocks.values[:count], np.arange(count))

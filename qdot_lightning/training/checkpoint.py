@@ -19,7 +19,10 @@ from qdot_lightning.networks.build import build_network
 from qdot_lightning.networks.compiled import named_as_in
 from qdot_lightning.networks.custom import CustomNetwork
 from qdot_lightning.physics.threads import thread_map
+from qdot_lightning.tables import Shown, Table, cell_text
 from qdot_lightning.training.record import Record, damaged, read_record
+from qdot_lightning.training.scores import METRICS
+from qdot_lightning.units import format_si
 from qdot_lightning.wording import option
 
 # On a continuous prior, the evidence of at most this many windows adds up. Beyond that, the network's bias dominates.
@@ -29,8 +32,8 @@ _GPU_SAMPLES = 2**22  # One forward pass on a GPU takes about this many samples.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Checkpoint(Record):
-    """A `Checkpoint` holds a trained network and the record of its training.
+class Checkpoint(Record, Shown):
+    """A `Checkpoint` holds a trained network and the record of its training. It prints as a summary of both.
 
     Attributes:
         network: This torch module maps traces (batch, samples) to logits.
@@ -43,6 +46,27 @@ class Checkpoint(Record):
 
     def __repr__(self) -> str:
         return f"Checkpoint({self.path.name}: {self.settings.label}, step {self.step})"
+
+    def _table(self) -> Table:
+        facts, settings, model = self.describe(), self.settings, self.config["model"]
+        rows = [("model", f"{model.get(targets.KEY, model['name'])}, with {facts['weights']:,} weights")]
+        rows += [("system", settings.system.name)] if settings.system else []
+        shortest, longest = self.lengths
+        if settings.is_universal:  # It works in samples, at any time step and on any detector.
+            rows.append(("traces", f"{shortest} to {longest} samples, of any time step"))
+        else:
+            durations = dict.fromkeys(format_si(n * facts["dt_s"], "s", 4) for n in self.lengths)
+            rows.append(("traces", f"{' to '.join(durations)}, in steps of {format_si(facts['dt_s'], 's')}"))
+            kind = "candidates" if settings.prior.is_grid else "bins"
+            for name, values in zip(settings.prior.names, settings.prior.candidates, strict=True):
+                span = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (values.min(), values.max())))
+                rows.append(
+                    (name, f"{span} /µs, " + (f"{len(values)} {kind}" if len(values) > 1 else "fixed"))
+                )
+        if figures := facts["validation"]:
+            shown = (f"{key} {cell_text(figures[key])}" for key in METRICS if key in figures)
+            rows.append(("validation", ", ".join(shown)))
+        return Table(f"{self.path.name}: {settings.detector_name}, step {self.step}", rows)
 
     @property
     def filters(self) -> np.ndarray:

@@ -7,12 +7,13 @@ import numpy as np
 
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import MAX_JOINT_CANDIDATES
+from qdot_lightning.tables import Table
 from qdot_lightning.training.scores import METRICS, Scores
 
 # A relative rms error below this means that every trace was right, so no ratio to it is given.
 _NO_ERROR = 1e-3
 # For each kind of record, these are the names of the filter that is not exact, and of the ceiling.
-_LABELS = {
+REFERENCE_NAMES = {
     None: ("white-noise filter (the paper's)", "exact jump times"),
     "clicks": ("filter (not exact here)", "exact click times"),
     "back_action": ("white-noise filter", "sensor's own record"),
@@ -57,49 +58,44 @@ def filters(metrics: dict[str, Any]) -> tuple[dict[str, Any] | None, dict[str, A
     return None, metrics.get("bayes_filter")
 
 
-def comparison_table(metrics: dict[str, Any]) -> str:
-    """Format the result of `comparison` as a table of text."""
+def comparison_table(metrics: dict[str, Any]) -> Table:
+    """Return the result of `comparison` as a table."""
 
-    def row(label: str, values: dict[str, Any], sign: str = "") -> str:
-        cells = [f"{values[key]:{sign}.4f} ± {values[f'{key}_error']:.4f}" for key in ("fidelity", "loss")]
-        cells.insert(1, f"{values['distance_mhz']:{sign}#.3g} ± {values['distance_mhz_error']:#.2g}")
-        cells.append(f"{values['calibration_error']:.4f}" if "calibration_error" in values else "")
-        return f"{label:<34}" + "".join(f"{cell:>21}" for cell in cells).rstrip()
+    def row(label: str, values: dict[str, Any], sign: str = "") -> tuple[str, ...]:
+        fidelity, loss = (
+            f"{values[key]:{sign}.4f} ± {values[f'{key}_error']:.4f}" for key in ("fidelity", "loss")
+        )
+        distance = f"{values['distance_mhz']:{sign}#.3g} ± {values['distance_mhz_error']:#.2g}"
+        calibration = f"{values['calibration_error']:.4f}" if "calibration_error" in values else ""
+        return label, fidelity, distance, loss, calibration
 
-    titles = ("fidelity", "distance (MHz)", "loss", "calibration error")
-    lines = [
-        f"{metrics['detector']}, T = {metrics['duration_us']:g} µs, {metrics['n_traces']} test traces",
-        " " * 34 + "".join(f"{title:>21}" for title in titles),
-        row("network", metrics),
-    ]
+    rows = [("", "fidelity", "distance (MHz)", "loss", "calibration error"), row("network", metrics)]
     limit, white = filters(metrics)
-    inexact, ceiling = _LABELS[metrics.get("record")]
+    inexact, ceiling = REFERENCE_NAMES[metrics.get("record")]
     for label, values in (("Bayes filter (the limit)", limit), (inexact, white)):
         if values:
             some = f" on {values['n_traces']}" if values["n_traces"] < metrics["n_traces"] else ""
-            lines += [
+            rows += [
                 row(label, values),
                 row(f"network − this, paired{some}", values["network_minus_this"], "+"),
             ]
     if not (limit or white):
-        lines.append(
-            f"(no Bayes filter: it needs a known detector and, in a run, a grid of at most {MAX_JOINT_CANDIDATES})"
-        )
+        needs = f"a known detector and, in a run, a grid of at most {MAX_JOINT_CANDIDATES}"
+        rows.append((f"(no Bayes filter: it needs {needs})",))
     if "exact_jumps" in metrics:
-        lines.append(row(f"{ceiling} (the ceiling)", metrics["exact_jumps"]))
+        rows.append(row(f"{ceiling} (the ceiling)", metrics["exact_jumps"]))
     for name, values in metrics.get("final_weights", {}).items():
-        lines.append(row(f"final weights, {name.replace('_', ' ')}", values))
-    return "\n".join([*lines, *_parameter_lines(metrics)])
+        rows.append(row(f"final weights, {name.replace('_', ' ')}", values))
+    title = f"{metrics['detector']}, T = {metrics['duration_us']:g} µs, {metrics['n_traces']} test traces"
+    return Table(title, [*rows, *_parameter_rows(metrics)], is_grid=True)
 
 
-def _parameter_lines(metrics: dict[str, Any]) -> Iterator[str]:
-    """Yield the table of each parameter's error, coverage and test of ranks."""
+def _parameter_rows(metrics: dict[str, Any]) -> Iterator[tuple[str, ...]]:
+    """Yield the rows of each parameter's error, coverage and test of ranks."""
     limit = metrics.get(metrics.get("limit") or "", {}).get("parameters", {})
     if metrics.get("parameters"):
-        titles = ("rms error", "over the limit's", "95% interval covers", "p of uniform ranks")
-        yield "\n" + " " * 34 + "".join(f"{title:>21}" for title in titles)
+        yield "", "rms error", "over the limit's", "95% interval covers", "p of uniform ranks"
     for name, own in metrics.get("parameters", {}).items():
         over = limit.get(name, {}).get("network_rms_over_this")
         ratio = f"{over:.2f}" if over else "-"
-        cells = (f"{own['rms_error']:.1%}", ratio, f"{own['coverage']:.1%}", f"{own['rank_p_value']:.2g}")
-        yield f"{name:<34}" + "".join(f"{cell:>21}" for cell in cells)
+        yield name, f"{own['rms_error']:.1%}", ratio, f"{own['coverage']:.1%}", f"{own['rank_p_value']:.2g}"

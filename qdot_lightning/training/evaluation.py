@@ -11,6 +11,7 @@ from qdot_lightning.data import own_code
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.data.sources import Source, has_joint_classes
 from qdot_lightning.errors import QdotError
+from qdot_lightning.tables import Shown, Table
 from qdot_lightning.training.checkpoint import Checkpoint, load_checkpoint
 from qdot_lightning.training.comparison import comparison, comparison_table
 from qdot_lightning.training.references import pieces, reference_scores, sampled_reference
@@ -21,8 +22,8 @@ _BUDGET_S = 1200.0
 
 
 @dataclass(frozen=True, repr=False)
-class Evaluation:
-    """An `Evaluation` holds what `evaluate` found. Printing it gives the table.
+class Evaluation(Shown):
+    """An `Evaluation` holds what `evaluate` found. It prints as the command's table, and shows as HTML.
 
     Attributes:
         metrics: The metrics have the same keys as a run's metrics.json.
@@ -33,6 +34,9 @@ class Evaluation:
     scores: dict[str, Scores]
 
     def __repr__(self) -> str:
+        return str(self)
+
+    def _table(self) -> Table:
         return comparison_table(self.metrics)
 
 

@@ -1,7 +1,7 @@
 """This module names the files of a run directory, writes them and reads them back. It does not import torch."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import require_version, write_csv, write_json, write_yaml
 from qdot_lightning.plain_yaml import read_mapping
+from qdot_lightning.tables import Shown, Table
 
 # Version 2 is the same, but has no time scale, and no simulator, parts, optimiser, scheduler or loss of a user's own.
 # Version 1 has no custom models, callbacks, loggers or Trainer flags either.
@@ -46,8 +47,8 @@ _LONGEST_SHOWN = 100
 
 
 @dataclass(frozen=True, repr=False)
-class Run:
-    """A `Run` holds the config and the results of one training.
+class Run(Shown):
+    """A `Run` holds the config and the results of one training. It prints as the table that ends a training.
 
     Attributes:
         path: The run is stored in this directory.
@@ -64,6 +65,16 @@ class Run:
 
     def __repr__(self) -> str:
         return f"Run({self.path}, {'finished' if self.metrics else 'unfinished'})"
+
+    def _table(self) -> Table:
+        from qdot_lightning.training.comparison import comparison_table
+
+        if not self.metrics:
+            return Table(
+                f"{self.path}: unfinished, at step {self.history[-1]['step'] if self.history else 0}", []
+            )
+        table = comparison_table(self.metrics)
+        return replace(table, title=f"{self.path}: {table.title}")
 
     @property
     def detector(self) -> str:

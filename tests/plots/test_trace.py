@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from qdot_lightning.fit import fit_trace
-from qdot_lightning.plots.trace import plot_trace
+from qdot_lightning.plots.estimate import plot_fit
 from qdot_lightning.results import Parameter
 
 RNG = np.random.default_rng(0)
@@ -19,7 +19,7 @@ def fit():
 
 
 def drawn(estimate, fit):
-    figure = plot_trace(estimate, fit)
+    figure = plot_fit(estimate, fit, None)
     figure.savefig(io.BytesIO(), format="png", dpi=40)
     return figure
 

@@ -21,7 +21,7 @@ def run(options: Namespace) -> int:
     import json
     from pathlib import Path
 
-    from qdot_lightning.cli import tables
+    from qdot_lightning import tables
     from qdot_lightning.estimators.calibrate import calibrate
 
     out = options.out or f"{Path(options.file).stem}-detector.yaml"

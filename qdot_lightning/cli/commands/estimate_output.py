@@ -11,11 +11,11 @@ from typing import IO, Any
 
 from tqdm import tqdm
 
-from qdot_lightning.cli import tables
 from qdot_lightning.errors import QdotError, print_error
 from qdot_lightning.estimators.api import Request
 from qdot_lightning.estimators.batches.stream import Answer
 from qdot_lightning.estimators.outputs.base import Output, require_apart
+from qdot_lightning.estimators.outputs.columns import Columns
 from qdot_lightning.files import atomic_write, csv_bytes, require_new
 
 _MAX_PLOTS = 20  # The traces beyond this number get no figure of their own.
@@ -76,7 +76,7 @@ class Printer:
             record = _json_lines(answer.estimate.to_dict())
             print(f"{',' if self.n_answers else '['}\n  {record}", end="", flush=True)
         else:
-            print(tables.estimate_text(answer.estimate, numbered=answer.n_in_source > 1), flush=True)
+            print(answer.estimate, flush=True)
         self.n_answers += 1
 
     def _count(self, answer: Answer) -> None:
@@ -110,20 +110,16 @@ class Rows(Output):
 
     def __init__(self, path: str, overwrite: bool) -> None:
         super().__init__(path, overwrite)
-        self._groups: dict[int, dict[str, Any]] = {}
+        self._columns = Columns()
 
     def add(self, answer: Answer) -> None:
-        groups = tables.estimate_row(answer.estimate)
-        for place, cells in enumerate(groups):
-            self._groups.setdefault(place, {}).update(cells)
-        self._gather(pickle.dumps(groups))
+        self._gather(pickle.dumps(self._columns.add(answer.estimate)))
 
     def _save(self, spool: IO[bytes]) -> None:
-        columns = [(place, name) for place, cells in self._groups.items() for name in cells]
         with atomic_write(self.path) as file:
-            file.write(csv_bytes([[name for _, name in columns]]))
-            for groups in _unpickled(spool):
-                file.write(csv_bytes([[groups[place].get(name) for place, name in columns]]))
+            file.write(csv_bytes([self._columns.names]))
+            for cells in _unpickled(spool):
+                file.write(csv_bytes([self._columns.row(cells)]))
 
 
 class Plots(Output):
@@ -137,11 +133,11 @@ class Plots(Output):
         self._format, self._inputs, self._swept, self._count = image_format(self.path), inputs, SweptPlot(), 0
 
     def add(self, answer: Answer) -> None:
-        from qdot_lightning.plots.records import plot_fit
+        from qdot_lightning.plots.estimate import plot_fit
 
         self._swept.add(answer.estimate)
         if self._count < _MAX_PLOTS and answer.fit:
-            figure = plot_fit(answer.estimate, answer.fit)
+            figure = plot_fit(answer.estimate, answer.fit, answer.unit)
             self._draw(figure, f"-{self._count}" if self._count else "")
         self._count += 1
 

@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     import json
 
-    from qdot_lightning.cli import tables
+    from qdot_lightning import tables
     from qdot_lightning.estimators.inspect import inspect
 
     facts = inspect(options.file, allow=options.allow, **flags.file_options(options))

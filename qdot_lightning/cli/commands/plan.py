@@ -34,7 +34,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     import json
 
-    from qdot_lightning.cli import tables
     from qdot_lightning.estimators.plan import plan
 
     found = plan(
@@ -46,7 +45,7 @@ def run(options: Namespace) -> int:
         shot_s=flags.seconds("--shot", options.shot),
         conditions=flags.conditions(options.condition),
     )
-    print(json.dumps(found, indent=2) if options.json else tables.plan_text(found))
+    print(json.dumps(found, indent=2) if options.json else found)
     return 0
 
 

@@ -11,7 +11,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from qdot_lightning.cli import tables
+    from qdot_lightning import tables
     from qdot_lightning.plots.report import report, table
     from qdot_lightning.training.rundir import load_runs
 

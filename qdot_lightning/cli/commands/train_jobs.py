@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from qdot_lightning.cli import tables
+from qdot_lightning import tables
 from qdot_lightning.cli.config import submitted, sweeps
 from qdot_lightning.cli.config.compose import run_hydra
 from qdot_lightning.cli.config.overrides import Command, key_of, prepare, quoted

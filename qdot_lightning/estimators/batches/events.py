@@ -18,7 +18,7 @@ from qdot_lightning.io.readers.events import EventFile, read_events
 from qdot_lightning.likelihood.jump_lists import resolved
 from qdot_lightning.physics.levels import reachable
 from qdot_lightning.physics.systems import MAX_LEVELS, System
-from qdot_lightning.units import format_si
+from qdot_lightning.units import format_si, shared_unit
 from qdot_lightning.wording import option
 
 # If the first click comes so many times later than any other waits, the clock did not start with the record.
@@ -106,7 +106,8 @@ def _answer(runs: Sequence[_EventRun], method: Method, reading: EventReading, ne
         index=0 if is_pooled else runs[0].number,
         traces=traces if is_pooled else None,
     )
-    return Answer(estimate.with_findings(findings), [], fit, 1 if is_pooled else len(runs[0].file.times_s))
+    count, unit = 1 if is_pooled else len(runs[0].file.times_s), shared_unit(run.file.unit for run in runs)
+    return Answer(estimate.with_findings(findings), [], fit, count, unit)
 
 
 def _times_us(run: _EventRun, reading: EventReading) -> np.ndarray:

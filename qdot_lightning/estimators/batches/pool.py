@@ -20,7 +20,7 @@ from qdot_lightning.fit.experiment.design import bins_of
 from qdot_lightning.io.readers import Recording
 from qdot_lightning.io.readers.core.metadata import SAME_STEP
 from qdot_lightning.results import Estimate
-from qdot_lightning.units import format_si
+from qdot_lightning.units import format_si, shared_unit
 from qdot_lightning.wording import option
 
 
@@ -47,10 +47,12 @@ class _Pool:
     files: list[int] = field(default_factory=list)
     steps_s: dict[str, float] = field(default_factory=dict)
     notes: dict[str, list[str]] = field(default_factory=dict)
+    units: set[str | None] = field(default_factory=set)
 
     def add(self, recording: Recording) -> None:
         self.steps_s[recording.source] = _shared_step(recording)
         _require_one_step(self.steps_s, recording.source)
+        self.units.add(recording.unit)
         self.files += [len(self.files)] * len(recording.traces)
         for first, tile in recording.batches(READ_SAMPLES):
             for index, samples in enumerate(tile, first):
@@ -101,6 +103,9 @@ class _Pool:
             )
             for text, names in self.notes.items()
         ]
+        if len(stated := sorted(filter(None, self.units))) > 1:
+            text = f"the files give their signals in {' and '.join(stated)}, and the numbers were pooled as they are"
+            findings.append(Finding.of("reading", text))
         swept = self.swept_by_name
         is_experiment = bool(estimate.assumed[0] and estimate.assumed[0].is_experiment)
         findings += _pooled_across([swept[n] for n in chosen], explained, is_experiment)
@@ -109,7 +114,9 @@ class _Pool:
         estimate = replace(
             estimate, source=_and_others(list(self.steps_s)), traces=listed, n_samples=n_samples
         )
-        return Answer(estimate.with_findings([*findings, *estimate.findings]), traces, fit, 1)
+        return Answer(
+            estimate.with_findings([*findings, *estimate.findings]), traces, fit, 1, shared_unit(self.units)
+        )
 
 
 def pooled(recordings: Iterable[Recording | QdotError], method: Method, pooling: Pooling) -> Answers:

@@ -56,13 +56,20 @@ class Trace:
 class Answer:
     """An `Answer` holds an estimate, the traces behind it, and the fit that decodes them if that was asked for.
 
-    `n_in_source` is the number of answers that its file or array gives.
+    `n_in_source` is the number of answers that its file or array gives, and `unit` that of the samples, if it is known.
     """
 
     estimate: Estimate
     traces: list[Trace]
     fit: Fit | None
     n_in_source: int
+    unit: str | None
+
+    def __post_init__(self) -> None:
+        # Only the fit measures the levels. Those of the Bayes filter are its detector's, whatever the file says.
+        level_unit = self.unit if self.estimate.levels and self.estimate.method == "fit" else None
+        labelled = replace(self.estimate, level_unit=level_unit, _numbered=self.n_in_source > 1)
+        object.__setattr__(self, "estimate", labelled)
 
 
 Answers = Generator[Answer | QdotError, None, None]
@@ -178,7 +185,7 @@ def _labelled(task: _Work, row: int, outcome: Outcome, n_sources: int) -> Answer
         findings += _advice_to_pool(outcome.estimate, is_sweep=bool(recording.swept))
     estimate = replace(outcome.estimate, source=recording.source, index=index, **swept_at(recording, index))
     trace = Trace.of(recording, index, task.batch.traces[row])
-    return Answer(estimate.with_findings(findings), [trace], outcome.fit, count)
+    return Answer(estimate.with_findings(findings), [trace], outcome.fit, count, recording.unit)
 
 
 def _advice_to_pool(estimate: Estimate, is_sweep: bool) -> list[Finding]:

@@ -27,7 +27,7 @@ class EventFile(NamedTuple):
     """An `EventFile` has the `times_s` or the delays of each run in seconds, and any `signals` beside them.
 
     `are_levels` says that the signals' name calls them the numbers of levels, and `are_dwells` that the times' name
-    calls them dwells.
+    calls them dwells. `unit` is that of the signals, if it is known.
     """
 
     source: str
@@ -36,6 +36,7 @@ class EventFile(NamedTuple):
     are_levels: bool
     are_dwells: bool
     notes: list[str]
+    unit: str | None
 
 
 class _Series(NamedTuple):
@@ -58,7 +59,8 @@ def read_events(source: Any, is_file: bool, with_signals: bool, **given: Any) ->
         unit_s = _unit_s(times.label, runs, options, notes if is_file else [])
         are_levels = signal is not None and bool(_NUMBERS_LEVELS.search(signal.label.name))
         are_dwells = bool(_NAMES_DWELLS.search(times.label.name))
-        return EventFile(name, [_exact(run) * unit_s for run in runs], signals, are_levels, are_dwells, notes)
+        times_s, unit = [_exact(run) * unit_s for run in runs], signal.label.signal_unit if signal else None
+        return EventFile(name, times_s, signals, are_levels, are_dwells, notes, unit)
 
 
 def _all_series(channels: list[Channel]) -> list[_Series]:

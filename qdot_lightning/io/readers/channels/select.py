@@ -7,6 +7,8 @@ from qdot_lightning.io.readers.channels.from_columns import signal_or_events
 from qdot_lightning.io.readers.channels.patterns import SURE_RISES, head_steps
 from qdot_lightning.io.readers.core import Channel, Label
 from qdot_lightning.io.readers.core.labels import find_label, listing
+from qdot_lightning.io.readers.core.metadata import signal_unit
+from qdot_lightning.units import shared_unit
 from qdot_lightning.wording import option
 
 
@@ -33,7 +35,8 @@ def choose(channels: list[Channel], wanted: str | None) -> Channel:
         raise QdotError(
             f"has no I/Q pair {wanted!r}; give {option('channel')} two different real channels of one shape"
         )
-    unit = real.label.unit if real.label.unit == imaginary.label.unit else None
+    # The unit "1" says that there is none, which keeps the pair from taking that of the first channel's metadata.
+    unit = shared_unit(signal_unit(each.label, each.metadata) for each in (real, imaginary)) or "1"
     label = Label(f"{real.label.name},{imaginary.label.name}", unit)
     return replace(real, label=label, values=real.values.with_imaginary(imaginary.values))
 

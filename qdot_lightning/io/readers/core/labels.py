@@ -9,6 +9,13 @@ from qdot_lightning.units import seconds_per
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*([^()\[\]{}]*?)\s*[)\]}]")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s]\s*)([^/_,\s]+)")
 _UNIT = re.compile(r"[fpnuµμmkMG]?(V|A|W|K|Hz|Ohm|Ω|Sa?/s|[Ss]ps|SPS)|dBm?|(?i:volts?|amp(ere)?s?|[kmg]?hz)")
+# Brackets in a name hold a signal's unit only if they hold a product or a ratio of these. "I (filtered)" has none.
+_SIGNAL_FACTOR = re.compile(
+    r"[afpnuµμmkMG]?(V|A|W|K|S|F|T|C|N|m|s|e|h|eV|Hz|[Oo]hms?|Ω|rad)(rms|pp|pk)?|dB[mcV]?|G_?0|[%°]"
+    r"|(?i:(milli|micro|nano|pico)?(volt|amp|ampere)s?|deg(rees?)?|radians?"
+    r"|counts?|k?cps|a\.? ?u\.?|arb\.?( ?u(nits?)?\.?)?)"
+)
+_NO_UNIT = {"1", "-", "none", "n/a", "unknown", "dimensionless", "unitless"}
 _TIME = re.compile(
     r"t|ts|tt|(\w*(?<!dwell)(?<!life))?time(s|stamps?|axis|vector|vec|array|data|base|points|track|list)?|tlist"
     r"|zeit|temps|tiempo|tempo|tijd|tid|czas|aika|idő|čas|время|时间|時間|시간"
@@ -83,6 +90,15 @@ class Label:
             return seconds_per(self.key) if self.key not in ("h", "min") and self.name != "S" else None
         # A conductance in µS is no time, but some instruments do write "Time (uS)".
         return seconds_per(self.unit) if self.is_named_time or not self.unit.endswith("S") else None
+
+    @property
+    def signal_unit(self) -> str | None:
+        """Return the unit to show beside the values. One that was read from the name must look like a unit."""
+        if not self.unit or self.unit.lower() in _NO_UNIT:
+            return None
+        factors = re.split("[/*·]", re.sub(r"\^-?\d|[²√]|^[12](?=[/e])", "", self.unit))
+        is_known = all(_SIGNAL_FACTOR.fullmatch(each.strip()) for each in factors if each)
+        return self.unit if is_known or self.unit not in self.text else None
 
     @property
     def is_named_time(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from qdot_lightning.io.readers.core.channel import Metadata
 from qdot_lightning.io.readers.core.labels import Label, squash
 from qdot_lightning.io.readers.core.recording import Swept
-from qdot_lightning.units import seconds_per, split_quantity
+from qdot_lightning.units import seconds_per, shared_unit, split_quantity
 from qdot_lightning.wording import option
 
 _STEP = re.compile(
@@ -105,6 +105,15 @@ def mentioned_unit(metadata: Metadata) -> str | None:
 
 def vertical_unit(metadata: Metadata) -> str | None:
     return _text(metadata, _VERTICAL_UNIT)
+
+
+def signal_unit(label: Label, metadata: Metadata) -> str | None:
+    """Return a signal's own unit, or else the one that its file states. A unit of time there is that of the times."""
+    if label.unit is None:
+        stated = shared_unit(filter(None, (vertical_unit([entry]) for entry in metadata)))
+        is_time = stated and seconds_per(stated) and not stated.endswith("S")
+        label = Label(label.name, None if is_time else stated)
+    return label.signal_unit
 
 
 def plain(value: object) -> object:

@@ -56,13 +56,25 @@ def _of_traces(variable: Variable, arrays: dict[str, Any], options: Options) -> 
     else:
         metadata += [("dt", step) for step in np.unique(steps)]
     values = part(0).with_imaginary(part(1)) if is_complex else part(0)
-    return Channel(
-        Label(path.rpartition("/")[2], text=path).within(log), values, tuple(coordinates), metadata
-    )
+    name = path.rpartition("/")[2]
+    metadata.append(("y unit", _units(arrays, log).get(name)))
+    return Channel(Label(name, text=path).within(log), values, tuple(coordinates), metadata)
 
 
 def _setpoint(label: Label, values: np.ndarray, axis: int, options: Options) -> Coordinate:
     return Coordinate(label, Matrix.of(values), (axis,), True, options.names_time(label))
+
+
+def _texts(arrays: dict[str, Any], log: str, name: str, field: str) -> list[str]:
+    """Return one field of a log's table. The logs of a file share the tables that lie in no group."""
+    table = arrays.get(f"{log}/{name}".lstrip("/"), arrays.get(name) if "/" not in name else None)
+    has_field = table is not None and field in (table.dtype.names or ())
+    return [str(plain(text)) for text in table[field]] if has_field else []
+
+
+def _units(arrays: dict[str, Any], log: str) -> dict[str, str]:
+    names, units = (_texts(arrays, log, "Channels", field) for field in ("name", "unitPhys"))
+    return dict(zip(names, units, strict=False))
 
 
 def _scalars(arrays: dict[str, Any], log: str) -> tuple[dict[Label, np.ndarray], dict[Label, np.ndarray]]:
@@ -71,21 +83,15 @@ def _scalars(arrays: dict[str, Any], log: str) -> tuple[dict[Label, np.ndarray],
     They are in Data/Data, of the shape (first step channel's points, channels, all further points). A complex channel
     takes two places there, under one name.
     """
-
-    def find(name: str) -> Any:
-        return arrays.get(f"{log}/{name}".lstrip("/"), arrays.get(name) if "/" not in name else None)
-
-    def texts(name: str, field: str) -> list[str]:
-        table = find(name)
-        has_field = table is not None and field in (table.dtype.names or ())
-        return [str(plain(text)) for text in table[field]] if has_field else []
-
-    data, names = find("Data/Data"), texts("Data/Channel names", "name")
+    data, names = (
+        arrays.get(f"{log}/Data/Data".lstrip("/")),
+        _texts(arrays, log, "Data/Channel names", "name"),
+    )
     if data is None or data.ndim != 3 or data.shape[1] != len(names):
         return {}, {}
     require_loadable(data.nbytes)
-    units = dict(zip(texts("Channels", "name"), texts("Channels", "unitPhys"), strict=False))
-    steps = texts("Step list", "channel_name") or names
+    units = _units(arrays, log)
+    steps = _texts(arrays, log, "Step list", "channel_name") or names
     stepped: dict[Label, np.ndarray] = {}
     logged: dict[Label, np.ndarray] = {}
     for index, name in enumerate(names):

@@ -1,6 +1,7 @@
 """This module makes a `Recording` of a channel: it checks it, projects it, times it and cuts it into traces."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.io.readers.core import Channel, Label, Matrix, Options
 from qdot_lightning.io.readers.core.labels import listing
 from qdot_lightning.io.readers.core.lazy_array import require_loadable
-from qdot_lightning.io.readers.core.metadata import names_a_step, vertical_unit
+from qdot_lightning.io.readers.core.metadata import names_a_step, signal_unit
 from qdot_lightning.io.readers.core.missing import Census, take_census, unmarked
 from qdot_lightning.io.readers.core.recording import Recording, Swept, Traces
 from qdot_lightning.io.readers.core.time_stamps import measure_spacing
@@ -23,10 +24,9 @@ from qdot_lightning.wording import option
 MAX_TRACE_SAMPLES = 10**9
 MAX_FILE_SAMPLES = 10**10
 MAX_TRACES = 10**7
-_FEWEST_JUMPS, _MOST_LEVELS = (
-    16,
-    8,
-)  # A list of jumps is known by at least so many rows, and at most so many values.
+# A list of jumps is known by at least so many rows, and at most so many values.
+_FEWEST_JUMPS, _MOST_LEVELS = 16, 8
+_WHOLE_UNITS = re.compile(r"V|A|(?i:volts?|amp(ere)?s?)")
 EAGER_BYTES = 2**26  # Anything smaller than this is copied, so that its file is closed and free to change.
 
 
@@ -86,7 +86,7 @@ def assemble(
         steps_s=timing.steps_s,
         channel=channel.label.name,
         channels=names,
-        unit=channel.label.unit or vertical_unit(channel.metadata),
+        unit=_unit(channel),
         notes=notes + timing.notes + cut_notes,
         why_no_dt=timing.why_no_dt,
         axis=direction,
@@ -105,6 +105,13 @@ def require_usable(matrix: Matrix) -> None:
             f"holds {n_rows} × {n_samples} samples, past the limit of {MAX_TRACE_SAMPLES:.0e} a trace, "
             f"{MAX_FILE_SAMPLES:.0e} a file or {MAX_TRACES:.0e} traces; split it"
         )
+
+
+def _unit(channel: Channel) -> str | None:
+    """Return the unit of the samples. Integers that claim to be volts or amperes are a digitiser's raw codes."""
+    unit = signal_unit(channel.label, channel.metadata)
+    are_codes = channel.values.dtype.kind in "biu" and _WHOLE_UNITS.fullmatch(unit or "")
+    return None if are_codes else unit
 
 
 def _refuse_list_of_jumps(rows: TimedRows) -> None:

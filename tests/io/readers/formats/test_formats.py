@@ -158,9 +158,12 @@ def test_a_labber_log_gives_its_traces(tmp_path, h5py, n_parts):
         file["Traces/Digitizer - Ch1_t0dt"] = [[0, 2e-9]]
         file["Traces/Digitizer - Ch1_N"] = [40, 30, 40]
         file["Data/Data"] = np.ones((30, 1, 1))
+        file["Channels"] = np.array(
+            [("Gate", "mV"), ("Digitizer - Ch1", "V")], [("name", "S20"), ("unitPhys", "S2")]
+        )
     recording = read_traces(tmp_path / "log.hdf5")
     check(recording, [SIGNAL, TRACES[1, :30], TRACES[2]], 2e-9)
-    assert recording.channels == ["Digitizer - Ch1"]
+    assert (recording.channels, recording.unit) == (["Digitizer - Ch1"], "V")
 
 
 @pytest.mark.filterwarnings("ignore:You are writing invalid netcdf")

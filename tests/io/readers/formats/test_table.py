@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[4]
 
 
 def test_the_manual_lists_each_format_with_its_extra():
-    page = (ROOT / "docs/files.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/formats.md").read_text(encoding="utf-8")
     table = re.search(r"^\| format \| name \|.*?\n\n", page, re.DOTALL | re.MULTILINE)[0]
     rows = [line.split("|") for line in table.strip().splitlines()[2:]]
     listed = {name: row[4].strip("` ") or None for row in rows for name in re.findall(r"`(\w+)`", row[2])}

@@ -1,0 +1,55 @@
+from dataclasses import replace
+
+import pytest
+
+from qdot_lightning import Estimate, Parameter, System
+from qdot_lightning.fit.model.rate_matrices import all_joined, rate_matrix, scheme
+from qdot_lightning.physics.presets import load_system
+
+RATE = Parameter(2.0, 1.0, 3.0)
+UP, DOWN = {"from": "a", "to": "b"}, {"from": "b", "to": "a"}
+COPY = System(name="mine", states={"b": 1, "a": 0}, jumps={"leave": DOWN, "enter": UP})
+NAMESAKE = System(name="telegraph", states={"a": 0, "b": 1}, jumps={"gamma": [UP, DOWN | {"factor": 2}]})
+TWO_SPINS = System(
+    name="spins",
+    states={"a": 0, "b": 1, "c": 1},
+    jumps={"enter": [UP, UP | {"to": "c"}], "leave": [DOWN, DOWN | {"from": "c"}]},
+)
+OVERALL = ["gamma_in", "gamma_out"]
+
+
+@pytest.mark.parametrize(
+    ("system", "names", "shown"),
+    [
+        (load_system("telegraph"), None, []),
+        (COPY, None, []),
+        (NAMESAKE, None, ["1 to 0"]),
+        (TWO_SPINS, None, ["0 to 1"]),
+        (load_system("driven"), None, ["1 to 0"]),
+        (None, OVERALL, []),
+        (scheme((1, 2)), [*OVERALL, "rate_1a_1b", "rate_1b_1a"], []),
+        (rate_matrix(all_joined(3)), None, []),
+        (rate_matrix(all_joined(3)), OVERALL, ["0 to 1", "0 to 2", "1 to 0", "1 to 2", "2 to 0", "2 to 1"]),
+    ],
+)
+def test_a_rate_between_levels_is_shown_unless_it_is_a_parameter(system, names, shown):
+    levels = range(system.n_levels if system else 2)
+    rates = [[None if i == j else RATE for j in levels] for i in levels]
+    parameters = dict.fromkeys(names or system.parameters, RATE)
+    lines = str(Estimate("fit", "any", 100, 1e-8, parameters, rates=rates, _system=system)).splitlines()
+    assert [line[8:14] for line in lines if line.startswith("  level ")] == shown
+
+
+@pytest.mark.parametrize(
+    ("levels", "unit", "text"),
+    [
+        ([5.0012345, 4.0], None, "5.00123, 4"),
+        ([1.5e-9, -2e-10], "A", "1.5 nA, -200 pA"),
+        ([1500.0, 200.0], "mV", "1500 mV, 200 mV"),
+        ([1 + 3.21e-9, 1.0], "A", "1.00000000321 A, 1 A"),
+        ([0.0, 0.0], None, "0, 0"),
+    ],
+)
+def test_levels_carry_their_unit_and_enough_digits_to_differ(levels, unit, text):
+    estimate = replace(Estimate("fit", "any", 100, 1e-8, {}), levels=levels, level_unit=unit)
+    assert str(estimate).splitlines()[1] == f"  levels     {text}"
