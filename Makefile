@@ -27,7 +27,7 @@ train: install ## Train the default estimator; ARGS="detector=non_markovian" pas
 test: $(VENV)/.installed-dev ## Run the tests
 	$(PYTEST) -m "not slow and not slurm" $(ARGS)
 
-test-slow: $(VENV)/.installed-dev ## Test what starts processes: signals, ranks, launchers, the wheel, the notebooks and the manual
+test-slow: $(VENV)/.installed-dev ## Test what starts processes: signals, ranks, launchers, the wheel, the manual's examples and a browser
 	$(PYTEST) -m slow $(ARGS)
 
 # The tests share one queue, so they run one at a time.
@@ -53,13 +53,12 @@ lint: $(VENV)/.installed-dev ## Run ruff on all code and mypy on the source
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The pages keep their places in a copy of the tree, so that a link works there as it does here.
-docs: $(VENV)/.installed-dev ## Build the manual and the API reference in build/site; a broken link fails
-	rm -rf build/manual && mkdir -p build/manual
-	tar cf - README.md CONTRIBUTING.md CITATION.cff docs notebooks qdot_lightning/systems | tar xf - -C build/manual
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+# The tutorials run in the environment's own kernel. A broken link or a failing tutorial fails the build.
+docs: $(VENV)/.installed-dev ## Run the tutorials and build the manual in build/site; ARGS="-D nb_execution_mode=off" skips the running
+	rm -rf build/site build/pages
+	PATH="$(abspath $(BIN)):$$PATH" sphinx-build -q -W -c docs -d build/pages . build/site $(ARGS)
 
-codes: install ## Write the manual's tables of warnings and notes from finding_codes.py
+codes: install ## Write the manual's table of warnings and notes from finding_codes.py
 	$(BIN)/python .ci/codes.py
 
 # Only the command line sets SYSTEM, since some machines have an environment variable of that name.

@@ -1,50 +1,24 @@
-"""Write the manual's tables of warnings and notes from the package's table of codes. `make codes` runs this."""
+"""Write the manual's table of warnings and notes from the package's table of codes. `make codes` runs this."""
 
-import re
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from qdot_lightning.finding_codes import CODES, GROUPS
+from qdot_lightning.finding_codes import GROUPS
 
-DOCS = Path(__file__).parents[1] / "docs"
-BEGIN, END = "<!-- `make codes` writes from here. -->", "<!-- `make codes` writes up to here. -->"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [f"| {' | '.join(cells)} |" for cells in (header, *rows)]
-    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
+PAGE = Path(__file__).parents[1] / "docs/reference/codes.md"
+MARK = "<!-- `make codes` writes the rest of this page. -->"
 
 
-def all_codes() -> str:
-    sections = []
+def page() -> str:
+    """Return the page as it should be."""
+    lines = ["| code | meaning | what to do |", "|---|---|---|"]
     for heading, group in GROUPS.items():
-        columns = 3 if any(code.advice for code in group.values()) else 2
-        rows = [(f"`{name}`", code.meaning, code.advice)[:columns] for name, code in group.items()]
-        sections.append(f"## {heading}\n\n" + table(("code", "meaning", "what to do")[:columns], rows))
-    return "\n\n".join(sections)
-
-
-def universal_codes() -> str:
-    return table(
-        ("warning", "when"), [(f"`{name}`", code.universal) for name, code in CODES.items() if code.universal]
-    )
-
-
-def pages() -> dict[Path, str]:
-    """Return each page as it should be."""
-    written = {}
-    for name, tables in (("codes.md", all_codes()), ("universal.md", universal_codes())):
-        before, _, after = re.split(
-            f"({re.escape(BEGIN)}.*{re.escape(END)})", read(DOCS / name), flags=re.DOTALL
-        )
-        written[DOCS / name] = f"{before}{BEGIN}\n\n{tables}\n\n{END}{after}"
-    return written
-
-
-def read(page: Path) -> str:
-    return page.read_text(encoding="utf-8")
+        lines.append(f"| | **{heading}** | |")
+        for name, code in group.items():
+            universal = f" *For the universal network:* {code.universal}" if code.universal else ""
+            lines.append(f"| `{name}` | {code.meaning}{universal} | {code.advice} |")
+    introduction = PAGE.read_text(encoding="utf-8").partition(MARK)[0]
+    return f"{introduction}{MARK}\n\n" + "\n".join(lines) + "\n"
 
 
 if __name__ == "__main__":
-    for page, text in pages().items():
-        page.write_text(text, encoding="utf-8")
+    PAGE.write_text(page(), encoding="utf-8")

@@ -37,7 +37,7 @@ CASES = [
     Case("measured/oxford-5198-current.npz", 17.106e-3, (10.8, 7.68, 5.13, 0.57, 3.68, 0.56), "current"),
     Case("measured/oxford-5502-current.npz", 16.944e-3, (9.93, 9.03, 5.69, 0.68, 3.02, 0.52), "current"),
     Case("measured/diraq-even.mat", 1, (0.019, 0.025), "measured_states", pool=True),
-    Case("measured/superconducting-iq.npz", 1, (0.63, 0.072), "I,Q", pool=True),
+    Case("measured/superconducting-iq.npz", 1, (0.072, 0.63), "I,Q", pool=True),
     Case("kinetics/deepchannel-10.npz", 1e-4, (103, 1710), "current"),
     Case("kinetics/deepchannel-44.npz", 1e-4, (98, 1844), "current"),
     Case("kinetics/deepchannel-four-levels.npz", 1e-4, (), "current"),

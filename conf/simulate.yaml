@@ -1,4 +1,4 @@
-# This is the config of `qdot simulate`. docs/simulator.md explains the keys.
+# This is the config of `qdot simulate`. docs/how-to/simulate.md shows how to use it.
 defaults:
   - _self_
   - system: driven

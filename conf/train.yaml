@@ -1,4 +1,4 @@
-# This is the config of `qdot train`. docs/training.md explains the keys.
+# This is the config of `qdot train`. docs/how-to/train.md shows how to use it.
 defaults:
   - _self_
   - system: driven

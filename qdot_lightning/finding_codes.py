@@ -1,6 +1,6 @@
 """This table lists all warnings and notes. A code never changes its meaning or its severity.
 
-`make codes` writes the manual's tables from this one, so its texts are Markdown. Every code must have a test.
+`make codes` writes the manual's table from this one, so its texts are Markdown. Every code must have a test.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,7 @@ _NO_RATES = {
     "pulsed": _warning(
         "The rates follow a clock, or all shots change suddenly at one time where no stage begins. With `--system` or "
         "`--levels`, the rates are given all the same, as averages.",
-        "Give a system with [stages](experiments.md#stages), or fit one stage with `--between`.",
+        "Give a system with [stages](../how-to/experiments.md#stages), or fit one stage with `--between`.",
     ),
     "too_many_jumps": _warning(
         "The system's dot comes to rest, and the trace keeps jumping.", "Give another system."
@@ -144,7 +144,7 @@ _UNLIKE_THE_MODEL = {
     ),
     "pooled_swept": _warning(
         "`--pool` joined traces at several values of a swept quantity.",
-        "If that quantity changes the rates or the levels, use `--bins` or a [law](experiments.md#laws).",
+        "If that quantity changes the rates or the levels, use `--bins` or a [law](../how-to/experiments.md#laws).",
     ),
     "held_at_rail": _warning(
         "Runs of the greatest or least value were taken for lost samples, but may be a saturated level.",
@@ -181,7 +181,7 @@ _DRIVE_AND_SYSTEM = {
     "driven_other_level": _warning("The dwells at the empty level look driven.", "Change `--occupied`."),
     "no_drive": _warning("The system is a driven dot, and the trace shows no drive.", "Use `--system auto`."),
     "undetermined": _warning(
-        "[The trace cannot tell](systems.md#what-a-trace-cannot-tell) a parameter. For the filter, its posterior "
+        "[The trace cannot tell](../how-to/describe-a-system.md#what-a-trace-cannot-tell) a parameter. For the filter, its posterior "
         "is as flat as its prior.",
         "Read the interval, not the value. Fix a parameter, or record for longer.",
     ),
@@ -229,7 +229,7 @@ _NETWORK_AND_FILTER = {
 }
 
 _NOTES = {
-    "reading": _note("Something was assumed, dropped or changed in [reading the file](files.md)."),
+    "reading": _note("Something was assumed, dropped or changed in [reading the file](formats.md)."),
     "treatment": _note("It gives the number of cycles, the averaging, and the fitted parts of the detector."),
     "missing_samples": _note("Some samples are missing, and it says how they were treated."),
     "held_samples": _note("Runs of one value were too long for the noise, and count as missing."),

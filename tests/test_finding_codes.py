@@ -44,6 +44,5 @@ def test_a_released_code_keeps_its_severity():
 
 
 def test_the_manual_shows_the_table():
-    pages = runpy.run_path(str(ROOT / ".ci/codes.py"))["pages"]()
-    outdated = [page.name for page, text in pages.items() if page.read_text(encoding="utf-8") != text]
-    assert outdated == [], "run make codes"
+    script = runpy.run_path(str(ROOT / ".ci/codes.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "run make codes"

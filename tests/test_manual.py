@@ -19,7 +19,7 @@ import pytest
 import qdot_lightning
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = {name: getattr(qdot_lightning, name) for name in qdot_lightning.__all__ if name != "__version__"}
 CALLED = {name: each for name, each in PUBLIC.items() if name not in ("Estimate", "Parameter", "QdotError")}
 SMALL_TRAINING = ["data.n_validation=4", "data.n_test=4", "trainer.max_steps=2"]
@@ -40,11 +40,12 @@ SMALL_BENCHMARKS = {
 
 
 def fenced(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```(.*?)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def test_every_block_of_the_manual_says_whether_it_runs():
-    assert {language for page in PAGES for language, _ in fenced(page)} == {"sh", "python", "yaml", "text"}
+    languages = {language for page in PAGES for language, _ in fenced(page) if not language.startswith("{")}
+    assert languages == {"sh", "python", "yaml", "text"}
 
 
 def test_no_page_has_a_blank_left_to_fill():
@@ -54,12 +55,13 @@ def test_no_page_has_a_blank_left_to_fill():
 def test_the_extras_that_the_manual_names_exist():
     extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    assert {"hdf5"} < set(re.findall(r'pip install .*?\[(\w+)\]"', text)) <= extras.keys()
+    assert {"hdf5"} < set(re.findall(r"pip install .*?\[(\w+)\]", text)) <= extras.keys()
+    assert not re.search(r"pip install .?qdot-lightning(?!\S* @ )", text), "the package is not on PyPI"
 
 
 def test_the_reference_has_every_public_name():
-    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^::: qdot_lightning\.(\w+)$", text, re.MULTILINE)) == set(PUBLIC)
+    text = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r":: qdot_lightning\.(\w+)(?:\(\))?$", text, re.MULTILINE)) == set(PUBLIC)
     assert all(each.__doc__ for each in PUBLIC.values())
 
 
@@ -82,11 +84,36 @@ def test_the_examples_in_the_docstrings_give_what_they_show(qdot, inline):
     assert (runner.failures, runner.tries > 2 * len(CALLED)) == (0, True), "".join(report)
 
 
+@pytest.mark.slow
+def test_the_readme_shows_what_its_first_commands_print(qdot):
+    (_, commands), (_, shown), *_ = fenced(ROOT / "README.md")
+    *_, (_, printed, _) = [qdot(*shlex.split(line)[1:]) for line in commands.splitlines()]
+    assert printed.startswith(shown)
+
+
 def write_a_labs_files():
     [trace] = qdot_lightning.simulate(duration_us=200).traces
     times_s = np.arange(len(trace)) * 1e-8
     np.savetxt("trace.csv", np.c_[times_s, trace], delimiter=",", header="time (s),I (nA)", comments="")
     np.save("shots.npy", qdot_lightning.simulate(200, system="spin_readout", duration_us=3).traces)
+
+
+def write_a_sweep():
+    gates = np.linspace(-0.2e-3, 0.2e-3, 30)
+    truth = {"gamma": "1 MHz", "degeneracy": 2, "centre": "10 uV", "width": "40 uV"}
+    made = qdot_lightning.simulate(system="fermi", parameters=truth, conditions={"gate": gates})
+    np.savez("sweep.npz", signal=made.traces, gate_mV=gates * 1e3, dt_s=1e-8)
+
+
+def write_time_tags():
+    [clicks_us] = qdot_lightning.simulate(system="fluorescence", duration_us=1000).clicks_us
+    np.savetxt("tags.csv", clicks_us, header="time (us)", comments="")
+
+
+def write_a_watched_qubit():
+    np.save(
+        "qubit.npy", qdot_lightning.simulate(system="charge_qubit", detector="faint", duration_us=500).traces
+    )
 
 
 def write_a_database():
@@ -100,6 +127,14 @@ def write_a_database():
         for trace in traces:
             with measurement.run() as saver:
                 saver.add_result(("time", np.arange(len(trace)) * 0.1), ("current", trace))
+
+
+FURTHER_FILES = {
+    "sweep.npz": write_a_sweep,
+    "tags.csv": write_time_tags,
+    "qubit.npy": write_a_watched_qubit,
+    "experiments.db": write_a_database,
+}
 
 
 def small(command, *words):
@@ -131,13 +166,16 @@ def run_command(qdot, program, *words):
 @pytest.mark.slow
 @pytest.mark.posix
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if {"sh", "python"} & dict(fenced(p)).keys()], ids=lambda page: page.stem
+    "page",
+    [p for p in PAGES if {"sh", "python"} & dict(fenced(p)).keys()],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_the_examples_on_a_page_run_in_order(page, qdot, inline, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     write_a_labs_files()
-    if "experiments.db" in page.read_text(encoding="utf-8"):
-        write_a_database()
+    for name, write in FURTHER_FILES.items():
+        if name in page.read_text(encoding="utf-8"):
+            write()
     examples, names = [], {}
     for language, text in fenced(page):
         if named := re.match(r"# (\w+\.(py|yaml))\n", text):
