@@ -55,6 +55,7 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+python_use_unqualified_type_names = True
 
 html_theme = "furo"
 html_title = project
@@ -63,3 +64,4 @@ html_static_path = ["static"]
 html_css_files = ["manual.css"]
 html_copy_source = False
 html_show_copyright = False
+html_show_search_summary = False  # Summaries are fetched, which a browser forbids among plain files.

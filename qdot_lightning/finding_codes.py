@@ -181,8 +181,8 @@ _DRIVE_AND_SYSTEM = {
     "driven_other_level": _warning("The dwells at the empty level look driven.", "Change `--occupied`."),
     "no_drive": _warning("The system is a driven dot, and the trace shows no drive.", "Use `--system auto`."),
     "undetermined": _warning(
-        "[The trace cannot tell](../how-to/describe-a-system.md#what-a-trace-cannot-tell) a parameter. For the filter, its posterior "
-        "is as flat as its prior.",
+        "[The trace cannot tell](../how-to/describe-a-system.md#what-a-trace-cannot-tell) a parameter. For the "
+        "filter, its posterior is as flat as its prior.",
         "Read the interval, not the value. Fix a parameter, or record for longer.",
     ),
     "relaxation_unseen": _warning(
