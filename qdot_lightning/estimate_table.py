@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import pairwise
 
@@ -14,14 +14,22 @@ _STRONG = 0.7  # The table shows a correlation only if it is stronger than this.
 
 
 def estimate_table(estimate: Estimate) -> Table:
+    shown = distinct_parameters(estimate)
     rows: list[tuple[str, ...]] = [
         (name, *_interval(parameter, "rad/s" if estimate.is_angular(name) else "Hz", is_fixed(parameter)))
-        for name, parameter in estimate.parameters.items()
+        for name, parameter in shown.items()
     ]
     if estimate.levels:
         rows.append(("levels", _levels(estimate.levels, estimate.level_unit or "")))
     rows += [(name, *_interval(rate, "Hz")) for name, rate in further_rates(estimate).items()]
-    return Table(_title(estimate), [*rows, *_remarks(estimate)], estimate.warnings, estimate.notes)
+    return Table(_title(estimate), [*rows, *_remarks(estimate, shown)], estimate.warnings, estimate.notes)
+
+
+def distinct_parameters(estimate: Estimate) -> dict[str, Parameter]:
+    """Return the parameters, without any rate of a scheme of hidden states that is just gamma_in or gamma_out."""
+    pairs = [(0, 1), (1, 0)] if _has_overall_rates(estimate) else []
+    repeats = {_parameter_between(estimate, *pair) for pair in pairs}
+    return {name: each for name, each in estimate.parameters.items() if name not in repeats}
 
 
 def further_rates(estimate: Estimate) -> dict[str, Parameter]:
@@ -29,25 +37,31 @@ def further_rates(estimate: Estimate) -> dict[str, Parameter]:
     return {
         f"level {i} to {j}": rate
         for i, j, rate in level_rates(estimate)
-        if rate.high and not _is_a_parameter(estimate, i, j)
+        if rate.high and not (_has_overall_rates(estimate) or _parameter_between(estimate, i, j))
     }
 
 
-def _is_a_parameter(estimate: Estimate, source: int, target: int) -> bool:
-    """Return whether the rate from one level to another is one of the estimate's parameters, at any of their values."""
+def _has_overall_rates(estimate: Estimate) -> bool:
+    """Return whether gamma_in and gamma_out were added to a system's parameters, as the rates between two levels."""
     system = estimate.assumed[0]
-    has_overall_rates = "gamma_in" in estimate.parameters and not (system and "gamma_in" in system.parameters)
-    if has_overall_rates and len(estimate.rates or ()) == 2:
-        return True
+    are_added = "gamma_in" in estimate.parameters and not (system and "gamma_in" in system.parameters)
+    return are_added and len(estimate.rates or ()) == 2
+
+
+def _parameter_between(estimate: Estimate, source: int, target: int) -> str | None:
+    """Name the parameter, if any, that the rate from one level to another equals at all values of the others."""
+    system = estimate.assumed[0]
     if system is None:
-        return False
+        return None
     # Every state of the level must leave for the other level by the same one parameter, with a factor of 1.
     factors = {state: Counter[str]() for state, level in system.states.items() if level == source}
     for name, terms in system.jumps.items():
         for term in terms:
             if term["from"] in factors and system.states[term["to"]] == target:
                 factors[term["from"]][name] += term["factor"]
-    return any(all(own == {name: 1} for own in factors.values()) for name in estimate.parameters)
+    return next(
+        (name for name in estimate.parameters if all(own == {name: 1} for own in factors.values())), None
+    )
 
 
 def _title(estimate: Estimate) -> str:
@@ -78,13 +92,11 @@ def _interval(parameter: Parameter, unit: str, fixed: bool = False) -> tuple[str
     return value, "fixed" if fixed else f"95%: {low} to {high}"
 
 
-def _remarks(estimate: Estimate) -> Iterator[tuple[str, str]]:
+def _remarks(estimate: Estimate, shown: Iterable[str]) -> Iterator[tuple[str, str]]:
     """Yield the rows of any strong correlations, of the states at the start of pooled traces, and of a readout."""
     pairs = ((a, b, r) for a, row in (estimate.correlations or {}).items() for b, r in row.items() if a < b)
-    derived = estimate.assumed[0].derived if estimate.assumed[0] else {}
-    if strong := [
-        f"{a} and {b} {r:+.2f}" for a, b, r in pairs if abs(r) > _STRONG and not {a, b} & derived.keys()
-    ]:
+    fitted = {*shown} - {*(estimate.assumed[0].derived if estimate.assumed[0] else ())}
+    if strong := [f"{a} and {b} {r:+.2f}" for a, b, r in pairs if abs(r) > _STRONG and {a, b} <= fitted]:
         yield "correlated", ", ".join(strong[:LONGEST_LIST])
     if starts := [each["start"] for each in estimate.traces or () if each["start"]]:
         shares = (f"{state} {sum(each[state] for each in starts) / len(starts):.1%}" for state in starts[0])

@@ -40,6 +40,16 @@ def test_a_rate_between_levels_is_shown_unless_it_is_a_parameter(system, names, 
     assert [line[8:14] for line in lines if line.startswith("  level ")] == shown
 
 
+def test_a_rate_of_a_scheme_that_is_just_gamma_in_gets_no_row_and_no_correlation():
+    system, rates = scheme((1, 2)), [[None, RATE], [RATE, None]]
+    parameters = dict.fromkeys([*OVERALL, *system.parameters], RATE)
+    correlations = {"gamma_in": {"rate_0_1a": 1.0}, "rate_1a_0": {"rate_1a_1b": 0.9}}
+    text = str(
+        Estimate("fit", "any", 9, 1.0, parameters, rates=rates, correlations=correlations, _system=system)
+    )
+    assert "rate_0_1a" not in text and text.count("rate_1a_0") == 2
+
+
 @pytest.mark.parametrize(
     ("levels", "unit", "text"),
     [

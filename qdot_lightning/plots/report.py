@@ -1,6 +1,5 @@
 """This module presents a run or a sweep as the paper's figures and table, in images and one self-contained page."""
 
-import base64
 import html
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,8 +18,8 @@ from qdot_lightning.physics.simulator import Simulator
 from qdot_lightning.physics.structure import in_standard_order, same_dynamics
 from qdot_lightning.plots.curves import plot_curves, plot_distance_density
 from qdot_lightning.plots.physics import plot_bayes, plot_traces
-from qdot_lightning.plots.style import save_figure
-from qdot_lightning.training.comparison import filters
+from qdot_lightning.plots.style import html_image, html_page, save_figure
+from qdot_lightning.training.comparison import REFERENCE_NAMES, filters, record_kind
 from qdot_lightning.training.rundir import Run, load_runs
 from qdot_lightning.training.seeds import finished_repeats, over_seeds
 from qdot_lightning.wording import option
@@ -39,8 +38,9 @@ _CAPTIONS = {
 }
 _TABLE_CAPTION = (
     "Table I. Fidelity / average distance in MHz. Each run is scored on its own test traces, which the references in "
-    "its row share. The Bayes filter is the exact posterior, which no estimator beats; where it cannot be had, exact "
-    "jump times are a ceiling. The white-noise filter is the paper's, which ignores the detector's memory."
+    "its row share. The Bayes filter is the exact posterior, which no estimator beats; where it cannot be had, the "
+    "ceiling is what the exact times of the jumps or clicks, or the sensor's own record, would give. The white-noise "
+    "filter is the paper's, which ignores the detector's memory."
 )
 _SEEDS_CAPTION = (
     " The spread is the standard deviation over seeds. A seed also draws any simulated test traces, so the spread "
@@ -48,10 +48,6 @@ _SEEDS_CAPTION = (
 )
 _SPREAD = "spread over seeds"  # The table has this column only if it has a mean over seeds.
 _BAYES_CANDIDATES = 12**3  # The Bayes figure cuts a continuous prior into about this many candidates.
-_STYLE = (
-    "body{font:15px system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em}img{max-width:100%}"
-    "table{border-collapse:collapse}td,th{padding:.3em .7em;border-bottom:1px solid #ccc;text-align:left}"
-)
 
 
 def _is_papers(simulator: Simulator | None) -> bool:
@@ -74,7 +70,9 @@ def table(runs: list[Run]) -> list[dict[str, Any]]:
     """
     repeats = finished_repeats(runs)
     rows = [_row(run.path.resolve().name, [run]) for run in runs] + [_row(*each) for each in repeats]
-    return [{key: cell for key, cell in row.items() if repeats or key != _SPREAD} for row in rows]
+    # Runs on other kinds of record have other ceilings, each of which gets a column.
+    keys = sorted(dict.fromkeys(key for row in rows for key in row), key=lambda key: key == "paper")
+    return [{key: row.get(key, "") for key in keys if repeats or key != _SPREAD} for row in rows]
 
 
 def _row(name: str, group: list[Run]) -> dict[str, str]:
@@ -91,7 +89,9 @@ def _row(name: str, group: list[Run]) -> dict[str, str]:
         return f"{scores[f'fidelity{suffix}']:.3f} / {scores[f'distance_mhz{suffix}']:#.{digits}g}"
 
     run, metrics = group[0], [each.metrics or {} for each in group]
-    quoted = _PAPER_DISTANCES.get(run.detector, {}) if _is_papers(Settings(run.config).simulator) else {}
+    settings = Settings(run.config)
+    ceiling = REFERENCE_NAMES[record_kind(settings)][1]
+    quoted = _PAPER_DISTANCES.get(run.detector, {}) if _is_papers(settings.simulator) else {}
     paper = next((value for length, value in quoted.items() if length == run.duration_us), None)
     network = mean(metrics)
     limit, white = map(mean, zip(*map(filters, metrics), strict=True))
@@ -105,7 +105,7 @@ def _row(name: str, group: list[Run]) -> dict[str, str]:
         _SPREAD: pair(network, "_spread", digits=2),
         "Bayes filter": pair(limit),
         "white-noise filter": pair(white),
-        "exact jump times": pair(mean([each.get("exact_jumps") for each in metrics])),
+        ceiling: pair(mean([each.get("exact_jumps") for each in metrics])),
         "paper": f"> 0.99 / {paper:g}" if paper else "",
     }
 
@@ -185,10 +185,9 @@ def report(directory: str | Path, out: str | Path | None = None) -> Path:
     figures |= _physics_figures(runs)
     rows = table(runs)
     write_csv(folder / "table.csv", rows)
-    title = html.escape(Path(directory).resolve().name)
+    title = Path(directory).resolve().name
     parts = [
-        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="qdot report">',
-        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
+        f"<h1>{html.escape(title)}</h1>",
         f"<p>{_TABLE_CAPTION}{_SEEDS_CAPTION if _SPREAD in rows[0] else ''}</p>",
         "<table><tr>" + "".join(f"<th>{html.escape(key)}</th>" for key in rows[0]) + "</tr>",
         *(
@@ -200,7 +199,6 @@ def report(directory: str | Path, out: str | Path | None = None) -> Path:
     for name, caption in _CAPTIONS.items():
         if name in figures:
             save_figure(figures[name], folder / f"{name}.png")
-            data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-            parts.append(f'<h3>{caption}</h3><img alt="{name}" src="data:image/png;base64,{data}">')
-    write_text(page, "\n".join(parts) + "</html>\n")
+            parts.append(f"<h3>{caption}</h3>{html_image((folder / f'{name}.png').read_bytes(), name)}")
+    write_text(page, html_page("qdot report", title, parts))
     return page

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from qdot_lightning.estimate_table import distinct_parameters
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.plots.style import SYMBOLS, InlineFigure, label_sparsely
 from qdot_lightning.results import Z_95, Estimate, Parameter, is_fixed, level_rates, where_swept
@@ -53,7 +54,7 @@ def sheet(estimate: Estimate, fit: Fit, rows: list[Row]) -> Figure:
 def _shown(estimate: Estimate) -> dict[str, Parameter]:
     """Return the parameters or, where the fit found more levels, the rates between them that are not zero."""
     if "more_levels" not in [found.code for found in estimate.findings] or not estimate.rates:
-        return estimate.parameters
+        return distinct_parameters(estimate)
     rates = level_rates(estimate)
     return {f"{i} → {j}": rate for i, j, rate in rates if rate.low > _NIL * rate.value}
 

@@ -1,6 +1,9 @@
-"""This module holds what all figures share. Nothing here touches pyplot or global settings."""
+"""This module holds what all figures and pages share. Nothing here touches pyplot or global settings."""
 
+import base64
+import html
 import io
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,14 +11,17 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from qdot_lightning.errors import QdotError
 from qdot_lightning.files import atomic_write
 from qdot_lightning.units import with_unit
 
 # This is Okabe and Ito's palette, which stays distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 SYMBOLS = {"omega": "Ω", "gamma_up": "γ↑", "gamma_down": "γ↓", "gamma_in": "γ in", "gamma_out": "γ out"}
-IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+DPI = 110
+_PAGE_STYLE = (
+    "body{font:15px system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em}img{max-width:100%}"
+    "table{border-collapse:collapse}td,th{padding:.3em .7em;border-bottom:1px solid #ccc;text-align:left}"
+)
 
 
 class InlineFigure(Figure):
@@ -62,16 +68,23 @@ def squared(unit: str) -> str:
 
 def png_bytes(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=DPI)
     return buffer.getvalue()
-
-
-def image_format(path: Path) -> str:
-    if (suffix := path.suffix[1:].lower()) not in IMAGE_FORMATS:
-        raise QdotError(f"{path} must end in one of .{', .'.join(IMAGE_FORMATS)}")
-    return suffix
 
 
 def save_figure(figure: Figure, path: Path) -> None:
     with atomic_write(path) as file:
-        figure.savefig(file, format=image_format(path), dpi=110)
+        file.write(png_bytes(figure))
+
+
+def html_image(png: bytes, description: str) -> str:
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def html_page(generator: str, title: str, body: Iterable[str]) -> str:
+    """Return a whole page, whose `body` is HTML already. `generator` names the command that makes it."""
+    head = [
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="{generator}">',
+        f"<title>{html.escape(title)}</title><style>{_PAGE_STYLE}</style>",
+    ]
+    return "\n".join([*head, *body]) + "</html>\n"

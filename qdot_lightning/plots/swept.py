@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qdot_lightning.estimate_table import further_rates
+from qdot_lightning.estimate_table import distinct_parameters, further_rates
 from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_sparsely, literal, panels
 from qdot_lightning.results import Estimate, swept_text
 from qdot_lightning.units import with_unit
@@ -37,7 +37,7 @@ class SweptPlot:
         across = with_unit(swept["name"], swept["unit"])
         shown = {
             f"{SYMBOLS.get(name, name)} ({_unit(estimate, name)})": parameter
-            for name, parameter in estimate.parameters.items()
+            for name, parameter in distinct_parameters(estimate).items()
         }
         if len(estimate.rates or ()) > 2:
             shown |= {f"{name} (1/s)": rate for name, rate in further_rates(estimate).items()}

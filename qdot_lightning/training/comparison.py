@@ -20,6 +20,13 @@ REFERENCE_NAMES = {
 }
 
 
+def record_kind(settings: Settings) -> str | None:
+    """Return "clicks" or "back_action" for such a record, and None for a trace that shows the levels."""
+    if not settings.system or settings.system.shows_levels:
+        return None
+    return "clicks" if settings.system.has_clicks else "back_action"
+
+
 def beside(network: Scores, reference: Scores) -> dict[str, Any]:
     """Return a reference's metrics on the network's traces, with the paired differences between the two.
 
@@ -46,8 +53,8 @@ def comparison(settings: Settings, network: Scores, references: dict[str, Scores
     out: dict[str, Any] = {"duration_us": settings.duration_us, "detector": settings.detector_name}
     out |= network.metrics() | {"parameters": network.by_parameter()}
     out["limit"] = "bayes_filter" if exact else "exact_jumps" if "exact_jumps" in references else None
-    if settings.system and not settings.system.shows_levels:
-        out["record"] = "clicks" if settings.system.has_clicks else "back_action"
+    if record := record_kind(settings):
+        out["record"] = record
     return out | {name: beside(network, scores) for name, scores in references.items()}
 
 

@@ -4,20 +4,25 @@ import io
 import json
 import pickle
 import sys
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from qdot_lightning.errors import QdotError, print_error
+from qdot_lightning.errors import QdotError, import_extra, print_error
 from qdot_lightning.estimators.api import Request
 from qdot_lightning.estimators.batches.stream import Answer
 from qdot_lightning.estimators.outputs.base import Output, require_apart
 from qdot_lightning.estimators.outputs.columns import Columns
-from qdot_lightning.files import atomic_write, csv_bytes, require_new
+from qdot_lightning.files import atomic_write, csv_bytes, require_new, write_text
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 _MAX_PLOTS = 20  # The traces beyond this number get no figure of their own.
 _QUIET_S = 1.0  # The progress bar appears after this many seconds.
 
@@ -28,7 +33,9 @@ def report_estimates(
     """Print each answer as it comes, and save the files after the last. Return status 2 if any file was bad."""
     require_apart([csv, plot, request.states, request.dwells], files)
     outputs: list[Rows | Plots] = [Rows(csv, request.overwrite)] if csv else []
-    outputs += [Plots(plot, request.overwrite, files)] if plot else []
+    if plot:
+        kind = PageFile if Path(plot).suffix.lower() == ".html" else ImageFiles
+        outputs.append(kind(plot, request.overwrite, files))
     printer, status = Printer(len(files), as_json), 0
     with ExitStack() as stack:
         for output in outputs:
@@ -123,35 +130,75 @@ class Rows(Output):
 
 
 class Plots(Output):
-    """`Plots` saves a figure for each of the first answers, and one of the rates against any swept quantity."""
+    """`Plots` draws each of the first answers, and the rates of all against any swept quantity."""
 
     def __init__(self, path: str, overwrite: bool, inputs: Sequence[str]) -> None:
-        from qdot_lightning.plots.style import image_format
         from qdot_lightning.plots.swept import SweptPlot
 
         super().__init__(path, overwrite)
-        self._format, self._inputs, self._swept, self._count = image_format(self.path), inputs, SweptPlot(), 0
+        self._inputs, self._swept, self._count = inputs, SweptPlot(), 0
 
     def add(self, answer: Answer) -> None:
-        from qdot_lightning.plots.estimate import plot_fit
-
         self._swept.add(answer.estimate)
-        if self._count < _MAX_PLOTS and answer.fit:
-            figure = plot_fit(answer.estimate, answer.fit, answer.unit)
-            self._draw(figure, f"-{self._count}" if self._count else "")
+        if self._count < _MAX_PLOTS:
+            self._draw(answer)
         self._count += 1
 
-    def _draw(self, figure: Any, suffix: str) -> None:
+    @abstractmethod
+    def _draw(self, answer: Answer) -> None: ...
+
+    def save(self) -> None:
+        super().save()
+        if self._count > _MAX_PLOTS:
+            print(f"note: only the first {_MAX_PLOTS} of {self._count} traces are drawn", file=sys.stderr)
+
+
+class PageFile(Plots):
+    """A `PageFile` holds all the plots, and the traces to zoom into."""
+
+    def __init__(self, path: str, overwrite: bool, inputs: Sequence[str]) -> None:
+        import_extra("bokeh.plotting", "html", f"--plot {path}")
+        from qdot_lightning.plots.page import Page
+
+        super().__init__(path, overwrite, inputs)
+        self._page = Page(_MAX_PLOTS)
+
+    def _draw(self, answer: Answer) -> None:
+        self._page.add(answer)
+
+    def _save(self, spool: IO[bytes]) -> None:
+        sweep = self._swept.figure() if self._swept else None
+        write_text(self.path, self._page.html(self._inputs[0], self._count, sweep))
+
+
+class ImageFiles(Plots):
+    """`ImageFiles` are one for each plot. Those after the first have their number, or "sweep", in their names."""
+
+    def __init__(self, path: str, overwrite: bool, inputs: Sequence[str]) -> None:
+        super().__init__(path, overwrite, inputs)
+        self._format = self.path.suffix[1:].lower()
+        if self._format not in _IMAGE_FORMATS:
+            raise QdotError(f"{path} must end in one of .{', .'.join(_IMAGE_FORMATS)}, .html")
+
+    def _draw(self, answer: Answer) -> None:
+        from qdot_lightning.plots.estimate import plot_fit
+
+        if answer.fit:
+            self._keep(
+                plot_fit(answer.estimate, answer.fit, answer.unit), f"-{self._count}" if self._count else ""
+            )
+
+    def _keep(self, figure: "Figure", suffix: str) -> None:
+        from qdot_lightning.plots.style import DPI
+
         image = io.BytesIO()
-        figure.savefig(image, format=self._format, dpi=110)
+        figure.savefig(image, format=self._format, dpi=DPI)
         self._gather(pickle.dumps((self.path.with_stem(self.path.stem + suffix), image.getvalue())))
 
     def save(self) -> None:
         if self._swept:
-            self._draw(self._swept.figure(), "-sweep")
+            self._keep(self._swept.figure(), "-sweep")
         super().save()
-        if self._count > _MAX_PLOTS:
-            print(f"note: only the first {_MAX_PLOTS} of {self._count} traces are drawn", file=sys.stderr)
 
     def _save(self, spool: IO[bytes]) -> None:
         images: dict[Path, bytes] = dict(_unpickled(spool))

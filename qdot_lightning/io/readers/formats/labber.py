@@ -68,8 +68,9 @@ def _setpoint(label: Label, values: np.ndarray, axis: int, options: Options) -> 
 def _texts(arrays: dict[str, Any], log: str, name: str, field: str) -> list[str]:
     """Return one field of a log's table. The logs of a file share the tables that lie in no group."""
     table = arrays.get(f"{log}/{name}".lstrip("/"), arrays.get(name) if "/" not in name else None)
-    has_field = table is not None and field in (table.dtype.names or ())
-    return [str(plain(text)) for text in table[field]] if has_field else []
+    if table is None or field not in (table.dtype.names or ()):
+        return []
+    return [str(plain(text)) for text in table[field]]
 
 
 def _units(arrays: dict[str, Any], log: str) -> dict[str, str]:
