@@ -47,9 +47,22 @@ def flag(key: str, value: Any) -> bool:
 
 
 def path(key: str, value: Any) -> Path:
+    """Return `value` as a path, if it is one or is text."""
     if not isinstance(value, str | os.PathLike):
         raise QdotError(f"{key} must be one path, such as a run's .path; got {value!r:.80}")
     return Path(value)
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return the items of a list, a tuple, a range or an array, or else a list of the one `value`."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def suggestion(name: Any, known: Collection[str], plural: str, prefix: str = "") -> str:
+    """Return the remedy for a mistyped `name`: the closest of the `known`, or else a list of them, called `plural`."""
+    close = difflib.get_close_matches(str(name)[:80], list(known), n=1)
+    return f"did you mean {prefix}{close[0]}?" if close else f"{plural} are {', '.join(known)}"
 
 
 def one_of(key: str, value: Any, choices: Collection[str]) -> str:
@@ -66,6 +79,5 @@ def known_keys(section: str, mapping: Mapping[str, Any], known: Collection[str])
         if key not in known:
             # The key may be a known one in another letter case, or with its section left out.
             same = [name for name in known if f".{name}".lower().endswith(f".{key}".lower())]
-            close = sorted(same, key=len) or difflib.get_close_matches(str(key), list(known), n=1)
-            remedy = f"did you mean {prefix}{close[0]}?" if close else f"the keys are {', '.join(known)}"
+            remedy = suggestion(min(same, key=len, default=key), known, "the keys", prefix)
             raise QdotError(f"{prefix}{key} is not a config key; {remedy}")

@@ -118,9 +118,9 @@ def sensed_currents(
     stages, z = np.full(n_samples, generators.shape[1], dtype=np.uint32), np.empty(n_samples)
     stages[waiting:] = 0
     n_rows = len(theta_mhz)
-    is_shared = not any(
-        np.ptp(each, axis=0).any() for each in (sensor.signals(system.n_levels), sensor.sensor_noise_na)
-    )
+    # Traces whose sensors were drawn alike get their propagators in one call.
+    drawn = sensor.signals(system.n_levels), sensor.sensor_noise_na
+    is_shared = not any(np.ptp(each, axis=0).any() for each in drawn)
     for rows in np.arange(n_rows).reshape(1 if is_shared else n_rows, -1):
         units, positions = NoiseUnits.of(sensor, system.n_levels, dt_us, rows[0])
         counts = substeps(system, theta_mhz[rows] * dt_us, positions)

@@ -1,12 +1,12 @@
 """This module takes the values that a user gives for a system's conditions and unknowns, and simulates under them."""
 
-import difflib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.simulator import Simulation, Simulator
 from qdot_lightning.physics.stages import durations_s
@@ -20,20 +20,17 @@ def checked_conditions(given: Any, system: System | None) -> dict[str, list[Any]
     key = option("conditions")
     if given is not None and not isinstance(given, Mapping):
         raise QdotError(f'{key} must map names to values, as in {{"gate": [0.1, 0.2]}}; got {given!r:.80}')
-    for name in (given or {}).keys() - (system.conditions if system else given or {}).keys():
-        assert system
-        close = difflib.get_close_matches(str(name), list(system.conditions), n=1)
-        known = f"its conditions are {', '.join(system.conditions)}" if system.conditions else "it has none"
-        remedy = f"did you mean {close[0]}?" if close else known
-        raise QdotError(f"the system {system.name} has no condition {name!r:.80}; {remedy}")
-    plain = {name: each.tolist() if hasattr(each, "tolist") else each for name, each in (given or {}).items()}
-    return {
-        name: list(each) if isinstance(each, list | tuple | range) else [each] for name, each in plain.items()
-    }
+    listed = {name: checks.as_list(values) for name, values in (given or {}).items()}
+    for name in listed:
+        if system and name not in system.conditions:
+            known = system.conditions
+            remedy = checks.suggestion(name, known, "its conditions") if known else "it has none"
+            raise QdotError(f"the system {system.name} has no condition {name!r:.80}; {remedy}")
+    return listed
 
 
 def condition_columns(system: System, given: Any) -> dict[str, np.ndarray]:
-    """Return the `given` conditions in their declared units, as arrays of one length. None that is needed may lack."""
+    """Return the `given` conditions in their declared units, as arrays of one length. Refuse a missing one."""
     listed = checked_conditions(given, system)
     if missing := [name for name in system.needed_conditions if name not in listed]:
         example = option("conditions", f"{missing[0]}=A,B,...")
@@ -47,7 +44,10 @@ def condition_columns(system: System, given: Any) -> dict[str, np.ndarray]:
 
 
 def single_values(system: System, given: Any, key: str) -> dict[str, float]:
-    """Return each name that a fit would find, in 1/s or in its declared unit. The prior may fix those not `given`."""
+    """Return one value for each quantity that a fit would find, in 1/s or in its declared unit.
+
+    A value that is not `given` must be fixed by the prior.
+    """
     laws = system.formulas
     values = {name: [value] for name, value in system.fixed.items()} | system.checked_values(key, given)
     if missing := [name for name in laws.fitted if len(values.get(name, ())) != 1]:
@@ -58,6 +58,7 @@ def single_values(system: System, given: Any, key: str) -> dict[str, float]:
 
 
 def unchecked_theta_mhz(system: System, given: Mapping[str, Any]) -> np.ndarray:
+    """Return what `theta_mhz` does, even where a law gives a negative rate or NaN."""
     theta = system.formulas.theta_per_s(given) / 1e6
     seen = [theta[..., system.parameters.index(name)] * given[share] for name, share in system.efficiencies]
     return np.concatenate([theta, np.stack(seen, axis=-1)], axis=-1) if seen else theta
@@ -70,7 +71,9 @@ def theta_mhz(system: System, given: Mapping[str, Any]) -> np.ndarray:
     """
     theta = unchecked_theta_mhz(system, given)
     if not (np.isfinite(theta).all() and (theta[..., len(system.hamiltonian) :] >= 0).all()):
-        raise QdotError(f"at these values, a law of {system.name} gives a rate that is negative or no number")
+        raise QdotError(
+            f"at these values, a law of {system.name} gives a rate that is negative or not finite"
+        )
     return theta
 
 

@@ -1,7 +1,6 @@
 """A formula is arithmetic on named quantities. Python's parser splits it up, and this module alone computes it."""
 
 import ast
-import difflib
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
@@ -11,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.unit_algebra import NUMBER, Unit
 
 # No law of physics needs more than so many characters, or so many numbers, names and operations.
 _LONGEST, _MOST_PARTS = 500, 120
+_LARGEST = 1e300  # A larger number is refused, since a float could hardly hold it.
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -25,11 +26,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: np.negative,
     ast.UAdd: np.positive,
 }
+_FROM_NUMPY = ("abs", "sqrt", "exp", "log", "sin", "cos", "sinh", "cosh", "tanh")
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "sinh", "cosh", "tanh")
-    },
+    **{name: getattr(np, name) for name in _FROM_NUMPY},
     "fermi": lambda u: np.exp(-np.logaddexp(0, u)),
     "bose": lambda u: 1 / np.expm1(u),
     "min": np.minimum,
@@ -58,9 +57,7 @@ class Formula:
         self._check(self._tree, known)
 
     def _parsed(self) -> ast.expr:
-        too_large = (
-            f"{self._key} is too large: a formula has at most {_LONGEST} characters and {_MOST_PARTS} parts"
-        )
+        too_large = f"{self._key} is too large; the limits are {_LONGEST} characters and {_MOST_PARTS} parts"
         if len(self.text) > _LONGEST:
             raise QdotError(too_large)
         try:
@@ -78,9 +75,7 @@ class Formula:
     def _check(self, part: ast.expr, known: Collection[str]) -> None:
         """Refuse all but arithmetic, and gather the names."""
         match part:
-            case ast.Constant(value=int() | float() as value) if (
-                not isinstance(value, bool) and abs(value) < 1e300
-            ):
+            case ast.Constant(value=int() | float() as value) if type(value) is not bool and value < _LARGEST:
                 pass
             case ast.Name(id=name):
                 self._require_among(name, [*known, *CONSTANTS], "name")
@@ -102,8 +97,7 @@ class Formula:
 
     def _require_among(self, name: str, known: Collection[str], kind: str) -> None:
         if name not in known:
-            close = difflib.get_close_matches(name, list(known), n=1)
-            remedy = f"did you mean {close[0]}?" if close else f"the {kind}s are {', '.join(known)}"
+            remedy = checks.suggestion(name, known, f"the {kind}s")
             raise QdotError(f"{self._key} has the unknown {kind} {name:.80}; {remedy}")
 
     def __call__(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
@@ -128,9 +122,8 @@ class Formula:
             case ast.Call(func=ast.Name(id="sqrt")):
                 return FormulaUnit(own[0].unit ** 0.5, certain)
             case ast.BinOp(op=ast.Mult() | ast.Div() as sign):
-                return FormulaUnit(
-                    own[0].unit * own[1].unit ** (-1 if isinstance(sign, ast.Div) else 1), certain
-                )
+                divides = isinstance(sign, ast.Div)
+                return FormulaUnit(own[0].unit * own[1].unit ** (-1 if divides else 1), certain)
             case ast.BinOp(op=ast.Pow(), right=exponent):
                 alike(own[1], FormulaUnit(NUMBER))
                 is_number = not any(isinstance(each, ast.Name) for each in ast.walk(exponent))
@@ -139,23 +132,23 @@ class Formula:
                 if math.isfinite(power):
                     return FormulaUnit(own[0].unit ** power, own[0].certain)
                 return FormulaUnit(NUMBER, certain=own[0] == FormulaUnit(NUMBER))
-        if (
-            len(own) == 2
-        ):  # It is a sum, a difference, or the least or greatest of two. A bare 1 suits any unit there.
-            bare = (isinstance(each, ast.Constant) for each in _operands(part))
-            return alike(
-                *(each._replace(certain=each.certain and not b) for each, b in zip(own, bare, strict=True))
-            )
-        return alike(own[0], FormulaUnit(NUMBER))
+        if len(own) == 1:  # The other functions of one argument, such as exp, take a pure number.
+            return alike(own[0], FormulaUnit(NUMBER))
+        # What is left is a sum, a difference, min or max. A bare number, even 1, suits any unit there.
+        first, second = (
+            each._replace(certain=False) if isinstance(operand, ast.Constant) else each
+            for each, operand in zip(own, _operands(part), strict=True)
+        )
+        return alike(first, second)
 
     def common_unit(self, place: str, one: FormulaUnit, other: FormulaUnit) -> FormulaUnit:
         """Return the unit that two quantities must share at this `place` of the formula.
 
-        A number may mend a difference of dimension. One of scale alone, as between mV and V, is always refused, since
-        nothing shows whether a number was meant to convert it.
+        A number may stand for a constant that makes up a difference of dimension. A difference of scale alone, as
+        between mV and V, is always refused, since nothing shows whether a number was meant to convert it.
         """
-        could_be_mended = one.unit.powers != other.unit.powers and not (one.certain and other.certain)
-        if not (one.unit.equals(other.unit) or could_be_mended):
+        may_hide_constant = one.unit.powers != other.unit.powers and not (one.certain and other.certain)
+        if not (one.unit.equals(other.unit) or may_hide_constant):
             raise QdotError(
                 f"{self._key} has a clash of units in {place:.60}: {one.unit} against {other.unit}; "
                 "a formula converts nothing, so declare its names in units that match"

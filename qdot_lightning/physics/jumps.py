@@ -22,6 +22,8 @@ _LOWEST_RUNG = 2.0**-10
 _MAX_RUNGS = 60
 # More jumps than this in one sample are refused, since the rates are then surely in the wrong unit.
 _MAX_JUMPS_PER_BIN = 50
+# So many jumps of a path do not count towards that limit, since a short path may have them by chance.
+_SPARE_JUMPS = 100
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,8 @@ class Paths:
         """Join the traces of all `parts`, and pad their rows to the longest."""
         if len(parts) == 1:
             return parts[0]
-        whole = Paths.empty(
-            sum(len(part.levels) for part in parts), max(part.levels.shape[1] for part in parts)
-        )
+        n_rows, columns = zip(*(part.levels.shape for part in parts), strict=True)
+        whole = Paths.empty(sum(n_rows), max(columns))
         row = 0
         for part in parts:
             n_traces, width = part.levels.shape
@@ -62,10 +63,8 @@ class Paths:
             return self
         past = (self.times_us <= start_us).sum(axis=1)
         columns = np.minimum(past[:, None] + np.arange(self.times_us.shape[1]), self.times_us.shape[1] - 1)
-        levels, times_us = (
-            np.take_along_axis(each, columns, axis=1) for each in (self.levels, self.times_us)
-        )
-        return Paths(levels, times_us - start_us)
+        times_us = np.take_along_axis(self.times_us, columns, axis=1) - start_us
+        return Paths(np.take_along_axis(self.levels, columns, axis=1), times_us)
 
     def binned(self, dt_us: float, signals: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill `out`, (n, samples), with the mean over each sample of the `signals`, (levels,) or (n, levels)."""
@@ -79,10 +78,8 @@ def sample_paths(
     equation: MasterEquation, theta: np.ndarray, streams: Streams, n_samples: int, dt_us: float
 ) -> Paths:
     """Draw one path of `n_samples` time steps for each row of `theta`, (n, parameters) in 1/µs."""
-    generator = equation.generator(theta)
-    return paths_from(equation, generator, None, streams, np.full(len(generator), n_samples * dt_us), dt_us)[
-        0
-    ]
+    durations_us = np.full(len(theta), n_samples * dt_us)
+    return paths_from(equation, equation.generator(theta), None, streams, durations_us, dt_us)[0]
 
 
 def paths_from(
@@ -108,7 +105,12 @@ def paths_from(
     model = (generator, start, dwells_us, equation.trace, equation.edges)
     level_size = (0,) * np.diff(equation.edges).max()
     columns = int(expected_jumps + 4 * np.sqrt(expected_jumps)) + 8
-    while (jumps := max(expected_jumps, columns / 2 - 100) * dt_us / duration_us) <= _MAX_JUMPS_PER_BIN:
+    while True:
+        jumps = max(expected_jumps, columns / 2 - _SPARE_JUMPS) * dt_us / duration_us
+        if not jumps <= _MAX_JUMPS_PER_BIN:
+            raise QdotError(
+                f"the prior's rates give {jumps:.3g} jumps a bin; rates are in MHz (1/µs), so lower them or data.dt_us"
+            )
         dwell_deviates = streams.uniform(Purpose.JUMPS, columns + 1)
         destination_deviates = (
             streams.uniform(Purpose.DESTINATIONS, columns + 1) if equation.n_levels > 2 else dwell_deviates
@@ -118,9 +120,6 @@ def paths_from(
         if _sample(*model, level_size, *deviates, durations_us, paths.levels, paths.times_us, entered):
             return paths, entered
         columns *= 2
-    raise QdotError(
-        f"the prior's rates give {jumps:.3g} jumps a bin; rates are in MHz (1/µs), so lower them or data.dt_us"
-    )
 
 
 @inlined
@@ -198,11 +197,8 @@ def _sample(
     coordinates of the largest level, which makes d a constant for the compiler. Smaller levels are padded with zeros.
     """
     d, n_levels = len(widest), len(edges) - 1
-    ladders, tops, tops_us = (
-        np.empty((n_levels, _MAX_RUNGS, d, d)),
-        np.empty(n_levels, np.int64),
-        np.empty(n_levels),
-    )
+    ladders = np.empty((n_levels, _MAX_RUNGS, d, d))
+    tops, tops_us = np.empty(n_levels, np.int64), np.empty(n_levels)
     blocks, traces = np.zeros((n_levels, d, d)), np.zeros((n_levels, d))
     state, trial, arriving, weights = np.empty(d), np.empty(d), np.empty(len(trace)), np.empty(n_levels)
     for row in range(len(dwell_deviates)):

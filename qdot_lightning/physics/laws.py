@@ -16,9 +16,8 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.formulas import CONSTANTS, FUNCTIONS, Formula, FormulaUnit
 from qdot_lightning.physics.unit_algebra import PER_SECOND, Unit
 
-_MOST_NAMES = (
-    40  # Each section lists at most so many names, since every unknown costs a likelihood in each step.
-)
+# Each section lists at most so many names, since every unknown costs a likelihood in each step of a fit.
+_MOST_NAMES = 40
 
 
 class Laws:
@@ -44,12 +43,13 @@ class Laws:
         named = {"conditions": conditions, "unknowns": unknowns, "derived": derived, "detected": shares}
         _require_own_names(parameters, named)
         checks.known_keys("laws", laws, parameters)
-        self._parameters, self.fitted = parameters, (*unknowns, *(p for p in parameters if p not in laws))
-        self.fitted += tuple(shares)
+        self._parameters = parameters
+        self.fitted = (*unknowns, *(name for name in parameters if name not in laws), *shares)
         self.units = {**conditions, **unknowns, **dict.fromkeys(parameters, "1/s"), **shares}
-        self.formulas = {name: Formula(f"laws.{name}", text, list(self.units)) for name, text in laws.items()}
-        self.formulas |= {
-            name: Formula(f"derived.{name}", text, list(self.units)) for name, text in derived.items()
+        self.formulas = {
+            name: Formula(f"{section}.{name}", text, list(self.units))
+            for section, texts in (("laws", laws), ("derived", derived))
+            for name, text in texts.items()
         }
         self.derived = tuple(derived)
         try:
@@ -96,15 +96,14 @@ class Laws:
     def theta_per_s(self, given: Mapping[str, ArrayLike]) -> np.ndarray:
         """Return the system's parameters along a last axis, after the common shape of the `given` arrays."""
         shape, known = np.broadcast_shapes(*map(np.shape, given.values())), dict(given)
-        return np.stack(
-            [np.broadcast_to(self._value(name, known), shape) for name in self._parameters], axis=-1
-        )
+        columns = [np.broadcast_to(self._value(name, known), shape) for name in self._parameters]
+        return np.stack(columns, axis=-1)
 
 
 def _require_own_names(parameters: Sequence[str], sections: Mapping[str, Mapping[str, Any]]) -> None:
-    taken = dict.fromkeys(parameters, "a parameter") | dict.fromkeys(
-        [*FUNCTIONS, *CONSTANTS], "part of formulas"
-    )
+    """Refuse a name that is used twice, or that formulas or Python reserve."""
+    taken = dict.fromkeys(parameters, "a parameter")
+    taken |= dict.fromkeys([*FUNCTIONS, *CONSTANTS], "part of formulas")
     for section, names in sections.items():
         if len(names) > _MOST_NAMES:
             raise QdotError(f"{section} lists {len(names)} names and the limit is {_MOST_NAMES}; drop some")

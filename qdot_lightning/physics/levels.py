@@ -1,4 +1,4 @@
-"""These questions about the levels or the states of a dot need no master equation."""
+"""These functions answer questions about the levels or the states of a dot without its master equation."""
 
 import numpy as np
 

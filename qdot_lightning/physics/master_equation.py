@@ -18,6 +18,9 @@ from qdot_lightning.physics.levels import reachable
 
 _TAYLOR_TERMS = 9  # So many terms of the exponential's series are exact to rounding for a norm of 1/8.
 _ROUNDING = 1e-12  # In a generator for unit rates, a smaller entry stands for zero.
+_LONG_RUN = (
+    1e-13  # The long run ends at this share of the fastest rate, which is far below any rate that matters.
+)
 
 
 class Term(NamedTuple):
@@ -60,14 +63,13 @@ class MasterEquation:
             owners += [(level, state, level, level) for state in states]
             for a, b in combinations(states, 2):
                 add_coherence(level, a, b)
-        if any(
-            not each.is_jump and levels[each.source] != levels[each.target] for own in terms for each in own
-        ):
+        couplings = [term for tied in terms for term in tied if not term.is_jump]
+        if any(levels[term.source] != levels[term.target] for term in couplings):
             for a, b in combinations(range(len(levels)), 2):
                 if levels[a] != levels[b]:
                     add_coherence(max(levels) + 1, a, b)
         rho, (level_of, state_of, *pairs) = np.array(basis, dtype=complex), np.array(owners).T
-        # The first set has every term acting, and the others are for the stages.
+        # For each parameter, this is dρ/dt of each basis matrix: first with every term acting, and then in each stage.
         images = np.array(
             [
                 sum(np.multiply.outer((True, *term.during), _act(term, kets, rho)) for term in tied)
@@ -120,7 +122,7 @@ class MasterEquation:
         It is ε(ε − G)⁻¹ applied to the start. That exists for dark and absorbing states too, and it leaves a state that
         is only passed through a tiny weight in proportion to the time spent there.
         """
-        epsilon = 1e-13 * np.abs(generator).max(axis=(1, 2), keepdims=True)
+        epsilon = _LONG_RUN * np.abs(generator).max(axis=(1, 2), keepdims=True)
         epsilon[epsilon == 0] = 1.0  # In a stage in which no term acts, the dot stays as it started.
         x = np.linalg.solve(epsilon * np.eye(len(self.level)) - generator, self._start[:, None])[..., 0]
         return x / (x @ self.trace)[:, None]

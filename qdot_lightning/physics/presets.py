@@ -91,7 +91,8 @@ def system_to_config(system: System) -> dict[str, Any]:
     if system.is_experiment or not system.shows_levels:
         return {"format_version": SYSTEM_VERSION, **asdict(system)}
     # Any other system is stored in version 1, so that its config equals one that release 2 stored.
-    return {"format_version": 1} | {
+    keys = {key: value for key, value in asdict(system).items() if key not in EXPERIMENT_KEYS}
+    return {"format_version": 1, **keys} | {
         key: value for key, value in asdict(system).items() if key not in EXPERIMENT_KEYS
     }
 
@@ -110,9 +111,8 @@ def read_detector_file(path: Path) -> dict[str, Any]:
     contents = read_mapping(path)
     require_version(path, contents.get("format_version", 1), CALIBRATION_VERSION)
     if "detector" not in contents:
-        contents = {
-            "detector": {k: v for k, v in contents.items() if k not in ("defaults", "format_version")}
-        }
+        keys = {key: value for key, value in contents.items() if key not in ("defaults", "format_version")}
+        contents = {"detector": keys}
     with _naming(path):
         for section in ("detector", "data", "prior"):
             if not isinstance(contents.get(section, {}), dict):
@@ -145,11 +145,9 @@ def _detector_path(detector: str | Path) -> Path:
 
 def own_step_us(detector: DetectorLike) -> float | None:
     """Return the time step at which a calibration was made. Any other detector has none."""
-    return (
-        None
-        if isinstance(detector, Mapping)
-        else read_detector_file(_detector_path(detector)).get("data", {}).get("dt_us")
-    )
+    if isinstance(detector, Mapping):
+        return None
+    return read_detector_file(_detector_path(detector)).get("data", {}).get("dt_us")
 
 
 def require_own_step(path: Path, contents: Mapping[str, Any], dt_us: float | None) -> None:

@@ -9,13 +9,11 @@ import numpy as np
 
 from qdot_lightning import checks
 from qdot_lightning.errors import QdotError
+from qdot_lightning.physics.system_keys import RESERVED_NAMES, read_values
 from qdot_lightning.physics.systems import System
-from qdot_lightning.units import parse_rates_mhz
 
 # A value may miss its class by this share of its size, since labels are stored in float32.
 _ROUNDING = 1e-5
-# These names stand beside those of the parameters, in a config's prior and in metrics.
-_RESERVED = ("kind", "bins", "error")
 
 
 @dataclass(frozen=True)
@@ -49,21 +47,13 @@ class Prior:
     @classmethod
     def of_values(cls, given: Mapping[str, Any], key: str = "prior", bins: int | None = None) -> "Prior":
         """Return the prior of parameters that belong to no system, and so may have any sign."""
-        values = {}
-        for name, entry in given.items():
-            if not (isinstance(name, str) and name.isidentifier()) or name in _RESERVED:
+        for name in given:
+            if not (isinstance(name, str) and name.isidentifier()) or name in RESERVED_NAMES:
+                reserved = ", ".join(RESERVED_NAMES)
                 raise QdotError(
-                    f"{key} has {name!r:.80}; a parameter's name is one word, and none of {', '.join(_RESERVED)}"
+                    f"{key} has {name!r:.80}; a parameter's name is one word, and none of {reserved}"
                 )
-            entry = entry.tolist() if hasattr(entry, "tolist") else entry
-            listed = entry if isinstance(entry, list | tuple | range) else [entry]
-            try:
-                listed = parse_rates_mhz(listed)
-            except QdotError as error:
-                raise QdotError(f"{key}.{name} must be a finite number, or have a unit: {error}") from error
-            values[name] = sorted(checks.number(f"{key}.{name}", value) for value in listed)
-            if not listed or len(set(values[name])) < len(listed):
-                raise QdotError(f"{key}.{name} must list distinct values, got {entry!r:.80}")
+        values = {name: read_values(f"{key}.{name}", entry) for name, entry in given.items()}
         return cls(values, bins, frozenset(name for name in values if len(values[name]) == 1))
 
     @classmethod
@@ -75,9 +65,8 @@ class Prior:
         bins = checks.whole("prior.bins", config.get("bins"), at_least=2) if continuous else None
         if not isinstance(owner, System):
             return cls.of_values({name: config.get(name) for name in names}, bins=bins)
-        return cls.of(
-            owner, {name: config[name] for name in names if config.get(name) is not None}, bins=bins
-        )
+        changes = {name: config[name] for name in names if config.get(name) is not None}
+        return cls.of(owner, changes, bins=bins)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -33,9 +33,7 @@ def sample_sequences(
         generator = generators[:, turn % n_stages].copy()
         length_us = np.clip(total_us - now_us, 0, durations_us[:, turn % n_stages])
         # Each turn has random numbers of its own, which still follow from the seed, the split and the trace's index.
-        seed = int(
-            np.random.SeedSequence([streams.seed, turn]).generate_state(1, np.uint64)[0] >> np.uint64(1)
-        )
+        seed = int(np.random.SeedSequence([streams.seed, turn]).generate_state(1, np.uint64)[0]) >> 1
         paths, entered = paths_from(equation, generator, state, replace(streams, seed=seed), length_us, dt_us)
         has_jumped = np.isfinite(paths.times_us)
         last_us = np.max(paths.times_us, axis=1, where=has_jumped, initial=0.0)

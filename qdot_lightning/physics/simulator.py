@@ -124,9 +124,8 @@ class Simulator:
     def from_config(cls, config: Mapping[str, Any]) -> "Simulator":
         system = system_from_config(config["system"])
         sampling = Sampling.from_config(config, system)
-        return cls(
-            system, sampling.prior, Detector.from_config(config["detector"]), sampling.dt_us, sampling.seed
-        )
+        detector = Detector.from_config(config["detector"])
+        return cls(system, sampling.prior, detector, sampling.dt_us, sampling.seed)
 
     @property
     def sampling(self) -> Sampling:
@@ -151,17 +150,16 @@ class Simulator:
         system, names = self.system, self.system.parameters
         shape = (len(numbers), len(names) + len(system.efficiencies))
         if parameters is None:
-            theta = self.prior.sample(
-                Streams(self.seed, split, numbers).uniform(Purpose.PARAMETERS, shape[1])
-            )
+            uniform = Streams(self.seed, split, numbers).uniform(Purpose.PARAMETERS, shape[1])
+            theta = self.prior.sample(uniform)
         else:
             theta = np.broadcast_to(np.asarray(parameters, dtype=float), shape).copy()
         equation = system.counting if system.has_clicks else system.equation
         warm_up = self.detector.warm_up_samples(self.dt_us)
         # The response needs `warm_up` samples before the trace. A dot in its steady state jumps during them, and one
         # with a given start waits in that start until the first sample.
-        lead = warm_up if equation.is_steady and not self.system.stages else 0
-        stages_us = self.system.durations_us if durations_us is None else durations_us
+        lead = warm_up if equation.is_steady and not system.stages else 0
+        stages_us = system.durations_us if durations_us is None else durations_us
         stages_us = np.broadcast_to(stages_us, (len(numbers), stages_us.shape[-1]))
         traces = np.zeros((len(numbers), n_samples), dtype=np.float32)
         made = Simulation(traces, theta[:, : len(names)], names, self.dt_us, [])
@@ -169,7 +167,7 @@ class Simulator:
         parts = [slice(row, row + size) for row in range(0, len(numbers), size)]
         clicks_us = [np.empty(0)] * len(numbers)
 
-        def measure(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        def with_back_action(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             streams = Streams(self.seed, split, numbers[rows])
             drawn, lengths = self.detector.drawn(streams), (n_samples + warm_up, warm_up - lead)
             sensed = sensed_currents(
@@ -178,9 +176,9 @@ class Simulator:
             drawn.amplify(sensed[0], streams, self.dt_us, traces[rows])
             return sensed
 
-        def run(rows: slice) -> Paths:
+        def with_jumps(rows: slice) -> Paths:
             streams = Streams(self.seed, split, numbers[rows])
-            if self.system.stages:
+            if system.stages:
                 paths = sample_sequences(
                     equation, theta[rows], stages_us[rows], streams, n_samples, self.dt_us
                 )
@@ -194,9 +192,10 @@ class Simulator:
             return paths.since(lead * self.dt_us)
 
         if system.acts_back:
-            sensed, levels = map(np.concatenate, zip(*thread_map(measure, parts, threads), strict=True))
+            made_parts = thread_map(with_back_action, parts, threads)
+            sensed, levels = map(np.concatenate, zip(*made_parts, strict=True))
             return replace(made, _sensed=sensed, _conditioned=levels[:, warm_up:])
-        paths = thread_map(run, parts, threads)
+        paths = thread_map(with_jumps, parts, threads)
         return replace(made, _parts=paths, clicks_us=clicks_us if system.has_clicks else None)
 
     def _count(self, paths: Paths, streams: Streams, out: np.ndarray) -> list[np.ndarray]:

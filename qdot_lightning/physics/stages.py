@@ -27,19 +27,22 @@ def checked_stages(stages: Mapping[str, Any], conditions: Mapping[str, str]) -> 
                 raise QdotError(
                     f"stages.{name} has a clash of units: {duration} is in {conditions[duration]}, which is no time"
                 )
-        elif not (isinstance(duration, str) and (split_quantity(duration) or (0, ""))[1]):
-            known = (
-                f", or one of the conditions {', '.join(conditions)}" if conditions else ", or a condition"
-            )
-            raise QdotError(
-                f"stages.{name} must be a time with its unit, such as 100 us{known}; got {duration!r:.80}"
-            )
-        else:
+        elif _has_unit(duration):
             try:
                 parse_seconds(duration)
             except QdotError as error:
                 raise QdotError(f"stages.{name}: {error}") from error
+        else:
+            known = f"one of the conditions {', '.join(conditions)}" if conditions else "a condition"
+            raise QdotError(
+                f"stages.{name} must be a time with its unit, such as 100 us, or {known}; got {duration!r:.80}"
+            )
     return dict(stages)
+
+
+def _has_unit(duration: Any) -> bool:
+    quantity = split_quantity(duration) if isinstance(duration, str) else None
+    return bool(quantity and quantity[1])
 
 
 def durations_s(
@@ -51,9 +54,8 @@ def durations_s(
         if duration not in units:
             columns.append(np.full(n_traces, parse_seconds(duration)))
             continue
-        columns.append(
-            np.broadcast_to(conditions[duration] * conversion(duration, units[duration], "s"), n_traces)
-        )
+        seconds = conditions[duration] * conversion(duration, units[duration], "s")
+        columns.append(np.broadcast_to(seconds, n_traces))
         if columns[-1].min() < 0:
             raise QdotError(
                 f"the stage {name} cannot last {columns[-1].min():g} s; check the condition {duration}"
@@ -83,13 +85,11 @@ class StageSpans(NamedTuple):
             )
         counts = np.maximum(np.ceil(lengths / periods), 1).astype(int) * n_stages
         trace = np.repeat(np.arange(len(lengths)), counts)
-        repeat, stage = np.divmod(
-            np.arange(len(trace)) - np.repeat(np.cumsum(counts) - counts, counts), n_stages
-        )
+        place_in_trace = np.arange(len(trace)) - np.repeat(np.cumsum(counts) - counts, counts)
+        repeat, stage = np.divmod(place_in_trace, n_stages)
         earlier = repeat * np.minimum(periods, lengths)[trace]
-        end = np.rint(
-            np.minimum(earlier + np.cumsum(durations, axis=1)[trace, stage], lengths[trace])
-        ).astype(int)
+        exact_end = earlier + np.cumsum(durations, axis=1)[trace, stage]
+        end = np.rint(np.minimum(exact_end, lengths[trace])).astype(int)
         begin = np.where(repeat + stage == 0, 0, np.roll(end, 1))
         return cls(trace, stage, begin, end).chosen(end > begin)
 

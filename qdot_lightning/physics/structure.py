@@ -47,11 +47,9 @@ def in_standard_order(system: System) -> System:
 @lru_cache(maxsize=64)
 def built_in_with_graph_of(system: System) -> System | None:
     """Find the built-in system, if any, that differs from this one only in names, order, factors, start or prior."""
-    return (
-        None
-        if _stays_as_written(system)
-        else _built_in_graphs().get(_graph(system, _structural_order(system)))
-    )
+    if _stays_as_written(system):
+        return None
+    return _built_in_graphs().get(_graph(system, _structural_order(system)))
 
 
 def same_dynamics(one: System, other: System) -> bool:
@@ -120,7 +118,7 @@ def _refined(
     while True:
         terms_of: dict[str, list] = {name: [] for name in parameters}
         terms_at: dict[str, list] = {state: [] for state in states}
-        for name, terms in {**system.hamiltonian, **system.jumps}.items():
+        for name, terms in _terms(system).items():
             for term in terms:
                 look = (_ends(term, states), term["factor"] * with_factors)
                 terms_of[name].append(look)
@@ -157,12 +155,16 @@ def _signature(system: System, states: Ranks, parameters: Ranks) -> tuple[list, 
     """Describe the terms by the ranks alone, and then the prior, so that a choice between rankings needs no names."""
     terms = {
         name: sorted((_ends(term, states), term["factor"]) for term in own)
-        for name, own in {**system.hamiltonian, **system.jumps}.items()
+        for name, own in _terms(system).items()
     }
     return (
         sorted((rank, terms[name]) for name, rank in parameters.items()),
         sorted((rank, system.prior.get(name, [])) for name, rank in parameters.items()),
     )
+
+
+def _terms(system: System) -> dict[str, Any]:
+    return {**system.hamiltonian, **system.jumps}
 
 
 def _states_of(term: Mapping[str, Any]) -> Sequence[str]:
@@ -180,10 +182,7 @@ def _ends(term: Mapping[str, Any], numbers: Ranks) -> tuple[int, ...]:
 def _graph(system: System, order: Order) -> tuple:
     """List the levels and the terms, with each state called by its place in `order`."""
     states, parameters = order
-    numbers, terms = (
-        {state: number for number, state in enumerate(states)},
-        {**system.hamiltonian, **system.jumps},
-    )
+    numbers, terms = {state: number for number, state in enumerate(states)}, _terms(system)
     return (
         tuple(system.states[state] for state in states),
         tuple(
@@ -197,10 +196,8 @@ def _graph(system: System, order: Order) -> tuple:
 def _dynamics(system: System) -> tuple:
     """List the graph, the factors and the start of a system, in its standard order and with no names."""
     system = in_standard_order(system)
-    factors = [
-        [term["factor"] for term in terms] for terms in {**system.hamiltonian, **system.jumps}.values()
-    ]
-    start = (
-        system.start if isinstance(system.start, str) else [system.start.get(s, 0.0) for s in system.states]
-    )
+    factors = [[term["factor"] for term in terms] for terms in _terms(system).values()]
+    start: Any = system.start
+    if not isinstance(start, str):
+        start = [start.get(state, 0.0) for state in system.states]
     return _graph(system, (list(system.states), list(system.parameters))), factors, start

@@ -1,8 +1,9 @@
-"""A `System` holds a dot's states, levels and terms as its user describes them. docs/systems.md has the format."""
+"""A `System` holds a dot's states, levels and terms as its user describes them.
 
-import difflib
-import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+docs/how-to/describe-a-system.md has the format.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
@@ -15,20 +16,21 @@ from qdot_lightning.physics.laws import Laws
 from qdot_lightning.physics.levels import reachable
 from qdot_lightning.physics.master_equation import MasterEquation, Term
 from qdot_lightning.physics.stages import checked_stages, fixed_durations_us
-from qdot_lightning.physics.unit_algebra import checked_unit, in_unit
-from qdot_lightning.units import format_quantity, format_si, parse_rates_mhz
+from qdot_lightning.physics.system_keys import (
+    read_name,
+    read_quantities,
+    read_section,
+    read_start,
+    read_terms,
+    read_values,
+)
+from qdot_lightning.physics.unit_algebra import checked_unit
+from qdot_lightning.units import format_quantity, format_si
 
 # Larger systems are refused, because the cost of the likelihood grows as the fourth power of the number of states.
 MAX_LEVELS, MAX_STATES = 8, 12
 # These keys describe a whole experiment. They came with version 2 of the format.
 EXPERIMENT_KEYS = ("conditions", "unknowns", "laws", "derived", "stages")
-_PARAMETER_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
-# No parameter may have these names, because they stand beside the parameters' names in a prior and in metrics.
-_RESERVED = ("kind", "bins", "error")
-# The probabilities of a start may miss a sum of 1 by this much, so that three times 0.33 is accepted.
-_ROUNDED_START = 0.011
-# A name may have so many characters, which still fit in a table or a title.
-_LONGEST_NAME = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,14 +80,16 @@ class System:
     def __post_init__(self) -> None:
         """Check each field and replace it by a copy in one plain form, on which the later checks rely."""
         plain = vars(self)
-        plain["name"] = _name("name", self.name)
+        plain["name"] = read_name("name", self.name)
         plain["states"] = _states(self.states)
         for section in ("conditions", "unknowns"):
-            units = _named(section, plain[section], "{gate: V}")
+            units = read_quantities(section, plain[section], "{gate: V}")
             plain[section] = {name: checked_unit(f"{section}.{name}", unit) for name, unit in units.items()}
-        plain["stages"] = checked_stages(_named("stages", self.stages, "{read: 300 us}"), self.conditions)
+        plain["stages"] = checked_stages(
+            read_quantities("stages", self.stages, "{read: 300 us}"), self.conditions
+        )
         for section in ("hamiltonian", "jumps"):
-            plain[section] = self._section(section, plain[section])
+            plain[section] = read_terms(section, plain[section], self.states, self.stages)
         if max(self.states.values()) == 0 and not self.has_clicks:
             raise QdotError(
                 "states must fill two or more levels, from 0 up with no gap, unless a jump is detected; they have [0]"
@@ -93,10 +97,10 @@ class System:
         if shared := self.hamiltonian.keys() & self.jumps.keys():
             raise QdotError(f"{shared.pop()} stands under both hamiltonian and jumps; rename one")
         for section in ("laws", "derived"):
-            plain[section] = _named(section, plain[section], "{gamma_in: gamma * exp(gate / scale)}")
+            plain[section] = read_quantities(section, plain[section], "{gamma_in: gamma * exp(gate / scale)}")
         for name, formula in self.formulas.formulas.items():
             plain["laws" if name in self.laws else "derived"][name] = formula.text
-        plain["start"] = self._start()
+        plain["start"] = read_start(self.start, self.states)
         if fault := self._disconnection(self.parameters):
             raise QdotError(fault)
         plain["prior"] = self.checked_values("prior", self.prior)
@@ -139,20 +143,19 @@ class System:
         shares = ((name, term.get("detected")) for name, terms in self.jumps.items() for term in terms)
         return list(dict.fromkeys((name, share) for name, share in shares if isinstance(share, str)))
 
-    def require_levels(self, user: str) -> None:
-        """Refuse clicks and back-action, for a `user` that needs the dot to be at one level at a time."""
+    def require_levels(self, purpose: str) -> None:
+        """Refuse clicks and back-action, for a `purpose` that needs the dot to be at one level at a time."""
         if not self.shows_levels:
             cause = "gives clicks" if self.has_clicks else "has a coupling between levels"
             raise QdotError(
-                f"{user} needs a dot that jumps between levels, and the system {self.name} {cause}"
+                f"{purpose} needs a dot that jumps between levels, and the system {self.name} {cause}"
             )
 
     @property
     def needed_conditions(self) -> list[str]:
         """Return the conditions on which a law or the duration of a stage depends."""
-        return [
-            name for name in self.conditions if name in (*self.formulas.conditions, *self.stages.values())
-        ]
+        needed = (*self.formulas.conditions, *self.stages.values())
+        return [name for name in self.conditions if name in needed]
 
     @property
     def durations_us(self) -> np.ndarray:
@@ -160,6 +163,7 @@ class System:
         return fixed_durations_us(self.stages, self.conditions)
 
     def require_no_laws(self) -> None:
+        """Refuse laws and fitted efficiencies, which only the fit and `simulate` can take."""
         if self.laws:
             raise QdotError(
                 f"the system {self.name} has laws, which training, data sets and the Bayes filter cannot take; "
@@ -231,21 +235,23 @@ class System:
                 if share
             ]
 
-        def terms(parameter: str, named: str | None = None) -> Iterator[Term]:
+        def with_shares(parameter: str) -> Iterator[tuple[Term, float | str]]:
             given = self.hamiltonian.get(parameter) or self.jumps[parameter]
-            for term, share in zip(
-                self._terms(parameter), (t.get("detected", 0) for t in given), strict=True
-            ):
-                if named is None:
-                    yield from (
-                        copies(term, 1, 0) if isinstance(share, str) else copies(term, 1 - share, share)
-                    )
-                elif share == named:
-                    yield from copies(term, -1, 1)
+            return zip(self._terms(parameter), (term.get("detected", 0) for term in given), strict=True)
 
-        tied = [*map(terms, self.parameters), *(terms(*each) for each in self.efficiencies)]
+        tied: dict[str | tuple[str, str], list[Term]] = {
+            key: [] for key in (*self.parameters, *self.efficiencies)
+        }
+        for parameter in self.parameters:
+            for term, share in with_shares(parameter):
+                if isinstance(share, str):
+                    # The whole rate is silent, and the further entry of θ moves the detected part to the clicks.
+                    tied[parameter] += copies(term, 1, 0)
+                    tied[parameter, share] += copies(term, -1, 1)
+                else:
+                    tied[parameter] += copies(term, 1 - share, share)
         start = None if start is None else np.pad(start, (0, size))
-        return MasterEquation([0] * size + [1] * size, [list(each) for each in tied], start)
+        return MasterEquation([0] * size + [1] * size, list(tied.values()), start)
 
     def _populations(self) -> np.ndarray | None:
         """Return each state's probability at the start, or None for the steady state."""
@@ -257,27 +263,21 @@ class System:
 
     def checked_values(self, key: str, given: Any) -> dict[str, list[float]]:
         """Return the distinct values in MHz, ascending, of each parameter in `given`. Errors refer to it as `key`."""
-        given = _mapping(key, given, "{gamma_in: [1, 6]}")
+        given = read_section(key, given, "{gamma_in: [1, 6]}")
         if with_law := given.keys() & self.laws.keys():
             raise QdotError(
                 f"{key}.{with_law.pop()} has a law; give values for the unknowns of that law instead"
             )
         checks.known_keys(key, given, self.formulas.fitted)
-        checked = {}
+        checked, efficiencies = {}, [share for _, share in self.efficiencies]
         for name, entry in given.items():
-            where, entry = f"{key}.{name}", entry.tolist() if hasattr(entry, "tolist") else entry
-            listed = entry if isinstance(entry, list | tuple | range) else [entry]
-            is_rate = self.formulas.is_rate(name)
-            values = sorted(
-                _megahertz(where, listed) if is_rate else in_unit(where, listed, self.formulas.units[name])
-            )
-            if not values or len(set(values)) < len(values):
-                raise QdotError(f"{where} must list distinct values, got {entry!r:.80}")
-            if values[0] < 0 and not self.is_shift(name) and name not in self.unknowns:
+            where, unit = f"{key}.{name}", None if self.formulas.is_rate(name) else self.formulas.units[name]
+            checked[name] = values = read_values(where, entry, unit)
+            may_be_negative = self.is_shift(name) or name in self.unknowns
+            if values[0] < 0 and not may_be_negative:
                 raise QdotError(f"{where} must be above 0, got {values[0]:g}")
-            if name in (share for _, share in self.efficiencies) and not 0 < values[0] <= values[-1] <= 1:
+            if name in efficiencies and (values[0] <= 0 or values[-1] > 1):
                 raise QdotError(f"{where} is a share, and must be above 0 and at most 1; got {entry!r:.80}")
-            checked[name] = values
         # A term may be switched off, unless the system falls apart without it.
         active = list(self.parameters)
         for name in (name for name, values in checked.items() if 0 in values and name in active):
@@ -285,75 +285,6 @@ class System:
             if fault := self._disconnection(active):
                 raise QdotError(f"{key}.{name} must be above 0, got 0; without it, {fault}")
         return checked
-
-    def _section(self, section: str, given: Any) -> dict[str, list[dict[str, Any]]]:
-        """Check the `hamiltonian` or the `jumps`, and return a list of terms for each parameter."""
-        example = (
-            "{omega: {couples: [down, up]}}" if section == "hamiltonian" else "{gamma: {from: a, to: b}}"
-        )
-        checked = {}
-        for name, terms in _named(section, given, example).items():
-            key = f"{section}.{name}"
-            listed = terms if isinstance(terms, list | tuple) and terms else [terms]
-            read = self._hamiltonian_term if section == "hamiltonian" else self._jump_term
-            checked[name] = [read(key, term) | self._during(key, term) for term in listed]
-        return checked
-
-    def _during(self, key: str, term: Mapping[str, Any]) -> dict[str, list[str]]:
-        """Return a term's `during` with its stages in their order, or nothing for a term that always acts."""
-        if "during" not in term:
-            return {}
-        if not self.stages:
-            raise QdotError(f"{key}.during needs stages; list them, as in stages: {{read: 300 us}}")
-        listed = (
-            term["during"]
-            if isinstance(term["during"], list | tuple) and term["during"]
-            else [term["during"]]
-        )
-        named = [checks.one_of(f"{key}.during", stage, self.stages) for stage in listed]
-        return {"during": [stage for stage in self.stages if stage in named]}
-
-    def _hamiltonian_term(self, key: str, given: Any) -> dict[str, Any]:
-        term = _mapping(key, given, "{couples: [down, up]} or {shifts: up}")
-        checks.known_keys(key, term, ("couples", "shifts", "factor", "during"))
-        if ("couples" in term) == ("shifts" in term):
-            raise QdotError(f"{key} needs either couples: [A, B] or shifts: A; list two terms to have both")
-        factor = checks.number(f"{key}.factor", term.get("factor", 1))
-        if "shifts" in term:
-            return {"shifts": self._state(f"{key}.shifts", term["shifts"]), "factor": factor}
-        pair = term["couples"] if isinstance(term["couples"], list | tuple) else []
-        pair = [self._state(f"{key}.couples", state) for state in pair]
-        if len(pair) != 2 or pair[0] == pair[1]:
-            raise QdotError(f"{key}.couples must list two different states, got {term['couples']!r:.80}")
-        return {"couples": pair, "factor": factor}
-
-    def _jump_term(self, key: str, given: Any) -> dict[str, Any]:
-        term = _mapping(key, given, "{from: empty, to: down}")
-        checks.known_keys(key, term, ("from", "to", "factor", "during", "detected"))
-        ends = {end: self._state(f"{key}.{end}", term.get(end)) for end in ("from", "to")}
-        checked = ends | {"factor": checks.number(f"{key}.factor", term.get("factor", 1), above=0)}
-        return checked | (
-            {"detected": _share(f"{key}.detected", term["detected"])} if "detected" in term else {}
-        )
-
-    def _state(self, key: str, given: Any) -> str:
-        if given is None or str(given) not in self.states:
-            close = difflib.get_close_matches(str(given)[:80], list(self.states), n=1)
-            remedy = f"did you mean {close[0]}?" if close else f"the states are {', '.join(self.states)}"
-            cause = "is missing" if given is None else f"names the unknown state {given!r:.80}"
-            raise QdotError(f"{key} {cause}; {remedy}")
-        return str(given)
-
-    def _start(self) -> str | dict[str, float]:
-        if isinstance(self.start, str) and self.start in ("steady", "free"):
-            return self.start
-        given = _mapping("start", self.start, "{up: 0.5, down: 0.5}, or be steady or free")
-        start = {
-            self._state("start", s): checks.number(f"start.{s}", p, at_least=0) for s, p in given.items()
-        }
-        if abs(sum(start.values()) - 1) > _ROUNDED_START:
-            raise QdotError(f"start has probabilities that add up to {sum(start.values()):g}; make it 1")
-        return start
 
     def _terms(self, parameter: str) -> Iterator[Term]:
         """Yield a parameter's terms, with each state given by its number."""
@@ -366,9 +297,8 @@ class System:
             a, b = term.get("couples") or [term["shifts"]] * 2
             yield Term(number(a), number(b), term["factor"], is_jump=False, during=during(term))
         for term in self.jumps.get(parameter, ()):
-            yield Term(
-                number(term["from"]), number(term["to"]), term["factor"], is_jump=True, during=during(term)
-            )
+            a, b = term["from"], term["to"]
+            yield Term(number(a), number(b), term["factor"], is_jump=True, during=during(term))
 
     def _disconnection(self, parameters: Collection[str]) -> str | None:
         """Return the fault, if these parameters' terms leave a state unreachable or the sensor nothing to see."""
@@ -397,58 +327,15 @@ class System:
         return None
 
 
-def _mapping(key: str, given: Any, example: str) -> dict[str, Any]:
-    """Return `given` as a dict whose keys are text. None stands for an empty one."""
-    if given is not None and not isinstance(given, Mapping):
-        raise QdotError(f"{key} must have the form {example}; got {given!r:.80}")
-    mapping = {str(name): value for name, value in (given or {}).items()}
-    if len(mapping) < len(given or {}):
-        raise QdotError(f"{key} has a name twice, as a number and as text; keep one")
-    return mapping
-
-
-def _named(section: str, given: Any, example: str) -> dict[str, Any]:
-    """Return a section whose keys can serve as names in formulas, in configs and in the columns of a table."""
-    mapping = _mapping(section, given, example)
-    for name in mapping:
-        if not _PARAMETER_NAME.fullmatch(name) or name in _RESERVED:
-            raise QdotError(
-                f"{section}.{name:.80}: a parameter's name is a letter and then letters, digits or _, "
-                "and not kind, bins or error"
-            )
-    return mapping
-
-
-def _share(key: str, given: Any) -> float | str:
-    """Return the share of a jump's events that click, or the name under which a fit is to find it."""
-    if isinstance(given, str) and _PARAMETER_NAME.fullmatch(given) and given not in _RESERVED:
-        return given
-    if not (checks.is_finite(given) and 0 < given <= 1):
-        raise QdotError(
-            f"{key} must be a share above 0 and at most 1, or a name such as efficiency; got {given!r:.80}"
-        )
-    return float(given)
-
-
-def _name(key: str, given: Any) -> str:
-    name = str(given) if type(given) is int else given
-    if not (isinstance(name, str) and name.strip() and name.isprintable() and len(name) <= _LONGEST_NAME):
-        raise QdotError(
-            f"{key} must be one line of text, of at most {_LONGEST_NAME} characters; got {given!r:.80}"
-        )
-    if "${" in name or name == "???":
-        raise QdotError(f"{key} is {name!r}, which Hydra would expand; rename it")
-    return name
-
-
 def _states(given: Any) -> dict[str, int]:
-    states = _mapping("states", given, "{empty: 0, down: 1, up: 1}")
+    """Return the level of each state, if the system is within the limits of size."""
+    states = read_section("states", given, "{empty: 0, down: 1, up: 1}")
     if len(states) > MAX_STATES:
         raise QdotError(
             f"states lists {len(states)} states and the limit is {MAX_STATES}; merge or drop some"
         )
     states = {
-        _name("states: a name", name): checks.whole(f"states.{name}", level, at_least=0)
+        read_name("states: a name", name): checks.whole(f"states.{name}", level, at_least=0)
         for name, level in states.items()
     }
     levels = sorted(set(states.values()))
@@ -457,11 +344,3 @@ def _states(given: Any) -> dict[str, int]:
     if not levels or levels != list(range(len(levels))):
         raise QdotError(f"states must fill two or more levels, from 0 up with no gap; they have {levels}")
     return states
-
-
-def _megahertz(key: str, values: Sequence[Any]) -> list[float]:
-    try:
-        values = parse_rates_mhz(values)
-    except QdotError as error:
-        raise QdotError(f"{key} must be a finite number of MHz, or have a unit: {error}") from error
-    return [checks.number(key, value) for value in values]

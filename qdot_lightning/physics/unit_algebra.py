@@ -20,6 +20,7 @@ _SPELLED_OUT = {"volt": "V", "ampere": "A", "tesla": "T", "kelvin": "K", "watt":
 # One factor of a unit's text is a sign, a name or the number 1, and a power, as in "/T^5".
 _FACTOR = re.compile(r"\s*([*/]?)\s*(1|[^\W\d]+|%)\s*(?:(?:\^|\*\*)\s*(-?\d{1,2}))?\s*")
 _LONGEST = 40  # The text of a unit has at most so many characters.
+_LOG_RANGE = 700  # The logarithm of a scale is kept within this, so that a float can hold the scale.
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Unit:
 
     def __pow__(self, power: float) -> "Unit":
         powers = frozenset((base, own * power) for base, own in self.powers if power)
-        return Unit(powers, math.exp(max(-700, min(math.log(self.scale) * power, 700))))
+        return Unit(powers, math.exp(max(-_LOG_RANGE, min(math.log(self.scale) * power, _LOG_RANGE))))
 
     def equals(self, other: "Unit") -> bool:
         return self.powers == other.powers and math.isclose(self.scale, other.scale)
@@ -82,8 +83,8 @@ def _named(name: str) -> Unit:
 def checked_unit(key: str, given: Any) -> str:
     """Return the text of a declared unit. YAML gives the unit of a pure number as the integer 1."""
     text = "1" if given == 1 and given is not True else given
-    factors = "".join(each[0] for each in _FACTOR.finditer(text)) if isinstance(text, str) else ""
-    if not factors or factors != text or len(text) > _LONGEST or not text.isprintable():
+    is_short_text = isinstance(text, str) and 0 < len(text) <= _LONGEST and text.isprintable()
+    if not is_short_text or "".join(factor[0] for factor in _FACTOR.finditer(text)) != text:
         raise QdotError(f"{key} must be a unit, such as V, 1/s, eV/V or 1; got {given!r:.80}")
     return text.strip()
 

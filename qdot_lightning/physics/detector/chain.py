@@ -1,4 +1,4 @@
-"""A `Detector` is a row of parts, which is built from config keys. docs/simulator.md explains the keys."""
+"""A `Detector` is a row of parts, which is built from config keys. docs/how-to/simulate.md explains the keys."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -27,7 +27,10 @@ _RANGE_KEYS = (
     *("spike_na", "spike_probability", "digitiser_step_na", "recorded_noise_gain"),
     *("dark_counts_mhz", "dead_time_us", "jitter_us"),
 )
+# The two signals may have any sign, and time constants must be positive. The other keys must not be negative.
+_BOUNDS = {"empty_na": {}, "occupied_na": {}, "time_constant_us": {"above": 0}, "drift_time_us": {"above": 0}}
 _LIST_KEYS = ("levels_na", "impulse_response", "correlated_noise_ar", "recorded_noise")
+_MAX_ORDER = 10  # A Bessel or Butterworth filter has at most so many poles.
 # An autoregression with more coefficients is refused, since finding its roots would take minutes.
 _MAX_AUTOREGRESSION = 1000
 # An impulse response whose sum is below this share of the sum of its absolute values sums to zero but for rounding.
@@ -59,14 +62,11 @@ class Detector:
         if isinstance(keys["name"], Mapping | list):
             raise QdotError(f"detector.name must be text, got {keys['name']!r:.80}")
         for key in _RANGE_KEYS:
-            # Time constants must be positive, the two signals may have any sign, and the rest must not be negative.
-            is_time_constant = key in ("time_constant_us", "drift_time_us")
-            bound = {"above": 0} if is_time_constant else {} if key in _RANGE_KEYS[:2] else {"at_least": 0}
-            keys[key] = read_parameter(key, keys[key], **bound)
+            keys[key] = read_parameter(key, keys[key], **_BOUNDS.get(key, {"at_least": 0}))
         keys |= {key: read_list(key, keys[key]) for key in _LIST_KEYS}
         parts = read_own_parts(keys.get("parts"))
-        flaws = [keys[each.name] for each in fields(ClickCounter)]
-        counter = ClickCounter(*flaws) if any(flaws) else None
+        counter_values = [keys[each.name] for each in fields(ClickCounter)]
+        counter = ClickCounter(*counter_values) if any(counter_values) else None
         return cls(str(keys["name"]), _sensor(keys), _response(keys), _noises(keys), parts, counter)
 
     def to_config(self) -> dict[str, Any]:
@@ -96,11 +96,12 @@ class Detector:
             )
 
     def _drawn(self, share: Callable[[str], np.ndarray]) -> "Detector":
-        response = self.response.drawn(share) if self.response else None
-        noises = tuple(noise.drawn(share) for noise in self.noises)
-        counter = self.counter.drawn(share) if self.counter else None
         return replace(
-            self, sensor=self.sensor.drawn(share), response=response, noises=noises, counter=counter
+            self,
+            sensor=self.sensor.drawn(share),
+            response=self.response.drawn(share) if self.response else None,
+            noises=tuple(noise.drawn(share) for noise in self.noises),
+            counter=self.counter.drawn(share) if self.counter else None,
         )
 
     def drawn(self, streams: Streams) -> "Detector":
@@ -117,8 +118,10 @@ class Detector:
         found, parts = [f"detector.parts.{name}" for name in self.own_parts], self.parts
         if system and system.acts_back:
             parts = [part for part in parts if isinstance(part, Sensor | Amplifier)]
-            found += ["all but white noise, which is a case for a network"] * (parts != self.parts)
-        if self.counter and self.counter.dead_time_us and not (timed and system and not system.stages):
+            if parts != self.parts:
+                found.append("all but white noise, which is a case for a network")
+        knows_dead_time = timed and system and not system.stages
+        if self.counter and self.counter.dead_time_us and not knows_dead_time:
             found.append("the dead time")
         if self.counter and self.counter.jitter_us:
             found.append("the jitter")
@@ -212,7 +215,7 @@ def _sensor(keys: dict[str, Any]) -> Sensor:
 
 def _response(keys: dict[str, Any]) -> OnePole | Steep | None:
     shape, weights = checks.one_of("detector.response", keys["response"], SHAPES), keys["impulse_response"]
-    order = checks.whole("detector.order", keys["order"], at_most=10)
+    order = checks.whole("detector.order", keys["order"], at_most=_MAX_ORDER)
     if (shape == "measured") != (weights is not None):
         raise QdotError("detector.response=measured and detector.impulse_response go together; give both")
     if weights is not None:
@@ -226,10 +229,8 @@ def _response(keys: dict[str, Any]) -> OnePole | Steep | None:
 
 def _noises(keys: dict[str, Any]) -> tuple[Noise, ...]:
     """Build each kind of noise from the keys that its fields name, unless its strength is zero."""
-    if ends(keys["spike_probability"])[1] > 1:
-        raise QdotError(
-            f"detector.spike_probability must be at most 1, got {ends(keys['spike_probability'])[1]}"
-        )
+    if (probability := ends(keys["spike_probability"])[1]) > 1:
+        raise QdotError(f"detector.spike_probability must be at most 1, got {probability}")
     if len(keys["correlated_noise_ar"] or ()) > _MAX_AUTOREGRESSION:
         raise QdotError(f"detector.correlated_noise_ar may have at most {_MAX_AUTOREGRESSION} coefficients")
     if keys["recorded_noise"] is None:

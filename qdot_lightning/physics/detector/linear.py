@@ -49,9 +49,8 @@ class Linear(NamedTuple):
     @property
     def delay(self) -> float:
         """Return the mean delay of the first filter's impulse response, in samples, supposing that its gain is 1."""
-        return float(
-            self.step[0, 0] @ np.linalg.solve(np.eye(self.order) - self.step[0, 1:], self.settled[0])
-        )
+        summed = np.linalg.solve(np.eye(self.order) - self.step[0, 1:], self.settled[0])
+        return float(self.step[0, 0] @ summed)
 
     def scaled(self, gain: np.ndarray) -> "Linear":
         return Linear(self.step, self.feed * np.reshape(gain, (-1, 1, 1)))

@@ -16,6 +16,8 @@ from qdot_lightning.physics.randomness import Purpose, Streams
 _PINK_TIMES = 20.0 ** np.arange(4)
 # The likelihood takes recorded noise for an autoregression of this order.
 _RECORDING_ORDER = 8
+# Its variance is first raised by this factor, since a little white noise keeps even a sine or a ramp stationary.
+_WITH_WHITE_NOISE = 1.001
 # An autoregression with a slower pole is refused. At this one, the impulse response already lasts a million samples.
 _SLOWEST_POLE = 1 - 1e-5
 
@@ -202,7 +204,7 @@ class Recorded(Noise):
         sums = np.array([noise @ np.roll(noise, lag) for lag in range(_RECORDING_ORDER + 1)])
         if not sums[0]:
             return Form()
-        sums[0] *= 1.001  # A little white noise keeps even a sine or a ramp stationary.
+        sums[0] *= _WITH_WHITE_NOISE
         rms = self.recorded_noise_gain * np.sqrt(sums[0] / len(self.recorded_noise))
         return Autoregressive(rms, tuple(solve_toeplitz(sums[:-1], sums[1:]))).form(dt_us)
 

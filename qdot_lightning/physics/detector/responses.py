@@ -70,9 +70,8 @@ class Steep(Part):
     def drawn(self, share: Callable[[str], np.ndarray]) -> Self:
         drawn_us = super().drawn(share).time_constant_us
         variants_us = np.linspace(*ends(self.time_constant_us), _VARIANTS)
-        return replace(
-            self, time_constant_us=variants_us[np.abs(drawn_us[:, None] - variants_us).argmin(axis=1)]
-        )
+        nearest = np.abs(drawn_us[:, None] - variants_us).argmin(axis=1)
+        return replace(self, time_constant_us=variants_us[nearest])
 
     def apply(self, current: np.ndarray, dt_us: float, out: np.ndarray) -> None:
         for variant_us in np.unique(self.time_constant_us):
@@ -80,7 +79,7 @@ class Steep(Part):
             out[rows] = convolve(current[rows], self._weights(variant_us, dt_us), out.shape[1])
 
     def form(self, dt_us: float, cells: int) -> Linear:
-        """Return the form without any pure delay, which hides nothing but would keep the filter in doubt for longer."""
+        """Return the form without its pure delay, which only shifts the trace and would cost hidden values."""
         weights = self._weights(self.time_constant_us.item(), dt_us)
         weights = weights[np.argmax(np.cumsum(np.abs(weights)) > _SILENT_START) :]
         form = realised(weights)
