@@ -63,10 +63,8 @@ class TraceDataModule(pl.LightningDataModule):
             steps = max(1, trainer.val_check_interval // trainer.accumulate_grad_batches)
             self.settings = self.settings.with_trainer(validate_every=steps)
             trainer.val_check_interval, trainer.check_val_every_n_epoch = 1.0, 1
-        if trainer.accumulate_grad_batches > 1:
-            self.settings = self.settings.with_trainer(
-                accumulate_grad_batches=trainer.accumulate_grad_batches
-            )
+        if (pieces := trainer.accumulate_grad_batches) > 1:
+            self.settings = self.settings.with_trainer(accumulate_grad_batches=pieces)
         trainer.accumulate_grad_batches = self.settings.accumulation(trainer.world_size)
         trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
@@ -92,19 +90,16 @@ class TraceDataModule(pl.LightningDataModule):
             indices, n_samples = self.settings.schedule.batch(step - start_over)
             for share in range(rank, shares, world_size):
                 mine = self.first_trace + indices[share::shares]
-                requests.append(
-                    BatchRequest("train", mine, n_samples, len(mine) * shares / len(indices), step)
-                )
+                weight = len(mine) * shares / len(indices)
+                requests.append(BatchRequest("train", mine, n_samples, weight, step))
         return requests
 
     def evaluation_requests(self, split: str, rank: int, world_size: int) -> list[BatchRequest]:
         """List one rank's batches of a split. All ranks together see each trace exactly once, with no padding."""
         mine = np.arange(rank, self.sizes[split], world_size)
-        size = max(1, EVALUATION_SAMPLES // self.settings.n_samples)
-        return [
-            BatchRequest(split, mine[i : i + size], self.settings.n_samples)
-            for i in range(0, len(mine), size)
-        ]
+        n_samples = self.settings.n_samples
+        size = max(1, EVALUATION_SAMPLES // n_samples)
+        return [BatchRequest(split, mine[i : i + size], n_samples) for i in range(0, len(mine), size)]
 
     def _loader(self, requests: list[BatchRequest]) -> Loader:
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
@@ -119,9 +114,8 @@ class TraceDataModule(pl.LightningDataModule):
         steps, accumulate = range(self.settings.schedule.max_steps), 1
         if self.trainer:
             start, accumulate = self.trainer.global_step, self.trainer.accumulate_grad_batches
-            steps = range(
-                start, min((s for s in self.settings.validation_steps if s > start), default=start + 1)
-            )
+            stop = min((step for step in self.settings.validation_steps if step > start), default=start + 1)
+            steps = range(start, stop)
         return self._loader(self.train_requests(steps, *self._rank_and_world_size, accumulate))
 
     def val_dataloader(self) -> Loader:

@@ -52,9 +52,8 @@ def standard_fingerprint(z: np.ndarray) -> np.ndarray:
         return blocks @ np.full(size, 1 / size, dtype=np.float32)
 
     steps = np.diff(z)
-    change = {1: _mean_square(steps)} | {
-        lag: _mean_square(z[:, lag:] - z[:, :-lag]) for lag in (2, 3, 12, 48)
-    }
+    change = {lag: _mean_square(z[:, lag:] - z[:, :-lag]) for lag in (2, 3, 12, 48)}
+    change[1] = _mean_square(steps)
     smooth = block_means(min(8, n_samples // 8))
     squares, power = smooth * smooth, _mean_square(smooth)
     columns = [

@@ -8,6 +8,8 @@ import torch
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError
 
+_KEYS = ("traces", "parameters")
+
 
 def is_ours(batch: Any) -> bool:
     """Return whether a batch was made by `TraceDataModule`, which numbers its traces."""
@@ -17,10 +19,8 @@ def is_ours(batch: Any) -> bool:
 def labelled(batch: Any, settings: Settings) -> dict[str, Any]:
     """Turn (traces, parameters), or a dict with those keys, into a batch like ours. A dict keeps its other keys."""
     if isinstance(batch, Sequence) and len(batch) == 2:
-        batch = dict(zip(("traces", "parameters"), batch, strict=True))
-    if not (
-        isinstance(batch, Mapping) and all(torch.is_tensor(batch.get(k)) for k in ("traces", "parameters"))
-    ):
+        batch = dict(zip(_KEYS, batch, strict=True))
+    if not isinstance(batch, Mapping) or not all(torch.is_tensor(batch.get(key)) for key in _KEYS):
         raise QdotError("a batch must be two tensors, (traces, parameters), or a dict with those keys")
     traces, parameters, names = batch["traces"], batch["parameters"], settings.prior.names
     if traces.ndim != 2 or parameters.shape != (len(traces), len(names)):
@@ -29,7 +29,7 @@ def labelled(batch: Any, settings: Settings) -> dict[str, Any]:
             f"{', '.join(names)}; got {tuple(traces.shape)} and {tuple(parameters.shape)}"
         )
     if not traces.isfinite().all():
-        raise QdotError("a trace of the batch has a sample that is not finite; mend it or leave it out")
+        raise QdotError("a trace of the batch has a sample that is not finite; correct it or leave it out")
     if traces.dtype != torch.float32:  # Float32 could lose a signal that lies on a large offset.
         traces = (traces.double() - traces.double().mean(dim=1, keepdim=True)).float()
     classes = torch.from_numpy(settings.prior.classes(parameters.double().cpu().numpy())).to(traces.device)

@@ -1,15 +1,14 @@
 """A run's config is checked once here and turned into objects. This module needs neither torch nor Hydra."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
-from qdot_lightning import checks, targets
-from qdot_lightning.data import own_code, teacher
+from qdot_lightning import checks
+from qdot_lightning.data import config_keys, own_code, teacher
 from qdot_lightning.data.schedule import Schedule
 from qdot_lightning.data.sources import SimulatedSource, Source, StoredSource, has_joint_classes
 from qdot_lightning.errors import QdotError
@@ -18,44 +17,18 @@ from qdot_lightning.physics.simulator import Sampling, Simulator
 from qdot_lightning.physics.structure import in_standard_order, same_dynamics
 from qdot_lightning.physics.systems import System
 
-# These are the sections of a training's config. The config of `qdot simulate` has the first four.
-SECTIONS = ("system", "prior", "detector", "data", "model", "optimizer", "trainer", "logger", "callbacks")
-# A config has these sections only if the user adds them, and each names a class.
-_OWN_SECTIONS = ("simulator", "scheduler", "loss")
-# These keys steer `qdot train`, and are no part of a run's config.
-COMMAND_KEYS = ("out", "resume", "allow")
-# Any other key under `trainer` is a flag of Lightning's Trainer.
-TRAINER_KEYS = (
-    *("max_steps", "validate_every", "accumulate_grad_batches", "progress"),
-    *("accelerator", "devices", "num_nodes", "precision"),
-)
-MODEL_KEYS = {
-    "pooled": ("name", "frame", "widths", "dilations", "hidden", "by_length", "scaling"),
-    "paper": ("name",),
-    "universal": ("name", "frame", "widths", "dilations", "hidden"),
-}
-_KEYS = {
-    "": (*SECTIONS, *_OWN_SECTIONS, "seed", "init"),
-    "data": (
-        *("duration_us", "dt_us", "store", "batch_size", "steps_per_batch", "soft_targets", "teacher"),
-        *("short_samples", "short_batch_size", "short_fraction", "n_validation", "n_test", "num_workers"),
-        "time_scale",
-    ),
-}
-_OPTIMIZER_KEYS = ("name", "lr", "adam_lr", "weight_decay", "decay_fraction", "clip_norm")
-_LOGGER_KEYS = ("name", "project", "entity", "group", "mode", "run_name", "tags")
 # Unless told how often to validate, a run validates at most this many times.
 _VALIDATIONS = 24
 # The universal network refuses a trace of fewer samples than this, which its coarsest statistic needs.
 _UNIVERSAL_SHORTEST = 256
 # Unless its size is given, a batch of full-length traces holds about this many samples, times the time scale.
 _BATCH_SAMPLES = 160_000
+# Such a batch has at least and at most so many traces. A time scale below 1 lowers the least in proportion.
+_FEWEST_TRACES, _MOST_TRACES = 8, 128
 # A rank cuts a batch of more samples than this into pieces and accumulates their gradients, to bound the memory.
 _MICRO_BATCH_SAMPLES = 2**20
 # A trace of fewer samples than this is refused, since the statistics of the pooled network need so many.
 _SHORTEST = 16
-# A network may have at most this many stages. Each halves the number of frames, so more would leave none.
-_MOST_STAGES = 12
 
 
 class Settings:
@@ -69,18 +42,14 @@ class Settings:
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         try:
-            self.config = {key: _plain(config[key], key) for key in config if key not in COMMAND_KEYS}
+            self.config = config_keys.plain_copy(config)
             self._read(self.config)
         except (KeyError, TypeError, AttributeError) as error:
             raise QdotError(f"the config lacks a key or has a section of the wrong form ({error})") from error
 
     def _read(self, config: Mapping[str, Any]) -> None:
-        for section, keys in _KEYS.items():
-            checks.known_keys(section, config[section] if section else config, keys)
-        data, trainer = config["data"], config["trainer"]
-        for section in _OWN_SECTIONS:
-            if config.get(section) is not None:
-                targets.entry(section, config[section])
+        config_keys.check_sections(config)
+        data = config["data"]
         self.is_universal = config["model"]["name"] == "universal"  # That network brings its own traces.
         self._read_physics(config)
         self.duration_us = float(f"{self.n_samples * self.dt_us:.12g}")
@@ -89,32 +58,15 @@ class Settings:
         self.split_sizes = {
             s: checks.whole(f"data.n_{s}", data[f"n_{s}"], at_least=2) for s in ("validation", "test")
         }
-        short, batch_size = data["short_samples"], data["batch_size"]
         self.time_scale = checks.number("data.time_scale", data.get("time_scale", 1), above=0)
-        if batch_size is None:
-            wanted, fewest = _BATCH_SAMPLES * self.time_scale // self.n_samples, 8 * min(self.time_scale, 1)
-            batch_size = int(np.clip(wanted, max(2, fewest), 128))
-        self.schedule = Schedule(
-            max_steps=checks.whole("trainer.max_steps", trainer["max_steps"]),
-            n_samples=self.n_samples,
-            batch_size=checks.whole("data.batch_size", batch_size),
-            short_samples=None
-            if short is None
-            else checks.whole("data.short_samples", short, at_least=_SHORTEST),
-            short_batch_size=checks.whole("data.short_batch_size", data["short_batch_size"]),
-            short_fraction=_fraction("data.short_fraction", data["short_fraction"]),
-            steps_per_batch=checks.whole("data.steps_per_batch", data["steps_per_batch"]),
-        )
-        if self.n_samples < _SHORTEST:
-            raise QdotError(
-                f"data.duration_us={data['duration_us']} is under the {_SHORTEST} bins a network needs"
-            )
-        self._check_model(config["model"])
+        self.schedule = self._schedule(data, config["trainer"]["max_steps"])
+        self._read_model(config["model"])
         self.teacher = self._teacher() if checks.flag("data.teacher", data.get("teacher", False)) else None
-        self._check_optimizer(config["optimizer"])
-        self._check_trainer(trainer)
-        self._check_logger(config["logger"])
-        self.callbacks = _entries("callbacks", config.get("callbacks", {}))
+        config_keys.check_optimizer(config["optimizer"])
+        config_keys.check_trainer(config["trainer"])
+        self.loggers = config_keys.read_loggers(config["logger"])
+        self.uses_wandb = config["logger"].get("name") == "wandb"
+        self.callbacks = config_keys.read_entries("callbacks", config.get("callbacks", {}))
 
     def _read_physics(self, config: Mapping[str, Any]) -> None:
         owner = own_code.system_of(config)
@@ -133,6 +85,29 @@ class Settings:
         name = config["detector"].get("name", "markovian") if config["detector"] else "measured"
         self.detector_name = "any detector" if self.is_universal else str(name)
 
+    def _schedule(self, data: Mapping[str, Any], max_steps: Any) -> Schedule:
+        short, batch_size = data["short_samples"], data["batch_size"]
+        if self.n_samples < _SHORTEST:
+            raise QdotError(
+                f"data.duration_us={data['duration_us']} is under the {_SHORTEST} bins a network needs"
+            )
+        if short is not None:
+            short = checks.whole("data.short_samples", short, at_least=_SHORTEST)
+        if batch_size is None:
+            fewest = max(2, _FEWEST_TRACES * min(self.time_scale, 1))
+            batch_size = int(
+                np.clip(_BATCH_SAMPLES * self.time_scale // self.n_samples, fewest, _MOST_TRACES)
+            )
+        return Schedule(
+            max_steps=checks.whole("trainer.max_steps", max_steps),
+            n_samples=self.n_samples,
+            batch_size=checks.whole("data.batch_size", batch_size),
+            short_samples=short,
+            short_batch_size=checks.whole("data.short_batch_size", data["short_batch_size"]),
+            short_fraction=config_keys.fraction("data.short_fraction", data["short_fraction"]),
+            steps_per_batch=checks.whole("data.steps_per_batch", data["steps_per_batch"]),
+        )
+
     def _teacher(self) -> teacher.Teacher:
         """Build the teacher, or raise an error that says why this run cannot have one."""
         if self.has_own_code:
@@ -145,39 +120,14 @@ class Settings:
             return teacher.Teacher(self.simulator)
         raise QdotError(f"the exact posterior cannot teach here ({obstacle}); set data.teacher=false")
 
-    def _check_model(self, model: Mapping[str, Any]) -> None:
-        if checks.one_of("model.name", model["name"], (*MODEL_KEYS, "custom")) == "custom":
-            if not isinstance(model.get(targets.KEY), str):
-                raise QdotError("model=custom needs a class; name it as model._target_=my_nets.Net")
-            if "n_outputs" in model:
-                raise QdotError(f"model.n_outputs follows from the prior, and is {self.n_outputs}; drop it")
-            return
-        if targets.KEY in model:
-            raise QdotError("model._target_ is for a network of your own; add model=custom")
-        checks.known_keys("model", model, MODEL_KEYS[model["name"]])
+    def _read_model(self, model: Mapping[str, Any]) -> None:
+        config_keys.check_model(model)
+        if model["name"] == "custom" and "n_outputs" in model:
+            raise QdotError(f"model.n_outputs follows from the prior, and is {self.n_outputs}; drop it")
         if model["name"] == "paper":  # Its dense layer takes one length only.
             self.schedule = replace(self.schedule, short_samples=None)
-            return
         if self.is_universal:
             self._check_universal()
-        checks.flag("model.by_length", model.get("by_length", False))
-        checks.one_of("model.scaling", model.get("scaling", "levels"), ("levels", "variance", "none"))
-        widths, stages = model["widths"], model["dilations"]
-        nested = isinstance(stages, list) and all(isinstance(stage, list) for stage in stages)
-        if not (nested and isinstance(widths, list) and 1 <= len(widths) == len(stages) <= _MOST_STAGES):
-            raise QdotError(
-                f"model.widths must list 1 to {_MOST_STAGES} stages, and model.dilations hold a list for each"
-            )
-        dilations = [dilation for stage in stages for dilation in stage]
-        sizes = {
-            "frame": [model["frame"]],
-            "hidden": [model["hidden"]],
-            "widths": widths,
-            "dilations": dilations,
-        }
-        for key, values in sizes.items():
-            for value in values:
-                checks.whole(f"model.{key}", value, at_most=2**16)
 
     def _check_universal(self) -> None:
         is_telegraph = self.system is not None and same_dynamics(self.system, load_system("telegraph"))
@@ -191,49 +141,6 @@ class Settings:
             raise QdotError(
                 f"model=universal takes no trace of under {_UNIVERSAL_SHORTEST} samples; lengthen them"
             )
-
-    def _check_optimizer(self, optimizer: Mapping[str, Any]) -> None:
-        if targets.KEY in optimizer:  # The class itself checks its keys.
-            targets.entry("optimizer", optimizer)
-        else:
-            checks.known_keys("optimizer", optimizer, _OPTIMIZER_KEYS)
-            if checks.one_of("optimizer.name", optimizer["name"], ("muon", "adam")) == "muon":
-                checks.number("optimizer.adam_lr", optimizer["adam_lr"], above=0)
-            checks.number("optimizer.lr", optimizer["lr"], above=0)
-            checks.number("optimizer.weight_decay", optimizer["weight_decay"], at_least=0)
-        _fraction("optimizer.decay_fraction", optimizer["decay_fraction"])
-        if optimizer["clip_norm"] is not None:
-            checks.number("optimizer.clip_norm", optimizer["clip_norm"], above=0)
-
-    def _check_trainer(self, trainer: Mapping[str, Any]) -> None:
-        for key in {"logger", "callbacks"} & set(trainer):
-            raise QdotError(
-                f"trainer.{key} has a section of its own; write +{key}.NAME._target_=module.Class"
-            )
-        checks.one_of("trainer.accelerator", trainer["accelerator"], ("auto", "cpu", "gpu", "cuda", "mps"))
-        checks.one_of(
-            "trainer.precision",
-            trainer["precision"],
-            ("auto", "fastest", "32-true", "bf16-mixed", "16-mixed"),
-        )
-        checks.flag("trainer.progress", trainer["progress"])
-        checks.whole("trainer.num_nodes", trainer["num_nodes"])
-        if trainer["devices"] not in ("auto", -1) and not isinstance(trainer["devices"], list):
-            checks.whole("trainer.devices", trainer["devices"])
-        for key in ("validate_every", "accumulate_grad_batches"):
-            if trainer[key] is not None:
-                checks.whole(f"trainer.{key}", trainer[key])
-
-    def _check_logger(self, logger: Mapping[str, Any]) -> None:
-        """Check the `logger` section. Beside our own keys, each entry that is a section is a Lightning logger."""
-        others = {key: value for key, value in logger.items() if key not in _LOGGER_KEYS}
-        named = {key: value for key, value in others.items() if isinstance(value, dict | None)}
-        self.loggers = _entries("logger", others if targets.KEY in others else named)
-        checks.known_keys("logger", logger, (*_LOGGER_KEYS, *named))
-        self.uses_wandb = checks.one_of("logger.name", logger.get("name", "csv"), ("csv", "wandb")) == "wandb"
-        checks.one_of("logger.mode", logger.get("mode", "auto"), ("auto", "offline"))
-        if not isinstance(logger.get("tags", []), list):
-            raise QdotError(f"logger.tags must be a list, such as [a,b]; got {logger['tags']!r}")
 
     def with_trainer(self, **keys: Any) -> "Settings":
         """Return a copy of the settings in which these keys of the `trainer` section are changed."""
@@ -281,6 +188,7 @@ class Settings:
         return int(pieces)
 
     def open_source(self) -> Source:
+        """Return the source of this run's traces. A data set is opened only now."""
         if self.is_universal:
             from qdot_lightning.data.universal import UniversalSource  # SciPy is slow to import.
 
@@ -288,42 +196,12 @@ class Settings:
         if self.config["data"]["store"] is not None:
             from qdot_lightning.io.store import open_store
 
+            store = open_store(str(self.config["data"]["store"]))
             has_stages = self.system is not None and bool(self.system.stages)
-            return StoredSource(
-                open_store(str(self.config["data"]["store"])), self.prior, self.seed, has_stages
-            )
+            return StoredSource(store, self.prior, self.seed, from_start=has_stages)
         if self._maker is None:
             raise QdotError(
                 "the config has neither a detector to simulate nor a data.store; "
                 "test a network that learnt from your own DataLoader with your Trainer's test"
             )
         return SimulatedSource(self._maker)
-
-
-def _plain(value: Any, key: str) -> Any:
-    """Copy a config's value into Python's own types, which are all that a checkpoint may hold."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, PurePath):
-        return str(value)
-    if isinstance(value, Mapping):
-        return {name: _plain(item, f"{key}.{name}") for name, item in value.items()}
-    if isinstance(value, Sequence):
-        return [item if type(item) is float else _plain(item, key) for item in value]
-    raise QdotError(f"{key} must be a number, a text, a list or a section; got {type(value).__name__}")
-
-
-def _entries(section: str, entries: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Check a section of callbacks or loggers, and return its entries by name. A null switches an entry off."""
-    for name, entry in entries.items():
-        if entry is not None and not (isinstance(entry, dict) and isinstance(entry.get(targets.KEY), str)):
-            raise QdotError(f"{section}.{name} is no entry; write +{section}.NAME._target_=module.Class")
-    return {name: entry for name, entry in entries.items() if entry is not None}
-
-
-def _fraction(key: str, value: Any) -> float:
-    if checks.number(key, value, at_least=0) > 1:
-        raise QdotError(f"{key} must be from 0 to 1, got {value}")
-    return float(value)

@@ -7,13 +7,7 @@ from typing import Any
 import numpy as np
 
 from qdot_lightning import checks, targets
-from qdot_lightning.data.own_code import (
-    OwnCode,
-    OwnSimulator,
-    require_replaceable,
-    simulator_of,
-    with_own_parts,
-)
+from qdot_lightning.data import own_code
 from qdot_lightning.errors import QdotError
 from qdot_lightning.physics.experiments import simulate_under
 from qdot_lightning.physics.presets import DetectorLike, SystemLike, load_detector, load_system
@@ -64,25 +58,26 @@ def simulate(
         ((3, 2000), ('omega', 'gamma_up', 'gamma_down'), [5.2, 5.2, 5.2])
     """
     dt_us, seed = checks.number("dt_us", dt_us, above=0), checks.whole("seed", seed, at_least=0)
+    n_traces = checks.whole("n_traces", n_traces)
     dot, sensor = load_system(system), load_detector(detector, dt_us)
     if not isinstance(detector, Mapping):
         targets.require_allowed(Path(detector), sensor.own_parts, allow)
-    if conditions is not None or duration_us is None or dot.needed_conditions or dot.efficiencies:
+    needs_given_values = conditions is not None or dot.needed_conditions or dot.efficiencies
+    if needs_given_values or duration_us is None:
         if simulator is not None or sensor.own_parts:
             raise QdotError("your own simulator or part takes no conditions, and needs duration_us")
         built_in = Simulator(dot, Prior({}), sensor, dt_us, seed)
-        return simulate_under(
-            built_in, checks.whole("n_traces", n_traces), parameters, conditions, duration_us
-        )
+        return simulate_under(built_in, n_traces, parameters, conditions, duration_us)
     if simulator is None:
-        maker = with_own_parts(Simulator(dot, Prior.of(dot, parameters, "parameters"), sensor, dt_us, seed))
+        prior = Prior.of(dot, parameters, "parameters")
+        maker = own_code.with_own_parts(Simulator(dot, prior, sensor, dt_us, seed))
     else:
-        require_replaceable(dot, sensor)
-        code = OwnCode("simulator", simulator)
+        own_code.require_replaceable(dot, sensor)
+        code = own_code.OwnCode("simulator", simulator)
         prior = code.prior(parameters, "parameters")
-        maker = OwnSimulator(code, sensor.own_parts, Sampling(prior, dt_us, seed))
+        maker = own_code.OwnSimulator(code, sensor.own_parts, Sampling(prior, dt_us, seed))
     n_samples = maker.sampling.n_samples(duration_us, "duration_us")
-    return maker.simulate(range(checks.whole("n_traces", n_traces)), n_samples, threads=None)
+    return maker.simulate(range(n_traces), n_samples, threads=None)
 
 
 def write_dataset(config: dict[str, Any]) -> Path:
@@ -94,14 +89,14 @@ def write_dataset(config: dict[str, Any]) -> Path:
     checks.known_keys("data", config["data"], ["duration_us", "dt_us"])
     if not isinstance(config["out"], str) or not config["out"]:
         raise QdotError(f"out must be a path such as traces.zarr, got {config['out']!r}")
-    simulator = simulator_of(config)
+    simulator = own_code.simulator_of(config)
     n_samples = simulator.sampling.n_samples(config["data"]["duration_us"])
 
     def draw(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         made = simulator.simulate(range(start, stop), n_samples)
         return made.traces, made.parameters
 
-    draw(0, 1)  # A config that cannot be simulated must fail before anything is written or shown
+    draw(0, 1)  # A config that cannot be simulated must fail before anything is written or shown.
     write_store(
         config["out"],
         draw,

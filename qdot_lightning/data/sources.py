@@ -63,14 +63,14 @@ class Source(Protocol):
 
 
 def ceiling(simulator: Simulator, theta: np.ndarray) -> Callable[[Simulation], np.ndarray] | None:
-    """Return what scores the candidates `theta` on the record as it was before the detector spoilt it, if anything can.
+    """Return a function that scores the candidates `theta` on the record before the detector, or None if none can.
 
     That record is the true times of the jumps or of the clicks, or under back-action the sensor's own current. The
     scores are log-likelihoods, (traces, candidates).
     """
     system, detector, dt_us = simulator.system, simulator.detector, simulator.dt_us
     if system.acts_back:
-        # During the warm-up of a response, a dot that is not steady waits in its start, of which no filter knows.
+        # During the warm-up of a response, a dot that is not steady waits in its start, which no filter models.
         waits = detector.response and (system.stages or not system.equation.is_steady)
         if waits or detector.sensor.left_out():
             return None
@@ -109,10 +109,8 @@ class SimulatedSource:
         made = self.simulator.simulate(indices, n_samples, split=split)
         if not with_truth or self._likelihood is None:
             return Labelled(made.traces, made.parameters)
-        log_likelihood = self._likelihood(made)
-        return Labelled(
-            made.traces, made.parameters, {"jump_log_likelihood": relative_to_best(log_likelihood)}
-        )
+        truth = {"jump_log_likelihood": relative_to_best(self._likelihood(made))}
+        return Labelled(made.traces, made.parameters, truth)
 
 
 class StoredSource:
@@ -174,6 +172,5 @@ class StoredSource:
 
 def _permutation(seed: int, split: str, number: int, count: int) -> np.ndarray:
     """Shuffle `range(count)` with our own generator, because NumPy's shuffles may change between its releases."""
-    return np.argsort(
-        Streams(seed, split, np.array([number])).uniform(Purpose.SHUFFLE, count)[0], kind="stable"
-    )
+    uniform = Streams(seed, split, np.array([number])).uniform(Purpose.SHUFFLE, count)[0]
+    return np.argsort(uniform, kind="stable")

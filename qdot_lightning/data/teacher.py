@@ -29,7 +29,7 @@ def is_cheap(simulator: Simulator) -> bool:
     """Return whether the Bayes filter can label the traces for less than a learning step costs.
 
     That is so in white noise. Behind a detector's response, the filter costs five times more. For clicks and for
-    back-action, the usual label is then the exact posterior already, or all but.
+    back-action, the usual label is then the exact posterior already, or very nearly so.
     """
     is_white = simulator.detector.white_part() == simulator.detector
     return obstacle(simulator) is None and is_white and simulator.system.shows_levels
@@ -51,10 +51,8 @@ class Teacher:
         """Return the numbers of each trace's favoured candidates and their log-likelihoods, both (n, candidates)."""
         ranked = np.argsort(-drawn.truth["jump_log_likelihood"], axis=1, kind="stable")
         favoured = ranked[:, : self._filter.group]
-        log_likelihood = np.array(
-            [self._filter.score_some(*pair) for pair in zip(drawn.traces, favoured, strict=True)]
-        )
+        scores = [self._filter.score_some(*pair) for pair in zip(drawn.traces, favoured, strict=True)]
         return {
             "taught_candidates": favoured.copy(),
-            "taught_log_likelihood": relative_to_best(log_likelihood),
+            "taught_log_likelihood": relative_to_best(np.array(scores)),
         }

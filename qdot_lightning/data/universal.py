@@ -86,18 +86,17 @@ def _trace(rng: np.random.Generator, n_samples: int) -> tuple[np.ndarray, np.nda
     """
     size = fft.next_fast_len(n_samples + 2 * _MARGIN_SAMPLES, real=True)
     kind = Kind(int(np.searchsorted(np.cumsum(_KIND_PROBABILITIES[:-1]), rng.random())))
-    short_dwell = (
-        12 * np.exp(1.1 * rng.normal()) if rng.random() < 0.8 else _log_uniform(rng, 0.3, n_samples / 4)
-    )
+    is_usual = rng.random() < 0.8
+    short_dwell = 12 * np.exp(1.1 * rng.normal()) if is_usual else _log_uniform(rng, 0.3, n_samples / 4)
     short_dwell = max(short_dwell, 0.3)
-    scales = rng.permutation(
-        [short_dwell, short_dwell * min(np.exp(2 * abs(rng.normal())), _log_uniform(rng, 100, 300))]
-    )
+    asymmetry = min(np.exp(2 * abs(rng.normal())), _log_uniform(rng, 100, 300))
+    scales = rng.permutation([short_dwell, short_dwell * asymmetry])
     times, first, dwells = _jump_times(rng, scales, kind, size)
     occupancy = _occupancy(times, first, size, integrating=rng.random() < 0.75)
     kept = slice(_MARGIN_SAMPLES, _MARGIN_SAMPLES + n_samples)
     inside = np.flatnonzero((times >= kept.start) & (times < kept.stop))
     ended = np.bincount((first + inside) % 2, minlength=2)
+    jumps_enough = ended.min() >= _FEWEST_JUMPS
 
     signal = np.zeros(size) if kind == Kind.NOTHING else -occupancy
     if kind == Kind.MORE_LEVELS:
@@ -105,7 +104,7 @@ def _trace(rng: np.random.Generator, n_samples: int) -> tuple[np.ndarray, np.nda
         # A second fluctuator that always shows gives four levels. One that shows in only one level gives three.
         gate = (np.ones(size), occupancy, 1 - occupancy)[rng.integers(3)]
         rarest = min((other * gate)[kept].mean(), ((1 - other) * gate)[kept].mean())
-        if rarest > 0.01 and ended.min() >= _FEWEST_JUMPS:
+        if rarest > 0.01 and jumps_enough:
             signal += other * gate * rng.choice([-1, 1]) * min(rng.uniform(0.35, 1.3), 1)
         else:
             kind = Kind.TELEGRAPH
@@ -114,11 +113,9 @@ def _trace(rng: np.random.Generator, n_samples: int) -> tuple[np.ndarray, np.nda
     if rng.random() < 0.15:  # The sensor slides along its Coulomb peak, so its gain drifts.
         signal = (signal + rng.random()) * np.exp(np.linspace(-1, 1, size) * rng.normal(0, 0.2))
 
-    jumping = kind not in (Kind.NOTHING, Kind.MORE_LEVELS) and ended.min() >= _FEWEST_JUMPS
+    jumping = jumps_enough and kind not in (Kind.NOTHING, Kind.MORE_LEVELS)
     truth = {
-        "kind": kind
-        if short_dwell >= _SHORTEST_DWELL_SAMPLES and ended.min() >= _FEWEST_JUMPS
-        else Kind.NOTHING,
+        "kind": kind if jumps_enough and short_dwell >= _SHORTEST_DWELL_SAMPLES else Kind.NOTHING,
         "countable": jumping and short_dwell >= _SHORTEST_DWELL_SAMPLES / 2,
         "dwells": ended,
         "occupancy": _occupancy(times, first, size, integrating=True)[kept],
@@ -182,11 +179,8 @@ def _detected(rng: np.random.Generator, signal: np.ndarray, short_dwell: float, 
     noise_factors = _noise_factors(rng, signal)
     spikes = _spikes(rng, size) * max(1, 2 * noise) if rng.random() < 0.35 else 0.0
     spikes_before = rng.random() < 0.3  # The spikes then pass through the response.
-    trace = (
-        signal
-        + noise * np.sqrt(noise_before) * noise_factors * rng.standard_normal(size, np.float32)
-        + spikes_before * spikes
-    )
+    white = noise * np.sqrt(noise_before) * noise_factors * rng.standard_normal(size, np.float32)
+    trace = signal + white + spikes_before * spikes
 
     spectrum, power = fft.rfft(trace.astype(np.float32)), _coloured_noise(rng, size, short_dwell, cycle)
     if filtered:
@@ -197,15 +191,14 @@ def _detected(rng: np.random.Generator, signal: np.ndarray, short_dwell: float, 
     spectrum += np.sqrt(power * size / 2) * rng.standard_normal(2 * len(power), np.float32).view(np.complex64)
     trace = fft.irfft(spectrum, size) + (not spikes_before) * spikes
 
-    if rng.random() < 0.2:
+    if rng.random() < 0.2:  # The baseline drifts.
         trace += np.linspace(0, rng.normal() * min(0.05 * size / cycle, 2), size)
     if rng.random() < 0.35:
         trace += _hum(rng, size)
-    if rng.random() < 0.05:
-        trace = np.clip(
-            trace, *np.quantile(trace, [_log_uniform(rng, 1e-3, 0.1), 1 - _log_uniform(rng, 1e-3, 0.1)])
-        )
-    if rng.random() < 0.15:
+    if rng.random() < 0.05:  # The amplifier clips.
+        unclipped = [_log_uniform(rng, 1e-3, 0.1), 1 - _log_uniform(rng, 1e-3, 0.1)]
+        trace = np.clip(trace, *np.quantile(trace, unclipped))
+    if rng.random() < 0.15:  # The digitiser rounds.
         step = _log_uniform(rng, 0.02, 0.5) if rng.random() < 0.8 else 1.0
         trace = np.round(trace / step + rng.random()) * step
     return trace
@@ -225,9 +218,9 @@ def _noise_factors(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
 def _spikes(rng: np.random.Generator, size: int) -> np.ndarray:
     places = rng.integers(size, size=rng.poisson(size * _log_uniform(rng, 1e-4, 1e-2)))
     amplitudes = rng.normal(size=len(places)) * _log_uniform(rng, 0.5, 10)
-    return np.bincount(
-        places, np.abs(amplitudes) * rng.choice([-1, 1]) if rng.random() < 0.3 else amplitudes, size
-    )
+    if rng.random() < 0.3:  # All spikes then point the same way.
+        amplitudes = np.abs(amplitudes) * rng.choice([-1, 1])
+    return np.bincount(places, amplitudes, size)
 
 
 def _coloured_noise(rng: np.random.Generator, size: int, short_dwell: float, cycle: float) -> np.ndarray:

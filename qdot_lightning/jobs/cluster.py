@@ -1,8 +1,4 @@
-"""This module deals with the cluster.
-
-It reads what srun or torchrun says about this process, decides what a training's process is told, and asks SLURM to
-requeue or cancel jobs.
-"""
+"""This module reads what srun or torchrun says about this process, and asks SLURM to requeue or cancel jobs."""
 
 import os
 import subprocess
@@ -18,6 +14,8 @@ from qdot_lightning.errors import QdotError
 # any hpc_ckpt_N.ckpt, or wait for ranks in vain.
 _HIDDEN = ("SLURM_NTASKS", "SLURM_PROCID", "RANK", "LOCAL_RANK", "GROUP_RANK", "NODE_RANK", "WORLD_SIZE")
 _OWN_STEPS = 2**32 - 16  # The step ids from here on belong to SLURM's own steps, and not to srun's.
+# Unless MASTER_PORT is set, the ids of the job and the step pick one of these, so that jobs on one node keep apart.
+_PORTS = range(15_000, 30_000)
 _CANCEL_S = 90  # A cancelled job gets this many seconds to end. By default SLURM kills it after 30.
 
 
@@ -110,11 +108,7 @@ class Task:
         if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun itself listens on MASTER_PORT.
             env.pop("MASTER_PORT", None)
         if port is not None:
-            env |= {
-                "MASTER_ADDR": self.meeting_place()[0],
-                "MASTER_PORT": str(port),
-                "NODE_RANK": str(self.node),
-            }
+            env.update(MASTER_ADDR=self.meeting_place()[0], MASTER_PORT=str(port), NODE_RANK=str(self.node))
         if per_node > 1:
             env["LOCAL_RANK"] = str(self.local_rank)
         return env
@@ -128,7 +122,7 @@ class Task:
 
             host = SLURMEnvironment.resolve_root_node_address(names)
         job, step = _number("SLURM_JOB_ID") or 0, _number("SLURM_STEP_ID") or 0
-        return host or "127.0.0.1", _number("MASTER_PORT") or 15_000 + (16 * job + step) % 15_000
+        return host or "127.0.0.1", _number("MASTER_PORT") or _PORTS[(16 * job + step) % len(_PORTS)]
 
 
 def requeue() -> None:

@@ -25,9 +25,9 @@ class CurveTables(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not isinstance(pl_module, EstimatorModule):
             raise QdotError(f"Curves needs an EstimatorModule, got {type(pl_module).__name__}")
-        directory = self.directory or (
-            trainer.log_dir if trainer.logger and trainer.logger.save_dir else None
-        )
+        directory = self.directory
+        if not directory and trainer.logger and trainer.logger.save_dir:
+            directory = trainer.log_dir
         self._folder = Path(directory) if directory and trainer.is_global_zero else None
         self.history = pl_module.tally.history
 

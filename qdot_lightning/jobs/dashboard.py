@@ -21,6 +21,7 @@ from qdot_lightning.training.tally import logged
 
 _CONNECT_S = 15  # If W&B has not answered after this many seconds, the run is logged offline.
 _FINISH_S = 120  # The last upload is cut short after this many seconds.
+_LONGEST_TAG = 64  # W&B refuses a tag of more characters.
 _PROJECT = "qdot-lightning"
 
 
@@ -86,7 +87,7 @@ class Dashboard(Logger):
             "entity": logger.get("entity"),
             "group": logger.get("group"),
             "name": str(logger.get("run_name") or theirs.run_name or f"{detector} {length}"),
-            "tags": list(dict.fromkeys(str(tag)[:64] for tag in tags)),
+            "tags": list(dict.fromkeys(str(tag)[:_LONGEST_TAG] for tag in tags)),
             "dir": self._folder,
             "config": rundir.without_recordings(self._settings.config),
             "reinit": "create_new",
@@ -108,10 +109,8 @@ class Dashboard(Logger):
             _say("W&B is disabled by its own settings, so nothing is logged to it")
             return None
         options, reason = self._options(theirs), "as asked"
-        if (
-            theirs.mode not in ("offline", "dryrun")
-            and self._settings.config["logger"].get("mode") != "offline"
-        ):
+        wants_offline = self._settings.config["logger"].get("mode") == "offline"
+        if not wants_offline and theirs.mode not in ("offline", "dryrun"):
             try:
                 if wandb.login(prompt=False, verify=False):
                     run = wandb.init(resume="allow", **options)
@@ -146,13 +145,10 @@ class Dashboard(Logger):
                 self._run.log(others, step=max((step or 0) + 1, self._next_step), commit=False)
             for row in history:
                 if row["step"] >= self._next_step:
-                    histogram = wandb.Histogram(
-                        np_histogram=(np.array(row["counts"]), np.array(row["edges_mhz"]))
-                    )
-                    values = (
-                        logged(row["figures"]) | self._references | {"distribution/distance_mhz": histogram}
-                    )
-                    self._run.log(values, step=row["step"], commit=True)
+                    bars = np.array(row["counts"]), np.array(row["edges_mhz"])
+                    values = logged(row["figures"]) | self._references
+                    histogram = {"distribution/distance_mhz": wandb.Histogram(np_histogram=bars)}
+                    self._run.log(values | histogram, step=row["step"], commit=True)
                     self._next_step = row["step"] + 1
 
     def log_test(self, metrics: dict[str, Any]) -> None:
@@ -180,11 +176,8 @@ class Dashboard(Logger):
             try:
                 run.finish(exit_code=int(failed))
             except Exception as error:  # The upload timed out, or wandb's own process has ended.
-                cause = (
-                    f"after {_FINISH_S} s"
-                    if isinstance(error, TimeoutError)
-                    else f"by {type(error).__name__}"
-                )
+                timed_out = isinstance(error, TimeoutError)
+                cause = f"after {_FINISH_S} s" if timed_out else f"by {type(error).__name__}"
                 _say(f"the upload to W&B was cut short {cause}; finish it with: wandb sync {folder}")
             else:
                 if offline:

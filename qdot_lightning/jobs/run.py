@@ -60,9 +60,8 @@ def train(config: dict[str, Any], folder: Path, work_in_folder: bool = False) ->
         references = {}
         if trainer.is_global_zero:
             stack.enter_context(_claim(folder, settings.config))
-            print(
-                "on {ranks} × {device}, in {precision}".format(**describe_hardware(trainer)), file=sys.stderr
-            )
+            hardware = describe_hardware(trainer)
+            print("on {ranks} × {device}, in {precision}".format(**hardware), file=sys.stderr)
             references = reference_scores(settings, data.source, "validation", data.sizes["validation"])
             if dashboard:
                 stack.enter_context(dashboard.running(module, references))
@@ -75,10 +74,8 @@ def train(config: dict[str, Any], folder: Path, work_in_folder: bool = False) ->
         if not trainer.is_global_zero:
             return None
 
-        metrics = {"format_version": rundir.FORMAT_VERSION, "step": step} | _metrics(
-            module, data, references, folder
-        )
-        metrics["hardware"] = describe_hardware(trainer)
+        metrics = {"format_version": rundir.FORMAT_VERSION, "step": step}
+        metrics |= _metrics(module, data, references, folder) | {"hardware": hardware}
         if settings.schedule.steps_per_batch > 1:
             metrics["final_weights"] = _memorisation(folder, settings, data.source, data.sizes["test"])
         draw_curves(rundir.Run(folder, settings.config, module.tally.history, metrics))
@@ -107,9 +104,8 @@ def _resume(last: Path, settings: Settings) -> tuple[EstimatorModule, bool]:
         )
     module, max_steps = EstimatorModule.restored(settings.config, saved), settings.schedule.max_steps
     require_same_code(saved, module.network)
-    return module, saved.step >= max_steps or (
-        saved.stopped and saved.settings.schedule.max_steps == max_steps
-    )
+    stopped_early = saved.stopped and saved.settings.schedule.max_steps == max_steps
+    return module, saved.step >= max_steps or stopped_early
 
 
 def _claim(folder: Path, config: dict[str, Any]) -> filelock.AcquireReturnProxy:
@@ -150,10 +146,8 @@ def _metrics(
     """
     settings, tested, validated = data.settings, module.tally.scores, module.tally.history[-1]["figures"]
     assert tested is not None
-    metrics = {"training_s": validated["elapsed_s"]}
-    metrics |= comparison(
-        settings, tested, reference_scores(settings, data.source, "test", len(tested.truth))
-    )
+    on_test = reference_scores(settings, data.source, "test", len(tested.truth))
+    metrics = {"training_s": validated["elapsed_s"]} | comparison(settings, tested, on_test)
     if metrics["limit"]:
         if validated["n_traces"] != data.sizes["validation"]:
             references = reference_scores(settings, data.source, "validation", validated["n_traces"])
@@ -161,9 +155,8 @@ def _metrics(
         metrics["validation_limit"] = limit.metrics()
         if len(limit.truth) < validated["n_traces"]:
             best = load_checkpoint(folder / rundir.BEST, allow=targets.named_in(settings.config))
-            network = network_scores(
-                best, data.source, "validation", np.arange(validated["n_traces"]), settings.n_samples
-            )
+            indices = np.arange(validated["n_traces"])
+            network = network_scores(best, data.source, "validation", indices, settings.n_samples)
             metrics["validation_limit"] = beside(network, limit)
     return metrics
 
@@ -177,9 +170,6 @@ def _memorisation(folder: Path, settings: Settings, source: Source, n_test: int)
     indices, n_samples = final.settings.schedule.batch(final.step - 1)
     if len(indices) < 2:
         return {}
-    return {
-        "trained_batch": network_scores(
-            final, source, "train", final.first_trace + indices, n_samples
-        ).metrics(),
-        "fresh_traces": network_scores(final, source, "test", np.arange(n_test), n_samples).metrics(),
-    }
+    seen = network_scores(final, source, "train", final.first_trace + indices, n_samples)
+    fresh = network_scores(final, source, "test", np.arange(n_test), n_samples)
+    return {"trained_batch": seen.metrics(), "fresh_traces": fresh.metrics()}

@@ -105,15 +105,14 @@ class TaskGroup:
 
     def run(self, spec: JobSpec) -> None:
         """Run one training on all tasks. Only the first task calls this."""
-        nodes, per_node = self.task.layout(spec.config["trainer"])
+        trainer = spec.config["trainer"]
+        nodes, per_node = self.task.layout(trainer)
         self.size = nodes * per_node
         if self.size == 1:
             run_child(spec, self.task.environment())
             return
-        if per_node > 1 and spec.config["trainer"]["devices"] in ("auto", -1):
-            spec = replace(
-                spec, config=spec.config | {"trainer": spec.config["trainer"] | {"devices": per_node}}
-            )
+        if per_node > 1 and trainer["devices"] in ("auto", -1):
+            spec = replace(spec, config=spec.config | {"trainer": trainer | {"devices": per_node}})
         # Each training gets a new port, so that none finds the ranks of another.
         with socket.socket() as probe:
             probe.bind(("", 0))

@@ -13,7 +13,8 @@ from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from qdot_lightning import checks, targets
-from qdot_lightning.data.settings import TRAINER_KEYS, Settings
+from qdot_lightning.data.config_keys import TRAINER_KEYS
+from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError, import_extra
 from qdot_lightning.training.callbacks import AtomicCheckpointIO, Progress, Saver
 from qdot_lightning.training.devices import choose_hardware
@@ -84,7 +85,8 @@ def build_trainer(
     plugins = flags.get("plugins") or []
     accelerator, precision = choose_hardware(config["accelerator"], config["precision"])
     devices = config["devices"]
-    single = config["num_nodes"] == 1 and (devices == 1 or (isinstance(devices, list) and len(devices) == 1))
+    n_devices = len(devices) if isinstance(devices, list) else devices
+    single = config["num_nodes"] == n_devices == 1
     defaults = {
         "strategy": "auto" if single else DDPStrategy(gradient_as_bucket_view=True),
         "default_root_dir": folder,
@@ -108,12 +110,12 @@ def build_trainer(
         trainer = pl.Trainer(**defaults | flags | ours)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         given = "".join(f", {key}={config[key]}" for key in flags)
-        mend = "check these" if flags else "use trainer=cpu or trainer=ddp_cpu"
+        remedy = "check these" if flags else "use trainer=cpu or trainer=ddp_cpu"
         raise QdotError(
             f"a Trainer with accelerator={accelerator}, devices={devices}{given} cannot run here "
-            f"({str(error).strip().splitlines()[0]}); {mend}"
+            f"({str(error).strip().splitlines()[0]}); {remedy}"
         ) from error
-    if trainer.limit_val_batches == 0 or trainer.limit_test_batches == 0 or trainer.limit_train_batches == 0:
+    if 0 in (trainer.limit_train_batches, trainer.limit_val_batches, trainer.limit_test_batches):
         raise QdotError(
             "a run trains, validates and tests; give each trainer.limit_*_batches a value above 0"
         )

@@ -28,21 +28,19 @@ def without_hum(z: Tensor) -> Tensor:
     for _ in range(_MOST_LINES):
         log_amplitudes = torch.view_as_real(torch.fft.rfft(z[rows] * window)).square()
         log_amplitudes = (log_amplitudes[..., 0] + log_amplitudes[..., 1] + 1e-12).log() / 2
-        padded = functional.pad(
-            log_amplitudes[:, None, 1:], (_GAP + _SIDE, _GAP + _SIDE - 1), mode="replicate"
-        )[:, 0]
+        reach, n_bins = _GAP + _SIDE, log_amplitudes.shape[1]
+        padded = functional.pad(log_amplitudes[:, None, 1:], (reach, reach - 1), mode="replicate")[:, 0]
         sums = functional.pad(padded.cumsum(dim=1), (1, 0))
         sides = (sums[:, _SIDE:] - sums[:, :-_SIDE]) / _SIDE
-        background = torch.maximum(sides[:, : log_amplitudes.shape[1]], sides[:, -log_amplitudes.shape[1] :])
+        background = torch.maximum(sides[:, :n_bins], sides[:, -n_bins:])
         prominences, bins = (log_amplitudes - background)[:, _GAP:-1].max(dim=1)
         found = prominences > _PROMINENCE
         if not found.any():
             break
         rows, log_amplitudes, bins = rows[found], log_amplitudes[found], bins[found, None] + _GAP
         near = torch.arange(-1, 2, device=z.device)
-        bins = (bins + log_amplitudes.gather(1, bins + near).argmax(dim=1, keepdim=True) - 1).clamp_max(
-            log_amplitudes.shape[1] - 2
-        )
+        to_peak = log_amplitudes.gather(1, bins + near).argmax(dim=1, keepdim=True) - 1
+        bins = (bins + to_peak).clamp_max(n_bins - 2)
         below, peak, above = log_amplitudes.gather(1, bins + near).exp().T
         # This interpolation of the frequency between bins is exact for a Hann window.
         cycles = bins[:, 0] + 2 * (above - below) / (below + 2 * peak + above)

@@ -10,6 +10,8 @@ from qdot_lightning.networks.base import standardised
 _BLOCK_SAMPLES = 8
 # The autocorrelation of those means is taken at these lags, in blocks.
 _LAGS = (1, 2, 4)
+# The learnt correction has this weight, so that the closed form leads early in the training.
+_CORRECTION_WEIGHT = 0.3
 
 
 class Leveller(nn.Module):
@@ -48,8 +50,7 @@ class Leveller(nn.Module):
                     for lag in _LAGS
                 ),
             ]
-        log_gain, offset = (
-            0.3 * self.correction(functional.silu(self.hidden(torch.stack(statistics, dim=1))))
-        ).T
+        features = functional.silu(self.hidden(torch.stack(statistics, dim=1)))
+        log_gain, offset = (_CORRECTION_WEIGHT * self.correction(features)).T
         gain = log_gain.exp() / half_step
         return torch.addcmul((offset - middle * gain)[:, None], z, gain[:, None])

@@ -34,9 +34,8 @@ class Convolution(nn.Module):
         self, inputs: int, outputs: int, size: int, stride: int = 1, dilation: int = 1, gain: float = 1
     ) -> None:
         super().__init__()
-        self.weight = nn.Parameter(
-            torch.randn(outputs, size * inputs) * gain * math.sqrt(2 / (size * inputs))
-        )
+        fan_in = size * inputs
+        self.weight = nn.Parameter(torch.randn(outputs, fan_in) * gain * math.sqrt(2 / fan_in))
         self.bias = nn.Parameter(torch.zeros(outputs))
         self.size, self.stride, self.dilation = size, stride, dilation
 
@@ -48,6 +47,21 @@ class Convolution(nn.Module):
             image, weight, self.bias, (1, self.stride), (0, padding), (1, self.dilation)
         )
         return functional.silu(image).permute(0, 2, 3, 1).squeeze(1)
+
+
+def residual_stages(widths: Sequence[int], dilations: Sequence[Sequence[int]]) -> nn.ModuleList:
+    """Build a stage for each width, with one convolution for each of its `dilations`."""
+    return nn.ModuleList(
+        nn.ModuleList(Convolution(width, width, 3, dilation=dilation, gain=0.5) for dilation in stage)
+        for width, stage in zip(widths, dilations, strict=True)
+    )
+
+
+def through_stage(stage: nn.Module, frames: Tensor) -> Tensor:
+    """Pass the frames through one of the `residual_stages`, in which each convolution adds to its input."""
+    for convolution in stage.children():
+        frames = frames + convolution(frames)
+    return frames
 
 
 class PooledCNN(Network):
@@ -81,10 +95,7 @@ class PooledCNN(Network):
         self.entries = nn.ModuleList(
             [Convolution(frame, widths[0], 3), *(Convolution(a, b, 4, stride=2) for a, b in pairwise(widths))]
         )
-        self.stages = nn.ModuleList(
-            nn.ModuleList(Convolution(width, width, 3, dilation=dilation, gain=0.5) for dilation in stage)
-            for width, stage in zip(widths, dilations, strict=True)
-        )
+        self.stages = residual_stages(widths, dilations)
         self.exit = Convolution(widths[-1], hidden, 1)
         self.linear, self.curved = nn.Linear(hidden, hidden), nn.Linear(hidden, hidden)
         self.evidence = nn.Linear(hidden, math.prod(shape) if joint else sum(shape))
@@ -113,9 +124,7 @@ class PooledCNN(Network):
             normalised = self.leveller(traces.float())
         frames = functional.pad(normalised, (0, -n_samples % self.stride)).unflatten(1, (-1, self.frame))
         for entry, stage in zip(self.entries, self.stages, strict=True):
-            frames = entry(frames)
-            for convolution in stage.children():
-                frames = frames + convolution(frames)
+            frames = through_stage(stage, entry(frames))
         pooled = self.exit(frames).sum(dim=1, dtype=torch.float32) * (self.stride / n_samples)
         with full_precision(traces.device):
             return self._head(pooled, n_samples / self.unit_samples) * (n_samples / self.unit_samples)
@@ -131,10 +140,8 @@ class PooledCNN(Network):
         if self.trends is not None:
             peaks = peaks + _TREND_WEIGHT * math.log(length) * self.trends(features)
         centres, sharpness = peaks.chunk(2, dim=1)
-        parabolas = [
-            -4
-            * sharpness[:, i, None].exp()
-            * (torch.linspace(-1, 1, size, device=pooled.device) - centres[:, i, None]) ** 2
-            for i, size in enumerate(self.shape)
-        ]
+        parabolas = []
+        for i, size in enumerate(self.shape):
+            distances = torch.linspace(-1, 1, size, device=pooled.device) - centres[:, i, None]
+            parabolas.append(-4 * sharpness[:, i, None].exp() * distances**2)
         return torch.cat(parabolas, dim=1) + _FREE_LOGIT_WEIGHT * self.evidence(features)

@@ -17,7 +17,7 @@ from torch.nn import functional
 from qdot_lightning.data.universal import Kind
 from qdot_lightning.networks.base import Network, full_precision, standardised
 from qdot_lightning.networks.hum import without_hum
-from qdot_lightning.networks.pooled import Convolution
+from qdot_lightning.networks.pooled import Convolution, residual_stages, through_stage
 
 # This many frames of one stage make one frame of the next.
 _COARSER = 4
@@ -74,13 +74,7 @@ class UniversalCNN(Network):
                 *(Convolution(a, b, _COARSER, stride=_COARSER) for a, b in pairwise(widths)),
             ]
         )
-        self.down, self.up = (
-            nn.ModuleList(
-                nn.ModuleList(Convolution(width, width, 3, dilation=each, gain=0.5) for each in stage)
-                for width, stage in zip(widths, dilations, strict=True)
-            )
-            for _ in range(2)
-        )
+        self.down, self.up = residual_stages(widths, dilations), residual_stages(widths, dilations)
         self.finer = nn.ModuleList(nn.Linear(b, a * _COARSER) for a, b in pairwise(widths))
         self.context = _perceptron(_N_STATISTICS + sum(widths), hidden, 2 * sum(widths))
         self.exit = nn.Linear(widths[0], 2)
@@ -97,14 +91,11 @@ class UniversalCNN(Network):
         verdict = self.judge(self.read(traces).totals, traces.shape[1])
         cycles = traces.shape[1] / (-verdict.log_rates).exp().sum(dim=1, keepdim=True)
         variances = verdict.count_variances + 1 / cycles
-        return torch.cat(
-            [
-                -((traces.new_tensor(values) - verdict.log_rates[:, i, None]) ** 2)
-                / (2 * variances[:, i, None])
-                for i, values in zip(self._roles, self._log_candidates, strict=True)
-            ],
-            dim=1,
-        )
+        logits = []
+        for role, values in zip(self._roles, self._log_candidates, strict=True):
+            distances = traces.new_tensor(values) - verdict.log_rates[:, role, None]
+            logits.append(-(distances**2) / (2 * variances[:, role, None]))
+        return torch.cat(logits, dim=1)
 
     def read(self, traces: Tensor) -> Counts:
         """Run the U-Net on traces (n, samples). Samples after the last whole frame are left out."""
@@ -117,13 +108,10 @@ class UniversalCNN(Network):
         skips: list[Tensor] = []
         for entry, stage, bias in zip(self.entries, self.down, biases, strict=True):
             spare = -frames.shape[1] % _COARSER if skips else 0
-            frames = _residual(
-                stage, entry(functional.pad(frames, (0, 0, 0, spare)) if spare else frames) + bias[:, None]
-            )
+            padded = functional.pad(frames, (0, 0, 0, spare)) if spare else frames
+            frames = through_stage(stage, entry(padded) + bias[:, None])
             skips.append(frames)
-        context = self.context(
-            torch.cat([statistics, *(_squashed(each.mean(dim=1)) for each in skips)], dim=1)
-        )
+        context = self.context(torch.cat([statistics, *(each.mean(dim=1).asinh() for each in skips)], dim=1))
         modulations = context.split([2 * width for width in self._widths], dim=1)
         means: list[Tensor] = []
         for depth in reversed(range(len(skips))):
@@ -131,7 +119,7 @@ class UniversalCNN(Network):
             own = torch.addcmul(bias, skips[depth], 1 + gain.tanh())
             if means:
                 own = own + self.finer[depth](frames).view(len(z), -1, own.shape[2])[:, : own.shape[1]]
-            frames = _residual(self.up[depth], own)
+            frames = through_stage(self.up[depth], own)
             means.append(frames.mean(dim=1))
         with full_precision(traces.device):
             frames = frames.float()
@@ -150,11 +138,10 @@ class UniversalCNN(Network):
         weights = weights + self.frame / n_samples / 2  # A trace with no jumps then has finite rates.
         features = weighted.unflatten(1, (3, -1)) / weights[..., None]
         log_jumps, log_occupied, log_empty = weights.log().unbind(dim=1)
-        counted = (
-            log_jumps[:, None] - torch.stack([log_empty, log_occupied], dim=1) - math.log(2 * self.frame)
-        )
+        log_shares = torch.stack([log_empty, log_occupied], dim=1)
+        counted = log_jumps[:, None] - log_shares - math.log(2 * self.frame)
         with full_precision(totals.device):
-            inputs = torch.cat([(counted + 4) / 2, _squashed(features.flatten(1)), _squashed(rest)], dim=1)
+            inputs = torch.cat([(counted + 4) / 2, features.flatten(1).asinh(), rest.asinh()], dim=1)
             corrections, log_errors, kinds = self.head(inputs).split([2, 2, len(Kind)], dim=1)
         cycles = weights[:, :1] * n_samples / (2 * self.frame)
         return Verdict(counted + corrections / 2, (2 * log_errors.clamp(-5, 5)).exp() / cycles, kinds)
@@ -168,26 +155,14 @@ def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), last)
 
 
-def _residual(stage: nn.Module, frames: Tensor) -> Tensor:
-    for convolution in stage.children():
-        frames = frames + convolution(frames)
-    return frames
-
-
-def _squashed(features: Tensor) -> Tensor:
-    return features.asinh()
-
-
 def _frames(samples: Tensor) -> Tensor:
     """Split samples (n, frames, frame) by time scale, so that a drifting baseline leaves the fast channels alone.
 
     The channels are the samples less the short moving average, the short average less the long one, and the long one.
     """
     means = samples.mean(dim=2)
-    sums, places = (
-        functional.pad(means.cumsum(dim=1), (1, 0)),
-        torch.arange(means.shape[1], device=means.device),
-    )
+    sums = functional.pad(means.cumsum(dim=1), (1, 0))
+    places = torch.arange(means.shape[1], device=means.device)
     ends = [
         ((places - w // 2).clamp_min(0), (places + w // 2 + 1).clamp_max(len(places))) for w in _BASELINES
     ]

@@ -20,7 +20,7 @@ _FOR_RESUMING = ("optimizer_states", "lr_schedulers", "callbacks")
 
 
 def just_validated(trainer: pl.Trainer) -> bool:
-    """Return whether the validation that is ending has added a row to the history."""
+    """Return whether the validation that is ending is part of a training, and so has a row in the history."""
     return trainer.state.fn == "fit" and not trainer.sanity_checking
 
 
@@ -38,9 +38,8 @@ class Saver(Checkpoint):
         history = pl_module.tally.history
         if just_validated(trainer) and history[-1]["figures"]["loss"] <= rundir.best_loss(history):
             # With weights_only, Lightning would not ask the callbacks, one of which may hold averaged weights.
-            trainer.save_checkpoint(
-                self.folder / rundir.BEST, weights_only=False, storage_options=_FOR_RESUMING
-            )
+            path = self.folder / rundir.BEST
+            trainer.save_checkpoint(path, weights_only=False, storage_options=_FOR_RESUMING)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         trainer.save_checkpoint(self.folder / rundir.LAST, weights_only=False)

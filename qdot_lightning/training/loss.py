@@ -24,6 +24,10 @@ _JUMP_LABEL_WEIGHT = 0.02
 _TEMPERED_SAMPLES = 5000
 # The universal network's errors are weighed as in a trace this many times as long, since a bias shows only there.
 _AS_IF_LONGER = 8
+# Its loss for the rates has this weight beside those for the frames and for the kind of trace.
+_RATE_WEIGHT = 0.3
+# These are added to a trace's variance of the occupancy and to its number of jumps, which bounds the trace's weight.
+_LEAST_VARIANCE, _LEAST_JUMPS = 0.02, 10
 
 
 class OwnLoss(nn.Module):
@@ -58,10 +62,8 @@ def losses(network: Network, batch: dict[str, Any], time_scale: float = 1) -> tu
     logits, classes = network(batch["traces"]), batch["classes"]
     if "jump_log_likelihood" in batch:
         log_likelihood = batch["jump_log_likelihood"].clamp_min(_LOG_LIKELIHOOD_FLOOR)
-        labels, joint_label = (
-            [t.exp() for t in marginalise(log_likelihood, network.shape)],
-            log_likelihood.softmax(dim=1),
-        )
+        labels = [log_p.exp() for log_p in marginalise(log_likelihood, network.shape)]
+        joint_label = log_likelihood.softmax(dim=1)
     else:
         labels = [functional.one_hot(c, n) for c, n in zip(classes.T, network.shape, strict=True)]
         joint_label = classes[:, 0]
@@ -105,9 +107,8 @@ def _counting_losses(network: UniversalCNN, batch: dict[str, Any]) -> tuple[Tens
     level_loss = functional.binary_cross_entropy_with_logits(counts.occupied, occupancy, reduction="none")
     jump_loss = counts.log_jumps.exp() - jumps * counts.log_jumps
     # A trace with rare jumps, or a rare level, weighs as much as any other.
-    frame_loss = level_loss.mean(dim=1) / (share * (1 - share) + 0.02) + jump_loss.sum(dim=1) / (
-        jumps.sum(dim=1) + 10
-    )
+    level_loss = level_loss.mean(dim=1) / (share * (1 - share) + _LEAST_VARIANCE)
+    frame_loss = level_loss + jump_loss.sum(dim=1) / (jumps.sum(dim=1) + _LEAST_JUMPS)
 
     dwells = batch["dwells"].clamp_min(1)
     counted = (dwells / (n_samples * torch.stack([1 - share, share], dim=1))).log()
@@ -120,4 +121,4 @@ def _counting_losses(network: UniversalCNN, batch: dict[str, Any]) -> tuple[Tens
     ) / 2
     rate_loss = (rate_loss.mean(dim=1) * batch["countable"]).mean()
     kind_loss = functional.cross_entropy(verdict.kinds, batch["kind"].long())
-    return (frame_loss * batch["countable"]).mean() + 0.3 * rate_loss + kind_loss, rate_loss
+    return (frame_loss * batch["countable"]).mean() + _RATE_WEIGHT * rate_loss + kind_loss, rate_loss

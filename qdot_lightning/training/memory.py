@@ -54,9 +54,8 @@ def _cgroup_headroom() -> Iterator[int]:
         own = Path(group.lstrip("/"))
         for folder in (_CGROUPS / controller / level for level in (own, *own.parents)):
             with suppress(OSError, ValueError):  # A container may hide the files, or the limit is "max".
-                cached = re.findall(
-                    rf"^{cache} (\d+)", (folder / "memory.stat").read_text("ascii"), re.MULTILINE
-                )
+                statistics = (folder / "memory.stat").read_text("ascii")
+                cached = re.findall(rf"^{cache} (\d+)", statistics, re.MULTILINE)
                 used = int((folder / use).read_bytes()) - sum(map(int, cached))
                 yield int((folder / limit).read_bytes()) - used
 

@@ -24,6 +24,7 @@ from qdot_lightning.networks.build import build_network
 from qdot_lightning.networks.compiled import named_as_in, uncompiled
 from qdot_lightning.networks.custom import CustomNetwork
 from qdot_lightning.training import rundir
+from qdot_lightning.training.callbacks import just_validated
 from qdot_lightning.training.checkpoint import restore_network
 from qdot_lightning.training.devices import describe_hardware, seed_device
 from qdot_lightning.training.loss import OwnLoss, losses
@@ -161,9 +162,8 @@ class EstimatorModule(pl.LightningModule):
                 f"precision={self.trainer.precision} is not supported; use 32-true or a mixed one"
             )
         if self._data:
-            self._require_same(
-                "the data", self._data.settings.config, _TRACE_SECTIONS if stage == "fit" else _CLASS_SECTIONS
-            )
+            sections = _TRACE_SECTIONS if stage == "fit" else _CLASS_SECTIONS
+            self._require_same("the data", self._data.settings.config, sections)
         if stage == "fit" and (steps := self._steps_of_own_loader()):
             self.settings = self.settings.with_trainer(max_steps=steps)
         elif stage == "fit":
@@ -224,9 +224,8 @@ class EstimatorModule(pl.LightningModule):
             source = self._data.source if self._data else self.settings.open_source()
             count = source.size("validation", min(_FINGERPRINTS, self.settings.split_sizes["validation"]))
             drawn = pieces(source, "validation", np.arange(count), self.settings.n_samples, with_truth=False)
-            self._fingerprints = torch.from_numpy(
-                np.concatenate([fingerprint(p.traces) for p in drawn])
-            ).float()
+            statistics = np.concatenate([fingerprint(piece.traces) for piece in drawn])
+            self._fingerprints = torch.from_numpy(statistics).float()
         checkpoint.setdefault("hyper_parameters", {})["config"] = self.settings.config
         checkpoint |= HEADER | {
             "history": self.tally.history,
@@ -270,7 +269,7 @@ class EstimatorModule(pl.LightningModule):
 
         self.settings = unscaled(self.settings.config)
         if not isinstance(uncompiled(self.network), CustomNetwork):
-            self.network = build_network(self.settings, None)
+            self.network = build_network(self.settings)
         if self._data:
             self._data.restart(unscaled(self._data.settings.config))
 
@@ -323,10 +322,8 @@ class EstimatorModule(pl.LightningModule):
             loss = self.loss(batch)
         objective, per_parameter = (loss, loss) if isinstance(loss, Tensor) else loss
         self._log_loss(per_parameter.detach(), len(batch["traces"]))
-        return {
-            "loss": objective * batch["weight"],
-            "cross_entropy": per_parameter.detach() * batch["weight"],
-        }
+        weight = batch["weight"]
+        return {"loss": objective * weight, "cross_entropy": per_parameter.detach() * weight}
 
     @torch.compiler.disable  # Torch cannot trace Lightning's `log`.
     def _log_loss(self, loss: Tensor, n_traces: int) -> None:
@@ -361,7 +358,7 @@ class EstimatorModule(pl.LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         scores = self.tally.score(self.trainer, self.settings.prior)
-        in_training = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
+        in_training = just_validated(self.trainer)
         metrics = self.tally.extend_history(self.trainer, scores) if in_training else scores.metrics()
         for key, value in logged(metrics).items():
             self.log(key, value, prog_bar=key.startswith("validation/"), sync_dist=True)
@@ -384,10 +381,8 @@ class EstimatorModule(pl.LightningModule):
         config = self.settings.config
         optimizer = build_optimizer(uncompiled(self.network), config["optimizer"], clipped=bool(self._clip))
         if config.get("scheduler") is not None:
-            return {
-                "optimizer": optimizer,
-                "lr_scheduler": build_own_scheduler(optimizer, config["scheduler"]),
-            }
+            own = build_own_scheduler(optimizer, config["scheduler"])
+            return {"optimizer": optimizer, "lr_scheduler": own}
         # A method would be pickled into the checkpoint, and a lambda is not.
         scheduler = OurSchedule(optimizer, lambda step: self._rate_factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}

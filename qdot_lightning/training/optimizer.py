@@ -15,6 +15,8 @@ from qdot_lightning.errors import QdotError
 _NOT_ARGUMENTS = ("name", "adam_lr", "decay_fraction", "clip_norm")
 # A layer with fewer outputs than this is better left to Adam, since each of them has a scale of its own.
 _FEWEST_OUTPUTS = 16
+# The learning rate rises over this share of the steps.
+_WARM_UP = 0.02
 
 
 class MuonAdam(torch.optim.Adam):
@@ -120,9 +122,9 @@ class OurSchedule(LambdaLR):
 def rate_factor(step: int, max_steps: int, decay_fraction: float) -> float:
     """Return the factor on the learning rate at a step.
 
-    It rises over the first 2% of the steps, stays at 1, and falls linearly to zero over the last `decay_fraction` of
-    them. If that fraction is zero, the factor is always 1.
+    It rises during the warm-up, stays at 1, and falls linearly to zero over the last `decay_fraction` of the steps.
+    If that fraction is zero, the factor is always 1.
     """
     if decay_fraction == 0:
         return 1.0
-    return min((step + 1) / (0.02 * max_steps), 1.0, max(0.0, 1 - step / max_steps) / decay_fraction)
+    return min((step + 1) / (_WARM_UP * max_steps), 1.0, max(0.0, 1 - step / max_steps) / decay_fraction)

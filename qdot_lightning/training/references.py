@@ -54,10 +54,9 @@ def reference_scores(
     markovian, limit = simpler == detector and not left_out, None
     budget_s = _BUDGETS_S[split] if budget_s is None else budget_s
     if not (markovian or left_out):
-        limit = BayesFilter(system, prior, detector, settings.dt_us)
-        limit = (
-            limit if limit.seconds(settings.n_samples * min(_FEWEST_TRACES, n_traces)) < budget_s else None
-        )
+        exact = BayesFilter(system, prior, detector, settings.dt_us)
+        if exact.seconds(settings.n_samples * min(_FEWEST_TRACES, n_traces)) < budget_s:
+            limit = exact
     truth, marginals = [], dict[str, list[list[np.ndarray]]]()
 
     def record(name: str, log_likelihood: np.ndarray) -> None:

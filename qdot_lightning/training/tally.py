@@ -59,11 +59,8 @@ class Tally:
 
     def _require_finite(self, trainer: pl.Trainer, *values: float) -> None:
         if not all(map(math.isfinite, values)):
-            kept = (
-                f"the checkpoint of step {self.history[-1]['step']} is kept"
-                if self.history
-                else "none was saved"
-            )
+            step = self.history[-1]["step"] if self.history else None
+            kept = "no checkpoint was saved" if step is None else f"the checkpoint of step {step} is kept"
             raise QdotError(
                 f"the loss diverged by step {trainer.global_step} ({kept}); start a run with a lower optimizer.lr"
             )

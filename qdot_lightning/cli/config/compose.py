@@ -20,7 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 from qdot_lightning import checks
 from qdot_lightning.cli.config import hydra_help, resolvers
 from qdot_lightning.cli.config.overrides import GROUPS, Command, key_of, quoted, value_of
-from qdot_lightning.data.settings import SECTIONS
+from qdot_lightning.data.config_keys import SECTIONS
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF
 from qdot_lightning.training import rundir
@@ -49,8 +49,7 @@ def _explain(error: Exception, command: Command) -> str:
         try:
             checks.known_keys("", {key: None}, known)
         except QdotError as unknown:
-            is_open = key.startswith(("model.", "trainer.", "callbacks.", "logger."))
-            if not is_open:
+            if not key.startswith(("model.", "trainer.", "callbacks.", "logger.")):
                 return str(unknown)
             return f"{str(unknown).partition('; the keys')[0]} (to add it, write +{key}=...)"
         return f"{key} is not a key of the chosen groups; see qdot {name} --cfg job"

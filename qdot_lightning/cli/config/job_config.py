@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from qdot_lightning import checks, targets
 from qdot_lightning.cli.config.overrides import key_of
 from qdot_lightning.data import own_code
-from qdot_lightning.data.settings import COMMAND_KEYS
+from qdot_lightning.data.config_keys import COMMAND_KEYS
 from qdot_lightning.errors import QdotError
 from qdot_lightning.files import CONF
 from qdot_lightning.physics.detector.chain import Detector, read_own_parts
@@ -51,21 +51,22 @@ def resumed_config(
     stored, named = rundir.read_config(folder), set(map(key_of, overrides))
     chosen = _chosen_keys(wanted, overrides)
     # trainer=gpu chooses devices. The schedule that comes along with it is only the default, so it is no change.
-    trainer = read_mapping(CONF / "train.yaml")["trainer"]
+    teacher = {"teacher": wanted["data"].get("teacher")}
     defaults = OmegaConf.create(
-        {"trainer": trainer, "data": {"teacher": wanted["data"].get("teacher")}}
+        {"trainer": read_mapping(CONF / "train.yaml")["trainer"], "data": teacher}
     ).trainer
     for key in ("max_steps", "validate_every"):
         if f"trainer.{key}" not in named and wanted["trainer"].get(key) == defaults[key]:
             chosen.discard(f"trainer.{key}")
-    if conflict := rundir.first_conflict(stored, wanted, None if whole or "experiment" in named else chosen):
+    whole = whole or "experiment" in named
+    if conflict := rundir.first_conflict(stored, wanted, None if whole else chosen):
         raise QdotError(
             f"{folder} was started with another config ({conflict}); resume without that override, "
             f"or start a new run from its weights with init={folder}"
         )
     if "logger" in named:
         stored["logger"] = {}
-    if whole or "experiment" in named:
+    if whole:
         chosen.add("trainer.max_steps")
     for key, value in rundir.flatten(wanted).items():
         if key in chosen and key.startswith((*rundir.FREE_ON_RESUME, "trainer.max_steps")):
@@ -124,10 +125,8 @@ def _embed_recordings(config: dict[str, Any]) -> None:
 
     for key in ("impulse_response", "recorded_noise"):
         if isinstance(name := config["detector"].get(key), str):
-            recording, dt_s = (
-                read_traces(name),
-                checks.number("data.dt_us", config["data"].get("dt_us")) * 1e-6,
-            )
+            recording = read_traces(name)
+            dt_s = checks.number("data.dt_us", config["data"].get("dt_us")) * 1e-6
             if recording.dt_s is not None and not math.isclose(recording.dt_s, dt_s, rel_tol=STEP_TOLERANCE):
                 raise QdotError(
                     f"{name} has samples {recording.dt_s * 1e6:g} µs apart; set data.dt_us to that"
@@ -156,9 +155,7 @@ def _adopt_store(config: dict[str, Any], chosen: Collection[str]) -> None:
     elif checks.number("data.duration_us", data["duration_us"]) > whole_us * (1 + 1e-9):
         raise QdotError(f"{store.path} has traces of {whole_us:g} µs; shorten data.duration_us or drop it")
     sections = {key.partition(".")[0] for key in chosen}
-    made_here = all(
-        isinstance(store.config.get(section), dict) for section in ("system", "prior", "detector")
-    )
+    made_here = all(isinstance(store.config.get(key), dict) for key in ("system", "prior", "detector"))
     if made_here and not {"system", "prior"} & sections:
         config |= {"system": store.config["system"], "prior": store.config["prior"]}
     if made_here or "detector" not in sections:

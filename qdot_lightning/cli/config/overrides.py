@@ -57,7 +57,7 @@ def prepare(name: str, arguments: Sequence[str]) -> Command:
             raise QdotError(f"{word} would not change the traces; write {word.replace('system.', '', 1)}")
     if name == "train":
         words = [_respelt(word) for word in words]
-    words = offer_systems(_opened(expand_detector_file(words, name == "train", allow)))
+    words = offer_systems(_with_open_keys(expand_detector_file(words, name == "train", allow)))
     multirun = "--multirun" in flags or (value_of(words, "hydra.mode") or "").upper() == "MULTIRUN"
     return Command(name, quote_paths(words, multirun), flags, allow)
 
@@ -72,9 +72,8 @@ def _split(name: str, arguments: Sequence[str]) -> tuple[list[str], dict[str, st
         if not word.startswith("-"):
             words.append(word)
         elif flag in _FLAGS:
-            bare = flag in _SWITCHES or (
-                flag == "--info" and not (rest and rest[0].replace("-", "").isalpha())
-            )
+            topic_follows = rest and rest[0].replace("-", "").isalpha()
+            bare = flag in _SWITCHES or (flag == "--info" and not topic_follows)
             if not (equals or bare or rest):
                 raise QdotError(f"{word} needs a value; see qdot {name} --help")
             flags[flag] = value if equals else None if bare else rest.pop(0)
@@ -101,7 +100,7 @@ def _respelt(word: str) -> str:
     return f"++{key}={value}" if key.endswith("._target_") and not word.startswith("~") else word
 
 
-def _opened(words: Sequence[str]) -> list[str]:
+def _with_open_keys(words: Sequence[str]) -> list[str]:
     """Put ++ before the keys that a user's class decides on, since the user cannot know which of them exist already."""
     keys, sections = set(map(key_of, words)), ["detector.parts."]
     sections += ["prior."] if "simulator._target_" in keys else []

@@ -56,14 +56,14 @@ class _Submission:
     def _explain(self, error: Exception) -> str:
         from submitit.core.utils import FailedJobError, UncompletedJobError
 
-        name, mend = f"job {self.job.job_id}", f"go on with resume={self.launcher.config.hydra.sweep.dir}"
+        name, remedy = f"job {self.job.job_id}", f"go on with resume={self.launcher.config.hydra.sweep.dir}"
         if _TIMED_OUT.search(str(error)):
             return (
-                f"{name} reached its time limit; {mend}, and raise hydra.launcher.timeout_min or, to have SLURM "
+                f"{name} reached its time limit; {remedy}, and raise hydra.launcher.timeout_min or, to have SLURM "
                 "requeue it up to N times, add hydra.launcher.max_num_timeout=N"
             )
         if isinstance(error, FailedJobError | UncompletedJobError):
-            return f"{name} ended with no result; see the logs in {self.job.paths.folder}, and {mend}"
+            return f"{name} ended with no result; see the logs in {self.job.paths.folder}, and {remedy}"
         return f"{name} raised {error!r}"
 
     def folder(self) -> Path:

@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from qdot_lightning.cli.config.compose import swept_keys
 from qdot_lightning.cli.config.overrides import Command, key_of, prepare, quoted
-from qdot_lightning.data.settings import COMMAND_KEYS
+from qdot_lightning.data.config_keys import COMMAND_KEYS
 from qdot_lightning.errors import QdotError, import_extra
 from qdot_lightning.files import require_version, write_yaml
 from qdot_lightning.plain_yaml import read_mapping
@@ -19,9 +19,8 @@ from qdot_lightning.training import rundir
 from qdot_lightning.wording import in_command, option
 
 RECORD = "sweep.yaml"  # This file in a sweep's directory holds its overrides.
-_HYDRAS_RECORD = (
-    "multirun.yaml"  # Hydra writes this file, and a sweep of format version 1 has no other record.
-)
+# Hydra writes this file, and a sweep of format version 1 has no other record.
+_HYDRAS_RECORD = "multirun.yaml"
 _MAX_NAME = 120  # A job's name of more characters than this is cut, and ends in a hash.
 # For each of Hydra's plug-ins, this gives its module and the package's extra that installs it.
 _PLUGINS = {
@@ -91,9 +90,8 @@ def recording(folder: Path, command: Command) -> Iterator[None]:
     if is_sweep(folder):
         with suppress(QdotError):
             earlier = _stored(folder)
-    sound = [
-        path.parent for path in folder.glob(f"*/{rundir.CONFIG}") if not path.with_name(rundir.ERROR).exists()
-    ]
+    jobs = [path.parent for path in folder.glob(f"*/{rundir.CONFIG}")]
+    without_error = [job for job in jobs if not (job / rundir.ERROR).exists()]
     write([word for word in command.overrides if key_of(word) not in _NOT_KEPT])
     try:
         yield
@@ -102,7 +100,7 @@ def recording(folder: Path, command: Command) -> Iterator[None]:
             write(earlier)
         raise
     finally:
-        if earlier is not None and any((job / rundir.ERROR).exists() for job in sound):
+        if earlier is not None and any((job / rundir.ERROR).exists() for job in without_error):
             write(earlier)
         if all(path.name in (RECORD, _HYDRAS_RECORD) for path in folder.iterdir()):
             for name in (RECORD, _HYDRAS_RECORD):
@@ -136,6 +134,7 @@ def _is_inert(word: str, allow: Collection[str]) -> bool:
         return False
     if "_target_" in word:
         return key.endswith("._target_") and set(value.split(",")) <= set(allow)
+    # The value of a group could be a path to a config file elsewhere.
     return "." in key or key == "init" or not re.search(r"\.\.|(?<![\w-])[/\\]|:", value)
 
 
@@ -145,9 +144,8 @@ def _permissions(words: list[str]) -> str:
     if in_command() or not classes:
         return " ".join(option("allow", classes[word]) if word in classes else word for word in words)
     # The flag can be repeated, but Python's argument takes all the classes in one list.
-    return " ".join(
-        [*(word for word in words if word not in classes), f"{option('allow')}{[*classes.values()]}"]
-    )
+    retyped = [word for word in words if word not in classes]
+    return " ".join([*retyped, f"{option('allow')}{[*classes.values()]}"])
 
 
 def resumed(folder: Path, command: Command, allow: Collection[str]) -> Command:
@@ -169,7 +167,8 @@ def resumed(folder: Path, command: Command, allow: Collection[str]) -> Command:
     swept = swept_keys(Command(command.name, list(stored.values())))
     for key, word in given.items():
         same = stored.get(key, "").lstrip("+") == word.lstrip("+")
-        if not same and (key in swept or not (key == "trainer" or f"{key}.".startswith(free))):
+        may_change = key not in swept and (key == "trainer" or f"{key}.".startswith(free))
+        if not (same or may_change):
             raise QdotError(
                 f"{folder} was not started with {word}; resume without it, or give the whole -m command"
             )

@@ -14,7 +14,8 @@ from qdot_lightning import targets
 from qdot_lightning.cli.config.compose import explained, plain
 from qdot_lightning.cli.config.job_config import new_config, resumed_config
 from qdot_lightning.cli.config.overrides import Command, key_of
-from qdot_lightning.data.settings import MODEL_KEYS, Settings
+from qdot_lightning.data.config_keys import MODEL_KEYS
+from qdot_lightning.data.settings import Settings
 from qdot_lightning.errors import QdotError, print_error
 from qdot_lightning.files import write_text
 from qdot_lightning.jobs.child import Terminated
@@ -81,10 +82,8 @@ def _train(
         raise QdotError(f"the training ended without a test; go on with resume={sweep or folder}")
     print(comparison_table(run.metrics))
     print(f"checkpoint: {folder / rundir.BEST}")
-    print(
-        f"curves:     {folder / 'curves.png'}, {folder / 'distances.png'}, {folder / 'curves.csv'}",
-        flush=True,
-    )
+    curves = ", ".join(str(folder / name) for name in ("curves.png", "distances.png", "curves.csv"))
+    print(f"curves:     {curves}", flush=True)
     return rundir.best_loss(run.history)
 
 
