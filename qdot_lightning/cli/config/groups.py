@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -18,8 +19,7 @@ def offer_systems(overrides: Sequence[str]) -> list[str]:
 
     A second call on the result changes nothing.
     """
-    for name in SYSTEM_NAMES:
-        _register(name, name)
+    _offer_built_in(ConfigStore.instance())
     words = []
     for word in overrides:
         key, _, value = word.partition("=")
@@ -32,6 +32,13 @@ def offer_systems(overrides: Sequence[str]) -> list[str]:
     return words
 
 
+@cache
+def _offer_built_in(store: ConfigStore) -> None:
+    """Register the built-in systems once for each `store`. Hydra's launchers may put a new one in place."""
+    for name in SYSTEM_NAMES:
+        _register(store, name, name)
+
+
 def _option(name: str) -> str:
     """Return the option that stands for a system's name or path, and register it if it is a file.
 
@@ -41,13 +48,13 @@ def _option(name: str) -> str:
     if not is_yaml(path) or (path.removesuffix(".yaml") in SYSTEM_NAMES and not Path(path).exists()):
         return name
     option = quote(path, safe="").replace("~", "%7E") + _FILE
-    _register(option, path)
+    _register(ConfigStore.instance(), option, path)
     return option
 
 
-def _register(option: str, source: str) -> None:
+def _register(store: ConfigStore, option: str, source: str) -> None:
     system = load_system(source)
     # Every parameter gets a key, since only a key that exists can be overridden.
     prior = {name: system.prior.get(name) for name in system.parameters}
     node = {"system": system_to_config(system), "prior": prior}
-    ConfigStore.instance().store(group="system", name=option, node=node, package="_global_")
+    store.store(group="system", name=option, node=node, package="_global_")
