@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -9,7 +10,7 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
-# Before anything imports torch or wandb, and inherited by every process that a test starts.
+# These variables are set before anything imports torch or wandb, and every process that a test starts inherits them.
 for inherited in [name for name in os.environ if name.startswith(("WANDB_", "SLURM_"))]:
     del os.environ[inherited]
 os.environ.update(
@@ -17,6 +18,17 @@ os.environ.update(
 )
 if sys.platform != "win32":
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector from walking again and again through the objects of torch and the other imports."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_runtest_setup(item):
@@ -36,7 +48,7 @@ def leaving_nothing_to_the_next_test(tmp_path, in_a_scratch_directory):
     """Workers steal tests from each other, so any test may follow any other in one process."""
     variables, modules = dict(os.environ), set(sys.modules)
     yield
-    if "wandb" in sys.modules:  # it reads its settings once, and holds them until this call
+    if "wandb" in sys.modules:  # It reads its settings once, and holds them until this call.
         sys.modules["wandb"].teardown()
     for name in sys.modules.keys() - modules:
         if str(getattr(sys.modules[name], "__dict__", {}).get("__file__")).startswith(str(tmp_path)):
@@ -66,7 +78,7 @@ def finding_what_it_claims(request, monkeypatch):
 
 @pytest.fixture
 def qdot(capfd):
-    """Run the command in this process; gives (status, stdout, stderr)."""
+    """Run the command in this process, and return (status, stdout, stderr)."""
     from qdot_lightning.cli.main import main
 
     def run(*arguments):
@@ -89,8 +101,14 @@ def inline(monkeypatch):
 
 
 @pytest.fixture
+def without_rendering(monkeypatch):
+    """A training in this process builds its figures but leaves their files empty, which halves a tiny one's time."""
+    monkeypatch.setattr("qdot_lightning.jobs.curves.png_bytes", lambda figure: b"")
+
+
+@pytest.fixture
 def user_code():
-    """A user's mine.py in the working directory. Call it to forget the import; it says whether there was one."""
+    """Put a user's mine.py in the working directory. A call forgets its import, and says whether there was one."""
     shutil.copy(Path(__file__).with_name("user_code.py"), "mine.py")
 
     return lambda: sys.modules.pop("mine", None) is not None

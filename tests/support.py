@@ -1,9 +1,11 @@
-"""Small configs and readers that several test files share."""
+"""Several test files share these small configs and readers."""
 
+import copy
 import csv
 import json
 import socket
 import sys
+from functools import cache
 from pathlib import Path
 
 from qdot_lightning import compose
@@ -22,13 +24,22 @@ TINY = [
 ]
 
 
+# This network has one layer of each kind, for tests to which its size does not matter.
+SMALL_NETWORK = ["model.widths=[16]", "model.dilations=[[1]]", "model.hidden=16"]
+_composed = cache(compose)
+
+
 def tiny(*overrides):
-    """The overrides for a training of a second or two; later ones replace earlier ones."""
+    """Return the overrides for a training of a second or two. Later ones replace earlier ones."""
     return list({word.partition("=")[0]: word for word in (*TINY, *overrides)}.values())
 
 
 def config(*overrides):
-    return compose(*overrides)
+    """Return what `compose` does. Overrides that name no file are composed only once in a process."""
+    names_file = any(
+        word.endswith(".yaml") or word.startswith(("init=", "data.store=")) for word in overrides
+    )
+    return compose(*overrides) if names_file else copy.deepcopy(_composed(*overrides))
 
 
 def warning_codes(estimate):

@@ -1,7 +1,7 @@
 """What is stored today must open in every later release. Nothing in tests/fixtures/v2 is ever rebuilt.
 
 It holds checkpoints, runs and a sweep of version 2; and a system file, with a data set and a calibration that each
-hold a system, of version 1. tests/fixtures/v3 has a system file of version 2, and tests/release_1 the older files.
+hold a system, of version 1. tests/release_1 opens the older files, and test_stored_formats_3.py the newer.
 """
 
 import json
@@ -13,12 +13,11 @@ import pytest
 import pytorch_lightning as pl
 import torch
 import zarr
-from support import FIXTURES, TINY
+from support import FIXTURES, TINY, config
 
 from qdot_lightning import (
     EstimatorModule,
     TraceDataModule,
-    compose,
     estimate,
     load_checkpoint,
     load_runs,
@@ -26,6 +25,7 @@ from qdot_lightning import (
     simulate,
 )
 
+pytestmark = pytest.mark.usefixtures("without_rendering")
 V2 = FIXTURES / "v2"
 EXPECTED = np.load(V2 / "expected.npz")
 TRACES = zarr.open_group(V2 / "traces.zarr", mode="r")["traces"][:]
@@ -77,13 +77,6 @@ def test_a_run_with_a_users_network_and_callback_trains_on(qdot, inline, user_co
     assert int(Path("count-0.txt").read_text()) > 8 * 7  # more than four steps hold, so its state came back
 
 
-def test_a_system_file_with_laws_and_stages_simulates_the_traces_that_it_did():
-    conditions = {"wait": [1, 2], "field": [1, 2]}
-    made = simulate(system=FIXTURES / "v3/experiment.yaml", conditions=conditions, duration_us=None)
-    assert made.traces == pytest.approx(np.load(FIXTURES / "v3/experiment.npy"), abs=1e-4, nan_ok=True)
-    assert made.parameters[:, -1] == pytest.approx(0.1 * np.array([1, 4]) / (1 + np.exp([-2, -4])))
-
-
 def test_a_plain_trainer_resumes_a_checkpoint_from_before_the_time_scale_with_the_same_overrides():
     overrides = [
         *TINY,
@@ -94,14 +87,14 @@ def test_a_plain_trainer_resumes_a_checkpoint_from_before_the_time_scale_with_th
     ]
 
     def trained(steps, *more, **options):
-        config = compose(*overrides, *more)
+        keys = config(*overrides, *more)
         trainer = pl.Trainer(
             max_steps=steps, logger=False, enable_checkpointing=False, enable_progress_bar=False
         )
-        trainer.fit(module := EstimatorModule(config), TraceDataModule(config), **options)
+        trainer.fit(module := EstimatorModule(keys), TraceDataModule(keys), **options)
         return trainer, module
 
-    assert compose(*overrides)["data"]["time_scale"] == 4
+    assert config(*overrides)["data"]["time_scale"] == 4
     trained(2, "data.time_scale=1")[0].save_checkpoint("new.ckpt")
     stored = torch.load("new.ckpt", weights_only=True)
     del stored["hyper_parameters"]["config"]["data"]["time_scale"]
