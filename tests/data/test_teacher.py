@@ -23,7 +23,10 @@ from qdot_lightning.training.loss import _taught_loss
 def test_the_teacher_is_the_default_where_it_is_cheap_and_shortens_the_schedule(overrides, taught):
     found = config(*overrides)
     assert (found["data"]["teacher"], found["trainer"]["max_steps"] < 8000) == (taught, taught)
-    assert config(*overrides, "trainer.max_steps=8000")["trainer"]["max_steps"] == 8000
+
+
+def test_a_number_of_steps_that_is_given_wins_over_the_teachers():
+    assert config("trainer.max_steps=8000")["trainer"]["max_steps"] == 8000
 
 
 @pytest.mark.parametrize("override", ["detector=realistic", "prior=continuous", "model=paper"])

@@ -37,7 +37,7 @@ def test_the_labels_agree_with_the_rates_and_the_traces():
     assert np.argmax(overlaps) == 3 and overlaps[3] > 0
 
 
-def test_the_recipe_learns_and_its_run_can_be_evaluated(qdot, inline):
+def test_the_recipe_learns_and_its_run_can_be_evaluated(qdot, inline, without_rendering):
     small = ["data.duration_us=512", "data.short_batch_size=16", "data.n_validation=40", "data.n_test=40"]
     steps = [
         "trainer.max_steps=60",

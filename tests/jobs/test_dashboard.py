@@ -109,7 +109,9 @@ def test_with_no_key_a_sweep_logs_one_whole_offline_run_for_each_job(qdot, servi
     assert len(identities) == 2
 
 
-def test_a_sweep_agents_values_run_and_variables_are_honoured(qdot, service, monkeypatch, user_code):
+def test_a_sweep_agents_values_run_and_variables_are_honoured(
+    qdot, service, monkeypatch, user_code, without_rendering
+):
     chosen = {
         "optimizer.lr": 0.01,
         "model.widths": [4, 8, 8],

@@ -7,7 +7,6 @@ import os
 import sys
 from pathlib import Path
 
-import psutil
 import pytest
 from support import config, rows, tiny
 
@@ -61,7 +60,7 @@ def test_train_raises_the_commands_error_itself():
     assert not any(Path().iterdir())
 
 
-def test_a_table_that_is_open_in_excel_stops_nothing(monkeypatch, capsys):
+def test_a_table_that_is_open_in_excel_stops_nothing(monkeypatch, capsys, without_rendering):
     with monkeypatch.context() as patch:
         refuse_replacing(patch, lambda path: path.name == "curves.csv" and path.exists())
         assert train(config(*tiny()), Path("a"))
@@ -78,12 +77,10 @@ def test_any_other_open_file_is_named_as_such(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's list of mapped files")
-def test_no_checkpoint_is_still_mapped_when_it_is_replaced(monkeypatch):
+def test_no_checkpoint_is_still_mapped_when_it_is_replaced(monkeypatch, without_rendering):
     train(config(*tiny("trainer.max_steps=4")), Path("a"))
     monkeypatch.setattr("qdot_lightning.training.record._CHECKSUM_BYTES", 0)  # so that all count as large
-    refuse_replacing(
-        monkeypatch, lambda path: str(path.absolute()) in [m.path for m in psutil.Process().memory_maps()]
-    )
+    refuse_replacing(monkeypatch, lambda path: str(path.absolute()) in Path("/proc/self/maps").read_text())
     kept = qdot.load_checkpoint("a/checkpoints/last.ckpt")
     train(config(*tiny("trainer.max_steps=8")), Path("a"))
     assert (kept.step, qdot.load_checkpoint("a/checkpoints/last.ckpt").step) == (4, 8)

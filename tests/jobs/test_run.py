@@ -1,5 +1,7 @@
 import errno
 import json
+import shutil
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -9,12 +11,27 @@ from support import config, rows, tiny, weights
 from qdot_lightning import QdotError, evaluate, load_checkpoint
 from qdot_lightning.data.settings import Settings
 from qdot_lightning.jobs.run import train
+from qdot_lightning.plots.style import png_bytes
 from qdot_lightning.training import memory
 from qdot_lightning.training.module import EstimatorModule
+
+pytestmark = pytest.mark.usefixtures("without_rendering")
 
 
 def run(folder, *overrides):
     return train(config(*tiny(*overrides)), Path(folder))
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """Return a function that gives the directory of a finished run, which is trained once for all tests."""
+
+    @cache
+    def folder(*overrides):
+        run(path := tmp_path_factory.mktemp("finished"), *overrides)
+        return path
+
+    return folder
 
 
 @pytest.mark.parametrize("overrides", [["prior=grid"], ["prior=continuous"], ["data.soft_targets=false"]])
@@ -26,8 +43,12 @@ def test_a_short_training_learns(overrides):
     assert metrics["distance_mhz"] < 0.9  # guessing gives 1.2 or more
 
 
-def test_a_run_directory_is_complete_and_evaluate_agrees_with_it():
+def test_a_run_directory_is_complete_and_evaluate_agrees_with_it(monkeypatch):
+    monkeypatch.setattr("qdot_lightning.jobs.curves.png_bytes", png_bytes)
     metrics = run("a", "detector=non_markovian")
+    assert all(
+        Path("a", name).read_bytes().startswith(b"\x89PNG") for name in ("curves.png", "distances.png")
+    )
     assert json.loads(Path("a/metrics.json").read_text()) == metrics
     curves = rows("a/curves.csv")
     assert [(row["step"], row["detector"], row["duration_us"]) for row in curves] == [
@@ -45,10 +66,9 @@ def test_a_run_directory_is_complete_and_evaluate_agrees_with_it():
     assert all(torch.equal(value, restored.state_dict()[key]) for key, value in weights("a").items())
 
 
-def test_accumulation_changes_nothing_but_rounding():
-    run("whole")
+def test_accumulation_changes_nothing_but_rounding(finished):
     run("pieces", "trainer.accumulate_grad_batches=3")
-    torch.testing.assert_close(weights("pieces"), weights("whole"), atol=1e-3, rtol=0)
+    torch.testing.assert_close(weights("pieces"), weights(finished()), atol=1e-3, rtol=0)
 
 
 def test_reused_batches_are_scored_apart_from_fresh_traces():
@@ -58,11 +78,12 @@ def test_reused_batches_are_scored_apart_from_fresh_traces():
     assert metrics["final_weights"]["fresh_traces"]["fidelity"] < 0.4
 
 
-@pytest.mark.parametrize("model", ["pooled", "paper"])
+@pytest.mark.parametrize("overrides", [[], ["model=paper", "data.duration_us=0.5"]], ids=["pooled", "paper"])
 @pytest.mark.parametrize("step", [8, 12])
-def test_a_full_disk_keeps_the_last_checkpoint_and_resuming_ends_alike(model, step, monkeypatch):
-    overrides = [f"model={model}", "data.duration_us=2"]
-    run("unbroken", *overrides)
+def test_a_full_disk_keeps_the_last_checkpoint_and_resuming_ends_alike(
+    overrides, step, finished, monkeypatch
+):
+    unbroken = finished(*overrides)
     save = torch.save
 
     def fill_up(contents, file):
@@ -78,12 +99,13 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_resuming_ends_alike(model, st
     assert load_checkpoint("broken/checkpoints/last.ckpt").step == step - 4
     assert sorted(path.name for path in Path("broken/checkpoints").iterdir()) == ["best.ckpt", "last.ckpt"]
     run("broken", *overrides)
-    torch.testing.assert_close(weights("broken"), weights("unbroken"), atol=0, rtol=0)
-    assert rows("broken/curves.csv") == rows("unbroken/curves.csv")
+    torch.testing.assert_close(weights("broken"), weights(unbroken), atol=0, rtol=0)
+    assert rows("broken/curves.csv") == rows(unbroken / "curves.csv")
 
 
-def test_a_run_stopped_after_its_last_step_is_only_tested_on_resuming():
-    metrics, before = run("a"), weights("a")
+def test_a_run_stopped_after_its_last_step_is_only_tested_on_resuming(finished):
+    shutil.copytree(finished(), "a")
+    metrics, before = json.loads(Path("a/metrics.json").read_text()), weights("a")
     Path("a/metrics.json").unlink()
     assert run("a") == metrics
     torch.testing.assert_close(weights("a"), before, atol=0, rtol=0)

@@ -8,6 +8,7 @@ from support import TINY
 
 import qdot_lightning
 
+pytestmark = pytest.mark.usefixtures("without_rendering")
 PULSED = """
 states: {empty: 0, full: 1}
 stages: {fill: 2 us, drain: 3 us}

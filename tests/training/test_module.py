@@ -7,7 +7,7 @@ import pytorch_lightning as pl
 import torch
 from omegaconf import OmegaConf
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
-from support import rows, tiny
+from support import SMALL_NETWORK, rows, tiny
 from user_code import Net
 
 import qdot_lightning as qdot
@@ -29,7 +29,7 @@ class Watch(pl.Callback):
 @pytest.fixture(scope="module")
 def config():
     """Twelve steps, and validations that are unevenly spaced, as by default."""
-    return qdot.compose(*tiny("trainer.validate_every=null"))
+    return qdot.compose(*tiny("trainer.validate_every=null", *SMALL_NETWORK))
 
 
 def fit(config, *callbacks, module=None, ckpt_path=None, **flags):

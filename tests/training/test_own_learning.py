@@ -1,19 +1,21 @@
 """Users' optimisers, schedulers, losses and loaders, and Lightning's and torch's own tools."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import pytorch_lightning as pl
+import support
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint, StochasticWeightAveraging
-from support import rows, tiny, weights
+from support import SMALL_NETWORK, rows, weights
 from torch.optim.lr_scheduler import ExponentialLR, ReduceLROnPlateau
 from torch.utils.data import DataLoader, TensorDataset
 from user_code import Brier, Net
 
 import qdot_lightning
-from qdot_lightning import EstimatorModule, QdotError, TraceDataModule, compose, load_checkpoint
+from qdot_lightning import EstimatorModule, QdotError, TraceDataModule, load_checkpoint
 from qdot_lightning.training.callbacks import Saver
 
 pytestmark = pytest.mark.filterwarnings(
@@ -28,6 +30,10 @@ STALLED = {"factor": 0.5, "patience": 0, "threshold": 0.99}
 @pytest.fixture(autouse=True)
 def quickly(inline, user_code, monkeypatch):
     monkeypatch.setattr("qdot_lightning.jobs.run.draw_curves", lambda run: None)
+
+
+def tiny(*overrides):
+    return support.tiny(*SMALL_NETWORK, *overrides)
 
 
 class Rates(pl.Callback):
@@ -50,7 +56,7 @@ def fit(module, *data, callbacks=(), ckpt_path=None, **flags):
 
 
 def test_a_named_optimiser_keeps_its_own_defaults_and_follows_a_named_scheduler():
-    config = compose(*tiny(), *ADAMW, "+optimizer.amsgrad=true")
+    config = support.config(*tiny(), *ADAMW, "+optimizer.amsgrad=true")
     trainer, rates = fit(EstimatorModule(config), TraceDataModule(config), max_steps=12)
     [optimizer] = trainer.optimizers
     assert (type(optimizer), optimizer.defaults["amsgrad"]) == (torch.optim.AdamW, True)
@@ -59,7 +65,7 @@ def test_a_named_optimiser_keeps_its_own_defaults_and_follows_a_named_scheduler(
 
 def test_a_named_loss_and_optimiser_take_the_step_that_torch_alone_takes():
     own = ["+optimizer._target_=torch.optim.SGD", "optimizer.lr=0.1", "+loss._target_=mine.Brier"]
-    config = compose(
+    config = support.config(
         *tiny("trainer.max_steps=1"),
         *own,
         "+loss.weight=3",
@@ -78,7 +84,7 @@ def test_a_subclass_may_give_the_loss():
         def loss(self, batch):
             return Brier()(self.network, batch)
 
-    config = compose(*tiny("data.teacher=false"))
+    config = support.config(*tiny("data.teacher=false"))
     modules = Mine(config), EstimatorModule(config | {"loss": {"_target_": "mine.Brier"}})
     for module in modules:
         fit(module, TraceDataModule(config), max_steps=3)
@@ -96,17 +102,16 @@ def test_a_subclass_may_give_the_loss():
     ids=["exponential", "plateau", "one_cycle", "simulator"],
 )
 def test_an_interrupted_run_with_a_users_code_resumes_exactly(qdot, refuses, monkeypatch, own):
-    assert qdot("train", *tiny(), *own, "out=whole")[0] == 0
     save = Saver.on_train_epoch_end
 
-    def save_and_stop(saver, trainer, module):
+    def save_and_copy(saver, trainer, module):
+        """Copy the directory as a kill after step 4 would leave it."""
         save(saver, trainer, module)
         if trainer.global_step == 4:
-            raise QdotError("stopped")
+            shutil.copytree("whole", "broken", ignore=shutil.ignore_patterns(".lock"))
 
-    with monkeypatch.context() as patch:
-        patch.setattr(Saver, "on_train_epoch_end", save_and_stop)
-        assert qdot("train", *tiny(), *own, "out=broken")[0] == 2
+    monkeypatch.setattr(Saver, "on_train_epoch_end", save_and_copy)
+    assert qdot("train", *tiny(), *own, "out=whole")[0] == 0
     refuses("--allow", "train", "resume=broken")
     allow = [f"--allow={word.partition('=')[2]}" for word in own if "_target_" in word]
     assert qdot("train", "resume=broken", *allow)[0] == 0
@@ -131,7 +136,7 @@ def test_a_bad_optimiser_scheduler_or_loss_is_one_line_and_leaves_no_run(refuses
 
 
 def test_a_loss_that_fails_is_named():
-    config = compose(*tiny(), "+loss._target_=torch.nn.MSELoss")
+    config = support.config(*tiny(), "+loss._target_=torch.nn.MSELoss")
     with pytest.raises(QdotError, match=r"^loss \(torch.nn.MSELoss\) failed"):
         fit(EstimatorModule(config), TraceDataModule(config), max_steps=1)
 
@@ -150,7 +155,7 @@ def test_resuming_leaves_a_subclasss_learning_rate_alone(kind, trigger):
                 }
             return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
-    config, saver = compose(*tiny()), ModelCheckpoint("saved", "{step}", save_top_k=-1, **trigger)
+    config, saver = support.config(*tiny()), ModelCheckpoint("saved", "{step}", save_top_k=-1, **trigger)
     _, whole = fit(Mine(config), TraceDataModule(config), callbacks=[saver], max_steps=16)
     halvings = {"step": 15, "epoch": 3, "plateau": 2}[kind]
     assert whole[-1] == pytest.approx(1e-3 / 2**halvings)
@@ -164,7 +169,7 @@ def test_stochastic_weight_averaging_gives_the_mean_of_the_epochs_or_is_refused(
         def on_train_epoch_start(self, trainer, pl_module):
             kept.append(pl_module.network.evidence.bias.detach().clone())
 
-    config, kept = compose(*tiny()), []
+    config, kept = support.config(*tiny()), []
     module = EstimatorModule(config)
     fit(module, TraceDataModule(config), callbacks=[Keep(), StochasticWeightAveraging(0.01, 2)], max_steps=12)
     torch.testing.assert_close(module.network.evidence.bias, (kept[1] + kept[2]) / 2)
@@ -192,7 +197,7 @@ def test_a_checkpoint_from_torch_compile_opens_and_resumes_with_or_without_it(co
     def compile_(module):
         return torch.compile(module, backend="eager")  # This backend needs no C++ compiler.
 
-    config = compose(*tiny("data.short_samples=null"))
+    config = support.config(*tiny("data.short_samples=null"))
     fit(build(compile_), TraceDataModule(config), max_steps=2)[0].save_checkpoint("compiled.ckpt")
     fit(build(lambda m: m), TraceDataModule(config), max_steps=2)[0].save_checkpoint("plain.ckpt")
     opened = [load_checkpoint(f"{name}.ckpt", allow="user_code.Net") for name in ("compiled", "plain")]
@@ -209,7 +214,7 @@ def loader(n_traces, seed, duration_us=4, **options):
 
 @pytest.fixture(scope="module")
 def telegraph():
-    return compose("system=telegraph", "data.duration_us=4")
+    return support.config("system=telegraph", "data.duration_us=4")
 
 
 def test_a_plain_loader_teaches_the_network_and_its_checkpoint_claims_no_detector(telegraph):
