@@ -95,9 +95,8 @@ class Settings:
             short = checks.whole("data.short_samples", short, at_least=_SHORTEST)
         if batch_size is None:
             fewest = max(2, _FEWEST_TRACES * min(self.time_scale, 1))
-            batch_size = int(
-                np.clip(_BATCH_SAMPLES * self.time_scale // self.n_samples, fewest, _MOST_TRACES)
-            )
+            wanted = _BATCH_SAMPLES * self.time_scale // self.n_samples
+            batch_size = int(np.clip(wanted, fewest, _MOST_TRACES))
         return Schedule(
             max_steps=checks.whole("trainer.max_steps", max_steps),
             n_samples=self.n_samples,

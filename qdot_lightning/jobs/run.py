@@ -74,7 +74,7 @@ def train(config: dict[str, Any], folder: Path, work_in_folder: bool = False) ->
         if not trainer.is_global_zero:
             return None
 
-        metrics = {"format_version": rundir.FORMAT_VERSION, "step": step}
+        metrics: dict[str, Any] = {"format_version": rundir.FORMAT_VERSION, "step": step}
         metrics |= _metrics(module, data, references, folder) | {"hardware": hardware}
         if settings.schedule.steps_per_batch > 1:
             metrics["final_weights"] = _memorisation(folder, settings, data.source, data.sizes["test"])

@@ -18,9 +18,8 @@ from qdot_lightning.physics.levels import reachable
 
 _TAYLOR_TERMS = 9  # So many terms of the exponential's series are exact to rounding for a norm of 1/8.
 _ROUNDING = 1e-12  # In a generator for unit rates, a smaller entry stands for zero.
-_LONG_RUN = (
-    1e-13  # The long run ends at this share of the fastest rate, which is far below any rate that matters.
-)
+# The long run averages over the inverse of this share of the fastest rate, which outlasts any rate that matters.
+_LONG_RUN = 1e-13
 
 
 class Term(NamedTuple):

@@ -85,9 +85,8 @@ class System:
         for section in ("conditions", "unknowns"):
             units = read_quantities(section, plain[section], "{gate: V}")
             plain[section] = {name: checked_unit(f"{section}.{name}", unit) for name, unit in units.items()}
-        plain["stages"] = checked_stages(
-            read_quantities("stages", self.stages, "{read: 300 us}"), self.conditions
-        )
+        stages = read_quantities("stages", self.stages, "{read: 300 us}")
+        plain["stages"] = checked_stages(stages, self.conditions)
         for section in ("hamiltonian", "jumps"):
             plain[section] = read_terms(section, plain[section], self.states, self.stages)
         if max(self.states.values()) == 0 and not self.has_clicks:
@@ -235,15 +234,10 @@ class System:
                 if share
             ]
 
-        def with_shares(parameter: str) -> Iterator[tuple[Term, float | str]]:
-            given = self.hamiltonian.get(parameter) or self.jumps[parameter]
-            return zip(self._terms(parameter), (term.get("detected", 0) for term in given), strict=True)
-
-        tied: dict[str | tuple[str, str], list[Term]] = {
-            key: [] for key in (*self.parameters, *self.efficiencies)
-        }
-        for parameter in self.parameters:
-            for term, share in with_shares(parameter):
+        tied: dict[Any, list[Term]] = {key: [] for key in (*self.parameters, *self.efficiencies)}
+        for parameter, given in {**self.hamiltonian, **self.jumps}.items():
+            shares = (term.get("detected", 0) for term in given)
+            for term, share in zip(self._terms(parameter), shares, strict=True):
                 if isinstance(share, str):
                     # The whole rate is silent, and the further entry of θ moves the detected part to the clicks.
                     tied[parameter] += copies(term, 1, 0)

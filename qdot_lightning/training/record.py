@@ -7,8 +7,8 @@ Version 2 adds four entries. `first_trace` is the index at which the training's 
 `hardware` names the device and the precision. `stopped` is true once a callback has ended the training. `signature`
 holds a custom network's logits for two fixed traces.
 
-Version 3 has the same entries. Its config may have `model.scaling` and `data.time_scale`, which is 1 in earlier
-versions, and may name a user's simulator, detector parts, optimiser, scheduler and loss.
+Version 3 has the same entries. Its config may have `data.time_scale`, which is 1 in earlier versions, and
+`model.scaling`. It may also name a user's simulator, detector parts, optimiser, scheduler and loss.
 """
 
 import json
