@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import config, rows, tiny
+from support import SMALL_NETWORK, config, rows, tiny
 
 import qdot_lightning as qdot
 from qdot_lightning import QdotError, files
@@ -54,6 +54,7 @@ def test_train_runs_under_cp1252_with_no_thread_on_a_pipe(monkeypatch):
     assert len(list(Path().glob("imitated-*"))) >= 2
 
 
+@pytest.mark.slow
 def test_train_raises_the_commands_error_itself():
     with pytest.raises(QdotError, match=r"^data.duration_us=0.001 is under one bin of 0.01 µs; lengthen it$"):
         qdot.train("data.duration_us=0.001")
@@ -63,7 +64,7 @@ def test_train_raises_the_commands_error_itself():
 def test_a_table_that_is_open_in_excel_stops_nothing(monkeypatch, capsys, without_rendering):
     with monkeypatch.context() as patch:
         refuse_replacing(patch, lambda path: path.name == "curves.csv" and path.exists())
-        assert train(config(*tiny()), Path("a"))
+        assert train(config(*tiny(*SMALL_NETWORK)), Path("a"))
     assert capsys.readouterr().err.count("is open in another program; see curves.new.csv") == 1
     assert (len(rows("a/curves.csv")), len(rows("a/curves.new.csv"))) == (1, 3)
     files.write_text(Path("a/curves.csv"), "closed again", expendable=True)
@@ -78,11 +79,11 @@ def test_any_other_open_file_is_named_as_such(monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's list of mapped files")
 def test_no_checkpoint_is_still_mapped_when_it_is_replaced(monkeypatch, without_rendering):
-    train(config(*tiny("trainer.max_steps=4")), Path("a"))
+    train(config(*tiny(*SMALL_NETWORK, "trainer.max_steps=4")), Path("a"))
     monkeypatch.setattr("qdot_lightning.training.record._CHECKSUM_BYTES", 0)  # so that all count as large
     refuse_replacing(monkeypatch, lambda path: str(path.absolute()) in Path("/proc/self/maps").read_text())
     kept = qdot.load_checkpoint("a/checkpoints/last.ckpt")
-    train(config(*tiny("trainer.max_steps=8")), Path("a"))
+    train(config(*tiny(*SMALL_NETWORK, "trainer.max_steps=8")), Path("a"))
     assert (kept.step, qdot.load_checkpoint("a/checkpoints/last.ckpt").step) == (4, 8)
 
 

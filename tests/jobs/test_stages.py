@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import TINY
+from support import SMALL_NETWORK, TINY
 
 import qdot_lightning
 
@@ -23,7 +23,13 @@ prior: {gamma_in: [1, 4], gamma_out: [1, 4]}
 def test_a_network_trains_on_fixed_stages_beside_the_filter_and_answers_for_each_trace(qdot, inline, prior):
     Path("pulsed.yaml").write_text(PULSED)
     status, _, stderr = qdot(
-        "train", *TINY, "system=pulsed.yaml", f"prior={prior}", "data.duration_us=10", "out=run"
+        "train",
+        *TINY,
+        *SMALL_NETWORK,
+        "system=pulsed.yaml",
+        f"prior={prior}",
+        "data.duration_us=10",
+        "out=run",
     )
     assert status == 0, stderr
     [run] = qdot_lightning.load_runs("run")
