@@ -35,15 +35,15 @@ EXPERIMENT_KEYS = ("conditions", "unknowns", "laws", "derived", "stages")
 
 @dataclass(frozen=True, kw_only=True)
 class System:
-    """A `System` describes a dot by the master equation dρ/dt = −i[H, ρ] + Σ γ·D[|to⟩⟨from|]ρ.
+    """A `System` describes a dot by the master equation `dρ/dt = −i[H, ρ] + Σ γ·D[|to⟩⟨from|]ρ`.
 
     With no H it is a rate matrix. The arguments are the keys of a system file.
 
     Args:
         name: Results call the system by this name.
         states: This maps each state to its level, counted from 0. States that share a level look alike to the sensor.
-        hamiltonian: This maps each parameter θ to `{"couples": [a, b]}` for (θ/2)(|a⟩⟨b| + |b⟩⟨a|), or to
-            `{"shifts": a}` for θ|a⟩⟨a|. If a and b lie on different levels, the sensor acts back on the dot.
+        hamiltonian: This maps each parameter θ to `{"couples": [a, b]}` for `(θ/2)(|a⟩⟨b| + |b⟩⟨a|)`, or to
+            `{"shifts": a}` for `θ|a⟩⟨a|`. If a and b lie on different levels, the sensor acts back on the dot.
         jumps: This maps each rate to `{"from": a, "to": b}`, which is dephasing if a = b. A list of terms shares one
             parameter, here and in `hamiltonian`, and a term's optional `factor` multiplies it. With `during`, a term
             acts only in the stage or the stages that it names. With `detected`, that share of a jump's events gives a

@@ -18,7 +18,7 @@ from qdot_lightning.jobs.run import train
 
 CLUSTER = os.environ.get("QDOT_TEST_SLURM_CONF")
 pytestmark = [pytest.mark.slurm, pytest.mark.skipif(not CLUSTER, reason="run make test-slurm")]
-MANUAL = Path(__file__).parents[2] / "docs/sweeps.md"
+MANUAL = Path(__file__).parents[2] / "docs/how-to/sweeps.md"
 ALLOW = "--allow=slow.Stall"
 STALLING = tiny("+callbacks.stall._target_=slow.Stall")
 SUBMITIT = ["-m", *STALLING, "hydra/launcher=submitit_slurm", "out=s"]

@@ -1,4 +1,4 @@
-"""A `Detector` is a row of parts, which is built from config keys. docs/how-to/simulate.md explains the keys."""
+"""A `Detector` is a row of parts, which is built from config keys. conf/detector/markovian.yaml has the keys."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
