@@ -31,9 +31,8 @@ from qdot_lightning.wording import option
 
 _SAMPLES = 2**21  # So many samples are simulated,
 _SEGMENTS = 2**14  # and their scores are taken in so many segments.
-_FINEST = (
-    1 / 60
-)  # If the fastest rate is below this share of the sampling rate, samples are averaged until it is not.
+# If the fastest rate is below this share of the sampling rate, samples are averaged until it is not.
+_FINEST = 1 / 60
 _DIFFERENCE = 1e-6  # Each parameter is moved by this share of its size.
 _CLICKS_PER_BIN = 0.05  # For timed clicks, so many are simulated in place of each sample.
 _MOST_SHOTS = 2**13
@@ -424,9 +423,8 @@ def _errors(scores: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """Return the standard error of each quantity that has these `gradients` in the first models. It may be infinite."""
     information = scores.T @ scores
     sizes = np.sqrt(np.diag(information))
-    sizes = (
-        np.maximum(sizes, 1e-4 * sizes[: gradients.shape[1]].max()) + 1e-300
-    )  # Smaller ones are only rounding.
+    # Smaller ones are only rounding.
+    sizes = np.maximum(sizes, 1e-4 * sizes[: gradients.shape[1]].max()) + 1e-300
     weights, directions = np.linalg.eigh(information / np.outer(sizes, sizes))
     scaled = np.pad(gradients, ((0, 0), (0, len(sizes) - gradients.shape[1]))) / sizes
     squares = (scaled @ directions) ** 2

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from qdot_lightning.plots.style import COLOURS, literal, panels
+from qdot_lightning.training.comparison import limit_name
 from qdot_lightning.training.rundir import Run
 from qdot_lightning.training.seeds import by_seed, shared_name
 
 _LABELS = {"distance_mhz": "average distance (MHz)", "fidelity": "fidelity", "loss": "loss"}
-_LIMITS = {"bayes_filter": "Bayes filter", "exact_jumps": "exact jump times"}
 
 
 def _by_detector(runs: Sequence[Run]) -> dict[str, list[Run]]:
@@ -78,7 +78,7 @@ def plot_curves(runs: Sequence[Run]) -> Figure:
                     # The limit is scored on the validation traces too, so it shares the curve's sampling error.
                     limit = fmean(metrics["validation_limit"][key] for metrics in tested)
                     ax.axhline(limit, color=colour, linestyle="--", linewidth=1)
-                    limits.add(_LIMITS[tested[0]["limit"]])
+                    limits.add(limit_name(tested[0]))
             if limits:
                 ax.plot([], [], "--", color="grey", linewidth=1, label=f"limit: {', '.join(sorted(limits))}")
             ax.set(xlabel="learning step", ylabel=label, yscale="linear" if key == "fidelity" else "log")

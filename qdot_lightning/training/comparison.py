@@ -65,6 +65,11 @@ def filters(metrics: dict[str, Any]) -> tuple[dict[str, Any] | None, dict[str, A
     return None, metrics.get("bayes_filter")
 
 
+def limit_name(metrics: dict[str, Any]) -> str:
+    """Return what a figure calls the reference that the network cannot beat."""
+    return "Bayes filter" if metrics["limit"] == "bayes_filter" else REFERENCE_NAMES[metrics.get("record")][1]
+
+
 def comparison_table(metrics: dict[str, Any]) -> Table:
     """Return the result of `comparison` as a table."""
 

@@ -11,6 +11,7 @@ from support import metrics, tiny, warning_codes
 
 import qdot_lightning
 from qdot_lightning.physics.presets import load_system
+from qdot_lightning.plots import report
 
 ATOM = {"omega": 8, "detuning": 3, "gamma": 4}
 CLICKS, QUBIT = ("--system", "fluorescence"), ("--system", "charge_qubit", "--dt", "10ns")
@@ -154,7 +155,14 @@ def test_a_network_is_trained_evaluated_and_used(qdot, inline, system, detector,
         0,
         [list(load_system(system).parameters)] * 2,
     )
-    assert "the ceiling" in qdot("evaluate", "run", "--n-traces", "4")[1]
+    ceiling = "exact click times" if system == "fluorescence" else "sensor's own record"
+    assert f"{ceiling} (the ceiling)" in qdot("evaluate", "run", "--n-traces", "4")[1]
+    [row] = report.table(qdot_lightning.load_runs("run"))
+    assert row[ceiling] and "exact jump times" not in row
+    legend = (
+        qdot_lightning.plot_curves(qdot_lightning.load_runs("run")).axes[1].get_legend_handles_labels()[1]
+    )
+    assert legend[-1] == f"limit: {'Bayes filter' if limit == 'bayes_filter' else ceiling}"
 
 
 def test_a_data_set_of_counts_is_not_in_nanoamperes(qdot):

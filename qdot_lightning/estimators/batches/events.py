@@ -9,7 +9,7 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Method
 from qdot_lightning.estimators.batches.conditions import conditions_of
-from qdot_lightning.estimators.batches.sources import TraceInput, paths_of
+from qdot_lightning.estimators.batches.sources import TraceInput, and_others, paths_of
 from qdot_lightning.estimators.batches.stream import Answer, Answers
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit.model.rate_matrices import rate_matrix
@@ -83,8 +83,8 @@ def _require_suitable(system: System | None) -> bool:
 
 
 def _answer(runs: Sequence[_EventRun], method: Method, reading: EventReading, needs_fit: bool) -> Answer:
-    names, is_pooled = list(dict.fromkeys(run.file.source for run in runs)), reading.conditions is not None
-    source = names[0] + (f" and {len(names) - 1} other file{'s' * (len(names) > 2)}" if names[1:] else "")
+    source = and_others(list(dict.fromkeys(run.file.source for run in runs)))
+    is_pooled = reading.conditions is not None
     notes = list(dict.fromkeys(note for run in runs for note in run.file.notes))
     try:
         make = _clicks if method.system and method.system.has_clicks else _jumps

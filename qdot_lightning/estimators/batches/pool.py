@@ -12,6 +12,7 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.estimators.base import Method, PooledTraces
 from qdot_lightning.estimators.batches.conditions import SweptByTrace, binned_quantity, conditions_of
 from qdot_lightning.estimators.batches.cut import NUMBER, TIME
+from qdot_lightning.estimators.batches.sources import and_others
 from qdot_lightning.estimators.batches.stream import READ_SAMPLES, Answer, Answers, Trace, swept_at
 from qdot_lightning.estimators.methods.fit import FitMethod
 from qdot_lightning.findings import Finding
@@ -98,9 +99,7 @@ class _Pool:
             for place, n in enumerate(chosen)
         ]
         findings = [
-            Finding.of(
-                "reading", text if len(names) == len(self.steps_s) else f"{_and_others(names)}: {text}"
-            )
+            Finding.of("reading", text if len(names) == len(self.steps_s) else f"{and_others(names)}: {text}")
             for text, names in self.notes.items()
         ]
         if len(stated := sorted(filter(None, self.units))) > 1:
@@ -112,7 +111,7 @@ class _Pool:
         traces = [self.traces[n] for n in chosen]
         n_samples = sum(len(each.samples) for each in traces)
         estimate = replace(
-            estimate, source=_and_others(list(self.steps_s)), traces=listed, n_samples=n_samples
+            estimate, source=and_others(list(self.steps_s)), traces=listed, n_samples=n_samples
         )
         return Answer(
             estimate.with_findings([*findings, *estimate.findings]), traces, fit, 1, shared_unit(self.units)
@@ -223,8 +222,3 @@ def _require_one_step(steps_s: dict[str, float], latest: str) -> None:
             f"{option('pool', True)} needs one time step, but {one} and {other}; "
             f"pool them apart, or if they are the same, give {option('dt_s')}"
         )
-
-
-def _and_others(names: list[str]) -> str:
-    others = len(names) - 1
-    return names[0] + (f" and {others} other file{'s' if others > 1 else ''}" if others else "")

@@ -22,6 +22,12 @@ def paths_of(source: TraceInput) -> list[str]:
     )
 
 
+def and_others(names: list[str]) -> str:
+    """Name several files as one source, such as "a.csv and 2 other files"."""
+    others = len(names) - 1
+    return names[0] + (f" and {others} other file{'s' if others > 1 else ''}" if others else "")
+
+
 def recordings(source: TraceInput, **options: Any) -> Iterator[Recording | QdotError]:
     """Yield each file's recording, read with the readers' `options`, or the error that says why it has none.
 

@@ -109,9 +109,8 @@ class BayesMethod(Method):
         """Return the detector for one time step, or the warning that the grid is too fast for it."""
         detector = load_detector(self._detector, dt_us)
         jumps = max(np.abs(values).max() for values in self.prior.candidates) * dt_us
-        if (
-            jumps > 1 and not self.system.has_clicks
-        ):  # The likelihood of counts is exact for bins of any length.
+        # The likelihood of counts is exact for bins of any length.
+        if jumps > 1 and not self.system.has_clicks:
             text = (
                 f"the grid's fastest rate is {jumps:.3g} a sample, too fast to resolve; "
                 f"give another {option('grid')}"

@@ -32,9 +32,8 @@ class Output(ABC):
 
     def close(self) -> None:
         if self._spool:
-            with suppress(
-                OSError
-            ):  # On a full disk it cannot write what it still holds, and that is no longer needed.
+            # On a full disk it cannot write what it still holds, and that is no longer needed.
+            with suppress(OSError):
                 self._spool.close()
 
     def save(self) -> None:

@@ -10,9 +10,8 @@ from qdot_lightning.io.readers.core import Matrix
 from qdot_lightning.io.readers.core.metadata import plain
 
 _NUMBERS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
-UNWRITTEN = (
-    "value where nothing was written"  # A format's reader passes on the storage's own fill by this name.
-)
+# A format's reader passes on the storage's own fill by this name.
+UNWRITTEN = "value where nothing was written"
 
 
 def import_xarray(module: str = "xarray") -> Any:

@@ -18,9 +18,8 @@ from qdot_lightning.io.readers.core.labels import listing
 from qdot_lightning.wording import option
 
 MAX_BARE_COLUMNS = 16  # An instrument may have this many channels, and a wider array holds traces.
-_SHORT_TRACE = (
-    1000  # If an array is taller than wide and its rows are shorter than this, its columns may be traces.
-)
+# If an array is taller than wide and its rows are shorter than this, its columns may be traces.
+_SHORT_TRACE = 1000
 _CURVED = 0.1  # The steps of a clock scatter by less than this share.
 Column = tuple[Label, Matrix]
 
@@ -71,9 +70,8 @@ def array_channels(label: Label, values: Matrix, metadata: Metadata, options: Op
         return [Channel(label, values, (), metadata)]
     by_column = values.transposed()
     is_narrow = n_samples < n_rows and n_samples <= MAX_BARE_COLUMNS
-    if options.events and not (
-        is_narrow and n_samples == 2
-    ):  # Each row is a run, unless two columns make a list.
+    # Each row is a run, unless two columns make a list.
+    if options.events and not (is_narrow and n_samples == 2):
         return [Channel(label, values, (), metadata)]
     # The first samples of a few traces can rise by chance.
     has_times = (is_narrow or n_rows >= SURE_RISES) and rises(by_column)

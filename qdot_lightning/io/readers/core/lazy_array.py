@@ -15,9 +15,8 @@ from qdot_lightning.errors import QdotError
 TILE_SAMPLES = 2**21  # A pass over a file reads this many samples at a time.
 HEAD_SAMPLES = 4096  # The kind of a column is judged from this many of its first samples.
 MAX_LOADED_BYTES = 2**31  # A laptop can spare this much memory, and anything that needs more is refused.
-_ROOM = (
-    4  # A temporary file is made only if this many times its size is free, so that it never fills the disk.
-)
+# A temporary file is made only if this many times its size is free, so that it never fills the disk.
+_ROOM = 4
 
 
 @dataclass(frozen=True)

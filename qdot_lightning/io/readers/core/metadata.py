@@ -31,9 +31,8 @@ _MENTION = re.compile(
     """,
     re.VERBOSE,
 )
-_MAX_TEXT = (
-    2000  # A unit is looked for in this many characters, since an instrument's whole snapshot names them all.
-)
+# A unit is looked for in this many characters, since an instrument's whole snapshot names them all.
+_MAX_TEXT = 2000
 SAME_STEP = 1e-3  # Two statements of one time step may differ by this share, from rounding.
 IN_WORKBOOK = ("saved in", "a workbook")  # This entry marks the metadata of a spreadsheet.
 

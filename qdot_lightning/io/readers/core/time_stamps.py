@@ -9,9 +9,8 @@ from qdot_lightning.io.readers.core.metadata import SAME_STEP
 from qdot_lightning.io.readers.core.missing import unmarked
 
 EVEN = 0.05  # Steps that differ by less than this share count as even.
-GAP_STEPS = (
-    5.0  # A gap is longer than this many steps, since a software loop's steps vary threefold with no loss.
-)
+# A gap is longer than this many steps, since a software loop's steps vary threefold with no loss.
+GAP_STEPS = 5.0
 _LONG_GAP = 0.1  # A gap splits a trace if it lasts more than this share of the pieces around it.
 _MIN_MEAN_PIECE = 8  # Uneven stamps that break after fewer samples than this, on average, are no clock.
 _NO_CLOCK = 0.4  # Stamps are no clock if a larger share of their steps go backwards. For noise it is a half.

@@ -14,9 +14,8 @@ _PROBE_PIECES = 8  # Those samples are taken in this many stretches.
 _MIN_MEANS = 100  # Longer means are not tried once they would be fewer than this.
 _MIN_POINTS = 16  # With fewer points than this, only the variance can be judged.
 _SURE = 6  # Chance never reaches this many standard deviations.
-_NEARLY_GAUSSIAN = (
-    2.8  # Above this kurtosis − skewness², a signal is not plainly two-valued. Noise alone gives 3.
-)
+# Above this kurtosis − skewness², a signal is not plainly two-valued. Noise alone gives 3.
+_NEARLY_GAUSSIAN = 2.8
 _ROUNDING = 1e-12  # A vector this near to unit length is kept to the last digit.
 
 

@@ -16,9 +16,8 @@ _APART = 3.0  # Levels must lie this many standard deviations of the noise apart
 _AS_GOOD = 0.95  # The axis of two levels is kept if it reaches this share of the best separation.
 _SETTLED = 0.002  # The fit ends when a smaller share of the points than this change their cluster.
 _INLIER = 12  # Noise stays within this many squared standard deviations 99.7% of the time.
-_VALLEY = (
-    0.7  # Between two levels the counts dip below this share of the lower peak, as they do not by chance.
-)
+# Between two levels the counts dip below this share of the lower peak, as they do not by chance.
+_VALLEY = 0.7
 ANGLES = np.linspace(0, np.pi, 720, endpoint=False)  # The axes at these angles are tried.
 SINGULAR = 1e12  # Points whose covariance has a larger condition number lie on a line.
 

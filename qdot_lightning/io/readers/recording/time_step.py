@@ -17,13 +17,11 @@ from qdot_lightning.wording import option
 
 # Spreadsheets and MATLAB count the years 2000 to 2050 as these numbers of days.
 _DAY_NUMBERS = ((36526, 55154), (730486, 749114))
-_SLOWEST_LOG_DAYS = (
-    1e-3  # This is 86 s. A clock that has run for hours seldom ticks faster than this many seconds.
-)
+# This is 86 s. A clock that has run for hours seldom ticks faster than this many seconds.
+_SLOWEST_LOG_DAYS = 1e-3
 _GENERATOR = re.compile(r"(?<![a-z])(awg|dac|arb)|generator|pulse", re.IGNORECASE)
-_ROUNDED = (
-    0.007  # Stamps with no unit may differ from a stated step by this share, since both may be rounded.
-)
+# Stamps with no unit may differ from a stated step by this share, since both may be rounded.
+_ROUNDED = 0.007
 
 
 @dataclass

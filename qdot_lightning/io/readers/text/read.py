@@ -32,12 +32,10 @@ _HEAD_CHARACTERS = 2**17  # The layout of a table is judged from this many chara
 _BATCH_CHARACTERS = 2**19  # The rest is parsed in batches of this many characters.
 _PREVIEW_BYTES = 2**20  # A preview ends once its numbers take this many bytes.
 _MAX_GZIP_RATIO = 1040  # Deflate can pack no tighter than this, so a larger stated size is damage.
-_FEW_LINES = (
-    200  # An irregular batch of up to this many lines is parsed line by line, and a longer one is split.
-)
-_MAX_REMARKS = (
-    100  # This many lines of text among and after the numbers are kept, since they may name a unit.
-)
+# An irregular batch of up to this many lines is parsed line by line, and a longer one is split.
+_FEW_LINES = 200
+# This many lines of text among and after the numbers are kept, since they may name a unit.
+_MAX_REMARKS = 100
 
 
 def read_text(path: Path, options: Options) -> list[Channel]:
