@@ -1,5 +1,10 @@
-"""Draw the manual's pictures of the dot, the detector and the warnings. Run it as `python docs/pictures.py`."""
+"""Draw the manual's pictures of the dot, the detector, the warnings and a fit. Run it as `python docs/pictures.py`."""
 
+import contextlib
+import re
+import subprocess
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +20,8 @@ import qdot_lightning as qdot
 from qdot_lightning.physics.detector.chain import Detector
 from qdot_lightning.plots.style import COLOURS
 
-IMAGES = Path(__file__).parent / "images"
+IMAGES = Path(__file__).resolve().parent / "images"
+README_ROWS = 0.203, 0.597  # The README shows the plot between these shares of its height.
 BLUE, RED, GREEN, _, AMBER, SKY, _ = COLOURS
 GREY = "#555555"
 # At this width, a point of type is about 1.4 pixels when the picture is shown 750 pixels wide.
@@ -288,7 +294,22 @@ def save(figure: Figure, path: Path) -> None:
     light.save(path, optimize=True)
 
 
+def save_first_result() -> None:
+    """Save the plot that the README's first commands draw, and its second and third rows for the README itself."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        commands = re.search(
+            r"```sh\n(.*?)```", (IMAGES.parents[1] / "README.md").read_text("utf-8"), re.DOTALL
+        )
+        for line in commands[1].splitlines() if commands else ():
+            subprocess.run([sys.executable, "-m", "qdot_lightning", *line.split()[1:]], check=True)
+        with Image.open("demo.png") as image:
+            image.save(IMAGES / "fit_trace.png", optimize=True)
+            top, bottom = (round(share * image.height) for share in README_ROWS)
+            image.crop((0, top, image.width, bottom)).save(IMAGES / "first_result.png", optimize=True)
+
+
 def main() -> None:
+    save_first_result()
     pictures = {"dot": dot_picture, "detector": detector_picture, "warnings": warnings_picture}
     with mpl.rc_context(STYLE):
         for name, draw in pictures.items():

@@ -57,7 +57,9 @@ def test_the_wheel_trains_and_estimates_outside_the_checkout_with_nowhere_to_cac
         qdot, "train", *tiny(), "detector=non_markovian", "out=a", env=env
     )
     run(qdot, "simulate", "n_traces=1", "prior.omega=7.6", "data.duration_us=500", env=env)
-    [found] = json.loads(run(qdot, "estimate", "traces.zarr", "--checkpoint", "markovian", "--json", env=env))
+    flags = ["--checkpoint", "markovian", "--json", "--plot", "page.html"]
+    [found] = json.loads(run(qdot, "estimate", "traces.zarr", *flags, env=env))
+    assert "function redrawSoon" in Path("page.html").read_text(encoding="utf-8")
     assert found["parameters"]["omega"]["value"] == pytest.approx(7.6e6, rel=0.02)
     assert not list(Path().rglob("*.nbi"))
 

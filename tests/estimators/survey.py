@@ -1,6 +1,6 @@
 """This survey counts how often the network and the filter warn of each kind of trace, and name its cause.
 
-python tests/estimators/survey.py [TRACES [SEED]] prints the table of docs/estimating.md.
+python tests/estimators/survey.py [TRACES [SEED]] prints the figures of docs/results/networks.md.
 """
 
 import sys
