@@ -60,9 +60,8 @@ def fit_trace(
     as much of a drive as the data support. `occupied` says whether electrons make the signal "low" or "high".
     A trace that shows no tunnelling gives no parameters and a warning.
     """
-    return _fit(
-        _checked_task(JoinedTraces.of([samples], [times], pooled=False), dt_s, system, occupied, levels)
-    )
+    joined = JoinedTraces.of([samples], [times], pooled=False)
+    return _fit(_checked_task(joined, dt_s, system, occupied, levels))
 
 
 def fit_pooled(
@@ -109,6 +108,5 @@ def _checked_task(
 ) -> FitTask:
     given = None if isinstance(system, str) and system == "auto" else load_system(system)
     checks.one_of("occupied", occupied, ("low", "high"))
-    return FitTask(
-        traces, checks.number("dt_s", dt_s, above=0), given, occupied, checked_levels(levels, given)
-    )
+    dt_s = checks.number("dt_s", dt_s, above=0)
+    return FitTask(traces, dt_s, given, occupied, checked_levels(levels, given))

@@ -12,8 +12,8 @@ import numpy as np
 from qdot_lightning.errors import QdotError
 from qdot_lightning.likelihood.events import (
     NOTHING,
+    OUTLIER_RATE,
     START,
-    STRAY_SHARE,
     EventRecursion,
     Events,
     segment_ends,
@@ -27,9 +27,7 @@ _START_AT_CLICK, _CLICK = 1, 2
 # Counts have these: a missing bin, and a bin with no click, from which the kinds count upwards.
 _MISSING, _EMPTY_BIN = 1, 2
 MOST_IN_A_BIN = 800.0  # No state may give more clicks in a bin than this.
-_STRAY_COUNT = (
-    1e-12  # Any count has at least this probability, which lies well above the rounding of the others.
-)
+_OUTLIER_COUNT = 1e-12  # Any count has at least this probability, which lies well above the rounding.
 _MOST_TURNS = 10**7  # Each turn of a stage is an event, so more than this many are refused.
 
 
@@ -50,8 +48,8 @@ class Split(NamedTuple):
         both = system.counting.stage_generators(theta)
         waiting, clicking = both[..., :size, :size], both[..., size:, :size]
         start = stage_entries(equation, waiting + clicking, np.broadcast_to(durations, both.shape[:2]))[:, 0]
-        darkness = np.reshape(dark, (-1, 1, 1, 1)) * np.eye(size)
-        return cls(waiting - darkness, clicking + darkness, start, equation.trace)
+        dark_counts = np.reshape(dark, (-1, 1, 1, 1)) * np.eye(size)
+        return cls(waiting - dark_counts, clicking + dark_counts, start, equation.trace)
 
     def beginning_in(self, state: np.ndarray) -> np.ndarray:
         """Return the matrices, shaped like `waiting`, that put any x in this `state`, (n, D)."""
@@ -61,18 +59,14 @@ class Split(NamedTuple):
 def timed_recursion(split: Split, dead_time: float, longest: float) -> EventRecursion:
     """Return the recursion for the events of `timed_events`."""
     generator, identity = split.waiting + split.clicking, np.eye(len(split.trace))
-    stray = STRAY_SHARE * np.abs(split.clicking).max(axis=(1, 2, 3), keepdims=True) + 1e-100
-    click = exponential(generator * dead_time) @ (split.clicking + stray * identity)
+    outliers = OUTLIER_RATE * np.abs(split.clicking).max(axis=(1, 2, 3), keepdims=True) + 1e-100
+    click = exponential(generator * dead_time) @ (split.clicking + outliers * identity)
     # The record has run for long before its first click, whatever the system's start.
     shift = 1e-13 * np.abs(generator[:, 0]).max(axis=(1, 2), keepdims=True) + 1e-100
-    after = (click[:, 0] @ np.linalg.solve(identity - generator[:, 0] / shift, split.start[..., None]))[
-        ..., 0
-    ]
-    kinds = [
-        split.beginning_in(split.start),
-        split.beginning_in(after / (after @ split.trace)[:, None]),
-        click,
-    ]
+    steady = np.linalg.solve(identity - generator[:, 0] / shift, split.start[..., None])
+    after = (click[:, 0] @ steady)[..., 0]
+    after = after / (after @ split.trace)[:, None]
+    kinds = [split.beginning_in(split.start), split.beginning_in(after), click]
     return EventRecursion(split.waiting, np.stack(kinds, axis=2), split.trace, split.start, longest)
 
 
@@ -174,4 +168,4 @@ def _by_count(split: Split) -> np.ndarray:
     real = exponential(np.block([[tilted.real, -tilted.imag], [tilted.imag, tilted.real]]))
     matrices = np.fft.irfft(real[..., :size, :size] + 1j * real[..., size:, :size], count, axis=2)
     # The last entry serves all counts that are too high for any candidate.
-    return np.pad(matrices, [(0, 0), (0, 0), (0, 1), (0, 0), (0, 0)]) + _STRAY_COUNT * np.eye(size)
+    return np.pad(matrices, [(0, 0), (0, 0), (0, 1), (0, 0), (0, 0)]) + _OUTLIER_COUNT * np.eye(size)

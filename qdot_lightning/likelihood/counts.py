@@ -36,17 +36,11 @@ class Counter(NamedTuple):
         source_mean, other_mean = (
             self.means[:, None, ends[mixed], None] for ends in (branches.source, branches.other)
         )
-        difference = np.where(
-            np.abs(other_mean - source_mean) > _ALIKE * source_mean,
-            other_mean - source_mean,
-            -_ALIKE * source_mean,
-        )
+        difference, least = other_mean - source_mean, _ALIKE * source_mean
+        difference = np.where(np.abs(difference) > least, difference, -least)
         edges = np.linspace(0, 1, _PIECES + 1)
-        pieces = (
-            np.diff(self._integral(k[..., None], n[..., None], source_mean + difference * edges))
-            * _PIECES
-            / difference
-        )
+        integrals = self._integral(k[..., None], n[..., None], source_mean + difference * edges)
+        pieces = np.diff(integrals) * _PIECES / difference
         shares = np.where(branches.visits[mixed, None], -np.diff((1 - edges) ** 2), 1 / _PIECES)
         masses[..., mixed] = np.maximum((pieces * shares).sum(axis=-1), 0)
         return masses

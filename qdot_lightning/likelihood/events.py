@@ -18,7 +18,7 @@ from qdot_lightning.physics.master_equation import exponential
 # These kinds of event are common to all records. A record begins in the system's start, with no wait before it.
 NOTHING, START = -1, 0
 # Any event is given this share of the typical rate, so that no single one can rule a candidate out.
-STRAY_SHARE = 1e-9
+OUTLIER_RATE = 1e-9
 _CELL = 1 / 32  # A cell lasts at most this much over the norm of W.
 _TERMS = 5  # Within a cell, so many terms of Taylor's series give exp(Wt) to 3e-10.
 _FLOOR = 1e-150  # No rung takes the state to less than this.

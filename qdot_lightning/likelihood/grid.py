@@ -4,6 +4,7 @@ It works in standard units, in which level 0 has the signal 0 and the signals of
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -99,19 +100,16 @@ class BayesFilter:
 
     def _counts(self, drawn: Detector, dt_us: float, theta: np.ndarray) -> CountRecursion:
         dark = drawn.middle_counter().dark_counts_mhz * dt_us
-        return CountRecursion(
-            Split.of(self.system, theta, dark, self._durations), self._durations, _PIECE_SAMPLES
-        )
+        split = Split.of(self.system, theta, dark, self._durations)
+        return CountRecursion(split, self._durations, _PIECE_SAMPLES)
 
     def _weak(self, drawn: Detector, dt_us: float, theta: np.ndarray) -> WeakRecursion:
-        system = self.system
-        units, positions = NoiseUnits.of(
-            drawn.sensor, system.n_levels, dt_us, later_variance=drawn.white_variance
-        )
+        system, later = self.system, drawn.white_variance
+        units, positions = NoiseUnits.of(drawn.sensor, system.n_levels, dt_us, later_variance=later)
         sensed = NoiseUnits.of(drawn.sensor, system.n_levels, dt_us)[1]
         self._outlier_reach = _OUTLIER_SIGMAS * units.standard(self.signals)[1].max()
         count = int(substeps(system, theta, sensed).max())
-        dtype = np.float32 if np.abs(theta[theta != 0]).min() > _SLOWEST_IN_FLOAT32 else np.float64
+        dtype = np.float32 if _suits_float32(theta) else np.float64
         return WeakRecursion(system.equation, theta, self._durations, units, positions, sensed, count, dtype)
 
     def _prepare_levels(
@@ -128,23 +126,18 @@ class BayesFilter:
         dot = staged_chain(equation, theta, self._durations) if system.stages else chain(equation, theta)
         variances = form.covariance[0, dot.branches.stays, 0, 0]
         sample_row = form.step[0, 0]
-        self._outlier_reach = (
-            _OUTLIER_SIGMAS
-            * self._unit
-            * np.sqrt(variances.max() + sample_row @ form.start_covariance[0] @ sample_row)
-        )
+        greatest_variance = variances.max() + sample_row @ form.start_covariance[0] @ sample_row
+        self._outlier_reach = _OUTLIER_SIGMAS * self._unit * np.sqrt(greatest_variance)
         # Float32 is too coarse for slow rates, and for the covariances of any hidden value but that of a single pole.
-        use_float32 = np.abs(theta[theta != 0]).min() > _SLOWEST_IN_FLOAT32 and len(sample_row) <= (delay > 0)
-        dtype = np.float32 if use_float32 else np.float64
+        use_float32 = _suits_float32(theta) and len(sample_row) <= (delay > 0)
+        dtype, slowdown = (np.float32, 1) if use_float32 else (np.float64, 2)
         if len(sample_row) or form.spikes[0, 0] or system.stages:
             ages = _AGES if delay > _SLOW_DELAY_SAMPLES else 1
             self._initial = Recursion(dot, form, ages, max(1, round(_AGE_SHARE_OF_DELAY * delay)), dtype)
-            self._cost_ns = (
-                ages * len(dot.branches.source) * (2 + len(sample_row) ** 2 / 2) * (1 if use_float32 else 2)
-            )
+            self._cost_ns = ages * len(dot.branches.source) * (2 + len(sample_row) ** 2 / 2) * slowdown
         else:
             self._initial = WhiteRecursion(dot, self._standard(self.signals), variances, dtype)
-            self._cost_ns = len(equation.level) ** 2 / 8 * (1 if use_float32 else 2)
+            self._cost_ns = len(equation.level) ** 2 / 8 * slowdown
 
     def _form(
         self, drawn: Detector, dot: Chain, dt_us: float, jumps_per_sample: float
@@ -154,9 +147,8 @@ class BayesFilter:
         variances = state_space(drawn, dot.branches, dt_us).covariance[0, dot.branches.stays, 0, 0]
         lacking = np.maximum((_MIN_NOISE * self._unit) ** 2 - variances, 0)
         with_noise_floor = replace(drawn, noises=(*drawn.noises, Amplifier(np.sqrt(lacking)[None])))
-        form = state_space(
-            with_noise_floor, dot.branches, dt_us, unsettled=min(delay * jumps_per_sample / 2, 0.25)
-        )
+        unsettled = min(delay * jumps_per_sample / 2, 0.25)
+        form = state_space(with_noise_floor, dot.branches, dt_us, unsettled=unsettled)
         return form.in_units(self._origin, self._unit), delay
 
     def _standard(self, samples: np.ndarray) -> np.ndarray:
@@ -203,19 +195,13 @@ class BayesFilter:
             everyone = self._initial.subset(np.arange(self._initial.n))
             return everyone.score(list(traces), threads=threads or available_cores())
         threads_per_trace = max(1, (threads or available_cores()) // max(1, len(traces)))
-
-        def run(trace: np.ndarray) -> np.ndarray:
-            running = self._initial.subset(np.arange(self._initial.n))
-            return np.sum(
-                [self._advance(running, piece, threads_per_trace) for piece in _pieces(trace)], axis=0
-            )
-
+        run = partial(self.score_some, candidates=np.arange(self._initial.n), threads=threads_per_trace)
         return np.array(thread_map(run, list(traces), threads))
 
-    def score_some(self, trace: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    def score_some(self, trace: np.ndarray, candidates: np.ndarray, threads: int = 1) -> np.ndarray:
         """Return the log-likelihood of one trace for the `candidates` with these numbers only."""
         running = self._initial.subset(candidates)
-        return np.sum([self._advance(running, piece) for piece in _pieces(trace)], axis=0)
+        return np.sum([self._advance(running, piece, threads) for piece in _pieces(trace)], axis=0)
 
     @property
     def group(self) -> int:
@@ -229,9 +215,8 @@ class BayesFilter:
         safe only for such a trace. The second result is the work that was done, as `seconds` counts it.
         """
         if isinstance(self._initial, WhiteRecursion):
-            log_likelihood, work = self._initial.score_with_pruning(
-                map(self._standard, _pieces(trace)), hopeless
-            )
+            pieces = map(self._standard, _pieces(trace))
+            log_likelihood, work = self._initial.score_with_pruning(pieces, hopeless)
             return log_likelihood, self.seconds(work) / self._initial.lanes
         alive, group = np.arange(self._initial.n), self.group
         running, log_likelihood, start, seconds = self._initial.subset(alive), np.zeros(len(alive)), 0, 0.0
@@ -277,6 +262,11 @@ class BayesFilter:
     def populations(self) -> np.ndarray:
         """Return the probability of each of the system's states now, given the samples, averaged over the posterior."""
         return self.system.equation.populations @ (self.posterior.ravel() @ self._running.state)
+
+
+def _suits_float32(theta: np.ndarray) -> bool:
+    """Return whether float32 can hold the slowest of these rates, which are in inverse samples."""
+    return bool(np.abs(theta[theta != 0]).min() > _SLOWEST_IN_FLOAT32)
 
 
 def _pieces(samples: np.ndarray) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ mean dwell, exact for any τ. With no dead time, all of it is exact.
 
 import numpy as np
 
-from qdot_lightning.likelihood.events import NOTHING, START, STRAY_SHARE, EventRecursion, Events
+from qdot_lightning.likelihood.events import NOTHING, OUTLIER_RATE, START, EventRecursion, Events
 from qdot_lightning.physics.master_equation import MasterEquation, exponential
 
 
@@ -53,18 +53,14 @@ def listed_recursion(
     # The other levels' coordinates are empty, and must not seem to decay the most slowly.
     waiting += away * np.einsum("nkii->nki", waiting).min(axis=2)[..., None, None]
     entering = at @ lasting
-    stray = STRAY_SHARE * np.abs(generator).max(axis=(1, 2))[:, None, None, None, None]
+    outliers = OUTLIER_RATE * np.abs(generator).max(axis=(1, 2))[:, None, None, None, None]
     anyhow = equation.level_traces[:, :, None] * equation.level_traces[:, None, None, :]
-    to_level = entering[:, None] @ (arrivals @ slowed)[:, :, None] + stray * anyhow
+    to_level = entering[:, None] @ (arrivals @ slowed)[:, :, None] + outliers * anyhow
     start = equation.start(generator)
     # A steady list begins with a jump, and its first level is taken as given.
     first = (at @ jumps if equation.is_steady else at) @ start[:, None, :, None]
-    first = (
-        first
-        + STRAY_SHARE
-        * (np.abs(first).max(axis=(1, 2), keepdims=True) + 1e-100)
-        * equation.level_traces[..., None]
-    )
+    floor = OUTLIER_RATE * (np.abs(first).max(axis=(1, 2), keepdims=True) + 1e-100)
+    first = first + floor * equation.level_traces[..., None]
     if equation.is_steady:
         first = first / (equation.trace @ (lasting @ first))[..., None]
     begun = (entering @ first * equation.trace)[:, :, None]

@@ -72,9 +72,8 @@ class JumpLikelihood:
                 paths.levels, paths.times_us, float(duration_us), *dot, *tables, scratch, tallies, out[group]
             )
         exponents, totals = unpack(out, self._n).T
-        return (exponents * np.log(2) + np.log(totals))[:, self._kind] + tallies.reshape(
-            n_traces, -1
-        ) @ self._factors
+        closed_form = tallies.reshape(n_traces, -1) @ self._factors
+        return (exponents * np.log(2) + np.log(totals))[:, self._kind] + closed_form
 
 
 @kernel
@@ -101,10 +100,8 @@ def _forward(
     """
     size = len(trace)
     generator, start = view(packed_generator, (size, size), _WIDTH), view(packed_start, (size,), _WIDTH)
-    ladder, out = (
-        view(packed_ladder, (len(packed_ladder), size, size), _WIDTH),
-        view(packed_out, (len(levels), 2), _WIDTH),
-    )
+    ladder = view(packed_ladder, (len(packed_ladder), size, size), _WIDTH)
+    out = view(packed_out, (len(levels), 2), _WIDTH)
     # The first row of x holds the coordinates on arrival at a level. The other two take turns as input and output.
     x, zeros = view(scratch, (3, size), _WIDTH), zero(start)
     arrival, one, two = np.uint64(0), np.uint64(1), np.uint64(2)

@@ -46,10 +46,8 @@ def sampled_marginals(
     for _ in range(_MAX_ROUNDS):
         mean, factor = proposals[-1]
         fresh = mean + rng.standard_normal((DRAWS, size)) @ factor.T
-        points, log_likelihoods = (
-            np.vstack([points, fresh]),
-            np.r_[log_likelihoods, log_likelihood(values(fresh))],
-        )
+        points = np.vstack([points, fresh])
+        log_likelihoods = np.r_[log_likelihoods, log_likelihood(values(fresh))]
         densities = np.array([_log_density(points, *each) for each in proposals])
         log_weights = log_likelihoods + densities[0] - special.logsumexp(densities, axis=0)
         if _effective(weights := special.softmax(log_weights)) >= _ENOUGH_DRAWS:

@@ -115,10 +115,8 @@ def state_space(
     mean[..., : 1 + end] = inputs @ feed.mT
     mean[..., 0] += origin
     # The response passes on two kinds of noise: the unknown time of a jump within the sample, and the sensor's noise.
-    from_timing, from_sensor = (
-        feed[:, None] @ share_covariance @ feed[:, None].mT,
-        feed.shape[2] * feed @ feed.mT,
-    )
+    from_timing = feed[:, None] @ share_covariance @ feed[:, None].mT
+    from_sensor = feed.shape[2] * feed @ feed.mT
     covariance[..., : 1 + end, : 1 + end] = (
         squares[..., None, None] * from_timing
         + (sensor_variances @ mixing)[..., None, None] * from_sensor[:, None]
@@ -128,12 +126,9 @@ def state_space(
         settled = response.settled
         start_mean[..., :end] = level_offsets[..., None] * settled[:, None]
         full_jump = np.ptp(signals, axis=1)[:, None] * settled
-        start_covariance[:, :end, :end] = (
-            np.reshape(unsettled, (-1, 1, 1)) * full_jump[:, :, None] * full_jump[:, None]
-        )
-        start_covariance[:, :end, :end] += (
-            feed.shape[2] * sensor_variances.mean(axis=1)[:, None, None] * response.variance
-        )
+        from_jump = np.reshape(unsettled, (-1, 1, 1)) * full_jump[:, :, None] * full_jump[:, None]
+        from_noise = feed.shape[2] * sensor_variances.mean(axis=1)[:, None, None] * response.variance
+        start_covariance[:, :end, :end] = from_jump + from_noise
 
     # Each coloured noise appends its own values to h, and is the same on every branch.
     for process, variance in coloured:

@@ -20,7 +20,7 @@ from qdot_lightning.physics.back_action import NoiseUnits, dephasing, measured_s
 from qdot_lightning.physics.master_equation import MasterEquation, exponential
 from qdot_lightning.physics.stages import stage_of_samples
 
-_MOST_BRANCHES = 600
+_MOST_BRANCHES = 600  # With more branches than this, each sample would take too long.
 _FINE = 840 * 2**20  # This divides evenly among the equal steps of up to eight levels.
 _FARTHEST = 100.0  # Beyond so many σ from level 0, all samples look alike.
 
@@ -66,9 +66,8 @@ class WeakRecursion(SharedRecursion):
         self._means = (sums * unit / substeps).astype(dtype)
         start = measured_start(equation, generators, durations, sensed)
         # The first sample of a trace takes further sets, which begin by putting any x in the start.
-        matrices = np.concatenate(
-            [matrices, matrices @ (start[..., None] * equation.trace)[:, None, None]], axis=1
-        )
+        from_start = matrices @ (start[..., None] * equation.trace)[:, None, None]
+        matrices = np.concatenate([matrices, from_start], axis=1)
         chain = Chain.of_matrices(matrices.reshape(len(matrices), -1, size, size), equation.trace, start)
         super().__init__(chain, dtype, np.indices(matrices.shape[1:3]).reshape(2, -1))
 
@@ -82,10 +81,8 @@ class WeakRecursion(SharedRecursion):
         self, traces: Sequence[np.ndarray], segments: int | None = None, threads: int = 1
     ) -> np.ndarray:
         """Return the log-likelihood of each whole trace, or of so many segments of them all, as (rows, n)."""
-        ends, sets = (
-            np.cumsum([len(each) for each in traces]),
-            [self._stages(0, len(each)) for each in traces],
-        )
+        ends = np.cumsum([len(each) for each in traces])
+        sets = [self._stages(0, len(each)) for each in traces]
         for own in sets:
             own[0] += len(self._durations)
         ends = segment_ends(ends[-1], segments) if segments else ends

@@ -52,11 +52,9 @@ class SharedRecursion(Filter):
         columns = chain.edges[chain.branches.source[branch]] + column
         n_sets, weights = 1, branch
         if roles is not None:  # The rows of the sets follow each other.
-            n_sets, weights, rows = (
-                roles[0].max() + 1,
-                roles[1, branch],
-                rows + len(chain.trace) * roles[0, branch],
-            )
+            n_sets = roles[0].max() + 1
+            weights = roles[1, branch]
+            rows = rows + len(chain.trace) * roles[0, branch]
         order = np.argsort(rows, kind="stable")
         firsts = np.searchsorted(rows[order], np.arange(n_sets * len(chain.trace) + 1))
         self._layout = (
@@ -115,9 +113,8 @@ class SharedRecursion(Filter):
             last = min(first + _AT_ONCE, ends[-1])
             densities, sets, taken = steps(slice(first, last))
             within = slice(np.searchsorted(ends, first, side="right"), np.searchsorted(ends, last) + 1)
-            gains[within] += self.advance_by(
-                densities, threads, sets, taken[ends[within].clip(max=last) - first - 1]
-            )
+            last_steps = taken[ends[within].clip(max=last) - first - 1]
+            gains[within] += self.advance_by(densities, threads, sets, last_steps)
         return gains
 
 
@@ -130,10 +127,8 @@ class WhiteRecursion(SharedRecursion):
     def __init__(self, chain: Chain, signals: np.ndarray, variances: np.ndarray, dtype: Any) -> None:
         super().__init__(chain, dtype)
         sigmas = np.sqrt(variances)
-        self._spacing, self._first = (
-            sigmas.min() / _STEPS_PER_SIGMA,
-            signals.min() - _TABLE_SIGMAS * sigmas.max(),
-        )
+        self._spacing = sigmas.min() / _STEPS_PER_SIGMA
+        self._first = signals.min() - _TABLE_SIGMAS * sigmas.max()
         samples = np.arange(self._first, signals.max() + _TABLE_SIGMAS * sigmas.max(), self._spacing)
         densities = _densities(samples, chain.branches, signals, variances) + OUTLIER_DENSITY
         self._table = densities.astype(dtype)
@@ -155,10 +150,8 @@ class WhiteRecursion(SharedRecursion):
             blank(x.shape[:2], self.dtype, _WIDTH) for x in (self._entries, *[self._state] * 2)
         )
         entries[:], state[:] = self._entries, self._state
-        out, densities = (
-            blank((len(state), 1, 2), self.dtype, _WIDTH),
-            np.empty((_PRUNE_EVERY, self._table.shape[1]), self.dtype),
-        )
+        out = blank((len(state), 1, 2), self.dtype, _WIDTH)
+        densities = np.empty((_PRUNE_EVERY, self._table.shape[1]), self.dtype)
         alive, log_likelihood, work = np.arange(self.n), np.zeros(self.n), 0
         for samples in pieces:
             positions, tables = (samples - self._first) / self._spacing, (entries, state, scratch, out)
@@ -186,10 +179,8 @@ def _densities(
             out[:, branch] = np.exp(-((samples - signals[own]) ** 2) / (2 * variances[own]))
             out[:, branch] /= np.sqrt(2 * np.pi * variances[own])
             continue
-        change, sigmas = (
-            signals[other] - signals[own],
-            np.sqrt(np.interp(shares, (0, 1), variances[[own, other]])),
-        )
+        change = signals[other] - signals[own]
+        sigmas = np.sqrt(np.interp(shares, (0, 1), variances[[own, other]]))
         errors, half = samples[:, None] - signals[own] - change * shares, change / (2 * _PIECES)
         pieces = (ndtr((errors + half) / sigmas) - ndtr((errors - half) / sigmas)) / change
         out[:, branch] = pieces @ (2 * (1 - shares) if target == own else np.ones(_PIECES))
@@ -231,10 +222,8 @@ def _forward(
     them.
     """
     for group in range(len(packed_state)):
-        entries, out = (
-            view(packed_entries[group], (len(columns),), _WIDTH),
-            view(packed_out[group], (len(ends), 2), _WIDTH),
-        )
+        entries = view(packed_entries[group], (len(columns),), _WIDTH)
+        out = view(packed_out[group], (len(ends), 2), _WIDTH)
         kept = state = view(packed_state[group], (len(trace),), _WIDTH)
         next_state, zeros = view(scratch[group], (len(trace),), _WIDTH), zero(state)
         total, scale, exponent = zeros + 1, zeros + 1, zeros

@@ -98,10 +98,8 @@ class Calibration:
             for key in config.keys() & {"empty_na", "occupied_na"}:
                 config[key] = [config[key] - play, config[key] + play]
             for key in config.keys() & _SPREAD_POWERS.keys():
-                factor, most = (
-                    (1 + spread) ** _SPREAD_POWERS[key],
-                    1.0 if key == "spike_probability" else np.inf,
-                )
+                factor = (1 + spread) ** _SPREAD_POWERS[key]
+                most = 1.0 if key == "spike_probability" else np.inf
                 config[key] = [float(config[key] / factor), float(min(config[key] * factor, most))]
         return config
 
@@ -128,12 +126,12 @@ def _response_delay(signal: Signal, model: Model) -> float | None:
         if model.parts & MEMORY_PARTS:
             # Correlated noise may have come through the response, or have been added after it, so both are tried.
             variance = starts[0].detector["white_variance"] / 3
-            starts.append(
-                starts[0].changed(sensor_noise_ratio=0.0, correlated_variance=variance, correlation_time=2.0)
+            added = starts[0].changed(
+                sensor_noise_ratio=0.0, correlated_variance=variance, correlation_time=2.0
             )
-        finer = max(
-            (trial_fit(signal, start, 2**14) for start in starts), key=lambda trial: trial.log_likelihood
-        )
+            starts.append(added)
+        trials = [trial_fit(signal, start, 2**14) for start in starts]
+        finer = max(trials, key=lambda trial: trial.log_likelihood)
         if leftover_correlation(finer.blocks, finer.model) < NOISE_FITS:
             model = finer.model
             without = finer.refitted(model.with_parts(model.parts - {"response"}))

@@ -20,9 +20,7 @@ _MIN_POINTS = 30  # It takes so many points to know a variance to a quarter.
 _SILENT = 5e-3  # A residual of fewer steps than this is the error of the fitted levels, and not noise.
 _OUTLIER = 5.0  # A point that lies so many standard deviations from its level is a spike.
 _FEWEST_SPIKES = 3  # It takes so many spikes to give their width.
-_UNPREDICTABLE = (
-    2e-3  # If an autoregression leaves less than this share of the variance, errors have taken over.
-)
+_LEAST_LEFT = 2e-3  # An autoregression that leaves a smaller share of the variance is fitting its own errors.
 
 
 class _Points(NamedTuple):
@@ -131,9 +129,8 @@ def _slow_parts(lags: np.ndarray, semivariance: np.ndarray, n_points: int) -> tu
         return np.zeros(3), 1.0
     size = np.maximum(semivariance, semivariance.max() * 1e-3)
     # A slow excess is known only as well as the few independent stretches of its length allow.
-    error = np.hypot(
-        size.min() * np.sqrt(2 / n_points) * 2, (size - size.min()) * np.sqrt(2 * lags / lags[-1]) / 2
-    )
+    slow_error = (size - size.min()) * np.sqrt(2 * lags / lags[-1]) / 2
+    error = np.hypot(size.min() * np.sqrt(2 / n_points) * 2, slow_error)
     fits = []
     for time in np.geomspace(2 * lags[0], 4 * lags[-1], 12):
         for used in ([1, 0, 0], [1, 0, 1], [1, 1, 0], [1, 1, 1]):
@@ -149,7 +146,7 @@ def _autoregression(correlation: np.ndarray, n_points: int) -> np.ndarray:
     for order in range(1, len(correlation)):
         reflection = (correlation[order] - coefficients @ correlation[order - 1 : 0 : -1]) / share_left
         share_left *= 1 - reflection**2
-        if share_left < _UNPREDICTABLE:
+        if share_left < _LEAST_LEFT:
             break
         coefficients = np.append(coefficients - reflection * coefficients[::-1], reflection)
         cost = np.log(share_left) + order * max(np.log(n_points) / n_points, 5e-4)

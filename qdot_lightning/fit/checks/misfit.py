@@ -9,7 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from qdot_lightning.findings import FEW_CYCLES, MIN_DWELL_BLOCKS, NUMBERS, Finding, further_level, level_names
-from qdot_lightning.fit.levels.guess import NEIGHBOURING_CODES, step_within
+from qdot_lightning.fit.dynamics.drive import RESOLVED_PHASE
+from qdot_lightning.fit.levels.guess import step_within
+from qdot_lightning.fit.levels.window import NEIGHBOURING_CODES
 from qdot_lightning.fit.model.decode import Decoding
 from qdot_lightning.fit.model.model import FAINT, UNEVEN_NOISE, Model
 from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation
@@ -75,9 +77,8 @@ def convergence(maximum: Maximum) -> Iterator[Finding]:
 
 def few_events(cycles: float) -> Iterator[Finding]:
     if cycles < FEW_CYCLES:
-        yield Finding.of(
-            "few_events", f"too few events: about {cycles:.0f} tunnelling cycles; record for longer"
-        )
+        text = f"too few events: about {cycles:.0f} tunnelling cycles; record for longer"
+        yield Finding.of("few_events", text)
 
 
 def faint(model: Model) -> Iterator[Finding]:
@@ -99,7 +100,7 @@ def bandwidth(model: Model, block_s: float) -> Iterator[Finding]:
             f"the rates press against the bandwidth: a mean dwell is {dwell * block_s:.2g} s and the "
             f"detector resolves {resolution_s:.2g} s, so many jumps go unseen; measure faster",
         )
-    elif model.frequency * model.resolution > 2:
+    elif model.frequency * model.resolution > RESOLVED_PHASE:
         yield Finding.of(
             "drive_bandwidth",
             f"the drive presses against the bandwidth: the detector resolves {resolution_s:.2g} s, "
@@ -171,16 +172,15 @@ def _further_jumps(solution: Solution) -> Iterator[Finding]:
     """Warn if the signal jumps between two values while the dot is taken to rest at one level."""
     model, decoding = solution.model, solution.decoding
     # Only slow noise, spikes or a noisier level could have stood in for such jumps.
-    is_steady = (
-        model.parts <= {"response", "drift"} and np.ptp(decoding.baseline) < _JUMP_MATTERS * model.step / 2
-    )
+    is_flat = np.ptp(decoding.baseline) < _JUMP_MATTERS * model.step / 2
     is_even = model.variances.max() < UNEVEN_NOISE * model.variances.min()
-    if not model.kind.analogue or (is_steady and is_even) or model.separation < FAINT:
+    if model.parts <= {"response", "drift"} and is_flat and is_even:
+        return
+    if not model.kind.analogue or model.separation < FAINT:
         return
     size, count = solution.signal.raw.allowed_block(model.block_samples / _FINER), model.system.n_levels
-    fine = solution.signal.blocks(
-        size, min(len(decoding.blocks) * model.block_samples // size, _SPECTRUM_BLOCKS)
-    )
+    n_fine = min(len(decoding.blocks) * model.block_samples // size, _SPECTRUM_BLOCKS)
+    fine = solution.signal.blocks(size, n_fine)
     code = solution.signal.raw.digitiser_step / solution.step_in_file_units
     within = np.arange(len(fine)) * size // model.block_samples
     for level, name in enumerate(level_names(count)):
@@ -236,11 +236,9 @@ def _leftover_noise(solution: Solution, block_s: float) -> Iterator[Finding]:
 
 
 def leftover_correlations(model: Model, decoding: Decoding) -> Iterator[Finding]:
-    if (
-        min(model.mean_dwells) > MIN_DWELL_BLOCKS
-        and leftover_correlation(decoding.blocks[:_CHECKED_BLOCKS], model, decoding.innovations)
-        > NOISE_MISFIT
-    ):
+    if min(model.mean_dwells) <= MIN_DWELL_BLOCKS:
+        return
+    if leftover_correlation(decoding.blocks[:_CHECKED_BLOCKS], model, decoding.innovations) > NOISE_MISFIT:
         yield Finding.of(
             "correlated_noise",
             "the trace is unlike the model: its noise is correlated in a way that the fit cannot follow "

@@ -48,6 +48,11 @@ def how_fitted(model: Model, cycles: float) -> Finding:
     return Finding.of("treatment", f"about {cycles:.0f} cycles{blocks}{allowing}")
 
 
+def what_is_fixed(system: System) -> Iterator[Finding]:
+    if system.fixed:
+        yield Finding.of("fixed", f"fixed by the system's prior: {', '.join(system.fixed)}")
+
+
 def _structure(model: Model) -> Iterator[Finding]:
     """Say which further levels and hidden states the fit found by itself."""
     n_levels = model.system.n_levels
@@ -66,8 +71,7 @@ def _structure(model: Model) -> Iterator[Finding]:
 def _conventions(model: Model, as_written: System) -> Iterator[Finding]:
     """Say what was fixed or chosen rather than measured. The states are listed in the order of `as_written`."""
     system = model.system
-    if system.fixed:
-        yield Finding.of("fixed", f"fixed by the system's prior: {', '.join(as_written.fixed)}")
+    yield from what_is_fixed(as_written)
     for name in system.hamiltonian:
         if name not in system.fixed and is_mirrored(system, name):
             yield Finding.of("sign_unseen", f"the sensor cannot see the sign of {name}")
@@ -76,7 +80,6 @@ def _conventions(model: Model, as_written: System) -> Iterator[Finding]:
         start = dict(zip(system.states, odds / odds.sum(), strict=True))
         text = f"the trace most likely began in {max(start, key=start.__getitem__)}"
         if model.pooled:
-            text = "the traces begin " + ", ".join(
-                f"{start[state]:.1%} in {state}" for state in as_written.states
-            )
+            shares = (f"{start[state]:.1%} in {state}" for state in as_written.states)
+            text = f"the traces begin {', '.join(shares)}"
         yield Finding.of("start", text)

@@ -20,9 +20,7 @@ from qdot_lightning.wording import option
 _OPEN = 30.0  # An interval says next to nothing if its upper end is so many times its lower one.
 _MATTERS = 1.5  # Below this ratio of the ends, an ambiguity does no harm.
 _APART = 5.0  # A parameter is ambiguous if two equally good maxima put it so many standard errors apart,
-_FLAT = (
-    10.0  # or if its coordinate has this standard error from the data alone, which marks a flat direction.
-)
+_FLAT = 10.0  # or if the data alone give its coordinate this standard error, which marks a flat direction.
 _COMPARED_BLOCKS = 2**15  # A contradiction that matters is plain in the first so many blocks.
 
 
@@ -69,9 +67,8 @@ def contradiction(blocks: Observed, model: Model, rate_matrix: System) -> Iterat
     """Warn if the free rates of `rate_matrix` fit the blocks far better than the model's own system does."""
     blocks = blocks[:_COMPARED_BLOCKS]
     free = fit_model(blocks, model.with_system(rate_matrix, model.level_rates[rate_matrix.equation.joins]))
-    decision = compare(
-        "free rates", free.log_likelihood, log_likelihood(blocks, model), free_parameters=len(free.free)
-    )
+    present = log_likelihood(blocks, model)
+    decision = compare("free rates", free.log_likelihood, present, free_parameters=len(free.free))
     if decision.accepted:
         yield Finding.of(
             "system_contradicted",

@@ -12,21 +12,17 @@ from qdot_lightning.fit.levels.hidden_states import (
     with_hidden_states,
 )
 from qdot_lightning.fit.model.compare import PRICES, compare
-from qdot_lightning.fit.model.model import MIN_SEPARATION
 from qdot_lightning.fit.model.rate_matrices import state_counts
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.wording import option
 
 STRONG = np.log(20.0)  # A Bayes factor of 20 is the usual mark of strong evidence.
-_NOT_A_DOT = (
-    0.25  # The empty dwells are exponential with or without a drive, so they must be off by less than this.
-)
+_NOT_A_DOT = 0.25  # Empty dwells are exponential even under a drive, so they must be off by less than this.
 
 
 def best_supported_system(trial: TrialFit) -> Choice:
-    if (
-        trial.model.separation < MIN_SEPARATION
-    ):  # Jumps that cannot be made out say nothing of their dwells' shape.
+    """Choose among the rate matrix of the trial fit, hidden states and a drive, and fit that to the whole trace."""
+    if trial.model.is_too_faint_to_decode:  # Such jumps say nothing of the shape of their dwells.
         return undriven_choice(trial, [])
     undriven = with_hidden_states(trial.wide)
     has_hidden_states, findings = undriven is not trial.wide, _unequal_traces(undriven)

@@ -77,18 +77,13 @@ def solution_at(best: ModelMaximum, blocks: Observed, trial: TrialFit) -> Soluti
     """Finish the fit on all `blocks` if it has not converged, and decode it unless the trial fit's decoding will do."""
     if not best.converged:
         best = fit_model(blocks, best.model, hold=np.setdiff1d(best.model.free, best.free))
-    same_system_on_enough_blocks = (
-        len(trial.blocks) >= WIDE_BLOCKS and best.model.system is trial.model.system
-    )
-    if best is trial.maximum or same_system_on_enough_blocks:
+    is_same_system = best.model.system is trial.model.system
+    if best is trial.maximum or (is_same_system and len(trial.blocks) >= WIDE_BLOCKS):
         return Solution(trial.signal, best, trial.decoding)
     return Solution(trial.signal, best, decode(blocks[: max(WIDE_BLOCKS, len(trial.blocks))], best.model))
 
 
 def _extended(trial: TrialFit, blocks: Observed, maximum: ModelMaximum) -> ModelMaximum:
-    n_fitted = len(trial.blocks)
-    return (
-        maximum
-        if len(blocks) == n_fitted
-        else extend_fit(blocks, maximum.model.allowing_drift(n_fitted), n_fitted)
-    )
+    if len(blocks) == (n_fitted := len(trial.blocks)):
+        return maximum
+    return extend_fit(blocks, maximum.model.allowing_drift(n_fitted), n_fitted)

@@ -21,9 +21,9 @@ _DAMPINGS = np.geomspace(8.0, 0.25, 20)
 _MOST_DAMPING = 3.0  # With more damping than this, a drive only removes the shortest dwells.
 _WORTH_FITTING = 5.0  # A peak of the scan is fitted if it lies within this much log-likelihood of the best,
 _MOST_FITTED = 4  # and if it is among the best so many.
-_WIDEST_PEAK = (
-    0.1  # A peak counts as at most this wide in log Ω, or the overdamped ridge would win on any short trace.
-)
+# A peak counts as at most this wide in log Ω, or the overdamped ridge would win on any short trace.
+_WIDEST_PEAK = 0.1
+RESOLVED_PHASE = 2  # A drive is resolved if it turns by less than this, in rad, within the time resolution.
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,9 @@ class Drive:
         """Return whether the drive shows as more than a lack of short dwells, which a slow detector causes too."""
         best, model = self.best, self.best.model
         omega, gamma_up, _ = model.theta
-        is_visible = gamma_up < _MOST_DAMPING * omega and omega * model.resolution < 2
-        return (
-            is_visible and leftover_correlation(best.blocks, model, best.decoding.innovations) < NOISE_MISFIT
-        )
+        if not (gamma_up < _MOST_DAMPING * omega and omega * model.resolution < RESOLVED_PHASE):
+            return False
+        return leftover_correlation(best.blocks, model, best.decoding.innovations) < NOISE_MISFIT
 
 
 def log_prior(coordinates: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.likelihood import log_likelihoods
 from qdot_lightning.fit.model.maximum import ModelMaximum, fit_model
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.optimise import FINAL
+from qdot_lightning.fit.model.optimise import FINAL, distinct_maxima
 from qdot_lightning.fit.model.rate_matrices import levels_of
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.likelihood.observed import Observed
@@ -22,7 +23,6 @@ _FITTED_STARTS = 8  # So many of the best starts are fitted.
 _FIRST_BLOCKS = 2**15  # The starts are scored and first fitted on so many blocks.
 _GROWTH = 8  # From one round to the next, the fitted stretch grows by this factor.
 _MAY_YET_WIN = 6.0  # A maximum within this much log-likelihood of the best may yet win on more of the trace.
-_SAME = 2.0  # Two maxima within so many standard errors in every parameter are one.
 _NEAR = 0.3  # Two starts within this distance in every coordinate would lead to the same maximum.
 
 
@@ -57,11 +57,9 @@ def _on_common_blocks(*searches: Maxima) -> list[float]:
     size = finest.maxima[0].model.block_samples
 
     def on_finest(best: ModelMaximum) -> ModelMaximum:
-        return (
-            best
-            if best.model.block_samples == size
-            else fit_model(finest.blocks, best.model.in_blocks_of(size))
-        )
+        if best.model.block_samples == size:
+            return best
+        return fit_model(finest.blocks, best.model.in_blocks_of(size))
 
     return [on_finest(search.maxima[0]).log_likelihood for search in searches]
 
@@ -69,10 +67,9 @@ def _on_common_blocks(*searches: Maxima) -> list[float]:
 def _maxima_within(trial: TrialFit, system: System, ranges: dict[str, np.ndarray]) -> Maxima:
     driven_levels = {level for name in system.hamiltonian for level in levels_of(system, name)}
     peaks = [rabi_peaks(trial, level) for level in sorted(driven_levels)]
-    fastest_allowed = math.hypot(
-        *(np.abs(ranges[name]).max() for name in system.hamiltonian if name in ranges)
-    )
-    trial = resolving(trial, max([fastest_allowed, *(omegas[0] for omegas, is_clear in peaks if is_clear)]))
+    limits = [np.abs(ranges[name]).max() for name in system.hamiltonian if name in ranges]
+    clear_peaks = [omegas[0] for omegas, is_clear in peaks if is_clear]
+    trial = resolving(trial, max([math.hypot(*limits), *clear_peaks]))
     frequencies = np.concatenate([np.empty(0), *(omegas[:3] for omegas, _ in peaks)])
     for _ in range(2):
         blocks = trial.signal.blocks(trial.block_samples)
@@ -90,14 +87,15 @@ def _maxima_within(trial: TrialFit, system: System, ranges: dict[str, np.ndarray
     n_blocks = _FIRST_BLOCKS
     while n_blocks < len(blocks):
         n_blocks *= _GROWTH
-        maxima = _distinct([fit_model(blocks[:n_blocks], each.model) for each in maxima])
+        maxima = distinct_maxima([fit_model(blocks[:n_blocks], each.model) for each in maxima], _MAY_YET_WIN)
     return Maxima(blocks, maxima)
 
 
 def _fit_best_starts(blocks: Observed, model: Model, starts: np.ndarray) -> list[ModelMaximum]:
     ranked = starts[np.argsort(-log_likelihoods(blocks, model, starts))]
-    chosen = list(_well_apart(ranked))[:_FITTED_STARTS]
-    return _distinct([fit_model(blocks, model.at(start), FINAL.at_most(80)) for start in chosen])
+    chosen = islice(_well_apart(ranked), _FITTED_STARTS)
+    maxima = [fit_model(blocks, model.at(start), FINAL.at_most(80)) for start in chosen]
+    return distinct_maxima(maxima, _MAY_YET_WIN)
 
 
 def _well_apart(rows: np.ndarray) -> Iterator[np.ndarray]:
@@ -105,13 +103,3 @@ def _well_apart(rows: np.ndarray) -> Iterator[np.ndarray]:
     while len(rows):
         yield rows[0]
         rows = rows[np.abs(rows - rows[0]).max(axis=1) > _NEAR]
-
-
-def _distinct(maxima: list[ModelMaximum]) -> list[ModelMaximum]:
-    """Sort the maxima, the best first, and drop those that are hopeless or repeat a better one."""
-    kept: list[ModelMaximum] = []
-    for each in sorted(maxima, key=lambda maximum: -np.nan_to_num(maximum.log_likelihood, nan=-np.inf)):
-        may_win = not kept or each.log_likelihood > kept[0].log_likelihood - _MAY_YET_WIN
-        if may_win and all(np.any(each.distances(other) > _SAME) for other in kept):
-            kept.append(each)
-    return kept

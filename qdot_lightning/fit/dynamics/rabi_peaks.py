@@ -8,9 +8,7 @@ _PEAKS = 12  # So many peaks of the spectrum are tried as starts.
 _MOST_JUMPS = 4000  # So many jumps are enough for a clear peak.
 _MOST_PHASE = 0.8  # If a drive turns by more than this, in rad, during one block, the blocks are made finer.
 _FEWEST_DWELLS = 3  # Any two dwells fit some frequency, so it takes at least this many.
-_BEYOND_CHANCE = (
-    3  # A peak is clear if its z² exceeds by this much the highest that so many peaks reach by chance.
-)
+_BEYOND_CHANCE = 3  # A peak is clear if its z² exceeds by this much the highest that chance would give.
 
 
 def resolving(trial: TrialFit, frequency: float) -> TrialFit:

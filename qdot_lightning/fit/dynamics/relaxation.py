@@ -34,11 +34,8 @@ class Ridge(NamedTuple):
 def hides_relaxation(model: Model) -> bool:
     """Return whether the model is that of such a readout, with both ways of leaving spin up free."""
     system = model.system
-    if not (
-        model.has_free_start
-        and model.pooled
-        and any(same_dynamics(system, load_system(name)) for name in _READOUTS)
-    ):
+    has_fitted_start = model.has_free_start and model.pooled
+    if not (has_fitted_start and any(same_dynamics(system, load_system(name)) for name in _READOUTS)):
         return False
     return not {system.parameters[_TUNNEL_OUT], system.parameters[_RELAXATION]} & system.fixed.keys()
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from qdot_lightning.fit.model.coordinates import Scale
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.rate_matrices import SLOWEST, levels_of, resolvable_scale
+from qdot_lightning.fit.model.rate_matrices import SLOWEST, ends_of, levels_of, resolvable_scale, terms_of
 from qdot_lightning.physics.systems import System
 
 _STARTS = 128  # So many starts are drawn for each parameter that the rates between levels leave open,
@@ -52,10 +52,9 @@ def _scale(system: System, name: str, measured: Model, allowed: np.ndarray | Non
 
 def _bears_on(system: System, name: str) -> np.ndarray:
     """Mark the rates between levels, (K, K), that a parameter bears on: its own jumps, or all out of its level."""
-    joins, terms = system.equation.joins, system.hamiltonian.get(name) or system.jumps[name]
+    joins = system.equation.joins
     marks = np.zeros_like(joins)
-    for level, term in zip(levels_of(system, name), terms, strict=True):
-        target = system.states.get(term.get("to"), level)
+    for level, target in (ends_of(system, term) for term in terms_of(system, name)):
         marks[level] |= joins[level] if target == level else np.arange(len(joins)) == target
     return marks
 
@@ -69,8 +68,8 @@ def draw_starts(model: Model, measured: Model, frequencies: np.ndarray) -> np.nd
     low, high = model.scales.low[:count], model.scales.high[:count]
     n_open = np.sum(low < high) - len(measured.theta)
     n = int(np.clip(_STARTS * n_open, _STARTS // 4, _MOST_STARTS))
-    leaving = np.array(
-        [1 / measured.mean_dwells[levels_of(system, name)].mean() for name in system.parameters]
+    leaving = 1 / np.array(
+        [measured.mean_dwells[levels_of(system, name)].mean() for name in system.parameters]
     )
     is_energy = np.arange(count) < len(system.hamiltonian)
     decades = rng.uniform(*_ENERGY_DECADES, (n, count)), rng.uniform(*_RATE_DECADES, (n, count))
@@ -82,15 +81,13 @@ def draw_starts(model: Model, measured: Model, frequencies: np.ndarray) -> np.nd
     if len(frequencies):
         tuned = np.arange(0, n, 2)
         present = np.linalg.norm(system.equation.generator(theta[tuned] * is_energy), 2, axis=(1, 2))
-        theta[tuned] *= np.where(
-            is_energy, (rng.choice(frequencies, len(tuned)) / (present + SLOWEST))[:, None], 1
-        )
+        factors = rng.choice(frequencies, len(tuned)) / (present + SLOWEST)
+        theta[tuned] *= np.where(is_energy, factors[:, None], 1)
         held[tuned] |= is_energy
     theta = np.clip(theta, low, high)
     if system.equation.recurs:  # Otherwise it has no rates in the long run.
-        theta = _with_rates_of(
-            measured, system, theta, np.where(held, theta, low), np.where(held, theta, high)
-        )
+        least, most = np.where(held, theta, low), np.where(held, theta, high)
+        theta = _with_rates_of(measured, system, theta, least, most)
     values = np.tile(model.scales.decode(model.coordinates), (n, 1))
     values[:, :count] = theta
     return model.scales.encode(values)

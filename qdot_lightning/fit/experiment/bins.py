@@ -16,7 +16,7 @@ from qdot_lightning.fit.model.optimise import Effort, maximise, scored
 
 _MOST_SERIES = 6  # Further conditions get bins of their own if they take at most so many values together.
 _NIL = 1e-9  # A lower end below this share of the upper one is zero but for rounding.
-_EFFORT = Effort(0.03, 25)
+_EFFORT = Effort(0.03, 25)  # A bin starts near its maximum, since it starts from the fit of all the traces.
 
 
 class Bin(NamedTuple):
@@ -33,10 +33,8 @@ class Bin(NamedTuple):
     def theta_per_s(self) -> np.ndarray:
         """Return the system's parameters at the middle of the bin, and the two ends of each, as (3, parameters)."""
         model = self.best.model
-        rows, free = (
-            np.tile(model.coordinates, (3, 1)),
-            np.intersect1d(self.best.maximum.free, model.indices("factors")),
-        )
+        rows = np.tile(model.coordinates, (3, 1))
+        free = np.intersect1d(self.best.maximum.free, model.indices("factors"))
         rows[1:, free] = coordinate_ends(self.best, free)
         theta = model.theta_per_s(model.decode(rows), np.array([self.middle_group]))[:, 0]
         low, high = np.sort(theta[1:], axis=0)
@@ -63,13 +61,11 @@ def fit_bins(data: Blocked, model: ExperimentModel, bins: np.ndarray, own_start:
     found = []
     for number in np.unique(bins[data.traces]):
         own = data.only(data.traces[bins[data.traces] == number])
-        objective = objective_for(own, model)
-        objective = replace(objective, free=np.intersect1d(objective.free, moves))
+        objective = objective_for(own, model).moving_only(moves)
         start = scored(objective, model.coordinates)
         best = maximise(objective, start, _EFFORT)
-        found.append(
-            Bin(Solved(own, model.at(best.coordinates), best), best.log_likelihood - start.log_likelihood)
-        )
+        gain = best.log_likelihood - start.log_likelihood
+        found.append(Bin(Solved(own, model.at(best.coordinates), best), gain))
     return found
 
 
@@ -78,12 +74,8 @@ def with_rates_of_bins(data: Blocked, model: ExperimentModel) -> ExperimentModel
     factors = model.group_factors.copy()
     for each in fit_bins(data, model, model.design.group):
         factors[each.middle_group] *= each.best.model.values["factors"]
-    # From a rate of zero, no factor would lead back.
-    shared = np.abs(
-        model.system.formulas.theta_per_s(
-            dict(zip(model.unknowns.names, model.values["unknowns"], strict=True))
-        )
-    )
-    return replace(
-        model, group_factors=np.maximum(factors, np.minimum(1 / model.design.total_s / (shared + 1e-300), 1))
-    )
+    unknowns = dict(zip(model.unknowns.names, model.values["unknowns"], strict=True))
+    shared = np.abs(model.system.formulas.theta_per_s(unknowns))
+    # No rate may fall below one jump in the whole experiment, since no factor would lead back from zero.
+    least = np.minimum(1 / model.design.total_s / (shared + 1e-300), 1)
+    return replace(model, group_factors=np.maximum(factors, least))

@@ -13,9 +13,7 @@ from qdot_lightning.fit.output import readout
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.smoothing import Filtered
 
-_OFFSET_BLOCKS = (
-    2**12
-)  # A trace's offset is that of its first so many blocks, and the detector's drift takes it from there.
+_OFFSET_BLOCKS = 2**12  # A trace's offset is that of its first so many blocks. Later changes count as drift.
 _OUTLIER = 3.0  # A block counts as at most so many steps from its level.
 
 
@@ -37,9 +35,8 @@ def decode_chunk(chunk: Chunk, model: ExperimentModel) -> DecodedChunk:
     forward, sensors = Filtered.of(chunk.blocks, dot, form), model.sensors(rows, chunk.groups)
     offsets, innovations = sensors["level_offsets"], forward.innovations.copy()
     gains = offsets[:, -1] / model.detector.level_offsets[-1]
-    forward.innovations[:] *= (gains[0] / gains)[
-        chunk.blocks.sets
-    ]  # All sets then have the step of the first.
+    # This gives all sets the step of the first.
+    forward.innovations[:] *= (gains[0] / gains)[chunk.blocks.sets]
     shares = time_at_each_level(forward, form, model.detector.changed(level_offsets=offsets[0]))
     signals = (sensors["baseline"] + np.insert(offsets, 0, 0.0, axis=1)).astype(np.float32)
     return DecodedChunk(shares, signals[chunk.blocks.sets], gains[chunk.blocks.sets], innovations)
@@ -50,37 +47,27 @@ def with_offsets_refined(data: Blocked, model: ExperimentModel, stages: tuple[in
 
     The survey's step is a little off, and a piece's offset there makes up for that according to the level it rests at.
     """
-    design, signal, first = (
-        data.design,
-        data.signal,
-        replace(data, longest=max(_OFFSET_BLOCKS, data.sequence_blocks)),
-    )
+    design = data.design
+    signal = data.signal
+    first = replace(data, longest=max(_OFFSET_BLOCKS, data.sequence_blocks))
     sums = np.zeros((2, len(design.group) * design.n_stages))
     for chunk in first.chunks:
         decoded, exact = decode_chunk(chunk, model), chunk.blocks.exact
-        residual = np.clip(
-            chunk.blocks.values - np.sum(decoded.shares * decoded.signals, axis=1), -_OUTLIER, _OUTLIER
-        )
-        piece = (
-            chunk.traces[np.cumsum(chunk.blocks.starts) - 1] * design.n_stages
-            + chunk.blocks.sets % design.n_stages
-        )
+        expected = np.sum(decoded.shares * decoded.signals, axis=1)
+        residual = np.clip(chunk.blocks.values - expected, -_OUTLIER, _OUTLIER)
+        trace = chunk.traces[np.cumsum(chunk.blocks.starts) - 1]
+        piece = trace * design.n_stages + chunk.blocks.sets % design.n_stages
         sums += [np.bincount(piece[exact], each, sums.shape[1]) for each in (residual[exact], None)]
     assert signal.gain_correction
-    slides, (totals, counts) = (
-        np.zeros((len(design.group), design.n_stages)),
-        sums.reshape(2, -1, design.n_stages),
-    )
+    slides = np.zeros((len(design.group), design.n_stages))
+    (totals, counts) = sums.reshape(2, -1, design.n_stages)
     slides[design.spans.trace, design.spans.stage] = -signal.gain_correction.offsets / signal.unit
     for stage in np.intersect1d(np.flatnonzero(counts.any(axis=0)), stages):
         traces = np.flatnonzero(counts[:, stage])
         own = slides[traces, stage] + totals[traces, stage] / counts[traces, stage]
         trend = follow_offsets(own[:, None], np.zeros((len(own), 1)), [design.position[traces], traces]).trend
         slides[:, stage] = slide_of(trend, traces, len(slides))
-    correction = signal.gain_correction._replace(
-        offsets=-slides[design.spans.trace, design.spans.stage] * signal.unit
-    )
-    return Blocked.of(design, replace(signal, gain_correction=correction), data.block_samples)
+    return Blocked.of(design, design.without_slides(signal, slides), data.block_samples)
 
 
 def start_probabilities(data: Blocked, model: ExperimentModel) -> np.ndarray:
@@ -93,23 +80,20 @@ def start_probabilities(data: Blocked, model: ExperimentModel) -> np.ndarray:
 
 def _origins(blocks: Observed, groups: np.ndarray, model: ExperimentModel) -> tuple[np.ndarray, np.ndarray]:
     """Return the probabilities of the states wherever the recursion starts, before and after seeing the samples."""
-    equation = model.system.equation
     dot, form = model.chain_and_state_space(model.coordinates[None], groups)
     before = dot.start.reshape(-1, len(dot.trace))[blocks.sets[blocks.starts]]
-    weights = np.maximum(
-        np.array([before, Filtered.of(blocks, dot, form).origins()]) @ equation.populations.T, 0
-    )
+    after = Filtered.of(blocks, dot, form).origins()
+    weights = np.maximum(np.array([before, after]) @ model.system.equation.populations.T, 0)
     weights /= weights.sum(axis=2, keepdims=True) + 1e-300
     return weights[0], weights[1]
 
 
 class SpinReadout(NamedTuple):
-    """The `stage` reads whether the dot is in the `state`. Each of its turns is a shot, of one of these `traces`.
+    """One stage reads whether the dot is in the `state`. Each of its turns is a shot, of one of these `traces`.
 
     The model expects that state with the probability `expected`, and with the shot's own samples it has `inferred`.
     """
 
-    stage: int
     state: int
     traces: np.ndarray
     expected: np.ndarray
@@ -124,13 +108,15 @@ def spin_readout(data: Blocked, model: ExperimentModel) -> SpinReadout | None:
         return None
     generators = model.generators(model.decode(model.coordinates[None]), np.arange(design.n_groups))
     typical = np.median(generators, axis=0)
-    states = {
-        stage: readout.spin_up_of(system, typical[stage]) for stage in np.unique(design.spans.stage).tolist()
-    }
-    if (stage := max((each for each, state in states.items() if state is not None), default=None)) is None:
-        return None
-    state, found = states[stage], []
-    assert state is not None
+    for stage in np.unique(design.spans.stage)[::-1].tolist():
+        if (state := readout.spin_up_of(system, typical[stage])) is not None:
+            return _read_during(stage, state, data, model)
+    return None
+
+
+def _read_during(stage: int, state: int, data: Blocked, model: ExperimentModel) -> SpinReadout | None:
+    """Read the `state` in each turn of the `stage`, or return None if no chosen trace reaches that stage."""
+    design, system, found = data.design, model.system, []
     for chunk in data.chunks:
         blocks, is_read = chunk.blocks, chunk.blocks.sets % design.n_stages == stage
         begins = is_read & (blocks.starts | ~np.roll(is_read, 1))
@@ -146,15 +132,12 @@ def spin_readout(data: Blocked, model: ExperimentModel) -> SpinReadout | None:
 
     turns = design.spans.chosen(design.spans.stage == stage)
     counts = np.bincount(traces, minlength=len(design.group))
-    turns = turns.chosen(
-        ranges(np.searchsorted(turns.trace, np.arange(len(counts))), counts).clip(max=len(turns.trace) - 1)
-    )
+    first_turns = np.searchsorted(turns.trace, np.arange(len(counts)))
+    turns = turns.chosen(ranges(first_turns, counts).clip(max=len(turns.trace) - 1))
     shots = [range(begin, end) for begin, end in zip(turns.begin.tolist(), turns.end.tolist(), strict=True)]
     # A readout must not lean on what a shot's conditions say of the spin, so all get the mean expectation instead.
-    blind = inferred / (expected + 1e-300) * expected.mean(axis=0)
-    evidence, sign = (
-        blind[:, state] / (blind.sum(axis=1) + 1e-300),
-        readout.blip_sign(model.detector, system, state),
-    )
+    weights = inferred / (expected + 1e-300) * expected.mean(axis=0)
+    evidence = weights[:, state] / (weights.sum(axis=1) + 1e-300)
+    sign = readout.blip_sign(model.detector, system, state)
     fidelities = readout.fidelities(shots, data.signal, sign, inferred[:, state], evidence)
-    return SpinReadout(stage, state, traces, expected[:, state], inferred[:, state], fidelities)
+    return SpinReadout(state, traces, expected[:, state], inferred[:, state], fidelities)

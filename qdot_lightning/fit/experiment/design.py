@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qdot_lightning.fit.samples.blocks import Signal
+from qdot_lightning.fit.samples.blocks import GainCorrection, Signal
 from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.stages import StageSpans, durations_s
@@ -88,16 +88,21 @@ class Design:
     @cached_property
     def stage_samples(self) -> np.ndarray:
         """Return the median length of a turn of each stage. It is infinite for a stage that no trace reaches."""
-        lengths = [
-            (self.spans.end - self.spans.begin)[self.spans.stage == each] for each in range(self.n_stages)
-        ]
-        return np.array([np.median(own) if len(own) else np.inf for own in lengths])
+        lengths = self.spans.end - self.spans.begin
+        by_stage = (lengths[self.spans.stage == stage] for stage in range(self.n_stages))
+        return np.array([np.median(own) if len(own) else np.inf for own in by_stage])
 
     @cached_property
     def group_positions(self) -> np.ndarray:
         """Return the mean position of each group, scaled to run from −1 to 1."""
         means = np.bincount(self.group, self.position) / np.bincount(self.group)
         return (2 * means - means.min() - means.max()) / (np.ptp(means) or 1.0)
+
+    def without_slides(self, signal: Signal, slides: np.ndarray) -> Signal:
+        """Subtract from the signal an offset for each stage of each trace, (traces, stages), in its own units."""
+        offsets = -slides[self.spans.trace, self.spans.stage] * signal.unit
+        correction = GainCorrection(self.spans.begin, offsets, np.ones(len(offsets)))
+        return replace(signal, gain_correction=correction)
 
     def blocks(self, signal: Signal, block_samples: int) -> Observed:
         """Return the blocks of the whole row. Each belongs to the set in which its middle lies."""
@@ -106,8 +111,8 @@ class Design:
         sets = np.repeat(self.span_sets.astype(np.uint32), np.diff(firsts, append=len(blocks)))
         if self.n_stages > 1:
             edges = self.spans.begin[self.spans.end - self.spans.begin >= _SHORTEST_BLANKED]
-            spoilt = edges[:, None] + np.arange(-BEFORE_EDGE, AFTER_EDGE)
-            blocks.values[np.clip(spoilt // block_samples, 0, len(blocks) - 1)] = np.nan
+            near_edges = edges[:, None] + np.arange(-BEFORE_EDGE, AFTER_EDGE)
+            blocks.values[np.clip(near_edges // block_samples, 0, len(blocks) - 1)] = np.nan
         return replace(blocks, sets=sets)
 
 
@@ -148,6 +153,10 @@ class Blocked:
 
     def __len__(self) -> int:
         return int(self._firsts_and_lengths[1][self.traces].sum())
+
+    @property
+    def mean_trace_blocks(self) -> float:
+        return len(self) / len(self.traces)
 
     @property
     def sequence_blocks(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qdot_lightning.fit.experiment.design import Blocked
-from qdot_lightning.fit.experiment.model import ExperimentModel, total_log_likelihoods
+from qdot_lightning.fit.experiment.model import ExperimentModel, total_log_likelihood
 from qdot_lightning.fit.experiment.rates import expected_jumps, typical_rates, with_typical_rates
 from qdot_lightning.fit.experiment.solve import TRIAL_BLOCKS, Solved, solved, trial_sample
 from qdot_lightning.fit.experiment.starts import Guesser
@@ -30,9 +30,8 @@ def first_model(guesser: Guesser, guess: np.ndarray, threads: int, delay: float 
     If the response is known to have a `delay` of so many samples, the model has that too.
     """
     system, design, survey = guesser.system, guesser.design, guesser.survey
-    rates = typical_rates(
-        survey.jumps, survey.jumps / (survey.samples[..., None] + survey.scales[:, None, None])
-    )
+    samples = survey.samples[..., None] + survey.scales[:, None, None]
+    rates = typical_rates(survey.jumps, survey.jumps / samples)
     size = min(_block_samples(guesser, rates), 4 * survey.scales.max())
     variance, joins = survey.variances[survey.clearest], all_joined(system.n_levels)
     values = {
@@ -45,9 +44,8 @@ def first_model(guesser: Guesser, guess: np.ndarray, threads: int, delay: float 
         "response_delay": delay / size,
         "sensor_noise_ratio": 0.1,
     }
-    parts = frozenset({"trace_offsets"} if survey.offset_variance > _SCATTERED else ()) | (
-        {"response"} if delay else set()
-    )
+    is_needed = {"trace_offsets": survey.offset_variance > _SCATTERED, "response": delay != 0}
+    parts = frozenset(part for part in is_needed if is_needed[part])
     mean_trace = design.traces.n_samples / len(design.group)
     detector = Model.of(rate_matrix(joins), values, parts, size, mean_trace_samples=mean_trace)
     is_free = system.start == "free"
@@ -78,14 +76,10 @@ def settled(guesser: Guesser, signal: Signal) -> tuple[Guesser, float]:
     if shift < _SETTLED:
         return guesser, 0.0
     model = first_model(guesser, guesser.guesses[0], threads=1, delay=1.0)
-    data = Blocked.of(design, guesser.survey.signal, model.detector.block_samples).thinned(
-        TRIAL_BLOCKS // 8, 1
-    )
-    moves = np.append(model.indices("shifts", "gains"), len(model.own) + model.detector.free)
-    delay = (
-        solved(data, model, Effort(2.0, 8), moves).model.detector.detector["response_delay"]
-        * data.block_samples
-    )
+    data = Blocked.of(design, guesser.survey.signal, model.detector.block_samples)
+    moves = np.append(model.indices("shifts", "gains"), model.free_in_detector)
+    fitted = solved(data.thinned(TRIAL_BLOCKS // 8, 1), model, Effort(2.0, 8), moves).model.detector
+    delay = fitted.detector["response_delay"] * data.block_samples
     if (settling := round(delay * np.log(shift / _SETTLED))) <= design.settling:
         return guesser, 0.0
     design = replace(design, settling=settling + 1)
@@ -97,25 +91,28 @@ def best_of_guesses(guesser: Guesser, delay: float, threads: int) -> tuple[Block
     models = [first_model(guesser, guess, threads, delay) for guess in _distinct(guesser.guesses)]
     data = Blocked.of(guesser.design, guesser.survey.signal, models[0].detector.block_samples)
     trial = trial_sample(data)
-    heights = np.array([total_log_likelihoods(trial, each)[0] for each in models])
-    best, *others = np.argsort(-heights)[:_RIVALS]
+    at_start = np.array([total_log_likelihood(trial, each) for each in models])
+    best, *others = np.argsort(-at_start)[:_RIVALS]
     maxima = [solved(trial, models[best], ROUGH.at_most(15))]
     if guesser.survey.unseen:  # Either the dot is quiet in those stages, or the sensor is blind.
         blind = [_blind_where_unseen(each) for each in models]
-        start = max(blind, key=lambda each: total_log_likelihoods(trial, each)[0])
-        maxima = sorted(
-            [*maxima, solved(trial, start, ROUGH.at_most(15))], key=lambda each: -each.log_likelihood
-        )
+        start = max(blind, key=lambda each: total_log_likelihood(trial, each))
+        maxima = _best_first([*maxima, solved(trial, start, ROUGH.at_most(15))])
     sensor = {name: maxima[0].model.values[name] for name in ("shifts", "gains", "noises")}
     for place in others:
-        if heights[place] > heights[best] - _HOPELESS * len(trial):
+        if at_start[place] > at_start[best] - _HOPELESS * len(trial):
             model = replace(models[place], detector=maxima[0].model.detector)
             model = model.with_values(model.values | sensor)
             maxima.append(solved(trial, model, ROUGH.at_most(10), model.indices("unknowns", "start_weights")))
-    return data, sorted(maxima, key=lambda each: -each.log_likelihood)
+    return data, _best_first(maxima)
+
+
+def _best_first(maxima: list[Solved]) -> list[Solved]:
+    return sorted(maxima, key=lambda each: -each.log_likelihood)
 
 
 def _blind_where_unseen(model: ExperimentModel) -> ExperimentModel:
+    """Return the model with no step, but the same mean signal, in the stages in which the survey saw no jumps."""
     values, stages = {name: each.copy() for name, each in model.values.items()}, list(model.unseen)
     mean_signals = model.occupations.mean(axis=0) @ model.detector.level_offsets
     values["shifts"][stages] += (values["gains"] * mean_signals)[stages]
@@ -145,8 +142,6 @@ def in_suitable_blocks(
     """Go to shorter blocks if the model has faster rates than the survey saw."""
     size = _block_samples(guesser, 0.7 * typical_rates(*expected_jumps(model)))
     if size < data.block_samples:
-        data, model = (
-            Blocked.of(data.design, data.signal, size),
-            replace(model, detector=model.detector.in_blocks_of(size)),
-        )
+        data = Blocked.of(data.design, data.signal, size)
+        model = replace(model, detector=model.detector.in_blocks_of(size))
     return data, with_typical_rates(model)

@@ -8,16 +8,15 @@ import numpy as np
 from qdot_lightning.fit.experiment.model import ExperimentModel
 from qdot_lightning.fit.experiment.rates import expected_jumps
 from qdot_lightning.fit.experiment.solve import Solved
-from qdot_lightning.fit.model.optimise import Maximum
-from qdot_lightning.fit.uncertainty.profile import profile_end
-from qdot_lightning.fit.uncertainty.theta import relative_bias
+from qdot_lightning.fit.model.coordinates import nudged
+from qdot_lightning.fit.uncertainty.profile import profile_ends
+from qdot_lightning.fit.uncertainty.theta import fits_nearly_as_well, relative_bias
 from qdot_lightning.results import Z_95, Parameter
 
-# A straight line serves for a profile if its mean depth at the two ends is this close to 1, and if each is that close.
-_STRAIGHT, _SKEWED = 0.12, 0.3
-_PARABOLIC = (
-    0.06  # If no end lies further off than this in any coordinate, the profiles are parabolas without a test.
-)
+# A straight line serves for a profile if its depth, as uncertainty/profile.py defines it, is near 1 at both ends.
+_STRAIGHT = 0.12  # The mean of the two depths must lie within this of 1,
+_SKEWED = 0.3  # and each of them within this.
+_PARABOLIC = 0.06  # If no end lies further off in any coordinate, the profiles are parabolas without a test.
 _SLOPE_STEP = 1e-5  # The slopes of a derived quantity are measured over this step of the coordinates.
 
 
@@ -27,16 +26,16 @@ def coordinate_ends(best: Solved, indices: np.ndarray, roughly: bool = False) ->
     One pass tries the ends that the information predicts. Only where those fail is the profile walked, and never
     if it is enough to know them `roughly`.
     """
-    maximum, objective = best.maximum, best.objective
+    maximum = best.maximum
     gradients = (maximum.free == indices[:, None]).astype(float)
     points, is_straight = _ends_along_lines(best, gradients)
     ends = points[:, np.arange(len(indices)), indices]
     # With so few jumps that a profile bends, the many samples have long since settled the detector.
     of_dot = np.isin(maximum.free, best.model.indices("unknowns", "factors", "start_weights"))
     held = replace(maximum, scores=maximum.scores[:, of_dot], free=maximum.free[of_dot])
-    objective = replace(objective, free=held.free)
+    objective = replace(best.objective, free=held.free)
     for place in () if roughly else np.flatnonzero(~is_straight):
-        ends[:, place] = [profile_end(objective, held, indices[place], z) for z in (-Z_95, Z_95)]
+        ends[:, place] = profile_ends(objective, held, indices[place], Z_95)
     here = maximum.coordinates[indices]
     ends = here + np.hypot(ends - here, Z_95 * _bias(best.model)) * [[-1], [1]]
     return np.clip(ends, *maximum.bounds[:, indices])
@@ -92,8 +91,7 @@ def parameters_of(
         given = dict(zip(names, of.decode(rows)["unknowns"].T, strict=True))
         return np.broadcast_to(laws.value(name, {**constants, **given}), len(rows))
 
-    nearby = np.tile(maximum.coordinates, (len(maximum.free) + 1, 1))
-    nearby[np.arange(len(maximum.free)) + 1, maximum.free] += _SLOPE_STEP
+    nearby = nudged(maximum.coordinates, maximum.free, _SLOPE_STEP)
     parameters, gradients = {}, []
     for name in (*names, *laws.derived):
         inputs = laws.inputs([name])
@@ -114,11 +112,8 @@ def parameters_of(
 def _may_be_zero(model: ExperimentModel, place: int, low_ends: np.ndarray) -> bool:
     """Return whether an unknown's interval reaches down to the tiny value that stands for zero."""
     scale = model.unknowns.scales[place]
-    return bool(
-        scale.shift
-        and scale.low <= scale.shift / 1e5
-        and low_ends[place] < model.scales.bounds[0, place] + 1e-6
-    )
+    reaches_zero = scale.shift and scale.low <= scale.shift / 1e5
+    return bool(reaches_zero and low_ends[place] < model.scales.bounds[0, place] + 1e-6)
 
 
 def _points_within(best: Solved, ends: np.ndarray, places: list[int], gradient: np.ndarray) -> np.ndarray:
@@ -129,9 +124,8 @@ def _points_within(best: Solved, ends: np.ndarray, places: list[int], gradient: 
         if is_straight.all():
             return np.linspace(low[0], high[0], 9)
     # Otherwise each unknown may lie anywhere within its own interval. For just one unknown, that is exact.
-    shares = np.random.default_rng(0).choice(
-        np.linspace(0, 1, 5), (2 ** min(4 + 2 * len(places), 12), len(places))
-    )
+    n_points = 2 ** min(4 + 2 * len(places), 12)
+    shares = np.random.default_rng(0).choice(np.linspace(0, 1, 5), (n_points, len(places)))
     points = np.tile(maximum.coordinates, (len(shares), 1))
     points[:, places] = ends[0, places] + shares * (ends[1, places] - ends[0, places])
     return points
@@ -139,5 +133,4 @@ def _points_within(best: Solved, ends: np.ndarray, places: list[int], gradient: 
 
 def contenders(maxima: list[Solved]) -> list[Solved]:
     """Return those of the lower maxima that fit nearly as well as the first."""
-    best: Maximum = maxima[0].maximum
-    return [each for each in maxima[1:] if each.log_likelihood > best.log_likelihood - Z_95**2 / 2]
+    return [each for each in maxima[1:] if fits_nearly_as_well(each.maximum, maxima[0].maximum)]

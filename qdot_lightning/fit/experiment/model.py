@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from qdot_lightning.fit.experiment.design import Blocked, Chunk, Design
-from qdot_lightning.fit.model.coordinates import Scale, Scales
+from qdot_lightning.fit.model.coordinates import Scale, Scales, arranged
 from qdot_lightning.fit.model.detector_parts import Values
 from qdot_lightning.fit.model.likelihood import has_detours, state_space_of
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.objective import Objective, Summand
+from qdot_lightning.fit.model.objective import Objective
 from qdot_lightning.likelihood.branches import Chain, chain_of
 from qdot_lightning.likelihood.recursion import Recursion
 from qdot_lightning.likelihood.state_space import StateSpace
@@ -87,13 +87,8 @@ class ExperimentModel:
             "start_weights": len(self.system.states),
             "gain_trend": 2,
         }
-        scales = list(self.unknowns.scales)
-        slices = {"unknowns": slice(0, len(scales))}
-        for name, scale in _SCALES.items():
-            length = lengths.get(name, self.design.n_stages)
-            slices[name] = slice(len(scales), len(scales) + length)
-            scales += [scale] * length
-        return slices, Scales(scales)
+        others = {name: [scale] * lengths.get(name, self.design.n_stages) for name, scale in _SCALES.items()}
+        return arranged({"unknowns": self.unknowns.scales, **others})
 
     @property
     def scales(self) -> Scales:
@@ -115,7 +110,12 @@ class ExperimentModel:
         moves[self.indices("shifts", "gains", "noises").reshape(3, -1)[:, self.clearest]] = False
         if self.has_free_start:  # Only the ratios of the weights count.
             moves[self.indices("start_weights")[0]] = False
-        return np.concatenate([np.flatnonzero(moves), len(self.own) + self.detector.free])
+        return np.concatenate([np.flatnonzero(moves), self.free_in_detector])
+
+    @property
+    def free_in_detector(self) -> np.ndarray:
+        """Return the indices, among all the coordinates, of those of the detector that a fit moves."""
+        return len(self.own) + self.detector.free
 
     @property
     def has_free_start(self) -> bool:
@@ -150,9 +150,8 @@ class ExperimentModel:
         """Return the system's parameters in each of the `groups`, (rows, groups, parameters)."""
         given = {name: values["unknowns"][:, [place]] for place, name in enumerate(self.unknowns.names)}
         given |= {name: column[None, groups] for name, column in self.design.conditions.items()}
-        return (
-            self.system.formulas.theta_per_s(given) * values["factors"][:, None] * self.group_factors[groups]
-        )
+        by_law = self.system.formulas.theta_per_s(given)
+        return by_law * values["factors"][:, None] * self.group_factors[groups]
 
     def generators(self, values: Values, groups: np.ndarray) -> np.ndarray:
         """Return G in 1/block, (rows · groups, stages, D, D)."""
@@ -199,9 +198,8 @@ class ExperimentModel:
         sensors, n_sensors = self.sensors(rows, sensor_groups), len(sensor_groups) * n_stages
         blips = np.repeat(sensors["blip_probability"][::n_sensors, 0], n_sets)
         flat = generators.reshape(-1, *generators.shape[2:])
-        dot = chain_of(
-            self.system.equation, flat, blips, entries.reshape(len(flat), -1), has_detours(self.detector)
-        )
+        starts = entries.reshape(len(flat), -1)
+        dot = chain_of(self.system.equation, flat, blips, starts, has_detours(self.detector))
         origin = np.repeat(sensors["baseline"][::n_sensors], n_sensors, axis=0)
         form = state_space_of(self.detector, sensors, dot.branches, origin).in_sets_of(n_sensors)
         if n_sensors not in (1, n_sets):
@@ -220,15 +218,16 @@ def bounded(system: System, theta: np.ndarray) -> np.ndarray:
 def objective_for(data: Blocked, model: ExperimentModel) -> Objective:
     """Return the log-likelihood of all chosen traces as a function of the coordinates of `model`."""
     bounds = np.hstack([model.scales.bounds, model.detector.scales.bounds])
-    summand = Summand(partial(_log_likelihoods, data, model), len(data))
-    return Objective((summand,), bounds, model.free, len(model.unknowns.names))
+    function = partial(_log_likelihoods, data, model)
+    return Objective(function, len(data), bounds, model.free, len(model.unknowns.names))
 
 
-def total_log_likelihoods(
-    data: Blocked, model: ExperimentModel, rows: np.ndarray | None = None
-) -> np.ndarray:
-    """Return the log-likelihood of each row of coordinates, or of the model's own. NaN counts as impossible."""
-    rows = model.coordinates[None] if rows is None else rows
+def total_log_likelihood(data: Blocked, model: ExperimentModel) -> float:
+    return total_log_likelihoods(data, model, model.coordinates[None])[0]
+
+
+def total_log_likelihoods(data: Blocked, model: ExperimentModel, rows: np.ndarray) -> np.ndarray:
+    """Return the log-likelihood of each row of coordinates. One that cannot be computed counts as impossible."""
     return np.nan_to_num(_log_likelihoods(data, model, rows, 1)[0], nan=-np.inf)
 
 
@@ -238,9 +237,8 @@ def _log_likelihoods(data: Blocked, model: ExperimentModel, rows: np.ndarray, se
     def of_chunk(chunk: Chunk) -> np.ndarray:
         batches = (rows[first : first + _ROWS] for first in range(0, len(rows), _ROWS))
         recursions = (Recursion(*model.chain_and_state_space(each, chunk.groups)) for each in batches)
-        return np.hstack(
-            [each.advance(chunk.blocks, max(1, round(share * len(chunk.blocks)))) for each in recursions]
-        )
+        own_segments = max(1, round(share * len(chunk.blocks)))
+        return np.hstack([each.advance(chunk.blocks, own_segments) for each in recursions])
 
     parts = np.concatenate(thread_map(of_chunk, data.chunks, model.threads))
     return parts.sum(axis=0, keepdims=True) if segments == 1 else parts

@@ -10,12 +10,8 @@ import numpy as np
 
 from qdot_lightning.fit.model.decode import SIGMA_PER_MEDIAN
 
-_MOST_EVIDENCE = (
-    15.0  # A piece's own say counts for at most this log-likelihood, since a spike may have misled it.
-)
-_BY_CHANCE = (
-    3.0  # This much of it is ignored, or the noise in a long run of pieces with no jump would add up.
-)
+_MOST_EVIDENCE = 15.0  # A piece's own log-likelihood counts up to this, since a spike may have misled it.
+_BY_CHANCE = 3.0  # This much of it is ignored, or the noise in many pieces with no jump would add up.
 _DECISIVE = 5.0  # With this much, it is taken to know its own offset.
 _PREFERENCE = 3.0  # A preference is worth this log-likelihood, in all the pieces together.
 _LEAST_SCATTER = 0.05  # The offsets of neighbours may always differ by this much.
@@ -65,9 +61,8 @@ def follow_offsets(
     if sigma > _FAR:
         weights = np.exp(-costs) / np.exp(-costs).sum(axis=1, keepdims=True)
         means = np.sum(weights * candidates, axis=1)
-        return Offsets(
-            chosen[back], means, float(np.sum(weights * (candidates - means[:, None]) ** 2) / len(x)), False
-        )
+        scatter = float(np.sum(weights * (candidates - means[:, None]) ** 2) / len(x))
+        return Offsets(chosen[back], means, scatter, is_smooth=False)
     is_far = np.abs(own - trend) > max(_FAR_SIGMAS * sigma, _FAR)
     if evidence_at and is_far.any():
         is_misled = is_far & (evidence[order, chosen] - evidence_at(trend[back])[order] < _MOST_EVIDENCE)
@@ -90,9 +85,8 @@ def _smoothest(candidates: np.ndarray, costs: np.ndarray, x: np.ndarray) -> tupl
     is_sure = ((costs > _DECISIVE) | (np.abs(candidates - best[:, None]) < 1 / 2)).all(axis=1)
     rises, runs = np.diff(best[is_sure]), np.diff(x[is_sure])
     slope = np.median(rises[runs > 0] / runs[runs > 0]) if np.sum(runs > 0) >= 2 else 0.0
-    scatter = max(
-        SIGMA_PER_MEDIAN * np.median(np.abs(rises - slope * runs)) if len(rises) >= 2 else 0, _LEAST_SCATTER
-    )
+    sigma = SIGMA_PER_MEDIAN * np.median(np.abs(rises - slope * runs)) if len(rises) >= 2 else 0
+    scatter = max(sigma, _LEAST_SCATTER)
     level = candidates - slope * x[:, None]
     moves = 2 * np.log1p(((level[1:, :, None] - level[:-1, None]) / scatter) ** 2 / 3) + np.log(scatter)
     totals, came_from = costs[0], np.zeros(candidates.shape, dtype=int)
@@ -116,9 +110,8 @@ def _left_out_trend(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     trends = [np.full(n, np.median(y))]
     for width in np.unique(np.minimum(2 ** np.arange(1, n.bit_length() + 1) + 1, n))[::-1]:
         first = np.clip(np.arange(n) - width // 2, 0, n - width)
-        _, mean_x, mean_xx, mean_y, mean_xy = (totals[:, first + width] - totals[:, first] - terms) / (
-            width - 1
-        )
+        of_neighbours = totals[:, first + width] - totals[:, first] - terms
+        _, mean_x, mean_xx, mean_y, mean_xy = of_neighbours / (width - 1)
         slope = (mean_xy - mean_x * mean_y) / (np.maximum(mean_xx - mean_x**2, 0) + 1e-10)
         trends.append(mean_y + slope * (x - mean_x))
     return min(trends, key=lambda trend: np.abs(y - trend).sum())

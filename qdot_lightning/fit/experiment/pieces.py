@@ -10,7 +10,7 @@ import numpy as np
 from qdot_lightning.fit.experiment.design import BEFORE_EDGE, Design, ranges
 from qdot_lightning.physics.jit import kernel
 
-_OUTLIERS = 1e-3  # A block is an outlier with this probability. One with a jump may be.
+_OUTLIERS = 1e-3  # A block is an outlier with this probability, which also covers those with a jump.
 _QUIETEST = 0.03  # The rms of the noise is at least this share of the step.
 _BUSIEST = 0.5  # A level is left with at most this probability in each block.
 _FIRST_MOVE = 0.02  # Before anything is known, it is left with this probability.
@@ -58,9 +58,8 @@ class Pieces(NamedTuple):
     def chosen(self, which: np.ndarray) -> "Pieces":
         lengths = self.lengths[which]
         indices = ranges(self.bounds[:-1][which], lengths)
-        return Pieces(
-            self.traces[which], self.values[indices], self.turns[indices], np.append(0, np.cumsum(lengths))
-        )
+        bounds = np.append(0, np.cumsum(lengths))
+        return Pieces(self.traces[which], self.values[indices], self.turns[indices], bounds)
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over each piece of `values`, which has an entry for each block."""

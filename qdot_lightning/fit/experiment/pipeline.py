@@ -8,14 +8,12 @@ import numpy as np
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit.checks.undetermined import outside_prior
 from qdot_lightning.fit.experiment import review
-from qdot_lightning.fit.experiment.bins import Bin, fit_bins, with_rates_of_bins
-from qdot_lightning.fit.experiment.decode import spin_readout, start_probabilities, with_offsets_refined
+from qdot_lightning.fit.experiment.bins import fit_bins, with_rates_of_bins
+from qdot_lightning.fit.experiment.decode import with_offsets_refined
 from qdot_lightning.fit.experiment.design import Design
 from qdot_lightning.fit.experiment.first_fit import best_of_guesses, in_suitable_blocks, settled
 from qdot_lightning.fit.experiment.intervals import contenders, parameters_of
-from qdot_lightning.fit.experiment.result import ExperimentFit
 from qdot_lightning.fit.experiment.solve import (
-    Solved,
     on_all_data,
     require_levels,
     trial_sample,
@@ -23,22 +21,19 @@ from qdot_lightning.fit.experiment.solve import (
     within_prior,
 )
 from qdot_lightning.fit.experiment.starts import Guesser
+from qdot_lightning.fit.experiment.summary import summarise_bin, summarise_experiment
 from qdot_lightning.fit.experiment.survey import survey
-from qdot_lightning.fit.levels.guess import MIN_BLOCKS
-from qdot_lightning.fit.model.rate_matrices import is_only_way
-from qdot_lightning.fit.output.readout import CONTRADICTIONS
+from qdot_lightning.fit.levels.window import MIN_BLOCKS
+from qdot_lightning.fit.output.readout import is_contradicted
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.fit.samples.defects import interpret_samples
 from qdot_lightning.fit.samples.hum import each_without_hum
+from qdot_lightning.fit.samples.joined import JoinedTraces
 from qdot_lightning.fit.samples.kinds import GAUSSIAN
 from qdot_lightning.fit.samples.pulses import shared_edges, unknown_pulses
 from qdot_lightning.fit.task import FitTask, NoRates
-from qdot_lightning.fit.uncertainty.intervals import correlations
-from qdot_lightning.physics.systems import System
 from qdot_lightning.progress import announce, one_fit
-from qdot_lightning.results import Estimate, Parameter
-from qdot_lightning.wording import option
 
 
 @one_fit()
@@ -64,11 +59,12 @@ def fit_with_conditions(
     rivals = contenders(maxima) if len(maxima[0].data) == len(data) and not system.prior else []
     findings = [*review.treatment(best), *findings, *review.contradictions(best)]
     # No profile would mend the intervals of a model that is contradicted.
-    parameters, gradients = parameters_of(best, rivals, constants, roughly=_is_contradicted(findings))
+    parameters, gradients = parameters_of(best, rivals, constants, roughly=is_contradicted(findings))
     findings += review.sensor_misfits(best)
     findings += [outside_prior(system, parameters)] if is_outside else []
-    findings += [*review.open_parameters(best, parameters), *_conventions(system, parameters, constants)]
-    fit = _summarised(task, best, parameters, gradients, findings)
+    findings += review.open_parameters(best, parameters)
+    findings += review.conventions(system, parameters, constants)
+    fit = summarise_experiment(task, best, parameters, gradients, findings)
     return replace(fit, n_bins=n_bins or review.DEFAULT_BINS)
 
 
@@ -83,25 +79,20 @@ def fit_in_bins(task: FitTask, bins: np.ndarray, position: np.ndarray, threads: 
         guesser, delay = _surveyed(task, design, findings)
         announce("fitting the experiment")
         data, maxima = best_of_guesses(guesser, delay, threads)
-        data, model = in_suitable_blocks(
-            guesser, data, with_rates_of_bins(trial_sample(data), maxima[0].model)
-        )
+        model = with_rates_of_bins(trial_sample(data), maxima[0].model)
+        data, model = in_suitable_blocks(guesser, data, model)
         data = with_offsets_refined(data, model, guesser.survey.smooth)
-        trial = with_needed_parts(trial_sample(data), with_rates_of_bins(trial_sample(data), model))
+        sample = trial_sample(data)
+        trial = with_needed_parts(sample, with_rates_of_bins(sample, model))
         trial = require_levels(trial, guesser.survey.advantage)
         best = on_all_data(data, replace(trial, model=with_rates_of_bins(data, trial.model)))
     except NoRates as reason:
         empty = task.empty_estimate().with_findings([*reason.findings, *findings])
-        chosen = (
-            [task.traces.indices[n] for n in np.flatnonzero(bins == each).tolist()]
-            for each in range(design.n_groups)
-        )
-        return [Fit(empty, replace(task.traces, indices=indices)) for indices in chosen]
-    findings += [
-        each for each in review.sensor_misfits(best) if each.code not in ("few_events", "not_converged")
-    ]
+        return [Fit(empty, _only(task.traces, bins == each)) for each in range(design.n_groups)]
+    judged_by_bin = ("few_events", "not_converged")
+    findings += [each for each in review.sensor_misfits(best) if each.code not in judged_by_bin]
     findings += review.forbidden_jumps(best)
-    return [_of_bin(task, each, findings) for each in fit_bins(data, best.model, bins, own_start=True)]
+    return [summarise_bin(task, each, findings) for each in fit_bins(data, best.model, bins, own_start=True)]
 
 
 def _surveyed(task: FitTask, design: Design, findings: list[Finding]) -> tuple[Guesser, float]:
@@ -115,10 +106,10 @@ def _surveyed(task: FitTask, design: Design, findings: list[Finding]) -> tuple[G
     if len(raw.excerpt) < MIN_BLOCKS or not np.ptp(raw.excerpt):
         text = "no two levels are resolved: the signal is constant, too short or mostly missing"
         raise NoRates([Finding.of("no_levels", text)])
-    edges = shared_edges(raw, _commonest_sequence(design), steps_only=design.n_stages > 1)
-    findings += unknown_pulses(
-        edges, np.cumsum(design.durations_s[_commonest_group(design)]), system, design.step_s
-    )
+    durations_s = _commonest_durations_s(design)
+    alike = _only(task.traces, (design.durations_s[design.group] == durations_s).all(axis=1))
+    edges = shared_edges(raw, alike.indices, steps_only=design.n_stages > 1)
+    findings += unknown_pulses(edges, np.cumsum(durations_s), system, design.step_s)
     if design.n_stages == 1:  # The stages themselves would pass for hum.
         raw, hum = each_without_hum(raw, task.traces.indices, design.step_s)
         findings += hum
@@ -126,112 +117,11 @@ def _surveyed(task: FitTask, design: Design, findings: list[Finding]) -> tuple[G
     return settled(Guesser(system, design, survey(design, signal, system)), signal)
 
 
-def _commonest_group(design: Design) -> int:
-    """Return a group that has the durations which most traces have."""
-    _, first, counts = np.unique(
-        design.durations_s[design.group], axis=0, return_index=True, return_counts=True
-    )
-    return int(design.group[first[counts.argmax()]])
+def _commonest_durations_s(design: Design) -> np.ndarray:
+    """Return the durations of the stages that most traces have."""
+    durations, counts = np.unique(design.durations_s[design.group], axis=0, return_counts=True)
+    return durations[counts.argmax()]
 
 
-def _commonest_sequence(design: Design) -> list[range | np.ndarray]:
-    """Return the indices of the traces that have those durations."""
-    is_alike = (design.durations_s == design.durations_s[_commonest_group(design)]).all(axis=1)
-    return [design.traces.indices[trace] for trace in np.flatnonzero(is_alike[design.group]).tolist()]
-
-
-def _is_contradicted(findings: list[Finding]) -> bool:
-    return any(each.code in CONTRADICTIONS for each in findings)
-
-
-def _conventions(
-    system: System, parameters: dict[str, Parameter], constants: Mapping[str, float]
-) -> list[Finding]:
-    """Say what was fixed, and which derived quantities could not be given."""
-    findings = (
-        [Finding.of("fixed", f"fixed by the system's prior: {', '.join(system.fixed)}")]
-        if system.fixed
-        else []
-    )
-    for name in (name for name in system.derived if name not in parameters):
-        lacking = sorted(system.formulas.inputs([name]) & system.conditions.keys() - constants.keys())
-        cause = f"needs one value of {' and '.join(lacking)}, given by {option('conditions')}"
-        findings.append(
-            Finding.of("not_derived", f"{name} {cause if lacking else 'has no value at the best fit'}")
-        )
-    return findings
-
-
-def _of_bin(task: FitTask, fitted: Bin, shared: list[Finding]) -> ExperimentFit:
-    best, system = fitted.best, fitted.best.model.system
-    rows = fitted.theta_per_s().T.tolist()
-    parameters = {name: Parameter(*row) for name, row in zip(system.parameters, rows, strict=True)}
-    gradients = (best.maximum.free == best.model.indices("factors")[:, None]).astype(float)
-    findings = [*review.treatment(best), *shared, *review.of_one_bin(best, parameters)]
-    fit = _summarised(task, best, parameters, gradients, findings)
-    return replace(fit, estimate=replace(fit.estimate, rates=_level_rates(system, parameters)))
-
-
-def _level_rates(system: System, parameters: dict[str, Parameter]) -> list[list[Parameter | None]] | None:
-    """Return the rates between the levels if those are just the system's parameters, and otherwise None."""
-    k, terms = system.n_levels, [term for own in system.jumps.values() for term in own]
-    is_plain = len(system.states) == k and all(term["factor"] == 1 for term in terms) and not system.stages
-    if not (is_plain and all(is_only_way(system, name) for name in system.parameters)):
-        return None
-    rates: list[list[Parameter | None]] = [
-        [None if i == j else Parameter(0.0, 0.0, 0.0) for j in range(k)] for i in range(k)
-    ]
-    for name, own in system.jumps.items():
-        for term in own:
-            rates[system.states[term["from"]]][system.states[term["to"]]] = parameters[name]
-    return rates
-
-
-def _summarised(
-    task: FitTask,
-    best: Solved,
-    parameters: dict[str, Parameter],
-    gradients: np.ndarray,
-    findings: list[Finding],
-) -> ExperimentFit:
-    data, model = best.data, best.model
-    starts = start_probabilities(data, model)[data.traces].tolist()
-    readout = None if _is_contradicted(findings) else spin_readout(data, model)
-    listed = [
-        {"index": n, "start": dict(zip(model.system.states, row, strict=True))}
-        for n, row in enumerate(starts)
-    ]
-    if readout and model.system.stages:
-        name = list(model.system.states)[readout.state]
-        for trace, probability in zip(
-            readout.traces.tolist()[::-1], readout.inferred.tolist()[::-1], strict=True
-        ):
-            listed[np.searchsorted(data.traces, trace)]["read"] = {name: probability}
-    estimate: Estimate = replace(
-        task.empty_estimate(),
-        n_samples=sum(len(task.traces.indices[trace]) for trace in data.traces),
-        parameters=parameters,
-        correlations=correlations(list(parameters), gradients, best.maximum),
-        levels=_levels(best),
-        log_likelihood=_log_likelihood_of_samples(best),
-        converged=bool(best.maximum.converged),
-        traces=listed,
-        readout=readout.fidelities if readout else None,
-    )
-    return ExperimentFit(estimate.with_findings(findings), task.traces, best=best, readout=readout)
-
-
-def _levels(best: Solved) -> list[float]:
-    """Return each level's mean signal in the clearest stage, in the unit of the samples."""
-    design, detector = best.data.design, best.model.detector
-    chosen = np.isin(design.spans.trace, best.data.traces) & (design.spans.stage == best.model.clearest)
-    values = detector.detector["baseline"] + detector.level_offsets[:, None]
-    firsts = design.spans.begin[chosen] if chosen.any() else design.spans.begin
-    return best.data.signal.in_file_units(values, firsts).mean(axis=1).tolist()
-
-
-def _log_likelihood_of_samples(best: Solved) -> float:
-    n_exact = sum(int(chunk.blocks.exact.sum()) for chunk in best.data.chunks)
-    return best.log_likelihood + best.data.signal.from_blocks_to_samples(
-        best.data.block_samples, len(best.data.row), n_exact
-    )
+def _only(traces: JoinedTraces, is_chosen: np.ndarray) -> JoinedTraces:
+    return replace(traces, indices=[traces.indices[number] for number in np.flatnonzero(is_chosen).tolist()])

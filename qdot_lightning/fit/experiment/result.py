@@ -53,8 +53,7 @@ class ExperimentFit(Fit):
             count = max(1, _DECODED_TOGETHER * len(data.traces) // len(data))
             for chunk in data.only(data.traces[number : number + count]).chunks:
                 cuts = np.flatnonzero(chunk.blocks.starts)[1:]
-                parts = zip(
-                    *(np.split(each, cuts) for each in decode_chunk(chunk, self.best.model)), strict=True
-                )
+                decoded = decode_chunk(chunk, self.best.model)
+                parts = zip(*(np.split(each, cuts) for each in decoded), strict=True)
                 self._latest.update(zip(chunk.traces.tolist(), map(DecodedChunk._make, parts), strict=True))
         return self._latest[trace]

@@ -1,39 +1,38 @@
 """These checks say whether an experiment is like its system, and what it leaves open."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit.checks import misfit
-from qdot_lightning.fit.checks.review import how_fitted
+from qdot_lightning.fit.checks.review import how_fitted, what_is_fixed
 from qdot_lightning.fit.checks.undetermined import is_open, open_parameter
 from qdot_lightning.fit.experiment.bins import bins_along_conditions, fit_bins
 from qdot_lightning.fit.experiment.decode import decode_chunk
 from qdot_lightning.fit.experiment.design import Blocked
-from qdot_lightning.fit.experiment.model import ExperimentModel, Unknowns, total_log_likelihoods
+from qdot_lightning.fit.experiment.model import ExperimentModel, Unknowns, total_log_likelihood
 from qdot_lightning.fit.experiment.rates import n_jumps, with_typical_rates
 from qdot_lightning.fit.experiment.solve import Solved, solved
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.coordinates import Scale
-from qdot_lightning.fit.model.decode import Decoding
+from qdot_lightning.fit.model.decode import Decoding, settled_blocks
 from qdot_lightning.fit.model.model import FAINT
 from qdot_lightning.fit.model.optimise import RIVAL
+from qdot_lightning.fit.model.rate_matrices import has_hidden_states
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Parameter
-from qdot_lightning.spans import away_from
 from qdot_lightning.wording import option
 
 DEFAULT_BINS = 12  # A law is tested, and drawn, in so many bins unless the user asks for others.
 _TESTED_BLOCKS = 2**19  # A contradiction that matters is plain in so many blocks.
 _SLIDE_MATTERS = 0.1  # An offset that slides by fewer steps than this is not worth a note.
-_NEGLIGIBLE = (
-    0.1  # A rate that may be zero is well enough known if it is below this share of the typical rate.
-)
+_NEGLIGIBLE = 0.1  # A rate that may be zero is well enough known below this share of the typical rate.
 _SMALL_GAIN = 0.3  # A step is small if it is below this share of the clearest stage's.
-_LOOSE = 3.0  # A signed unknown is open if its interval spans so many of its coordinate's steps.
+_LOOSE = 3.0  # A signed unknown is open if its interval reaches so far either way, in its coordinate.
+_STRETCH_BLOCKS = 2**11  # Within a turn of a stage, each stretch of so many blocks may have its own offset.
 
 
 def treatment(best: Solved) -> Iterator[Finding]:
@@ -48,13 +47,10 @@ def treatment(best: Solved) -> Iterator[Finding]:
             f"the sensor's offset moves by {slide:.2g} steps among the traces, and was followed",
         )
     if "gain_trend" in model.extras:
-        steps = np.abs(
-            model.sensors(model.coordinates[None], np.arange(model.design.n_groups))["level_offsets"][:, -1]
-        )
-        ratio = steps[:: model.design.n_stages].max() / steps[:: model.design.n_stages].min()
-        yield Finding.of(
-            "step_changes", f"the step changes by a factor of {ratio:.2f} along the sweep, and was followed"
-        )
+        sensors = model.sensors(model.coordinates[None], np.arange(model.design.n_groups))
+        steps = np.abs(sensors["level_offsets"][:: model.design.n_stages, -1])
+        text = f"the step changes by a factor of {steps.max() / steps.min():.2f} along the sweep, and was followed"
+        yield Finding.of("step_changes", text)
     if "start_weights" in model.extras and not model.has_free_start:
         yield Finding.of("start", "the traces do not begin in the steady state, so their start was fitted")
 
@@ -100,16 +96,11 @@ def _decoding(data: Blocked, model: ExperimentModel) -> Decoding:
     shares, signals, gains, innovations = (np.concatenate(each) for each in zip(*parts, strict=True))
     level, begins = shares.argmax(axis=1), blocks.starts | (np.diff(blocks.sets, prepend=0) != 0)
     changes = np.flatnonzero((np.diff(level, prepend=level[0]) != 0) | begins)
-    settled = (
-        away_from(changes, 1, 1 + round(4 * model.detector.detector["response_delay"]), len(blocks))
-        & blocks.exact
-    )
+    settled = settled_blocks(blocks, changes, model.detector)
     residual = np.nan_to_num(blocks.values - signals[np.arange(len(level)), level]) / np.maximum(gains, 1)
-    # Each stretch of about two thousand blocks, within one turn of a stage, may have an offset of its own.
-    stretch = np.cumsum(begins | (np.arange(len(level)) % 2**11 == 0)) - 1
-    baseline = (np.bincount(stretch, residual * settled) / np.maximum(np.bincount(stretch, settled), 1))[
-        stretch
-    ]
+    stretch = np.cumsum(begins | (np.arange(len(level)) % _STRETCH_BLOCKS == 0)) - 1
+    offsets = np.bincount(stretch, residual * settled) / np.maximum(np.bincount(stretch, settled), 1)
+    baseline = offsets[stretch]
     return Decoding(blocks, level, [], [], [], baseline, settled, residual - baseline, innovations)
 
 
@@ -126,9 +117,8 @@ def contradictions(best: Solved) -> Iterator[Finding]:
     elif design.n_groups > 1:
         bins = fit_bins(data, model, bins_along_conditions(design, DEFAULT_BINS))
         added = sum(len(each.best.maximum.free) for each in bins)
-        decision = compare(
-            "departures", sum(each.gain for each in bins), 0.0, added=added, jumps=n_jumps(data, model)
-        )
+        gain = sum(each.gain for each in bins)
+        decision = compare("departures", gain, 0.0, added=added, jumps=n_jumps(data, model))
         if decision.accepted:
             yield _departs(system, list(design.conditions)[-1], len(bins), decision.gain)
             return
@@ -148,7 +138,7 @@ def _departs(system: System, condition: str, n_bins: int, gain: float) -> Findin
 def forbidden_jumps(solution: Solved) -> Iterator[Finding]:
     """Test the system against one in which, in each stage, each state may also jump to each state of another level."""
     data, model, system = solution.trial_data, solution.model, solution.model.system
-    if not (system.stages or len(system.states) > system.n_levels or system.fixed):
+    if not (system.stages or has_hidden_states(system) or system.fixed):
         return  # The bins have tested all that there is to test.
     joins = system.equation.joins
     stages = [{"during": stage} for stage in system.stages] or [{}]
@@ -179,10 +169,8 @@ def forbidden_jumps(solution: Solved) -> Iterator[Finding]:
     # Factors let a fixed rate become smaller, which no further jump could do. They also stand in for the unknowns.
     moves = [*richer.indices("unknowns")[-len(leaks) :], *richer.indices("factors")[: len(system.parameters)]]
     best = solved(data, richer, RIVAL.at_most(12), np.append(moves, richer.indices("start_weights")))
-    present = total_log_likelihoods(data, model)[0]
-    decision = compare(
-        "departures", best.log_likelihood, present, added=len(moves), jumps=n_jumps(data, model)
-    )
+    present, jumps = total_log_likelihood(data, model), n_jumps(data, model)
+    decision = compare("departures", best.log_likelihood, present, added=len(moves), jumps=jumps)
     if decision.accepted:
         sizes = (best.model.own - richer.own)[best.maximum.reported] / best.maximum.errors[: len(leaks)]
         term = terms[sizes.argmax()]
@@ -201,31 +189,42 @@ def of_one_bin(best: Solved, parameters: dict[str, Parameter]) -> Iterator[Findi
     yield from misfit.few_events(n_jumps(best.data, best.model) / 2)
     for name, each in parameters.items():
         if each.low != each.high and is_open(each):
-            yield open_parameter(
-                name, *(best.model.system.format(name, end) for end in (each.low, each.high))
-            )
+            yield _open(best.model.system, name, each)
 
 
 def open_parameters(best: Solved, parameters: dict[str, Parameter]) -> Iterator[Finding]:
     """Warn of each parameter whose interval says next to nothing. A rate that is too small to matter gets a note."""
     model = best.model
     units = dict(zip(model.unknowns.names, model.unknowns.units, strict=True))
-    is_signed = {
-        name: scale.shift is None
-        for name, scale in zip(model.unknowns.names, model.unknowns.scales, strict=True)
-    }
+    scales = zip(model.unknowns.names, model.unknowns.scales, strict=True)
+    signed = {name for name, scale in scales if scale.shift is None}
     typical_rate = with_typical_rates(model, share=0.5).detector.level_rates.max() / model.block_s
     for name, each in parameters.items():
         if each.low == each.high:
             continue
-        inputs = model.system.formulas.inputs([name]) & units.keys()
-        if name in units and is_signed[name]:
+        if name in signed:
             is_loose = each.high - each.low > _LOOSE * 2 * units[name]
         else:
-            is_loose = is_open(each) and (each.low > 0 or not any(is_signed[one] for one in inputs))
+            # What depends on a signed unknown may hold zero in its interval, and be well known all the same.
+            may_change_sign = not signed.isdisjoint(model.system.formulas.inputs([name]))
+            is_loose = is_open(each) and (each.low > 0 or not may_change_sign)
         if is_loose and each.unit is None and each.high < _NEGLIGIBLE * typical_rate:
-            yield Finding.of(
-                "upper_limit", f"{name} may be zero, and is below {model.system.format(name, each.high)}"
-            )
+            text = f"{name} may be zero, and is below {model.system.format(name, each.high)}"
+            yield Finding.of("upper_limit", text)
         elif is_loose:
-            yield open_parameter(name, *(model.system.format(name, end) for end in (each.low, each.high)))
+            yield _open(model.system, name, each)
+
+
+def _open(system: System, name: str, parameter: Parameter) -> Finding:
+    return open_parameter(name, system.format(name, parameter.low), system.format(name, parameter.high))
+
+
+def conventions(
+    system: System, parameters: dict[str, Parameter], constants: Mapping[str, float]
+) -> Iterator[Finding]:
+    """Say what was fixed, and which derived quantities could not be given."""
+    yield from what_is_fixed(system)
+    for name in (name for name in system.derived if name not in parameters):
+        lacking = sorted(system.formulas.inputs([name]) & system.conditions.keys() - constants.keys())
+        cause = f"needs one value of {' and '.join(lacking)}, given by {option('conditions')}"
+        yield Finding.of("not_derived", f"{name} {cause if lacking else 'has no value at the best fit'}")

@@ -12,20 +12,17 @@ from qdot_lightning.fit.experiment.design import Design, bins_of
 from qdot_lightning.fit.experiment.model import FASTEST, Unknowns, bounded
 from qdot_lightning.fit.experiment.survey import Survey
 from qdot_lightning.fit.model.coordinates import Scale
+from qdot_lightning.fit.model.rate_matrices import has_hidden_states
 from qdot_lightning.physics.stages import stage_entries
 from qdot_lightning.physics.systems import System
 from qdot_lightning.physics.unit_algebra import PER_SECOND, Unit
 
 _MOST_SETS = 48  # Neighbouring groups are merged until there are at most so many sets.
-_DRAWS, _KEPT = 400, 16  # So many guesses are drawn, and so many of the best are improved,
-_FIRST_ROUNDS, _ROUNDS = (
-    5,
-    20,
-)  # by at most the second number of steps. With laws, four times as many get the first.
+_DRAWS = 400  # So many guesses are drawn,
+_KEPT, _ROUNDS = 16, 20  # and so many of the best are improved, by at most so many steps.
+_FIRST_KEPT, _FIRST_ROUNDS = 64, 5  # With laws, so many of them get so many steps before that.
 _FLAT = 0.1  # A law is flat if it varies by less than this share across the sweep.
-_SUREST = (
-    100.0  # A count weighs no more than one of so many jumps, since the survey itself is only good to 10%.
-)
+_SUREST = 100.0  # No count weighs more than one of so many jumps, since the survey is only good to 10%.
 _DAMPINGS = np.array([0.1, 1.0, 30.0])  # Each step tries its damping times each of these.
 _NEAR, _FAR = 1.5, 6.0  # Half the guesses lie within the first, and all within the second, number of decades.
 _RANGE = 1e9  # A fit may take an unknown so many times its natural size from the guess.
@@ -48,7 +45,7 @@ class Guesser:
         is_flat = ~(np.ptp(theta, axis=1) > _FLAT * np.abs(theta).max(axis=1)).any(axis=1)
         values = drawn[np.lexsort((self._costs(drawn), is_flat))]
         if self.system.laws:
-            values = self._improved(values[: 4 * _KEPT], _FIRST_ROUNDS)
+            values = self._improved(values[:_FIRST_KEPT], _FIRST_ROUNDS)
         return self._improved(values[:_KEPT], _ROUNDS)
 
     def _improved(self, values: np.ndarray, rounds: int) -> np.ndarray:
@@ -58,9 +55,8 @@ class Guesser:
             residuals, slopes = self._slopes(values)
             normal = slopes @ slopes.mT
             # No step goes further than this, even if the counts ignore it. A positive unknown moves in its logarithm.
-            reach = np.where(
-                self._is_like_a_condition, self._sizes, 2 * np.maximum(np.abs(values), self._sizes)
-            )
+            doubled = 2 * np.maximum(np.abs(values), self._sizes)
+            reach = np.where(self._is_like_a_condition, self._sizes, doubled)
             reach = np.where(self._is_positive, 3.0, reach)
             stiffness = np.diagonal(normal, axis1=1, axis2=2) + 10 / reach**2
             tried = damping * _DAMPINGS[:, None]
@@ -105,11 +101,8 @@ class Guesser:
             else:
                 # Below this shift the data cannot tell the unknown from zero, and its coordinate becomes linear.
                 shift = min(errors[place], 1 / self.design.total_s if is_rate else size / 1000)
-                high = (
-                    FASTEST / self.design.step_s
-                    if name in self.system.parameters
-                    else max(value, shift) * _RANGE
-                )
+                is_parameter = name in self.system.parameters
+                high = FASTEST / self.design.step_s if is_parameter else max(value, shift) * _RANGE
                 scales.append(Scale(min(value, shift) / 1e6, high, shift))
         return Unknowns(self.names, units, tuple(scales))
 
@@ -149,7 +142,7 @@ class Guesser:
         theta = bounded(self.system, self._theta_per_s(values) * step_s)
         generators = equation.stage_generators(theta.reshape(-1, theta.shape[2]))
         flat = generators.reshape(-1, *generators.shape[2:])
-        if len(self.system.states) == self.system.n_levels:
+        if not has_hidden_states(self.system):
             rates = flat.mT
         else:  # The rates between the levels then depend on the states in which the dot spends the stage.
             durations = np.minimum(self.design.durations_s[groups] / step_s, self.design.stage_samples.max())
@@ -199,24 +192,20 @@ class Guesser:
         logarithms = np.log([size * unit.scale for unit, size in zip(known, sizes, strict=True)]) @ exponents
         return np.exp(logarithms) / [unit.scale for unit in units]
 
-    def _draws(self, rng: np.random.Generator, is_positive: np.ndarray) -> np.ndarray:
+    def _drawn_by_units(self, rng: np.random.Generator, is_positive: np.ndarray) -> np.ndarray:
+        """Draw values around the natural sizes. The system's own parameters get rates that the traces could show."""
         shape = (_DRAWS, len(self.names))
         decades = rng.uniform(-1, 1, shape) * rng.choice([_NEAR, _FAR], (_DRAWS, 1))
         values = self._sizes * 10**decades * np.where(is_positive, 1, rng.choice([-1, 1], shape))
+        longest, shortest = self.design.stage_samples.clip(max=1e12).max(), self.survey.scales.min()
+        slowest, fastest = np.log([0.1 / longest, 0.5 / shortest])
         for place, name in enumerate(self.names):
             unit = Unit.of(self.system.formulas.units[name])
             if name in self.system.parameters:
-                span = np.log(
-                    [0.1 / self.design.stage_samples.clip(max=1e12).max(), 0.5 / self.survey.scales.min()]
-                )
-                values[:, place] = (
-                    np.sign(values[:, place])
-                    * np.exp(rng.uniform(span[0], span[1], _DRAWS))
-                    / self.design.step_s
-                )
-            for (
-                condition
-            ) in self.system.formulas.conditions:  # An unknown with its unit may mark a place along it.
+                per_sample = np.exp(rng.uniform(slowest, fastest, _DRAWS))
+                values[:, place] = np.sign(values[:, place]) * per_sample / self.design.step_s
+            for condition in self.system.formulas.conditions:
+                # An unknown with the unit of a condition may mark a place along it.
                 if unit.equals(Unit.of(self.system.conditions[condition])) and not is_positive[place]:
                     among = rng.choice(self.design.conditions[condition], _DRAWS)
                     values[:, place] = np.where(rng.random(_DRAWS) < 0.5, among, values[:, place])
@@ -224,13 +213,12 @@ class Guesser:
 
     def _drawn(self, rng: np.random.Generator) -> np.ndarray:
         """Draw the guesses. Half of them lie within any ranges that the prior gives."""
-        values = self._draws(rng, self._is_positive)
+        values = self._drawn_by_units(rng, self._is_positive)
         for name, (low, high) in self.system.ranges.items():
             place, some = self.names.index(name), slice(None, None, 1 if low == high else 2)
             spacing = np.geomspace if low > 0 else np.linspace
-            values[some, place] = (
-                low if low == high else rng.choice(spacing(low, high)[1:], len(values[some]))
-            )
+            count = len(values[some])
+            values[some, place] = low if low == high else rng.choice(spacing(low, high)[1:], count)
         return values
 
     @cached_property
@@ -239,14 +227,13 @@ class Guesser:
 
         That is so if its opposite leaves all the rates as they are, or if it mostly makes one of them negative.
         """
-        values = self._draws(np.random.default_rng(1), np.ones(len(self.names), dtype=bool))
+        values = self._drawn_by_units(np.random.default_rng(1), np.ones(len(self.names), dtype=bool))
         theta, found = self._theta_per_s(values), []
 
         def are_valid(theta: np.ndarray) -> np.ndarray:
             rates = theta[..., len(self.system.hamiltonian) :]
-            return ~(np.signbit(rates) | np.isnan(rates)).any(
-                axis=(1, 2)
-            )  # A rate that underflows keeps its sign.
+            # A rate that underflows keeps its sign.
+            return ~(np.signbit(rates) | np.isnan(rates)).any(axis=(1, 2))
 
         is_valid = are_valid(theta)
         for place, name in enumerate(self.names):
@@ -254,8 +241,7 @@ class Guesser:
             stays_valid = are_valid(opposite[is_valid])
             may_be_negative = name in self._fixed or self.system.ranges.get(name, [0])[0] < 0
             is_even = np.array_equal(opposite, theta, equal_nan=True)
-            is_positive = (
-                name in self.system.parameters or is_even or stays_valid.sum() < 0.05 * is_valid.sum()
-            )
+            needs_its_sign = stays_valid.sum() < 0.05 * is_valid.sum()
+            is_positive = name in self.system.parameters or is_even or needs_its_sign
             found.append(is_positive and not may_be_negative)
         return np.array(found)

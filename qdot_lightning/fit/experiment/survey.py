@@ -1,6 +1,6 @@
 """The survey finds the sensor's step, noise and offsets in each stage, and counts the jumps roughly. It uses no law."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -11,16 +11,14 @@ from qdot_lightning.fit.experiment.design import Design
 from qdot_lightning.fit.experiment.offsets import follow_offsets, slide_of
 from qdot_lightning.fit.experiment.pieces import PieceFit, Pieces, fit_pieces
 from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
-from qdot_lightning.fit.samples.blocks import GainCorrection, Signal
+from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.fit.task import NoRates
 from qdot_lightning.physics.systems import System
 
 _MOST_BLOCKS = 2**24  # The finest blocks are so long that the whole row has at most so many.
 _FEWEST_BLOCKS = 12  # The coarsest leave at least so many in a turn of the stage.
-_TRIED_PIECES, _TRIED_BLOCKS = (
-    384,
-    2**11,
-)  # Jumps are looked for in the first so many blocks of so many pieces,
+_TRIED_PIECES = 384  # Jumps are looked for in so many pieces,
+_TRIED_BLOCKS = 2**11  # in the first so many blocks of each,
 _FITTED_BLOCKS = 2**14  # and the step is fitted to so many blocks of the busiest of those.
 _LONGEST = 2**12  # Each piece's offset and counts come from its first so many blocks.
 _PRICE_OF_A_PIECE = 2.0  # A piece's own offset and rates gain about this much log-likelihood by chance.
@@ -99,13 +97,8 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
         candidates = np.column_stack([each.offsets for each in fits]) / step
         evidence = np.column_stack([each.log_likelihoods for each in fits])
         at_trend = partial(_log_likelihoods_at, pieces, own.signals, variances[stage] / size, step)
-        offsets = follow_offsets(
-            candidates,
-            evidence,
-            [design.position[pieces.traces], pieces.traces],
-            at_trend,
-            _settles_at(system, stage),
-        )
+        positions = [design.position[pieces.traces], pieces.traces]
+        offsets = follow_offsets(candidates, evidence, positions, at_trend, _settles_at(system, stage))
         smooth += [stage] * offsets.is_smooth
         baselines[stage] = np.median(offsets.trend)
         slides[:, stage] = slide_of(offsets.trend - baselines[stage], pieces.traces, len(slides))
@@ -113,12 +106,8 @@ def survey(design: Design, signal: Signal, system: System) -> Survey:
         chosen = np.array([each.counts for each in fits])[offsets.choice, np.arange(len(candidates))]
         np.add.at(counts[:, stage], design.group[pieces.traces], chosen)
 
-    spans, signal = design.spans, signal.in_steps(baselines[clearest] * step, step)
-    slide = GainCorrection(
-        spans.begin, -slides[spans.trace, spans.stage] * signal.unit, np.ones(len(spans.begin))
-    )
     return Survey(
-        signal=replace(signal, gain_correction=slide),
+        signal=design.without_slides(signal.in_steps(baselines[clearest] * step, step), slides),
         clearest=clearest,
         unseen=unseen,
         advantage=found[clearest].advantage,
@@ -202,15 +191,13 @@ def _log_likelihoods_at(
     pieces: Pieces, signals: np.ndarray, variance: float, step: float, offsets: np.ndarray
 ) -> np.ndarray:
     """Return each piece's log-likelihood with its offset held, which is given in units of `step`."""
-    return fit_pieces(
-        pieces, offsets * step, signals, variance, 4, hold_levels=True, hold_offsets=True
-    ).log_likelihoods
+    fit = fit_pieces(pieces, offsets * step, signals, variance, rounds=4, hold_levels=True, hold_offsets=True)
+    return fit.log_likelihoods
 
 
 def _settles_at(system: System, stage: int) -> np.ndarray:
     """Return the share of a long stage that the dot would spend at each level if all its parameters were alike."""
     equation = system.equation
     generator = equation.stage_generators(np.ones(len(system.parameters)))[:, stage]
-    return (
-        equation.level_traces @ equation.mean_over(generator, equation.trace / len(system.states), 100.0)[0]
-    )
+    evenly = equation.trace / len(system.states)
+    return equation.level_traces @ equation.mean_over(generator, evenly, 100.0)[0]

@@ -20,9 +20,7 @@ _FINER = 4  # Each block length that is tried is so many times shorter than the 
 _CYCLES = 100  # The finer blocks cover about so many cycles,
 _FEWEST_BLOCKS, _MOST_BLOCKS = 2**13, 2**17  # within these numbers of blocks.
 _BURST_DWELL = 4.0  # A fit to bursts starts from dwells of so many blocks.
-_HIDDEN_SHARE = (
-    0.075  # The usual blocks hide about so many excursions for each jump that is seen, and no more.
-)
+_HIDDEN_SHARE = 0.075  # The usual blocks hide at most about so many excursions for each jump that is seen.
 _MORE_JUMPS = 1.25  # The finer blocks must show so many times the jumps.
 _FEWEST_FOR_A_VARIANCE = 30  # It takes so many blocks to know a variance to a quarter.
 _BY_CHANCE = 3  # Noise seldom reaches so many standard deviations.
@@ -40,7 +38,7 @@ def resolving_bursts(trial: TrialFit) -> TrialFit:
 
 
 def _hides_jumps(trial: TrialFit, block_samples: int) -> bool:
-    """Return whether, between the jumps, finer blocks are noisier at one level or keep reaching for another."""
+    """Return whether, between the jumps, finer blocks are noisier at one level or often stray towards another."""
     decoding, offsets = trial.decoding, trial.model.level_offsets
     fine, within = trial.finer_blocks(block_samples, _MOST_BLOCKS)
     usable = decoding.settled[within] & fine.exact

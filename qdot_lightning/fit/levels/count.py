@@ -1,58 +1,50 @@
-"""The levels of one window are counted in two moves, both with the quick model.
+"""The levels of one window are counted in two passes, both with the quick model.
 
 Levels are first added for as long as each gains anything, since six levels may show only when all six are there. That
 also gives levels to edges, to drift and to the shape of the noise, and so those that are not real are then taken away.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from qdot_lightning.fit.levels.gaussian import persistence_of_noise
 from qdot_lightning.fit.levels.quick_hmm import QuickFit, QuickHmm, fit_quick_hmm
+from qdot_lightning.fit.levels.window import Window
 from qdot_lightning.fit.model.compare import PRICES
 from qdot_lightning.fit.model.model import FAINT
 
-_HEAT, _FINAL = 3, 20  # All starts get so many rounds, and then the best one gets so many more.
-_SLICES = 128  # A histogram of the values has so many bins.
+_FIRST_ROUNDS, _ROUNDS = 3, 20  # All starts get so many rounds, and then the best one gets so many more.
+_SLICES = 64  # The histogram of the values has so many edges.
+_OPENING_BLOCKS = 128  # The opening of a window is its first eighth, and has at least so many blocks.
+_FIRST_MOVE = 0.2  # A start from the histogram draws its level anew with this probability in each block.
+_OFF_LEVEL_SIGMAS = 2.5  # A block so many σ from its level may lie at a rare one,
+_RESTING_SIGMAS = 3  # if the block before it does too and lies within so many σ of it.
+_RARE_LEAVING = 0.3  # A rare level starts with this probability of being left in each block.
 _FEWEST_VISITS = 3  # A level with fewer visits than this may be a jump of the baseline.
+_FIRST_VISITS = 24  # So many visits at the start decide which level is the first to be kept.
 _IN_SUCCESSION = 0.8  # Two levels follow each other if their visits are so nearly in order.
 _FEWEST_BLOCKS = 8  # It takes so many blocks to judge two levels.
 _LASTING = 0.15  # The level of one block must have at least this correlation with that of the next.
+_PLACES = np.array([0, 0.35, 0.5, 0.65, 1])  # A valley is looked for at these shares of the step,
+_REACH = 0.15  # by counting the values that lie within this share of the step from each.
 _VALLEY = 0.55  # A valley is deep below this share of the peaks beside it. Aliased hum does not make one.
+_BLURRED_BLOCKS = 1.5  # Two jumps in quick succession leave about so many blocks between the levels.
 _PASSING = 0.5  # A level is an edge if where it is left for depends so strongly on where it was entered from.
-_MIXED = (
-    0.15  # It is a burst of jumps between its neighbours if it has this share of the variance that they give.
-)
-
-
-class Window(NamedTuple):
-    """A window holds the first blocks of a trace on one time scale.
-
-    Attributes:
-        values: The mean of each block.
-        scatter: The variance of the samples within each block, or nothing if that is not known.
-        least_step: Levels that are closer than this would be neighbouring codes of the digitiser.
-    """
-
-    values: np.ndarray
-    scatter: np.ndarray = np.empty(0)
-    least_step: float = 0.0
+_MIXED = 0.15  # It is a burst of jumps between its neighbours if it has this share of their variance.
 
 
 def two_levels(values: np.ndarray) -> QuickFit | None:
     """Fit two levels, or return None if the values are all alike."""
-    opening = values[: max(len(values) // 8, _SLICES)]  # Drift has had little time to blur this stretch.
-    return _race(values, [*_from_histogram(values, 2), *list(_from_histogram(opening, 2))[:1]])
+    opening = values[: max(len(values) // 8, _OPENING_BLOCKS)]  # Drift has had little time to blur it.
+    return _best_of(values, [*_from_histogram(values, 2), *list(_from_histogram(opening, 2))[:1]])
 
 
 def grown(values: np.ndarray, fit: QuickFit, most: int, only_rare: bool = False) -> QuickFit:
     """Add levels to `fit` while each pays its price, up to `most` of them."""
-    while len(fit.model.signals) < most and (more := with_one_more(values, fit, only_rare)):
-        if more.log_likelihood - fit.log_likelihood < PRICES["proposed level"](
-            len(fit.model.signals), len(values)
-        ):
+    while fit.n_levels < most and (more := with_one_more(values, fit, only_rare)):
+        price = PRICES["proposed level"](fit.n_levels, len(values))
+        if more.log_likelihood - fit.log_likelihood < price:
             break
         fit = more
     return fit
@@ -60,19 +52,18 @@ def grown(values: np.ndarray, fit: QuickFit, most: int, only_rare: bool = False)
 
 def with_one_more(values: np.ndarray, fit: QuickFit, only_rare: bool = False) -> QuickFit | None:
     """Fit one level more: a rare one beside the present ones, or else all of them anew from the histogram."""
-    n_levels, steadied = len(fit.model.signals) + 1, values - fit.baseline
+    n_levels, steadied = fit.n_levels + 1, values - fit.baseline
     starts = _with_rare_level(steadied, fit)
-    if (
-        not only_rare
-    ):  # The baseline may have followed the missing level, so the histogram is taken both ways.
+    if not only_rare:
+        # The baseline may have followed the missing level, so the histogram is taken with it and without.
         starts += [*_from_histogram(steadied, n_levels), *list(_from_histogram(values, n_levels))[:1]]
-    return _race(values, starts)
+    return _best_of(values, starts)
 
 
 def pruned(window: Window, fit: QuickFit) -> QuickFit:
     """Take away the levels that are not real, one by one, until two are left at the least."""
-    while len(fit.model.signals) > 2 and (fewer := _without_a_false_level(window, fit)):
-        fit = fit_quick_hmm(window.values, fewer, _FINAL // 2)
+    while fit.n_levels > 2 and (fewer := _without_a_false_level(window, fit)):
+        fit = fit_quick_hmm(window.values, fewer, _ROUNDS // 2)
     return fit
 
 
@@ -81,23 +72,20 @@ def recurring_levels(fit: QuickFit) -> np.ndarray:
 
     Any others are the same levels after a jump of the baseline or a change of the gain.
     """
-    visits, kept = _visits(fit), list[int]()
-
+    visits, kept = fit.level[fit.arrivals], list[int]()
     # Long visits count far more, since two jumps in quick succession pass for a brief one to any level.
-    weights = (np.diff(np.flatnonzero(np.diff(fit.level, prepend=-1, append=-1))) - 1.0) ** 2
+    weights = (np.diff(fit.arrivals, append=len(fit.level)) - 1.0) ** 2
 
     def take_turns(one: int, other: int) -> bool:
         own, others = weights * (visits == one), weights * (visits == other)
         n_turns = int(np.count_nonzero(np.diff(visits[(visits == one) | (visits == other)])))
-        if (
-            n_turns < _FEWEST_VISITS
-            or min(each.sum() - _FEWEST_VISITS * each.max() for each in (own, others)) <= 0
-        ):
+        has_few_visits = any(each.sum() <= _FEWEST_VISITS * each.max() for each in (own, others))
+        if n_turns < _FEWEST_VISITS or has_few_visits:
             return n_turns >= _FEWEST_VISITS  # So few visits may well come in succession by chance.
         later = np.cumsum(own) @ others / (own.sum() * others.sum())
         return bool(abs(2 * later - 1) < _IN_SUCCESSION)
 
-    for level in np.argsort(-np.bincount(visits[: 8 * _FEWEST_VISITS], minlength=len(fit.model.signals))):
+    for level in np.argsort(-np.bincount(visits[:_FIRST_VISITS], minlength=fit.n_levels)):
         if all(take_turns(level, other) for other in kept):
             kept.append(level)
     return np.sort(kept)
@@ -116,44 +104,49 @@ def are_two_levels(window: Window, fit: QuickFit, lower: int, price: str = "dist
     if len(values) < _FEWEST_BLOCKS or np.ptp(model.signals[pair]) < window.least_step:
         return False
     moves = model.moves[pair, pair] / model.moves[pair, pair].sum(axis=1, keepdims=True)
-    own = fit_quick_hmm(values, model._replace(signals=model.signals[pair], moves=moves, tracking=0.0), _HEAT)
+    start = model._replace(signals=model.signals[pair], moves=moves, tracking=0.0)
+    own = fit_quick_hmm(values, start, _FIRST_ROUNDS)
     (low, high), rests = own.model.signals, np.flatnonzero(np.diff(own.level) == 0) + 1
     contrast, leaving = (high - low) / np.sqrt(own.model.variance), 1 - np.diag(own.model.moves)
-    if (
-        len(rests) < _FEWEST_BLOCKS
-        or 1 - leaving.sum() < _LASTING
-        or contrast < FAINT * max(np.sqrt(leaving.max()), 1 / 2)
-    ):
+    is_fleeting = len(rests) < _FEWEST_BLOCKS or 1 - leaving.sum() < _LASTING
+    is_faint = contrast < FAINT * max(np.sqrt(leaving.max()), 1 / 2)
+    if is_fleeting or is_faint:
         return False
-    # The histogram of one level bulges above the line between any two of its points, on a logarithmic scale.
-    places = np.array([0, 0.35, 0.5, 0.65, 1])
-    counts = np.sum(np.abs((values - low) / (high - low) - places[:, None]) < 0.15, axis=1) + 1.0
-    deep = _VALLEY * counts[0] ** (1 - places) * counts[-1] ** places
-    if np.any(counts < deep - np.sqrt(deep) / 2):
+    if _has_a_deep_valley((values - low) / (high - low)):
         return True
     gain = own.persistence - persistence_of_noise(values)
-    if (
-        contrast > FAINT
-    ):  # Then the level of each block is known, and the noise about it may be correlated too.
+    if contrast > FAINT:
+        # The level of each block is then known, and the noise about it may be correlated too.
         gain += persistence_of_noise((values - own.model.signals[own.level])[rests])
     return bool(gain > PRICES[price](len(values) - len(rests)))
 
 
-def _race(values: np.ndarray, starts: list[QuickHmm]) -> QuickFit | None:
+def _has_a_deep_valley(values: np.ndarray) -> bool:
+    """Return whether the histogram dips, beyond chance, between two levels that lie at 0 and 1.
+
+    The histogram of one level bulges above the line between any two of its points, on a logarithmic scale.
+    """
+    counts = np.sum(np.abs(values - _PLACES[:, None]) < _REACH, axis=1) + 1.0
+    deep = _VALLEY * counts[0] ** (1 - _PLACES) * counts[-1] ** _PLACES
+    return bool(np.any(counts < deep - np.sqrt(deep) / 2))
+
+
+def _best_of(values: np.ndarray, starts: list[QuickHmm]) -> QuickFit | None:
+    """Give a few rounds to each start whose steps differ from the others' by σ/4, and finish the fit of the best."""
     distinct: list[QuickHmm] = []
     for start in starts:
         if not any(np.ptp(start.signals - other.signals) ** 2 < start.variance / 16 for other in distinct):
             distinct.append(start)
     if len(distinct) > 1:
-        heats = (fit_quick_hmm(values, start, _HEAT) for start in distinct)
-        distinct = [max(heats, key=lambda fit: fit.log_likelihood).model]
-    return fit_quick_hmm(values, distinct[0], _FINAL) if distinct else None
+        tried = (fit_quick_hmm(values, start, _FIRST_ROUNDS) for start in distinct)
+        distinct = [max(tried, key=lambda fit: fit.log_likelihood).model]
+    return fit_quick_hmm(values, distinct[0], _ROUNDS) if distinct else None
 
 
 def _from_histogram(values: np.ndarray, n_levels: int) -> Iterator[QuickHmm]:
     """Yield the levels that leave the least variance, and then levels that are evenly spaced."""
     ranked = np.sort(values)
-    edges = np.linspace(ranked[2], ranked[-3], _SLICES // 2)
+    edges = np.linspace(ranked[2], ranked[-3], _SLICES)
     # This is dynamic programming over thin slices of the range: cost[i, j] is that of one level for slices i to j.
     ends = np.r_[0, np.searchsorted(ranked, edges[1:-1]), len(ranked)]
     mean, counts = ranked.mean(), ends - ends[:, None]
@@ -170,32 +163,29 @@ def _from_histogram(values: np.ndarray, n_levels: int) -> Iterator[QuickHmm]:
         if (sizes := np.diff(ends[chosen])).min() > 0:
             signals = mean + np.diff(totals[chosen]) / sizes
             variance = (1.5 * np.median(np.abs(ranked - np.repeat(signals, sizes)))) ** 2
-            yield QuickHmm(signals, variance, 0.8 * np.eye(n_levels) + 0.2 / n_levels, blur)
+            moves = (1 - _FIRST_MOVE) * np.eye(n_levels) + _FIRST_MOVE / n_levels
+            yield QuickHmm(signals, variance, moves, blur)
 
 
 def _with_rare_level(steadied: np.ndarray, fit: QuickFit) -> list[QuickHmm]:
     """Return the model with a further level where the signal most often rests away from all the others, if it does."""
     model, sigma = fit.model, np.sqrt(fit.model.variance)
-    is_off = np.abs(steadied - model.signals[fit.level]) > 2.5 * sigma
-    resting = np.sort(steadied[1:][is_off[1:] & is_off[:-1] & (np.abs(np.diff(steadied)) < 3 * sigma)])
+    is_off = np.abs(steadied - model.signals[fit.level]) > _OFF_LEVEL_SIGMAS * sigma
+    is_still = np.abs(np.diff(steadied)) < _RESTING_SIGMAS * sigma
+    resting = np.sort(steadied[1:][is_off[1:] & is_off[:-1] & is_still])
     if len(resting) < _FEWEST_VISITS:
         return []
     neighbours = np.searchsorted(resting, resting + sigma) - np.searchsorted(resting, resting - sigma)
     signals, n_levels = np.append(model.signals, resting[neighbours.argmax()]), len(model.signals)
     moves = np.pad(model.moves, (0, 1), constant_values=neighbours.max() / len(steadied) / 4)
-    moves[-1] = np.append(np.full(n_levels, 0.3 / n_levels), 0.7)
+    moves[-1] = np.append(np.full(n_levels, _RARE_LEAVING / n_levels), 1 - _RARE_LEAVING)
     order = np.argsort(signals)
     return [model._replace(signals=signals[order], moves=moves[order][:, order])]
 
 
-def _visits(fit: QuickFit) -> np.ndarray:
-    """Return the level of each dwell in turn."""
-    return fit.level[np.flatnonzero(np.diff(fit.level, prepend=-1))]
-
-
 def _without_a_false_level(window: Window, fit: QuickFit) -> QuickHmm | None:
     """Drop a level that is only passed through, or else merge the closest two that are one, if there are any."""
-    model, visits = fit.model, _visits(fit)
+    model, visits = fit.model, fit.level[fit.arrivals]
     signals, levels = model.signals.copy(), np.arange(len(model.signals))
     sizes = np.bincount(fit.level, minlength=len(levels))
     false = [level for level in levels.tolist() if _is_passage(window, fit, visits, level)]
@@ -215,9 +205,9 @@ def _without_a_false_level(window: Window, fit: QuickFit) -> QuickHmm | None:
 
 def _is_passage(window: Window, fit: QuickFit, visits: np.ndarray, level: int) -> bool:
     """Return whether the signal only passes through a level: on an edge, in a brief visit or in a burst of jumps."""
-    signals, is_between = fit.model.signals, 0 < level < len(fit.model.signals) - 1
-    # Two jumps in quick succession leave a block or two anywhere. In means of samples, finer ones can do better.
-    briefest = 1 + 1.5 * fit.model.blur * (is_between or len(window.scatter) > 0)
+    signals, is_between = fit.model.signals, 0 < level < fit.n_levels - 1
+    # An outer level in single samples may be this brief. In means of samples, finer blocks would show it better.
+    briefest = 1 + _BLURRED_BLOCKS * fit.model.blur * (is_between or len(window.scatter) > 0)
     if np.sum(fit.level == level) < briefest * np.sum(visits == level) + _FEWEST_VISITS:
         return True
     if not is_between:

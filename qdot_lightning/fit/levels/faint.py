@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
+from qdot_lightning.fit.levels.resolved import charge_for_parameters
 from qdot_lightning.fit.model.compare import Decision, compare
 from qdot_lightning.fit.model.decode import SIGMA_PER_MEDIAN
 from qdot_lightning.fit.model.likelihood import log_likelihoods
@@ -28,7 +29,7 @@ _OCCUPATIONS = 1 / (1 + np.exp(np.linspace(-2.8, 2.8, 8)))  # The fit starts fro
 _AGAINST = 20.0  # A trace speaks against jumps if they lose this much log-likelihood to Gaussian noise,
 _FIRST_BLOCKS = 2**15  # and the fit ends if its first so many blocks already do.
 _CONFOUNDS = 0.1  # Slow noise confounds the corner if it has this share of the jumps' variance.
-_FAR = 3.5  # Samples are clipped at so many standard deviations, so that spikes have no say.
+_FAR = 3.5  # Samples are clipped at so many standard deviations, so that spikes do not count.
 
 
 class FaintJumps(NamedTuple):
@@ -81,8 +82,7 @@ def _fitted(signal: Signal, time: float, white_variance: float, count: int) -> T
     """Fit a telegraph signal with a variance of a quarter, and with this correlation `time`, to so many blocks."""
     size, direction = signal.raw.allowed_block(time / _BLOCKS_PER_TIME), -1 if signal.falls else 1
     blocks = signal.blocks(size, count)
-    mean_trace_samples = len(signal) / len(signal.raw.starts) if signal.raw.pooled else None
-    starts = []
+    telegraph, starts = rate_matrix(all_joined(2)), []
     for share in _OCCUPATIONS:
         step = direction / np.sqrt(4 * share * (1 - share))
         values = {
@@ -91,9 +91,7 @@ def _fitted(signal: Signal, time: float, white_variance: float, count: int) -> T
             "level_offsets": step,
             "white_variance": white_variance / size,
         }
-        model = Model.of(
-            rate_matrix(all_joined(2)), values, frozenset(), size, signal.raw.kind, mean_trace_samples
-        )
+        model = Model.of(telegraph, values, frozenset(), size, signal.raw.kind, signal.raw.mean_trace_samples)
         starts.append(replace(model, held=("variance_ratios",)))
     best = log_likelihoods(blocks, starts[0], np.array([start.coordinates for start in starts])).argmax()
     trial = TrialFit(signal, fit_model(blocks, starts[best], FINAL.at_most(FEW_STEPS)), blocks)
@@ -114,7 +112,5 @@ def _evidence(trial: TrialFit) -> Decision:
     is_slow = model.detector["correlation_time"] > model.mean_dwells.min() / _BLOCKS_PER_TIME
     is_strong = model.detector["correlated_variance"] > _CONFOUNDS * model.occupations.prod() * model.step**2
     cycles = len(values) / model.cycle * (is_slow and is_strong)
-    # Each side pays 1 for each of its parameters, beyond the mean and the variance.
-    return compare(
-        "levels", trial.log_likelihood - (len(model.free) - 2), as_noise, cycles_in_slow_noise=cycles
-    )
+    as_jumps = trial.log_likelihood - charge_for_parameters(model)
+    return compare("levels", as_jumps, as_noise, cycles_in_slow_noise=cycles)

@@ -21,8 +21,8 @@ from qdot_lightning.fit.levels import hum_checks
 from qdot_lightning.fit.levels.bursts import resolving_bursts
 from qdot_lightning.fit.levels.faint import faint_jumps
 from qdot_lightning.fit.levels.gain_drift import with_gain_corrected
-from qdot_lightning.fit.levels.guess import MIN_BLOCKS
 from qdot_lightning.fit.levels.wide_spikes import LevelFit, levels_under_spikes
+from qdot_lightning.fit.levels.window import MIN_BLOCKS
 from qdot_lightning.fit.model.rate_matrices import all_joined
 from qdot_lightning.fit.model.trial import TrialFit
 from qdot_lightning.fit.samples.blocks import HumLine, Signal
@@ -47,18 +47,16 @@ class FoundLevels:
 def find_levels(task: FitTask, interpretations: Iterable[Interpretation]) -> FoundLevels:
     """Find the levels under the first interpretation of the samples that shows any, or raise `NoRates`."""
     if (n_samples := task.traces.n_samples) < MIN_BLOCKS:
-        raise NoRates(
-            [Finding.of("too_short", f"no two levels are resolved: {n_samples} samples are too few")]
-        )
+        text = f"no two levels are resolved: {n_samples} samples are too few"
+        raise NoRates([Finding.of("too_short", text)])
     failure = []
     for raw, sample_findings in interpretations:
         signal = Signal.of(raw, falls=task.occupied == "low")
         if signal.unit and len(raw.excerpt) >= MIN_BLOCKS:
             found = _levels_under_hum(signal, task)
         else:
-            found = Finding.of(
-                "no_levels", "no two levels are resolved: the signal is constant, or mostly missing"
-            )
+            text = "no two levels are resolved: the signal is constant, or mostly missing"
+            found = Finding.of("no_levels", text)
         if isinstance(found, LevelFit):
             return FoundLevels(found.trial, found.findings, sample_findings)
         failure = [found, *sample_findings]
@@ -76,9 +74,8 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
     """Fit the levels that the task asks for, or as many as there are. Failing that, return the reason."""
     joins, step_s, raw, pulses = task.joins, task.step_s, signal.raw, []
     if raw.pooled:
-        pulses = _pulses(
-            task, unknown_pulses(shared_edges(raw, task.traces.indices), np.empty(0), None, step_s)
-        )
+        edges = shared_edges(raw, task.traces.indices)
+        pulses = _pulses(task, unknown_pulses(edges, np.empty(0), None, step_s))
     # Pooled traces share no clock, and counts have nothing added to them.
     with_lines = signal if raw.pooled else without_hum(signal)
     cleaned = with_lines if raw.kind.analogue else signal
@@ -86,23 +83,20 @@ def _levels_under_hum(signal: Signal, task: FitTask) -> LevelFit | Finding:
     if not raw.pooled and (clock := hum_checks.pulse_clock(with_lines, found.trial if found else None)):
         pulses = _pulses(task, [pulsed_record(step_s / clock.frequency)])
     doubt, two = None, all_joined(2) if joins is None else joins
-    if found and line and hum_checks.stand_out(found.trial, line) and hum_checks.keep_time(found.trial, line):
+    if found and line and hum_checks.is_locked(found.trial, line):
         # Then the line is a part of the jumps, or the jumps are what is left of its edges.
         doubt, found, line = _locked(line, step_s), _levels_at_steady_gain(signal, two), None
     elif found and (unsteady := hum_checks.unsteady_line(found.trial)):
         # What is left of the hum would pass for further levels.
         doubt, found = _unsteady(unsteady, step_s), _levels_at_steady_gain(cleaned, two)
-    if found is None or (line and not hum_checks.stand_out(found.trial, line)):
+    if found is None or (line and not hum_checks.levels_stand_out(found.trial, line)):
         faint = pulses[0] if pulses else _faint_levels(cleaned, task)
         if isinstance(faint, Finding):
             return faint
         found = faint
-    findings = [
-        _subtracted(found.trial, cleaned.hum, step_s) if line else None,
-        doubt,
-        _gain_note(found.trial),
-    ]
-    return LevelFit(found.trial, [*pulses, *filter(None, findings), *found.findings])
+    subtracted = _subtracted(found.trial, cleaned.hum, step_s) if line else None
+    findings = filter(None, [subtracted, doubt, _gain_note(found.trial)])
+    return LevelFit(found.trial, [*pulses, *findings, *found.findings])
 
 
 def _levels_at_steady_gain(signal: Signal, joins: np.ndarray | None) -> LevelFit | None:
@@ -111,10 +105,9 @@ def _levels_at_steady_gain(signal: Signal, joins: np.ndarray | None) -> LevelFit
     if found is None:
         return None
     for _ in range(_GAIN_CORRECTIONS):
-        corrected = with_gain_corrected(found.trial.wide)
-        if not corrected or not (
-            again := levels_under_spikes(replace(corrected, skipped=signal.skipped), joins)
-        ):
+        if not (corrected := with_gain_corrected(found.trial.wide)):
+            break
+        if not (again := levels_under_spikes(replace(corrected, skipped=signal.skipped), joins)):
             break
         found, signal = again, corrected
     return found._replace(trial=resolving_bursts(found.trial))
@@ -128,10 +121,7 @@ def _faint_levels(signal: Signal, task: FitTask) -> LevelFit | Finding:
     apart = f"apart from a {_periodic_signal(signal.hum[0], task.step_s)}, " if signal.hum else ""
     reason = "noise alone explains the trace, or the jumps are too faint or too fast"
     advice = "check the channel and the sensor's working point"
-    if faint and all(
-        hum_checks.stand_out(faint.trial, line) and not hum_checks.keep_time(faint.trial, line)
-        for line in signal.hum[:1]
-    ):
+    if faint and not (signal.hum and hum_checks.may_be_its_remains(faint.trial, signal.hum[0])):
         if faint.evidence.accepted:
             return LevelFit(faint.trial, [])
         corner = f"the spectrum has a corner at {1 / (2 * np.pi * faint.corner.time * task.step_s):.2g} Hz"
@@ -141,9 +131,8 @@ def _faint_levels(signal: Signal, task: FitTask) -> LevelFit | Finding:
             if task.system:
                 text = f"{reason}, so the rates hold only if the dot is known to tunnel; record for longer"
                 return LevelFit(faint.trial, [Finding.of("may_be_noise", text)])
-            advice = (
-                f"record for longer, or if the dot is known to tunnel, use {option('system', 'telegraph')}"
-            )
+            telegraph = option("system", "telegraph")
+            advice = f"record for longer, or if the dot is known to tunnel, use {telegraph}"
     return Finding.of("no_levels", f"no {NUMBERS[n_levels]} levels are resolved: {apart}{reason}; {advice}")
 
 

@@ -34,9 +34,8 @@ def with_gain_corrected(trial: TrialFit) -> Signal | None:
     settled, level_offsets = trial.decoding.settled, trial.model.level_offsets[trial.decoding.level]
     stretch = np.searchsorted(starts, np.flatnonzero(settled), side="right") - 1
     at_level_0 = values[settled] - steps[stretch] * level_offsets[settled]
-    baselines = uncorrected.origin + uncorrected.unit * (
-        np.bincount(stretch, at_level_0) / np.bincount(stretch)
-    )
+    means = np.bincount(stretch, at_level_0) / np.bincount(stretch)
+    baselines = uncorrected.origin + uncorrected.unit * means
     gains = steps.max() / steps
     offsets = baselines[steps.argmax()] - gains * baselines
     return replace(uncorrected, gain_correction=GainCorrection(starts * trial.block_samples, offsets, gains))

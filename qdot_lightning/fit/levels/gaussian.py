@@ -22,10 +22,8 @@ def gaussian_log_likelihood(values: np.ndarray) -> float:
     n, centred = len(values), values - values.mean(dtype=float)
     n_lags = min(_LAGS, n // _VALUES_PER_LAG)
     shares = 1 / _MEMORIES[n >= _VALUES_PER_LAG * _MEMORIES]
-    moments, means = (
-        np.zeros((n_lags + len(shares) + 1,) * 2),
-        np.full(len(shares), centred[:n_lags].mean(dtype=float)),
-    )
+    moments = np.zeros((n_lags + len(shares) + 1,) * 2)
+    means = np.full(len(shares), centred[:n_lags].mean(dtype=float))
     for first in range(n_lags, n, _ROWS):
         rows = _past_and_present(centred, first, min(first + _ROWS, n), n_lags, shares, means)
         moments += rows.T @ rows / (n - n_lags)

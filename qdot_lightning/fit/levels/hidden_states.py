@@ -22,12 +22,8 @@ _MOST_LEVELS = 4  # With more levels than this, a search for hidden states would
 _ENOUGH_JUMPS = 6000  # The choice is made on about so many jumps, since more would only cost time.
 _FEWEST_DWELLS = 8  # It takes so many dwells to fit two exponentials.
 _FEWEST_CYCLES = 3  # In pooled traces with fewer cycles each, a hidden state looks like shots that differ.
-_PROMISING = (
-    3.0  # A state is tried if a further exponential gains this much log-likelihood on the decoded dwells,
-)
-_PROMISING_PER_DWELL = (
-    0.005  # and this much for each dwell, which is half of what the state itself must gain.
-)
+_PROMISING = 3.0  # A state is tried if a further exponential gains this log-likelihood on the decoded dwells,
+_PROMISING_PER_DWELL = 0.005  # and this much for each dwell, which is half of what the state must gain.
 _PLAIN = 15.0  # With this gain, the dwells are beyond doubt not those of the present states.
 _BLURRED = 0.35  # If a gateway is left at a higher rate than this, in 1/block, the blocks are made finer.
 _UNSEEN = 0.8  # If that rate times the resolution is above this even so, the state is given up.
@@ -59,13 +55,10 @@ def too_short_for_states(trial: TrialFit) -> bool:
 
 def with_hidden_states(given: TrialFit) -> TrialFit:
     """Add one state after another to a rate matrix with all its levels joined, while the evidence pays for it."""
-    # A level that the fit lacks would pass for a hidden state.
-    if (
-        given.model.system.n_levels > _MOST_LEVELS
-        or too_short_for_states(given)
-        or given.decoding.share_off_levels(given.model)
-    ):
+    if given.model.system.n_levels > _MOST_LEVELS or too_short_for_states(given):
         return given
+    if given.decoding.share_off_levels(given.model):
+        return given  # A level that the fit lacks would pass for a hidden state.
     trial = given
     if len(jumps := given.decoding.jumps) > 2 * _ENOUGH_JUMPS and asks_for_more_states(given):
         blocks = given.blocks[: jumps[_ENOUGH_JUMPS]]
@@ -103,9 +96,8 @@ def _proposal(trial: TrialFit, level: int) -> _FurtherState | None:
     if count == len(STATE_LETTERS) or len(whole) < _FEWEST_DWELLS:
         return None
     now, more = (_fit_mixture(whole, cut, n, 1 / shortest) for n in (count, count + 1))
-    if (gain := more.log_likelihood - now.log_likelihood) < max(
-        _PROMISING, _PROMISING_PER_DWELL * len(whole)
-    ):
+    gain = more.log_likelihood - now.log_likelihood
+    if gain < max(_PROMISING, _PROMISING_PER_DWELL * len(whole)):
         return None
     # This puts back the dwells that were too short to use.
     weights = more.weights * np.exp(more.rates * shortest)
@@ -132,9 +124,8 @@ def _fit_if_it_pays(present: TrialFit, proposal: _FurtherState) -> TrialFit | No
 
 def _fit_dot(blocks: Observed, model: Model) -> ModelMaximum:
     """Fit the dot behind a detector that is held."""
-    return fit_model(
-        blocks, model, CLOSE.at_most(15), hold=np.setdiff1d(model.free, model.indices("theta", "start_odds"))
-    )
+    detector = np.setdiff1d(model.free, model.indices("theta", "start_odds"))
+    return fit_model(blocks, model, CLOSE.at_most(15), hold=detector)
 
 
 def _gateway_rate(model: Model, level: int) -> float:

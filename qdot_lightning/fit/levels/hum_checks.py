@@ -15,9 +15,7 @@ _UNSTEADY = 1 / 3
 _HARMONICS = 128  # Jumps are tested against so many harmonics of a line, so that brief pulses show too.
 _MOST_JUMPS = 2**12  # That test uses the first so many jumps.
 _LOCKED = 0.25  # Jumps keep time with a line if the mean of their unit phasors is longer than this,
-_BY_CHANCE = (
-    18.0  # and if its square times their number exceeds this, as it does by chance for one harmonic in 10⁶.
-)
+_BY_CHANCE = 18.0  # and if Rayleigh's statistic exceeds this, as it does by chance for one harmonic in 10⁶.
 _SPECTRUM_BLOCKS = 2**14  # The spectrum of the jumps has at most so many blocks,
 _FEWEST_JUMPS = 128  # and fewer jumps than this can show no line.
 _PHASES = 8  # The rates are compared among so many parts of a period.
@@ -25,11 +23,20 @@ _PULSED = 20.0  # They follow a clock if a rate for each part gains this much lo
 _PULSED_PER_JUMP = 0.015  # and this much for each jump, as a swing of a quarter either way would.
 
 
-def stand_out(trial: TrialFit, line: HumLine) -> bool:
+def levels_stand_out(trial: TrialFit, line: HumLine) -> bool:
     """Return whether the levels are more than the error of subtracting the line. Faint ones must exceed all of it."""
-    return trial.step_in_file_units >= line.amplitude * (
-        _LEFT_OVER if trial.model.separation > FAINT else 1.0
-    )
+    share = _LEFT_OVER if trial.model.separation > FAINT else 1.0
+    return trial.step_in_file_units >= share * line.amplitude
+
+
+def is_locked(trial: TrialFit, line: HumLine) -> bool:
+    """Return whether the levels stand out from the error of subtracting the line, but their jumps keep time with it."""
+    return levels_stand_out(trial, line) and _jumps_keep_time(trial, line)
+
+
+def may_be_its_remains(trial: TrialFit, line: HumLine) -> bool:
+    """Return whether the jumps may be only what subtracting the line has left."""
+    return not levels_stand_out(trial, line) or _jumps_keep_time(trial, line)
 
 
 def unsteady_line(trial: TrialFit) -> HumLine | None:
@@ -40,7 +47,7 @@ def unsteady_line(trial: TrialFit) -> HumLine | None:
     return None
 
 
-def keep_time(trial: TrialFit, line: HumLine) -> bool:
+def _jumps_keep_time(trial: TrialFit, line: HumLine) -> bool:
     """Return whether the rises and the falls crowd at some phases of the line, by Rayleigh's test on each harmonic."""
     decoding = trial.decoding
     jumps = decoding.jumps[:_MOST_JUMPS]
@@ -59,7 +66,7 @@ def pulse_clock(signal: Signal, trial: TrialFit | None) -> HumLine | None:
     Deep pulses may leave no levels that are worth decoding, and then the signal's own moments decide.
     """
     clock = clock_of(signal)
-    if trial is None or (signal.hum and not stand_out(trial, signal.hum[0])):
+    if trial is None or (signal.hum and not levels_stand_out(trial, signal.hum[0])):
         return clock
     if clock and min(trial.model.mean_dwells) < MIN_DWELL_BLOCKS:
         return clock
@@ -72,15 +79,14 @@ def _clock_of_jumps(trial: TrialFit) -> HumLine | None:
     decoding, n_levels = trial.decoding, trial.model.system.n_levels
     level, has_jumped = decoding.level[:-1], np.diff(decoding.level) != 0
     is_seen = decoding.blocks.present[1:] & decoding.blocks.present[:-1]
-    rates = np.bincount(level, has_jumped & is_seen, n_levels) / np.maximum(
-        np.bincount(level, is_seen, n_levels), 1
-    )
+    jumps, times = (np.bincount(level, each, n_levels) for each in (has_jumped & is_seen, is_seen))
+    rates = jumps / np.maximum(times, 1)
     # With steady rates, each jump less its expectation is white noise.
-    surprises, merged = (has_jumped - rates[level]) * is_seen, -(-len(level) // _SPECTRUM_BLOCKS)
+    excess, merged = (has_jumped - rates[level]) * is_seen, -(-len(level) // _SPECTRUM_BLOCKS)
     if has_jumped.sum() < _FEWEST_JUMPS:
         return None
     rising = 2 * level / (n_levels - 1) - 1
-    for series in (surprises, surprises * rising, surprises * (rising < 0), surprises * (rising > 0)):
+    for series in (excess, excess * rising, excess * (rising < 0), excess * (rising > 0)):
         means = series[: len(series) // merged * merged].reshape(-1, merged).sum(axis=1)
         if line := strongest_line(means, averaged=True):
             frequency, times = line[1] / merged / trial.block_samples, np.array([0.0, len(trial.signal)])

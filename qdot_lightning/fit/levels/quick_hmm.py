@@ -51,6 +51,15 @@ class QuickFit(NamedTuple):
     level: np.ndarray
     baseline: np.ndarray
 
+    @property
+    def n_levels(self) -> int:
+        return len(self.model.signals)
+
+    @property
+    def arrivals(self) -> np.ndarray:
+        """Return the index of the value with which each dwell begins."""
+        return np.flatnonzero(np.diff(self.level, prepend=-1))
+
 
 def fit_quick_hmm(values: np.ndarray, start: QuickHmm, rounds: int) -> QuickFit:
     """Fit up to 16 levels by expectation-maximisation, in at most so many `rounds`."""
@@ -79,16 +88,15 @@ def _baum_welch(
 ) -> tuple[float, float]:
     """Improve the model in place, and return its log-likelihood and its persistence.
 
+    `numbers` holds the variance, the blur, the tracking and the share of outliers, as in `QuickHmm`.
     `tables[0, bin, i, j]` is the probability of going from level i to level j with a value in that bin, `tables[1]` is
     its transpose, and `tables[2]` times it is how often that happened. `before[t]` goes as the levels' probabilities
     before value t, and its last two rows serve the backward pass.
     """
     n, k, log_likelihood = len(values), len(signals), -np.inf
-    bins, scales, sharp = (
-        np.empty(n, dtype=np.uint64),
-        np.empty(n + 1, dtype=np.float32),
-        np.empty((k, _BINS)),
-    )
+    bins = np.empty(n, dtype=np.uint64)
+    scales = np.empty(n + 1, dtype=np.float32)
+    sharp = np.empty((k, _BINS))
     below, counts, sums = np.empty((k, _BINS)), np.empty((k, k)), np.empty((3, k))
     for done in range(rounds + 1):
         variance, blur, tracking, outliers = numbers
@@ -122,10 +130,8 @@ def _baum_welch(
                 blurred = blur if abs(signals[j] - signals[i]) > width else 0.0
                 for b in range(_BINS):
                     count, weight = tables[2, b, i, j] * tables[0, b, i, j], tables[2, b, i, j] * moves[i, j]
-                    at_level, outlying = (
-                        weight * (1 - outliers) * (1 - blurred) * sharp[j, b],
-                        weight * outliers / _BINS,
-                    )
+                    at_level = weight * (1 - outliers) * (1 - blurred) * sharp[j, b]
+                    outlying = weight * outliers / _BINS
                     error = low + (b + 0.5) * width - signals[j]
                     counts[i, j] += count
                     sums[0, j] += at_level
@@ -211,11 +217,9 @@ def _backward(
 ) -> None:
     """Fill `out` as `_baum_welch` describes, and `level` unless it is empty. `table` is the transposed one."""
     n, k = len(bins), table.shape[1]
-    columns, counts, states = (
-        view(table, (_BINS, k), 64),
-        view(out, (_BINS, k), 64),
-        view(before, (n + 3,), 64),
-    )
+    columns = view(table, (_BINS, k), 64)
+    counts = view(out, (_BINS, k), 64)
+    states = view(before, (n + 3,), 64)
     out[:], before[n + 1] = 0.0, 1.0
     for t in range(n - 1, -1, -1):
         b, earlier, future = bins[t], zero(states), states[n + 1] * (scales[t] * scales[t + 1])

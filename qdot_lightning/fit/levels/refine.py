@@ -29,6 +29,7 @@ _SHORT = 2**12  # The detector of more than two levels is chosen on so many bloc
 _SHARP = 1 / 3  # Samples are taken for instants if a smaller share of the jumps is blurred.
 _DIMMEST = 0.02  # A fit of counts starts with no level dimmer than this share of the step.
 _BRIEFEST = 0.7  # A fit whose mean dwell has fewer samples than this is describing white noise.
+_HOPELESS = MIN_SEPARATION / 2  # A rough fit with a smaller separation than this is given up.
 
 
 def fit_levels(signal: Signal, guesses: Iterable[Guess], joins: np.ndarray | None) -> TrialFit | None:
@@ -62,9 +63,8 @@ def _refined(signal: Signal, guess: Guess, joins: np.ndarray) -> TrialFit | None
     signal, start, drift_variance = _start(signal, guess, joins)
     if len(joins) > 2:
         return _many_levels(signal, start, drift_variance, guess.min_samples)
-    white = trial_fit(
-        signal, start, max_steps=FEW_STEPS
-    )  # White noise is far quicker to fit, and is often enough.
+    # White noise is far quicker to fit, and is often enough.
+    white = trial_fit(signal, start, max_steps=FEW_STEPS)
     if not white.hinted_parts() and _blocks_suit(white) and white.maximum.converged:
         trial = replace(white, maximum=fit_further(white.blocks, white.maximum))
         return trial if _is_promising(trial) else None
@@ -80,13 +80,12 @@ def _many_levels(signal: Signal, start: Model, drift_variance: float, min_sample
     is_short = min_samples > _SHORT * start.block_samples
     start = replace(start, held=("theta", "level_offsets", "variance_ratios") if is_short else ("theta",))
     drift = frozenset({"drift"} if drift_variance else ()) & start.possible_parts
-    trial = trial_fit(
-        signal, with_parts_started(start, drift_variance, drift), _SHORT, max_steps=FEW_STEPS // 2
-    )
+    with_drift = with_parts_started(start, drift_variance, drift)
+    trial = trial_fit(signal, with_drift, _SHORT, max_steps=FEW_STEPS // 2)
     if hinted := trial.hinted_parts() - drift:
         trial = trial_fit(signal, with_parts_started(start, drift_variance, hinted | drift), _SHORT)
         trial = _in_suitable_blocks(trial).without_needless_parts(ROUGH)
-    if trial.model.separation < MIN_SEPARATION / 2:
+    if trial.model.separation < _HOPELESS:
         return None
     model = replace(trial.model, held=())
     if is_short:
@@ -97,11 +96,9 @@ def _many_levels(signal: Signal, start: Model, drift_variance: float, min_sample
 def _start(signal: Signal, guess: Guess, joins: np.ndarray) -> tuple[Signal, Model, float]:
     """Return the signal in units of the guess's mean step, the guess as a model in white noise, and its drift."""
     order, raw = slice(None, None, -1 if signal.falls else 1), signal.raw
-    signals, rates, step = (
-        guess.model.signals[order],
-        _rates(guess.model.moves[order, order]),
-        np.diff(guess.model.signals).mean(),
-    )
+    signals = guess.model.signals[order]
+    rates = _rates(guess.model.moves[order, order])
+    step = np.diff(guess.model.signals).mean()
     block_samples = _block_for(guess.block_samples / (rates * joins).sum(axis=1).max(), signal)
     values = {
         "theta": rates[joins],
@@ -110,13 +107,9 @@ def _start(signal: Signal, guess: Guess, joins: np.ndarray) -> tuple[Signal, Mod
         "white_variance": guess.model.variance / step**2,
         "brightness": raw.kind.brightness(signals, _DIMMEST * step),
     }
-    mean_trace_samples = len(signal) / len(raw.starts) if raw.pooled else None
-    model = Model.of(
-        rate_matrix(joins), values, frozenset(), guess.block_samples, raw.kind, mean_trace_samples
-    )
-    model = replace(
-        model.in_blocks_of(block_samples), instant=guess.model.blur < _SHARP and block_samples == 1
-    )
+    system, is_instant = rate_matrix(joins), guess.model.blur < _SHARP and block_samples == 1
+    model = Model.of(system, values, frozenset(), guess.block_samples, raw.kind, raw.mean_trace_samples)
+    model = replace(model.in_blocks_of(block_samples), instant=is_instant)
     drift_variance = guess.drift_variance / step**2 * block_samples / guess.block_samples
     return signal.in_steps(signals.min(), step) if raw.kind.analogue else signal, model, drift_variance
 
@@ -137,12 +130,19 @@ def _shortest_dwell_samples(trial: TrialFit) -> float:
 
 
 def _is_promising(trial: TrialFit) -> bool:
-    return trial.model.separation >= MIN_SEPARATION / 2 and _shortest_dwell_samples(trial) >= _BRIEFEST
+    return trial.model.separation >= _HOPELESS and _shortest_dwell_samples(trial) >= _BRIEFEST
 
 
 def _blocks_suit(trial: TrialFit) -> bool:
     ratio = _block_for(_shortest_dwell_samples(trial), trial.signal) / trial.block_samples
     return _SAME_BLOCKS[0] < ratio < _SAME_BLOCKS[1]
+
+
+def _may_double_blocks(trial: TrialFit) -> bool:
+    size, signal = trial.block_samples, trial.signal
+    has_long_dwells = min(trial.model.mean_dwells) > _BLOCKS_PER_DWELL / 2
+    is_long_trace = len(signal) // size > _MIN_BLOCKS
+    return has_long_dwells and is_long_trace and signal.raw.allowed_block(2 * size) > size
 
 
 def _in_suitable_blocks(trial: TrialFit) -> TrialFit:
@@ -154,12 +154,7 @@ def _in_suitable_blocks(trial: TrialFit) -> TrialFit:
         model = trial.model.in_blocks_of(_block_for(_shortest_dwell_samples(trial), signal))
         trial = trial_fit(signal, with_parts_started(model, 0.0, model.parts))
     for _ in range(4):
-        can_double = (
-            min(trial.model.mean_dwells) > _BLOCKS_PER_DWELL / 2
-            and len(signal) // trial.block_samples > _MIN_BLOCKS
-            and signal.raw.allowed_block(2 * trial.block_samples) > trial.block_samples
-        )
-        if not can_double or leftover_correlation(trial.blocks, trial.model) < NOISE_FITS:
+        if not _may_double_blocks(trial) or leftover_correlation(trial.blocks, trial.model) < NOISE_FITS:
             break
         trial = trial.in_blocks_of(2 * trial.block_samples)
     return trial

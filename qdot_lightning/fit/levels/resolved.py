@@ -3,10 +3,11 @@
 import numpy as np
 
 from qdot_lightning.fit.levels.gaussian import gaussian_log_likelihood
-from qdot_lightning.fit.levels.guess import NEIGHBOURING_CODES, Guess
+from qdot_lightning.fit.levels.guess import Guess
+from qdot_lightning.fit.levels.window import NEIGHBOURING_CODES
 from qdot_lightning.fit.model.compare import compare
 from qdot_lightning.fit.model.maximum import fit_model
-from qdot_lightning.fit.model.model import FAINT, MIN_SEPARATION
+from qdot_lightning.fit.model.model import FAINT, Model
 from qdot_lightning.fit.model.needed_parts import NOISE_MISFIT, leftover_correlation, with_parts_started
 from qdot_lightning.fit.model.optimise import RIVAL
 from qdot_lightning.fit.model.trial import TrialFit
@@ -18,6 +19,7 @@ _SCATTER_BY_CHANCE = 5.0  # and chance adds this much, divided by the root of th
 _BRIGHT = 20.0  # With so many counts in a block at every level, Gaussian noise with the detector's parts serves better.
 _EDGE = 2.0  # A level that is left within so many delays of the response is the edge between two others.
 _QUIET_CODES = 0.4  # Noise with an rms of fewer codes than this seldom reaches a third code.
+_MOST_GROWTH = 1.5  # On more of the trace, real levels gain as the root of its length, or by this factor.
 
 
 def suits_poisson(trial: TrialFit) -> bool:
@@ -33,7 +35,7 @@ def suits_poisson(trial: TrialFit) -> bool:
 def are_resolved(trial: TrialFit, guess: Guess) -> bool:
     """Return whether the levels stand apart, last, and explain the trace better than noise does."""
     model = trial.model
-    if model.separation < MIN_SEPARATION or min(model.mean_dwells) < (1 / 2 if model.instant else 1):
+    if model.is_too_faint_to_decode or min(model.mean_dwells) < (1 / 2 if model.instant else 1):
         return False
     sample_variance = model.detector["white_variance"] * trial.block_samples
     code = trial.signal.raw.digitiser_step / trial.signal.unit * model.kind.analogue
@@ -41,17 +43,21 @@ def are_resolved(trial: TrialFit, guess: Guess) -> bool:
         return False  # A quiet signal flickers between two codes of the digitiser.
     if guess.advantage > PLAIN_ADVANTAGE and (_has_a_density(trial) or model.system.n_levels > 2):
         return True
-    cycles = len(trial.blocks) / model.cycle if model.parts & {"correlated_noise", "drift"} else 0
-    # With parts, the model can follow a spectrum as the Gaussian process does, and like it pays 1 for each parameter.
-    paid = len(model.free) - 2 if model.parts and _has_a_density(trial) else 0
-    decision = compare(
-        "levels", trial.log_likelihood - paid, without_levels(trial), cycles_in_slow_noise=cycles
-    )
+    cycles = len(trial.blocks) / model.cycle if model.has_slow_noise else 0
+    # Only with parts can the model follow a spectrum as the Gaussian process does.
+    paid = charge_for_parameters(model) if model.parts and _has_a_density(trial) else 0
+    as_noise = without_levels(trial)
+    decision = compare("levels", trial.log_likelihood - paid, as_noise, cycles_in_slow_noise=cycles)
     if not decision.accepted or decision.gain > PLAIN_ADVANTAGE or trial.wide is trial:
         return decision.accepted
     # Of several tries on the start of a trace, one may win by chance. Real levels gain more from more of it.
-    wanted = decision.gain * min(np.sqrt(len(trial.wide.blocks) / len(trial.blocks)), 1.5)
+    wanted = decision.gain * min(np.sqrt(len(trial.wide.blocks) / len(trial.blocks)), _MOST_GROWTH)
     return bool(trial.wide.log_likelihood - paid - without_levels(trial.wide) > wanted)
+
+
+def charge_for_parameters(model: Model) -> int:
+    """Return the log-likelihood that a model pays, as the Gaussian process does: 1 for each parameter beyond two."""
+    return len(model.free) - 2
 
 
 def are_distinct(trial: TrialFit) -> bool:

@@ -16,7 +16,7 @@ PRICES: dict[str, Callable[..., float]] = {
     # Levels must beat Gaussian noise. Under slow noise they must also gain something in each cycle, or else the rates
     # come from the shape of the spectrum alone, which that noise confounds.
     "levels": lambda cycles_in_slow_noise=0: max(10.0, 0.15 * cycles_in_slow_noise),
-    # The quick model takes one more level for what chance gives its rates, and for more in a long window.
+    # A further level of the quick model must gain more than its rates do by chance, and more still in a long window.
     "proposed level": lambda levels, blocks: 6.0 + levels + 3e-4 * blocks,
     # Two neighbouring levels stay apart if they beat noise of any shape, also by so much for each jump between them.
     # Aliased hum gains up to half of that, and levels that are 3σ apart for six blocks gain twice as much.
@@ -33,7 +33,7 @@ PRICES: dict[str, Callable[..., float]] = {
     "detector part": lambda levels=2, blocks=0: 2.0 + 5e-4 * (levels - 2) * blocks,
     # White noise alone is preferred to all the parts together unless it loses more than 5.
     "white noise alone": lambda: -5.0,
-    # A calibration reports a response only on the same evidence.
+    # A calibration reports a response only if it gains as much.
     "measured response": lambda: 5.0,
     # Single samples change from means to instants, or back, for as much as a part of the detector costs.
     "other sampling": lambda: 2.0,
@@ -54,6 +54,13 @@ PRICES: dict[str, Callable[..., float]] = {
     # Further free rates contradict an experiment's system if they gain what chance gives once in 1000 times. They
     # must also gain something for each jump, as rates that are 3% off would.
     "departures": lambda added, jumps: added / 2 + 2.2 * np.sqrt(added) + 3.0 + 5e-4 * jumps,
+    # A dead time after each click gains this much by chance once in 400 records, and dark counts theirs once in 140.
+    "dead time of clicks": lambda: 6.0,
+    "dark counts": lambda: 3.0,
+    # A peak in the spectrum must beat white noise by much more, since the search tries many frequencies.
+    "spectral peak": lambda: 8.0,
+    # Values are clearly better than another method's if they gain 2.5 beyond what chance gives on average.
+    "nearby values": lambda free_parameters: 2.5 + free_parameters / 2,
 }
 
 

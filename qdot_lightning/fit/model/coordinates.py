@@ -1,6 +1,6 @@
 """The optimiser moves in coordinates that are about logarithmic, so that a step of 1 is large for every parameter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,3 +48,19 @@ class Scales:
         """Return how fast each value changes with its coordinate. No slope is zero, so one may divide by them."""
         here, further = self.decode(coordinates + np.array([[0], [1e-6]]))
         return (further - here) / 1e-6 + 1e-300
+
+
+def arranged(scales_by_name: Mapping[str, Sequence[Scale]]) -> tuple[dict[str, slice], Scales]:
+    """Put vectors of parameters end to end. Return where each lies among the coordinates, and the scales of all."""
+    slices, scales = {}, list[Scale]()
+    for name, own in scales_by_name.items():
+        slices[name] = slice(len(scales), len(scales) + len(own))
+        scales += own
+    return slices, Scales(scales)
+
+
+def nudged(coordinates: np.ndarray, free: np.ndarray, step: float) -> np.ndarray:
+    """Return the rows for finite differences: first the `coordinates`, then with each `free` one moved by `step`."""
+    rows = np.tile(coordinates, (len(free) + 1, 1))
+    rows[np.arange(len(free)) + 1, free] += step
+    return rows

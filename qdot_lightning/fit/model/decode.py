@@ -5,20 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from qdot_lightning.fit.model.likelihood import filtered
-from qdot_lightning.fit.model.model import MIN_SEPARATION, Model
+from qdot_lightning.fit.model.model import Model
 from qdot_lightning.likelihood.branches import Branches
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.spans import away_from
 
 SIGMA_PER_MEDIAN = 1.48  # A Gaussian's standard deviation is so many times the median of its absolute value.
 _OFF_LEVEL_STEPS = 0.3  # A signal within so many steps of a level may be that level on a moving baseline.
-_BASELINE_CYCLES = 8  # Each median of the baseline spans so many cycles, so that both levels have a say.
+_BASELINE_CYCLES = 8  # Each median of the baseline spans so many cycles, so that it holds both levels.
+_SETTLING_DELAYS = 4  # After so many of its delays, a response lies within 2% of its end.
 
-_REST_BLOCKS = 5  # The signal is judged in rests of so many blocks, whose median no spike or edge can move.
+_REST_BLOCKS = 5  # A *rest* is a run of so many settled blocks, whose median no spike or edge can move.
 _FEWEST_RESTS = 20  # It takes so many rests to judge their scatter.
 _OFF_LEVEL_SIGMAS = 5  # Noise never takes a rest so many standard deviations from its level.
 # A smaller share or number of rests off the levels moves no rate.
-_OFF_LEVEL_SHARE, _OFF_LEVEL_RESTS = (0.01, 3)
+_OFF_LEVEL_SHARE, _OFF_LEVEL_RESTS = 0.01, 3
 
 _FEWEST_DWELLS = 5  # It takes so many dwells to judge their distribution.
 _MOSTLY_WHOLE = 20  # With fewer whole dwells than this for each that is cut short, they are no fair sample.
@@ -65,10 +66,8 @@ class Decoding:
             return 0.0
         rests = usable[: len(usable) // _REST_BLOCKS * _REST_BLOCKS].reshape(-1, _REST_BLOCKS)
         distances = np.abs(np.median(rests, axis=1))
-        limit = max(
-            _OFF_LEVEL_SIGMAS * SIGMA_PER_MEDIAN * np.median(distances), _OFF_LEVEL_STEPS * model.step
-        )
-        share = float(np.mean(distances > limit))
+        beyond_noise = _OFF_LEVEL_SIGMAS * SIGMA_PER_MEDIAN * np.median(distances)
+        share = float(np.mean(distances > max(beyond_noise, _OFF_LEVEL_STEPS * model.step)))
         return share if share > max(_OFF_LEVEL_SHARE, _OFF_LEVEL_RESTS / len(distances)) else 0.0
 
     def dwell_misfit(self, model: Model, level: int) -> float:
@@ -87,19 +86,17 @@ class Decoding:
 
 
 def decode(blocks: Observed, model: Model) -> Decoding:
+    """Run the recursion forwards and backwards through the blocks, and read the levels and the dwells off it."""
     forward, rng = filtered(blocks, model), np.random.default_rng(0)
     branches = forward.chain.branches
     ends_at_level = (branches.target[:, None] == np.arange(model.system.n_levels)).astype(np.float32)
     chances = forward.probabilities() @ ends_at_level
     level = chances.argmax(axis=1).astype(np.int8)
 
-    settling_blocks = 1 + round(4 * model.detector["response_delay"])
-    settled = away_from(_jumps(level, blocks), 1, settling_blocks, len(blocks)) & blocks.exact
+    settled = settled_blocks(blocks, _jumps(level, blocks), model)
     flattened = blocks.values - model.level_offsets[level]
     baseline = np.full(len(blocks), model.detector["baseline"])
-    if (
-        model.separation < MIN_SEPARATION and model.kind.analogue
-    ):  # The likeliest level is then too often wrong.
+    if model.kind.analogue and model.is_too_faint_to_decode:
         width = int(min(_BASELINE_CYCLES**3 * model.cycle, len(blocks)))
         baseline = _running_median(blocks.values - chances @ model.level_offsets, blocks.present, width)
     elif model.kind.analogue and settled.sum() > 1:
@@ -107,6 +104,12 @@ def decode(blocks: Observed, model: Model) -> Decoding:
     dwells = _dwells(forward.draw(rng), np.union1d(np.flatnonzero(blocks.starts), 0), branches, model, rng)
     residual = np.nan_to_num(flattened - baseline)
     return Decoding(blocks, level, *dwells, baseline, settled, residual, forward.innovations.copy())
+
+
+def settled_blocks(blocks: Observed, changes: np.ndarray, model: Model) -> np.ndarray:
+    """Return whether each block is exact, and so far from all `changes` of the signal that the response has settled."""
+    settling = 1 + round(_SETTLING_DELAYS * model.detector["response_delay"])
+    return away_from(changes, 1, settling, len(blocks)) & blocks.exact
 
 
 def _jumps(level: np.ndarray, blocks: Observed) -> np.ndarray:
@@ -117,11 +120,8 @@ def _jumps(level: np.ndarray, blocks: Observed) -> np.ndarray:
 def _running_median(values: np.ndarray, usable: np.ndarray, width: int) -> np.ndarray:
     """Take the median of the `usable` values in groups about `width` apart, and interpolate between the groups."""
     indices, count = np.flatnonzero(usable), max(1, len(values) // width)
-    groups = (
-        indices[: len(indices) // count * count].reshape(count, -1)
-        if len(indices) >= count
-        else indices[None]
-    )
+    n_grouped = len(indices) // count * count
+    groups = indices[:n_grouped].reshape(count, -1) if n_grouped else indices[None]
     return np.interp(np.arange(len(values)), groups.mean(axis=1), np.median(values[groups], axis=1))
 
 

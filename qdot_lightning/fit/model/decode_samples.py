@@ -36,10 +36,8 @@ def finest_model(signal: Signal, model: Model, decoding: Decoding) -> Model:
             dot = finer.indices("theta", "level_offsets", "baseline", "start_odds")
             finer = fit_model(blocks, finer, ROUGH, hold=dot).model
         jumps_seen = np.sum(decoding.jumps * model.block_samples < len(blocks) * block_samples)
-        if (
-            leftover_correlation(blocks, finer) < NOISE_FITS
-            and len(decode(blocks, finer).jumps) <= _MORE_JUMPS * jumps_seen + _EXTRA_JUMPS
-        ):
+        fits_noise = leftover_correlation(blocks, finer) < NOISE_FITS
+        if fits_noise and len(decode(blocks, finer).jumps) <= _MORE_JUMPS * jumps_seen + _EXTRA_JUMPS:
             return finer
         block_samples *= 4
     return model
@@ -103,17 +101,14 @@ def time_at_each_level(forward: Filtered, form: StateSpace, model: Model) -> np.
     by_branch = forward.probabilities()
     if model.instant:
         return by_branch @ one_hot[branches.target]
-    at_source, response_share = (
-        model.level_offsets[branches.source],
-        _response_within_a_block(forward, form, model),
-    )
+    at_source = model.level_offsets[branches.source]
+    response_share = _response_within_a_block(forward, form, model)
 
     def time_at(levels: np.ndarray) -> np.ndarray:
         """Return each branch's probability times the share of the block that it spends at its entry of `levels`."""
         full_move = response_share * (model.level_offsets[levels] - at_source)
-        return (
-            np.clip(forward.innovations[:, None] / np.where(full_move, full_move, np.inf), 0, 1) * by_branch
-        )
+        shares = forward.innovations[:, None] / np.where(full_move, full_move, np.inf)
+        return np.clip(shares, 0, 1) * by_branch
 
     at_target = time_at(branches.target)
     # A brief visit, or a detour whose value points away from its target, spends its time at the other level instead.

@@ -12,7 +12,7 @@ from qdot_lightning.fit.model.coordinates import Scale
 from qdot_lightning.physics.detector.noises import Drift, Noise, Spikes
 from qdot_lightning.physics.detector.responses import OnePole
 
-# It holds the parameters of some models by name, each with one row for each model.
+# `Values` hold the parameters of some models by name, each with one row for each model.
 Values = dict[str, np.ndarray]
 
 

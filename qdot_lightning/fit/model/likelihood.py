@@ -6,7 +6,8 @@ import numpy as np
 
 from qdot_lightning.fit.model.detector_parts import PARTS, DetectorPart, Values
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.objective import Objective, Summand
+from qdot_lightning.fit.model.objective import Objective
+from qdot_lightning.fit.model.rate_matrices import has_hidden_states
 from qdot_lightning.likelihood.branches import Branches, Chain, chain
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.likelihood.recursion import Recursion
@@ -18,15 +19,13 @@ from qdot_lightning.physics.detector.noises import Amplifier, Drift, Noise
 from qdot_lightning.physics.detector.sensor import Sensor
 from qdot_lightning.progress import THREADS
 
-_MAX_CELLS = (
-    16  # A block is cut into at most so many cells for its response, since more would change nothing.
-)
+_MAX_CELLS = 16  # A block is cut into at most so many cells for its response, since more change nothing.
 _FOR_EVER = 1e12  # With a correlation time of so many blocks, a drift is a random walk.
 _HEAD_START = 100  # At the start, the baseline is as uncertain as after so many blocks of drift.
 _RELOCK = 0.01  # The variance of the baseline gains this share of each spike's square: see `StateSpace`.
 _MOST_WITH_DETOURS = 4  # With more levels than this, two jumps within one sample have too many ways to go.
 _ROWS = 64  # So many models go through the recursion at a time.
-_LANES = 8  # So many cost no more than one.
+_LANES = 8  # So many models advance in one vector, and cost no more than one.
 _WORTH_THREADS = 2**12  # From so many blocks on, threads share those models.
 _NUDGE = 1e-5  # Over so small a change of its coordinates, a log-likelihood is a straight line.
 _FEW_RATES = 4  # A backward pass pays for more rates than this,
@@ -40,8 +39,8 @@ _MOST_SHARED = 2**18  # Densities are shared for at most so many blocks, since a
 
 def objective_of(blocks: Observed, model: Model) -> Objective:
     """Return the log-likelihood of `blocks` as a function of the coordinates of `model`."""
-    summand = Summand(partial(_log_likelihoods, blocks, model), len(blocks))
-    return Objective((summand,), model.scales.bounds, model.free, len(model.system.parameters))
+    function = partial(_log_likelihoods, blocks, model)
+    return Objective(function, len(blocks), model.scales.bounds, model.free, len(model.system.parameters))
 
 
 def log_likelihoods(blocks: Observed, model: Model, rows: np.ndarray) -> np.ndarray:
@@ -59,13 +58,10 @@ def changes_of_dot(blocks: Observed, model: Model, rows: np.ndarray) -> np.ndarr
         gains = log_likelihoods(blocks, model, rows)
         return gains[1:] - gains[0]
     dot, form = chain_and_state_space(model, rows[:1])
-    own, shared = (
-        Recursion(dot, form, narrow=True),
-        SharedRecursion(_chain(model, model.decode(rows)), np.float64),
-    )
-    pieces = (
-        Filtered.of(blocks[first : first + _PIECE], dot, form, own) for first in range(0, len(blocks), _PIECE)
-    )
+    own = Recursion(dot, form, narrow=True)
+    shared = SharedRecursion(_chain(model, model.decode(rows)), np.float64)
+    firsts = range(0, len(blocks), _PIECE)
+    pieces = (Filtered.of(blocks[first : first + _PIECE], dot, form, own) for first in firsts)
     gains = np.sum([shared.advance_by(piece.densities.astype(float))[0] for piece in pieces], axis=0)
     return gains[1:] - gains[0]
 
@@ -81,15 +77,14 @@ def filtered(blocks: Observed, model: Model) -> Filtered:
 
 
 def _log_likelihoods(blocks: Observed, model: Model, rows: np.ndarray, segments: int) -> np.ndarray:
+    """Return the log-likelihoods, (segments, rows), by the quickest of three ways that suits these rows."""
     detectors = rows[:, len(model.system.parameters) :]
     same_detector = (detectors == detectors[0]).all(axis=1)
     if segments == 1 and same_detector.all() and _may_share_densities(blocks, model, len(rows)):
         densities = filtered(blocks, model.at(rows[0])).densities.astype(float)
         return SharedRecursion(_chain(model, model.decode(rows)), np.float64).advance_by(densities)
     is_nudged = same_detector & (np.abs(rows - rows[0]).max(axis=1) < _NUDGE)
-    saves_a_vector = (len(rows) - 1) // _LANES > (len(rows) - is_nudged.sum()) // _LANES
-    is_worth_it = len(blocks) >= _LONG_SEGMENT * segments or model.system.n_levels >= _MANY_LEVELS
-    if saves_a_vector and is_worth_it and is_nudged.sum() > _FEW_RATES and _is_rate_matrix(model):
+    if _backward_pass_pays(blocks, model, is_nudged, segments):
         return _with_nudged_rates(blocks, model, rows, is_nudged, segments)
     groups = (rows[first : first + _ROWS] for first in range(0, len(rows), _ROWS))
     recursions = (Recursion(*_fewest_branches(model, each), narrow=True) for each in groups)
@@ -102,16 +97,18 @@ def _threads_for(blocks: Observed) -> int:
 
 def _may_share_densities(blocks: Observed, model: Model, n_models: int) -> bool:
     """Return whether models that differ only in the dot are many, behind a detector with no hidden values."""
-    return (
-        n_models >= _WORTH_SHARING
-        and not model.parts
-        and not len(blocks.starts)
-        and len(blocks) <= _MOST_SHARED
-    )
+    has_hidden_values, is_pooled = bool(model.parts), len(blocks.starts) > 0
+    return n_models >= _WORTH_SHARING and len(blocks) <= _MOST_SHARED and not (has_hidden_values or is_pooled)
 
 
-def _is_rate_matrix(model: Model) -> bool:
-    return len(model.system.states) == model.system.n_levels
+def _backward_pass_pays(blocks: Observed, model: Model, is_nudged: np.ndarray, segments: int) -> bool:
+    """Return whether `_with_nudged_rates` suits the model, and is quicker than a lane for each nudged row."""
+    n_rows, n_nudged = len(is_nudged), int(is_nudged.sum())
+    if n_nudged <= _FEW_RATES or has_hidden_states(model.system):
+        return False
+    saves_a_vector = (n_rows - 1) // _LANES > (n_rows - n_nudged) // _LANES
+    has_long_segments = len(blocks) >= _LONG_SEGMENT * segments
+    return saves_a_vector and (has_long_segments or model.system.n_levels >= _MANY_LEVELS)
 
 
 def _with_nudged_rates(
@@ -165,10 +162,8 @@ def state_space_of(
     model: Model, values: Values, branches: Branches, origin: np.ndarray | None = None
 ) -> StateSpace:
     """Return the model's detector for these `values` of its parameters. `origin` is as in `state_space`."""
-    parts, cells = (
-        [part for name, part in PARTS.items() if name in model.parts],
-        min(model.block_samples, _MAX_CELLS),
-    )
+    parts = [part for name, part in PARTS.items() if name in model.parts]
+    cells = min(model.block_samples, _MAX_CELLS)
     detector = _detector(values, parts, cells)
     unsettled = values["response_delay"][:, 0] * np.abs(values["theta"]).min(axis=1)
     form = state_space(
@@ -201,10 +196,8 @@ def _detector(values: Values, parts: list[DetectorPart], cells: int) -> Detector
     signals = values["baseline"] + np.concatenate([level_0, values["level_offsets"]], axis=1)
     sensor = Sensor(levels_na=signals, sensor_noise_na=np.sqrt(after_response * ratio))
     response = next((part.response(values, cells) for part in parts if part.response), None)
-    noises: list[Noise] = [
-        Amplifier(np.sqrt(after_response)),
-        *(part.noise(values) for part in parts if part.noise),
-    ]
+    noises: list[Noise] = [Amplifier(np.sqrt(after_response))]
+    noises += [part.noise(values) for part in parts if part.noise]
     if any(part.moves_baseline for part in parts):
         noises.append(Drift(np.sqrt(values["drift_variance"][:, 0] * _FOR_EVER / 2), np.array([_FOR_EVER])))
     return Detector("fitted", sensor, response, tuple(noises))

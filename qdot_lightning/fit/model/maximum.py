@@ -11,12 +11,8 @@ from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.optimise import FINAL, Effort, Maximum, maximise
 from qdot_lightning.likelihood.observed import Observed
 
-SHORTEST_DELAY = (
-    0.15  # A response with a delay of fewer samples than this blurs no more than a sample itself does.
-)
-_MOST_GROWTH = (
-    8  # The fitted stretch grows by at most this factor at once, so that the new maximum is near the old.
-)
+SHORTEST_DELAY = 0.15  # A response with a delay of fewer samples blurs no more than a sample itself does.
+_MOST_GROWTH = 8  # The fitted stretch grows by at most this factor at once, so that the maximum moves little.
 # A step that promises less than this for each cycle changes no rate by over 6%, and lands well within its error.
 _SMALL_PER_CYCLE = 1 / 500
 
@@ -37,15 +33,19 @@ class ModelMaximum(Maximum):
 
 def fit_model(blocks: Observed, model: Model, effort: Effort = FINAL, hold: ArrayLike = ()) -> ModelMaximum:
     """Maximise the likelihood from the model's own coordinates. Those with the indices `hold` stay put."""
-    return ModelMaximum.of(
-        model, maximise(objective_of(blocks, model).holding(hold), model.coordinates, effort, learning=True)
-    )
+    objective = objective_of(blocks, model).holding(hold)
+    return ModelMaximum.of(model, maximise(objective, model.coordinates, effort, learning=True))
 
 
 def fit_further(blocks: Observed, found: ModelMaximum) -> ModelMaximum:
     """Go on from a rough maximum on the same blocks, with the final effort."""
-    objective = replace(objective_of(blocks, found.model), free=found.free)
+    objective = objective_of(blocks, found.model).moving_only(found.free)
     return ModelMaximum.of(found.model, maximise(objective, found))
+
+
+def may_be_instants(model: Model) -> bool:
+    """Return whether the blocks are single samples, which no response blurs."""
+    return model.block_samples == 1 and model.detector["response_delay"] < SHORTEST_DELAY
 
 
 def fit_with_either_sampling(blocks: Observed, model: Model, effort: Effort = FINAL) -> ModelMaximum:
@@ -54,7 +54,7 @@ def fit_with_either_sampling(blocks: Observed, model: Model, effort: Effort = FI
     A digitiser that is slower than the detector sees one level or the other, and never a mean of both.
     """
     best = fit_model(blocks, model, effort)
-    if model.block_samples == 1 and best.model.detector["response_delay"] < SHORTEST_DELAY:
+    if may_be_instants(best.model):
         other = replace(best.model, instant=not model.instant)
         if compare("other sampling", log_likelihood(blocks, other), best.log_likelihood).accepted:
             return fit_model(blocks, other, effort)

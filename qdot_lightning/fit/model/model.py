@@ -7,17 +7,15 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qdot_lightning.fit.model.coordinates import Scale, Scales
+from qdot_lightning.fit.model.coordinates import Scale, Scales, arranged
 from qdot_lightning.fit.model.detector_parts import PARTS, ModelParameter, Values
-from qdot_lightning.fit.model.rate_matrices import SLOWEST, rate_matrix, resolvable_scale
+from qdot_lightning.fit.model.rate_matrices import SLOWEST, exit_rates, rate_matrix, resolvable_scale
 from qdot_lightning.fit.samples.kinds import GAUSSIAN, SampleKind
 from qdot_lightning.physics.systems import System
 
 FAINT = 3.0  # Levels with a smaller `separation` than this are barely resolved,
 MIN_SEPARATION = 2.0  # and with a smaller one than this no single jump can be made out.
-UNEVEN_NOISE = (
-    1.6  # A level with over so many times the variance of another may hide jumps or a further level.
-)
+UNEVEN_NOISE = 1.6  # A level with so many times the variance of another may hide jumps or a further level.
 
 # These parameters follow the system's own, "theta". Each is a vector, whose length `_arrangement` gives.
 _VECTORS = {
@@ -52,12 +50,9 @@ def _arrangement(
         "start_odds": len(system.states) - 1 if free_start else 0,
         "brightness": 0 if analogue else system.n_levels,
     }
-    scales = list(theta_scales or (resolvable_scale(system, name) for name in system.parameters))
-    slices = {"theta": slice(0, len(scales))}
-    for name, parameter in _PARAMETERS.items():
-        slices[name] = slice(len(scales), len(scales) + lengths.get(name, 1))
-        scales += [parameter.scale] * lengths.get(name, 1)
-    return slices, Scales(scales)
+    theta = theta_scales or [resolvable_scale(system, name) for name in system.parameters]
+    others = {name: [parameter.scale] * lengths.get(name, 1) for name, parameter in _PARAMETERS.items()}
+    return arranged({"theta": theta, **others})
 
 
 @cache
@@ -150,11 +145,8 @@ class Model:
     def free(self) -> np.ndarray:
         """Return the indices of the coordinates that a fit moves. Those of θ come first."""
         moves = self.scales.low < self.scales.high
-        for name in [
-            *_switched_off(self.parts),
-            *self.held,
-            *(() if self.kind.analogue else _SET_BY_BRIGHTNESS),
-        ]:
+        implied = () if self.kind.analogue else _SET_BY_BRIGHTNESS
+        for name in (*_switched_off(self.parts), *self.held, *implied):
             moves[self._slices[name]] = False
         return np.flatnonzero(moves)
 
@@ -250,6 +242,15 @@ class Model:
         return float(np.min(np.diff(self.level_offsets[order]) / np.sqrt(variance)))
 
     @property
+    def is_too_faint_to_decode(self) -> bool:
+        """Return whether no single jump can be made out, so that the likeliest level is often the wrong one."""
+        return self.separation < MIN_SEPARATION
+
+    @property
+    def has_slow_noise(self) -> bool:
+        return bool(self.parts & {"correlated_noise", "drift"})
+
+    @property
     def resolution(self) -> float:
         """Return the shortest time, in blocks, that the blocks and the response let through."""
         return max(self.detector["response_delay"], 1.0)
@@ -257,9 +258,7 @@ class Model:
     @property
     def exit_rates(self) -> np.ndarray:
         """Return the rate at which each state is left for another level, in 1/block."""
-        equation = self.system.equation
-        generator = equation.generator(self.theta)
-        return equation.populations @ (equation.trace @ (generator - equation.within_levels(generator))[0])
+        return exit_rates(self.system, self.system.equation.generator(self.theta)[0])
 
     @property
     def frequency(self) -> float:

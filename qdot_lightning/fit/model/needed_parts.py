@@ -71,7 +71,5 @@ def leftover_correlation(blocks: Observed, model: Model, innovations: np.ndarray
     errors = innovations[: len(blocks)][blocks.present].astype(float)
     limit = max(3 * np.median(np.abs(errors)), 1e-9)  # Jumps and spikes would swamp the noise.
     errors = np.clip(errors, -limit, limit)
-    covariances = np.array([errors[lag:] @ errors[: len(errors) - lag] for lag in range(_LAGS + 1)]) / len(
-        errors
-    )
-    return float(np.abs(covariances[1:]).max() / covariances[0] - 3 / np.sqrt(len(errors)))
+    sums = np.array([errors[lag:] @ errors[: len(errors) - lag] for lag in range(_LAGS + 1)])
+    return float(np.abs(sums[1:]).max() / sums[0] - 3 / np.sqrt(len(errors)))

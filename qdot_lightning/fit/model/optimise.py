@@ -4,28 +4,29 @@ A *score* is the slope of the log-likelihood of one short segment of the data. T
 and their outer products add up to the Fisher information. So one pass over the data gives a Newton step.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from qdot_lightning.fit.model.coordinates import nudged
 from qdot_lightning.fit.model.objective import Objective
 
 _DIFFERENCE = 1e-6  # A slope is measured over this step, which is far above rounding and far below any error.
 _SEGMENT_BLOCKS = 4  # A segment has about so many blocks or more.
 _MAX_SEGMENTS = 4096  # The scores of so many segments give the information to 2%.
 _MAX_MOVE = 1.5  # No coordinate moves further than this in one step.
-_RIDGE = (
-    0.05  # This much information is added to each coordinate, so that one which the data ignore stays put.
-)
+_RIDGE = 0.05  # Each coordinate gets this much more information, so that one which the data ignore stays put.
 _UNFINISHED = 0.5  # A fit has converged if less than this is left, in log-likelihood or in standard errors.
 _KEPT_PROMISE = 0.2  # A step that gains less than this share of what it promised is tried shorter.
 _BACKTRACK = np.array([0.6, 0.3, 0.1, 0.02])  # These shares of such a step are tried.
 _REMEMBERED = 6  # The slopes at so many earlier points correct the curvature,
 _SHORT_STEP = 0.6  # if no coordinate moved further than this between them.
 _SLACK = 1e-3  # A step may overshoot a bound by this much, and is then simply clipped.
+_SAME = 2.0  # Two maxima within so many standard errors in every parameter are one.
 
 
 class Effort(NamedTuple):
@@ -129,16 +130,26 @@ class Maximum:
         )
 
 
+_AnyMaximum = TypeVar("_AnyMaximum", bound=Maximum)
+
+
+def distinct_maxima(maxima: Iterable[_AnyMaximum], behind: float) -> list[_AnyMaximum]:
+    """Sort the maxima, the best first. Drop those that repeat a better one, or lie so far `behind` the best."""
+    best, *others = sorted(maxima, key=lambda each: -np.nan_to_num(each.log_likelihood, nan=-np.inf))
+    kept = [best]
+    for each in others:
+        may_win = each.log_likelihood > best.log_likelihood - behind
+        if may_win and all(np.any(each.distances(other) > _SAME) for other in kept):
+            kept.append(each)
+    return kept
+
+
 def scored(objective: Objective, coordinates: np.ndarray) -> Maximum:
     """Measure the log-likelihood and the scores at `coordinates`, by finite differences in one pass."""
-    free = objective.free
-    rows = np.tile(coordinates, (len(free) + 1, 1))
-    rows[np.arange(len(free)) + 1, free] += _DIFFERENCE
-    parts = objective.log_likelihoods(rows, min(-(-objective.n_blocks // _SEGMENT_BLOCKS), _MAX_SEGMENTS))
-    scores = (parts[:, 1:] - parts[:, :1]) / _DIFFERENCE
-    return Maximum(
-        coordinates, float(parts[:, 0].sum()), scores, objective.bounds, free, objective.n_reported
-    )
+    segments = min(-(-objective.n_blocks // _SEGMENT_BLOCKS), _MAX_SEGMENTS)
+    parts = objective.log_likelihoods(nudged(coordinates, objective.free, _DIFFERENCE), segments)
+    total, scores = float(parts[:, 0].sum()), (parts[:, 1:] - parts[:, :1]) / _DIFFERENCE
+    return Maximum(coordinates, total, scores, objective.bounds, objective.free, objective.n_reported)
 
 
 def maximise(
@@ -146,7 +157,7 @@ def maximise(
 ) -> Maximum:
     """Find the maximum nearest to `start`, which is either coordinates or a point that has been scored already.
 
-    With `learning`, the steps also go by how the slope has changed so far.
+    With `learning`, the curvature is corrected for how the slope has changed along the way.
     """
     best = start if isinstance(start, Maximum) else scored(objective, start)
     visited = [best]
@@ -180,9 +191,6 @@ def _curvature(visited: list[Maximum]) -> np.ndarray:
         step = (after.coordinates - before.coordinates)[after.free]
         expected, found = curvature @ step, before.scores.sum(axis=0) - after.scores.sum(axis=0)
         if np.abs(step).max() < _SHORT_STEP and step @ found > _KEPT_PROMISE * (step @ expected):
-            curvature = (
-                curvature
-                + np.outer(found, found) / (step @ found)
-                - np.outer(expected, expected) / (step @ expected)
-            )
+            curvature = curvature + np.outer(found, found) / (step @ found)
+            curvature -= np.outer(expected, expected) / (step @ expected)
     return curvature

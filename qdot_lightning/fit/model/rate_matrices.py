@@ -5,7 +5,9 @@ arrangements of hidden states give the same dwell times, and no trace can tell t
 entered and left through its gateway, state a, and has up to two traps, b and c, that are reached only from there.
 """
 
+from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -67,16 +69,37 @@ def state_counts(system: System) -> tuple[int, ...]:
     return tuple(np.bincount(list(system.states.values())).tolist())
 
 
+def has_hidden_states(system: System) -> bool:
+    """Return whether any two states share a level."""
+    return len(system.states) > system.n_levels
+
+
 def is_scheme(system: System) -> bool:
     """Return whether `system` is one that `scheme` makes, names and all."""
     counts = state_counts(system)
     return max(counts) <= len(STATE_LETTERS) and system == scheme(counts)
 
 
+def terms_of(system: System, name: str) -> list[dict[str, Any]]:
+    """Return the terms of the parameter `name`, whether they belong to the Hamiltonian or are jumps."""
+    return system.hamiltonian.get(name) or system.jumps[name]
+
+
+def ends_of(system: System, term: Mapping[str, Any]) -> tuple[int, int]:
+    """Return the level at which a term acts, and the level to which it leads. Only a jump may change the level."""
+    source = system.states[term.get("from") or term.get("shifts") or term["couples"][0]]
+    return source, system.states[term["to"]] if "to" in term else source
+
+
 def levels_of(system: System, name: str) -> list[int]:
     """Return the level at which each term of the parameter `name` acts."""
-    terms = system.hamiltonian.get(name) or system.jumps[name]
-    return [system.states[term.get("from") or term.get("shifts") or term["couples"][0]] for term in terms]
+    return [ends_of(system, term)[0] for term in terms_of(system, name)]
+
+
+def exit_rates(system: System, generator: np.ndarray) -> np.ndarray:
+    """Return the rate at which each state is left for another level, under one `generator` of the master equation."""
+    equation = system.equation
+    return equation.populations @ (equation.trace @ (generator - equation.within_levels(generator)))
 
 
 def leaves_lone_states(system: System, name: str) -> bool:
@@ -89,7 +112,7 @@ def is_only_way(system: System, name: str) -> bool:
     """Return whether the parameter `name` is the only rate from one level to another, so the trace counts its jumps."""
 
     def ways(parameter: str) -> set[tuple[int, int]]:
-        return {(system.states[t["from"]], system.states[t["to"]]) for t in system.jumps.get(parameter, ())}
+        return {ends_of(system, term) for term in system.jumps.get(parameter, ())}
 
     own = ways(name)
     if not own or any(source == target for source, target in own) or system.hamiltonian:

@@ -4,6 +4,7 @@ import numpy as np
 
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.samples.blocks import DITHER
+from qdot_lightning.fit.samples.spectrum import sampled_lorentzian
 
 _ALIASES = np.arange(-16, 17)  # Each frequency of the blocks collects these multiples of their rate.
 
@@ -21,18 +22,17 @@ def model_spectra(model: Model, frequencies: np.ndarray) -> tuple[np.ndarray, np
     folded = frequencies[:, None] + _ALIASES
     angular = 2 * np.pi * folded
     matrices = 1j * angular[..., None, None] * np.eye(len(steady)) - generator[0]
-    lorentzians = (
-        2 * (np.linalg.solve(matrices, (swings * steady)[:, None])[..., 0] @ (equation.trace * swings)).real
-    )
+    resolvents = np.linalg.solve(matrices, (swings * steady)[:, None])[..., 0]
+    lorentzians = 2 * (resolvents @ (equation.trace * swings)).real
     # The pole acts in steps of one sample, and so spreads a jump a little further than its mean delay says.
     delay = detector["response_delay"]
     response = 1 / (1 + angular**2 * delay * (delay + 1 / model.block_samples))
     averaging = np.sinc(folded) ** 2
     jumps = np.sum(lorentzians * response * (1 if model.instant else averaging), axis=1)
 
-    sines, kept = (2 * np.sin(np.pi * frequencies)) ** 2, np.exp(-1 / detector["correlation_time"])
     ratio, white = detector["sensor_noise_ratio"], model.occupations @ model.variances
     noise = white * (1 + ratio * np.sum(response * averaging, axis=1)) / (1 + ratio)
-    noise += detector["correlated_variance"] * (1 - kept**2) / ((1 - kept) ** 2 + kept * sines)
-    noise += detector["drift_variance"] / sines + detector["spike_probability"] * detector["spike_rms"] ** 2
+    noise += detector["correlated_variance"] * sampled_lorentzian(frequencies, detector["correlation_time"])
+    noise += detector["drift_variance"] / (2 * np.sin(np.pi * frequencies)) ** 2
+    noise += detector["spike_probability"] * detector["spike_rms"] ** 2
     return jumps, jumps + np.maximum(noise - DITHER**2 * model.kind.analogue, 0)

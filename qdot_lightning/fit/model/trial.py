@@ -10,7 +10,7 @@ from qdot_lightning.fit.model.decode import Decoding, decode
 from qdot_lightning.fit.model.decode_samples import finest_model
 from qdot_lightning.fit.model.likelihood import log_likelihoods
 from qdot_lightning.fit.model.maximum import ModelMaximum, extend_fit, fit_with_either_sampling
-from qdot_lightning.fit.model.model import MIN_SEPARATION, Model
+from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.needed_parts import hinted_parts, with_parts_started
 from qdot_lightning.fit.model.optimise import CLOSE, FINAL, RIVAL, ROUGH, Effort
 from qdot_lightning.fit.samples.blocks import Signal
@@ -23,12 +23,8 @@ _FEWEST_BLOCKS, _MOST_BLOCKS = 2**13, 2**16  # within these numbers of blocks.
 _FEWEST_CYCLES = 10  # It takes so many cycles in any case,
 MOST_IN_MEMORY = 2**22  # unless they need more blocks than this, which is all that can be decoded at once.
 _TOLERANCE_PER_BLOCK = 3e-5  # A trial fit may leave this much more log-likelihood ungained for each block.
-_CHANGED = (
-    0.15  # By chance, the rest of a trace may fit worse than its start by this much log-likelihood a block.
-)
-_PLAINLY_NEEDED = (
-    300.0  # If a part of the detector gains this much log-likelihood, white noise is not tried again.
-)
+_CHANGED = 0.15  # By chance, the rest of a trace may fit worse than its start by this log-likelihood a block.
+_PLAINLY_NEEDED = 300.0  # If a part of the detector gains this log-likelihood, white noise is not retried.
 
 
 @dataclass(frozen=True)
@@ -91,9 +87,8 @@ class TrialFit(Fitted):
 
     def finer_blocks(self, block_samples: int, most: int) -> tuple[Observed, np.ndarray]:
         """Return at most `most` shorter blocks of the same stretch, and for each the fit's block that it lies in."""
-        fine = self.signal.blocks(
-            block_samples, min(len(self.blocks) * self.block_samples // block_samples, most)
-        )
+        count = min(len(self.blocks) * self.block_samples // block_samples, most)
+        fine = self.signal.blocks(block_samples, count)
         return fine, ((np.arange(len(fine)) + 0.5) * (block_samples / self.block_samples)).astype(int)
 
     def refitted(self, model: Model, effort: Effort = FINAL) -> "TrialFit":
@@ -175,7 +170,7 @@ class Solution(Fitted):
     def cycles(self) -> float:
         """Count the pairs of jumps in the whole trace. With two levels, an electron came and went so many times."""
         n_blocks = len(self.signal) // self.block_samples
-        if self.model.separation < MIN_SEPARATION:  # The decoding then misses most jumps.
+        if self.model.is_too_faint_to_decode:
             return n_blocks / self.model.cycle
         return len(self.decoding.jumps) / 2 * n_blocks / len(self.decoding.blocks)
 

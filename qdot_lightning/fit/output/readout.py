@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from qdot_lightning.findings import Finding
 from qdot_lightning.fit.model.likelihood import filtered
 from qdot_lightning.fit.model.model import Model
-from qdot_lightning.fit.model.rate_matrices import state_counts
+from qdot_lightning.fit.model.rate_matrices import exit_rates, state_counts
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.physics.systems import System
 
-# A fidelity rests wholly on the model, so none is given with these warnings.
-CONTRADICTIONS = ("system_contradicted", "law_contradicted", "pulsed")
 _PIECE = 2**16  # About so many blocks are filtered at a time, or the one trace that is longer.
 _MOST_SAMPLES = 2**23  # Thresholds are tried on the shots in the first so many samples.
 _WINDOWS = 2 ** -np.arange(0, 4, 0.5)  # A threshold looks for a blip within one of these shares of a shot.
@@ -28,6 +28,17 @@ def start_probabilities(blocks: Observed, model: Model) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def listed_starts(system: System, starts: np.ndarray) -> list[dict[str, Any]]:
+    """Return the `traces` of an estimate, from the probability that each began in each of the system's states."""
+    rows = enumerate(starts.tolist())
+    return [{"index": n, "start": dict(zip(system.states, row, strict=True))} for n, row in rows]
+
+
+def is_contradicted(findings: list[Finding]) -> bool:
+    """Return whether the data contradict the model. A fidelity rests wholly on the model, so none is given then."""
+    return any(each.code in ("system_contradicted", "law_contradicted", "pulsed") for each in findings)
+
+
 def state_to_read(model: Model) -> int | None:
     """Return the number of the state that plays spin up, or None if the shots are no readout.
 
@@ -35,7 +46,7 @@ def state_to_read(model: Model) -> int | None:
     the fastest. A state that shares its level comes first, since nothing else would tell it apart. If the dot never
     comes to rest, only such a state counts, and the start must not be the steady one.
     """
-    system, exit_rates = model.system, model.exit_rates
+    system, exits = model.system, model.exit_rates
     start = system.start if isinstance(system.start, Mapping) else dict.fromkeys(system.states, 1.0)
     possible = [number for number, state in enumerate(system.states) if start.get(state, 0) > 0]
     if len(possible) < 2:
@@ -44,8 +55,8 @@ def state_to_read(model: Model) -> int | None:
         state = spin_up_of(system, system.equation.generator(model.theta)[0])
         return state if state in possible and system.start != "steady" else None
     shares_level = [state_counts(system)[level] > 1 for level in system.states.values()]
-    leaving = [number for number in possible if exit_rates[number] > 0]
-    return max(leaving or possible, key=lambda number: (shares_level[number], exit_rates[number]))
+    leaving = [number for number in possible if exits[number] > 0]
+    return max(leaving or possible, key=lambda number: (shares_level[number], exits[number]))
 
 
 def spin_up_of(system: System, generator: np.ndarray) -> int | None:
@@ -57,7 +68,7 @@ def spin_up_of(system: System, generator: np.ndarray) -> int | None:
     is_coherence = ~equation.populations.any(axis=0)
     if generator[is_coherence][:, ~is_coherence].any():
         return None
-    exits = equation.populations @ (equation.trace @ (generator - equation.within_levels(generator)))
+    exits = exit_rates(system, generator)
     slowest_beside = np.array([exits[levels == level].min() for level in levels])
     stands_out = exits > slowest_beside * (1 + 1e-6) + 1e-11
     return int(np.argmax(exits * stands_out)) if stands_out.any() else None

@@ -19,9 +19,8 @@ def summarise(task: FitTask, choice: Choice, intervals: Intervals, findings: lis
     solution, parameters = choice.solution, intervals.parameters
     system = task.system or solution.model.system
     if intervals.overall:  # The other rates of a scheme stand among those between the levels.
-        parameters = intervals.overall | {
-            name: parameters[name] for name in parameters if _is_hidden(system, name)
-        }
+        hidden = {name: each for name, each in parameters.items() if _is_hidden(system, name)}
+        parameters = intervals.overall | hidden
     estimate = replace(
         task.empty_estimate(),
         system=system.name,
@@ -61,12 +60,10 @@ def _each_trace(
     """Return the estimate's `traces`, and its `readout` if the shots read a spin and do not contradict that."""
     model = solution.decoder
     starts = readout.start_probabilities(solution.signal.blocks(model.block_samples), model)
-    rows = starts[:, [list(model.system.states).index(state) for state in as_written.states]].tolist()
-    listed = [
-        {"index": n, "start": dict(zip(as_written.states, row, strict=True))} for n, row in enumerate(rows)
-    ]
+    order = [list(model.system.states).index(state) for state in as_written.states]
+    listed = readout.listed_starts(as_written, starts[:, order])
     state = readout.state_to_read(model)
-    if state is None or any(each.code in readout.CONTRADICTIONS for each in findings):
+    if state is None or readout.is_contradicted(findings):
         return {"traces": listed}
     sign, up = readout.blip_sign(model, model.system, state), starts[:, state]
     return {"traces": listed, "readout": readout.fidelities(traces.indices, solution.signal, sign, up, up)}

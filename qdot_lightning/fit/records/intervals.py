@@ -4,14 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qdot_lightning.fit.model.coordinates import nudged
 from qdot_lightning.fit.model.objective import Objective
 from qdot_lightning.fit.model.optimise import Maximum
-from qdot_lightning.fit.uncertainty.profile import profile_end
+from qdot_lightning.fit.uncertainty.profile import profile_ends
 from qdot_lightning.results import Z_95, Parameter
 
 _PARABOLIC = 0.04  # With no larger error in any coordinate, the log-likelihood is as good as a parabola.
 _MANY_SCORES = 1000  # From fewer scores than this, the information itself is too rough.
-_SLOPE_STEP = 1e-5
+_SLOPE_STEP = 1e-5  # The slopes of a function are measured over this step of the coordinates.
 # A faint peak's width and height follow the noise, so the likelihood ratio exceeds χ² by Bartlett's factor. In
 # simulations, that is 1 plus this number over the peak's log-likelihood.
 _BARTLETT = 6.0
@@ -35,7 +36,7 @@ def coordinate_ends(
             if is_parabola and error < _PARABOLIC:
                 low, high = maximum.coordinates[index] + np.array([-z, z]) * error
             else:
-                low, high = (profile_end(objective, maximum, index, each) for each in (-z, z))
+                low, high = profile_ends(objective, maximum, index, z)
             ends[:, index] = min(ends[0, index], low), max(ends[1, index], high)
     return ends.clip(*objective.bounds)
 
@@ -44,8 +45,7 @@ def propagated(
     best: Maximum, function: Callable[[np.ndarray], np.ndarray], unit: str | None = None
 ) -> Parameter:
     """Return a `function` of rows of coordinates at the maximum, with the interval that the covariance gives it."""
-    rows = np.tile(best.coordinates, (len(best.free) + 1, 1))
-    rows[np.arange(len(best.free)) + 1, best.free] += _SLOPE_STEP
+    rows = nudged(best.coordinates, best.free, _SLOPE_STEP)
     values = np.broadcast_to(function(rows), len(rows))
     slopes, value = (values[1:] - values[0]) / _SLOPE_STEP, float(values[0])
     reach = Z_95 * float(np.sqrt(slopes @ best.covariance @ slopes))

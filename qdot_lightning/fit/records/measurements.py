@@ -27,11 +27,8 @@ from qdot_lightning.physics.systems import System
 _FEWEST_CHECKED = 64  # A record with fewer samples or events has nothing to compare.
 _MOST_SIMULATED = 20  # A bin with more clicks on average is simulated in parts.
 _MOST_TURNS = 1000  # No more turns of a pulse sequence are simulated for a check.
-_STEPS_TRIED = (
-    0.12,
-    0.3,
-    0.7,
-)  # A search tries levels that span so many σ, beside those that the variance suggests.
+# A search tries levels that span so many σ, beside those that the variance suggests.
+_STEPS_TRIED = (0.12, 0.3, 0.7)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -102,6 +99,7 @@ class Measurement(ABC):
 
     @property
     def own_scales(self) -> list[Scale]:
+        """Return the scale of each of the detector's parameters."""
         return []
 
     @property
@@ -154,14 +152,8 @@ class Sampled(Measurement):
 
     def _like_runs(self, traces: np.ndarray) -> Self:
         """Return simulated `traces`, cut to the lengths of the runs in turn and with the same samples missing."""
-        runs = list(self.runs) * (len(traces) // len(self.runs))
-        return replace(
-            self,
-            runs=[
-                np.where(np.isfinite(run), new[: len(run)], np.nan)
-                for run, new in zip(runs, traces, strict=True)
-            ],
-        )
+        pairs = zip(list(self.runs) * (len(traces) // len(self.runs)), traces, strict=True)
+        return replace(self, runs=[np.where(np.isfinite(run), new[: len(run)], np.nan) for run, new in pairs])
 
     def describe(self, other: Self) -> np.ndarray:
         return statistics.of_samples(other.present, len(self.present), absolute=True)
@@ -276,9 +268,8 @@ class CountedClicks(Sampled, Clicks):
 
     def head(self, size: int) -> Self:
         """Return the first bins, and more of them where clicks are rare, since those set the cost."""
-        return super().head(
-            int(size * np.clip(self.size / self.n_clicks / 16, 1, 16)) if self.n_clicks else size
-        )
+        factor = np.clip(self.size / self.n_clicks / 16, 1, 16) if self.n_clicks else 1
+        return super().head(int(size * factor))
 
     @cached_property
     def _events(self) -> Events:
@@ -298,7 +289,10 @@ class CountedClicks(Sampled, Clicks):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JumpList(Listed):
-    """Each run has rows of a time and the level from then on, and is `resolved`. `signals` has each level's."""
+    """Each run has rows of a time and the level from then on, with no dwell briefer than the dead time.
+
+    `signals` has the signal of each level.
+    """
 
     signals: Sequence[float] = ()
 
@@ -319,10 +313,8 @@ class JumpList(Listed):
         return Events.joined([jump_lists.listed_events(*each, self.dead_time_us) for each in columns])
 
     def gains(self, theta: np.ndarray, own: np.ndarray, segments: int) -> np.ndarray:
-        events = self._events
-        recursion = jump_lists.listed_recursion(
-            self.system.equation, theta, self.dead_time_us, events.waits.max()
-        )
+        equation, events = self.system.equation, self._events
+        recursion = jump_lists.listed_recursion(equation, theta, self.dead_time_us, events.waits.max())
         return recursion.advance_through(events, segment_ends(len(events.waits), segments))
 
     def replica(self, theta: np.ndarray, own: np.ndarray, copies: int) -> Self:
@@ -334,9 +326,8 @@ class JumpList(Listed):
             rows = np.r_[0.0, times[:n_jumps], end], np.append(levels[: n_jumps + 1], levels[n_jumps])
             # A run that does not mark its end stops at its last jump.
             stop = None if run[-1, 1] == run[-2, 1] else -1
-            runs.append(
-                np.column_stack(jump_lists.resolved(rows[0][:stop], rows[1][:stop], self.dead_time_us))
-            )
+            seen = jump_lists.resolved(rows[0][:stop], rows[1][:stop], self.dead_time_us)
+            runs.append(np.column_stack(seen))
         return replace(self, runs=runs)
 
 
@@ -395,9 +386,8 @@ class WeakTraces(Sampled):
 
     def gains(self, theta: np.ndarray, own: np.ndarray, segments: int) -> np.ndarray:
         # All rows have the same number of substeps, or the differences between them would show that of the substeps.
-        count = substeps(
-            self.system, np.median(np.abs(theta), axis=0) * self.dt_us, self.sensed(own[0])
-        ).item()
+        typical = np.median(np.abs(theta), axis=0) * self.dt_us
+        count = substeps(self.system, typical, self.sensed(own[0])).item()
         sensors, which = np.unique(own, axis=0, return_inverse=True)
         gains = np.empty((min(segments, self.size), len(theta)))
         for number, sensor in enumerate(sensors):
@@ -413,6 +403,5 @@ class WeakTraces(Sampled):
             "sensor_noise_na": float(units.sigma * np.sqrt(self.own_share)),
             "amplifier_noise_na": float(units.sigma * np.sqrt(max(1 - self.own_share, 0))),
         }
-        return self._like_runs(
-            self._simulate(theta, keys, copies, max(map(len, self.runs)), self.dt_us).traces
-        )
+        made = self._simulate(theta, keys, copies, max(map(len, self.runs)), self.dt_us)
+        return self._like_runs(made.traces)

@@ -7,11 +7,12 @@ import numpy as np
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.fit.model.coordinates import Scale, Scales
-from qdot_lightning.fit.model.objective import Objective, Summand
+from qdot_lightning.fit.model.objective import Objective
+from qdot_lightning.fit.model.rate_matrices import ends_of, leaves_lone_states
 from qdot_lightning.fit.records.measurements import JumpList, Measurement, Sampled
 from qdot_lightning.physics.experiments import unchecked_theta_mhz
 
-_LEAST_EFFICIENCY = 1e-6
+_LEAST_EFFICIENCY = 1e-6  # A detector sees at least this share of the jumps that it is meant to see.
 _SAME = 1e-7  # Two log-likelihoods that differ by less than this share are the same but for rounding.
 
 
@@ -54,11 +55,8 @@ class RecordModel:
                 f"the fit of this record needs a range for {name}; give its two ends in the system's prior"
             )
         if name not in system.hamiltonian:
-            return (
-                Scale(0, min(fastest, self._fastest_jump(name)), 1 / measurement.total_us),
-                1e6,
-                (slow / 3, fast),
-            )
+            scale = Scale(0, min(fastest, self._fastest_jump(name)), 1 / measurement.total_us)
+            return scale, 1e6, (slow / 3, fast)
         if isinstance(measurement, Sampled):  # A faster oscillation would look like a slower one.
             factor = max(abs(term["factor"]) for term in system.hamiltonian[name]) or 1.0
             fastest = np.pi / measurement.dt_us / factor
@@ -69,20 +67,19 @@ class RecordModel:
 
     def _fastest_jump(self, name: str) -> float:
         """Return the rate beyond which most dwells would go unseen, where a second, false maximum lies."""
-        states, terms = self.system.states, self.system.jumps.get(name, ())
-        leaves_level = any(states[term["from"]] != states[term["to"]] for term in terms)
-        if isinstance(self.measurement, JumpList) and self.measurement.dead_time_us and leaves_level:
-            is_lone = all(list(states.values()).count(states[term["from"]]) == 1 for term in terms)
-            return (
-                (1 if is_lone else 10) / self.measurement.dead_time_us / max(term["factor"] for term in terms)
-            )
-        return np.inf
+        listed, terms = self.measurement, self.system.jumps.get(name, ())
+        leaves_level = any(
+            source != target for source, target in (ends_of(self.system, term) for term in terms)
+        )
+        if not (isinstance(listed, JumpList) and listed.dead_time_us and leaves_level):
+            return np.inf
+        per_dead_time = 1 if leaves_lone_states(self.system, name) else 10
+        return per_dead_time / listed.dead_time_us / max(term["factor"] for term in terms)
 
     def _is_even(self, name: str) -> bool:
         """Return whether the likelihood stays the same when this parameter alone changes its sign."""
-        point = self.tried[0] + np.ptp(self.tried, axis=0) * np.random.default_rng(0).uniform(
-            0.55, 0.7, len(self.names)
-        )
+        shares = np.random.default_rng(0).uniform(0.55, 0.7, len(self.names))
+        point = self.tried[0] + np.ptp(self.tried, axis=0) * shares
         rows = np.tile(np.append(point, self.own_starts[0]), (2, 1))
         rows[1, self.names.index(name)] *= -1
         [[one, other]] = self.objective(self.measurement.sizes[0]).log_likelihoods(rows)
@@ -99,9 +96,8 @@ class RecordModel:
         return self.scales.encode(padded / self._units)[:, : len(self.names)]
 
     def decode(self, rows: np.ndarray) -> np.ndarray:
-        is_least = (
-            np.abs(rows - self.scales.bounds[0]) < 1e-12
-        )  # Rounding would leave a zero a little above it.
+        # Rounding would leave a value of zero a little above it.
+        is_least = np.abs(rows - self.scales.bounds[0]) < 1e-12
         return np.where(is_least, self.scales.low, self.scales.decode(rows)) * self._units
 
     def own(self, rows: np.ndarray) -> np.ndarray:
@@ -115,10 +111,8 @@ class RecordModel:
 
     def theta(self, rows: np.ndarray, group: Measurement) -> np.ndarray:
         """Return θ in 1/µs. What a law makes of it is kept within reach of the likelihood."""
-        theta, n_terms = (
-            np.nan_to_num(unchecked_theta_mhz(self.system, self.given(rows, group))),
-            len(self.system.hamiltonian),
-        )
+        theta = np.nan_to_num(unchecked_theta_mhz(self.system, self.given(rows, group)))
+        n_terms = len(self.system.hamiltonian)
         if self.system.laws:
             fastest = self.measurement.rates_mhz[2]
             quickest = np.pi / group.dt_us if isinstance(group, Sampled) else fastest
@@ -137,13 +131,18 @@ class RecordModel:
 
     def objective(self, size: float = np.inf) -> Objective:
         """Return the log-likelihood of about the first `size` samples or events."""
+        groups, bounds = self.heads(size), self.scales.bounds
         # The optimiser takes a score for every four blocks, and should take one for each event.
-        summands = (Summand(partial(self._gains, each), 4 * each.size) for each in self.heads(size))
-        bounds = self.scales.bounds
-        return Objective(tuple(summands), bounds, np.flatnonzero(bounds[0] < bounds[1]), len(self.names))
+        n_blocks, free = 4 * sum(group.size for group in groups), np.flatnonzero(bounds[0] < bounds[1])
+        return Objective(partial(self._log_likelihoods, groups), n_blocks, bounds, free, len(self.names))
+
+    def _log_likelihoods(self, groups: list[Measurement], rows: np.ndarray, segments: int) -> np.ndarray:
+        """Share the segments among the groups by their sizes, with at least one for each."""
+        share = segments / sum(group.size for group in groups)
+        parts = [self._gains(group, rows, max(1, round(share * group.size))) for group in groups]
+        return np.sum(parts, axis=0) if segments == 1 else np.concatenate(parts)
 
     def _gains(self, group: Measurement, rows: np.ndarray, segments: int) -> np.ndarray:
         with np.errstate(all="ignore"):  # Far from the maximum, rounding may leave a record no probability.
-            return np.nan_to_num(
-                group.gains(self.theta(rows, group), self.own(rows), segments), nan=-1e9, neginf=-1e9
-            )
+            gains = group.gains(self.theta(rows, group), self.own(rows), segments)
+        return np.nan_to_num(gains, nan=-1e9, neginf=-1e9)

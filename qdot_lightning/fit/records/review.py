@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qdot_lightning.findings import Finding
+from qdot_lightning.findings import FEW_CYCLES, Finding
 from qdot_lightning.fit.model.optimise import Maximum
 from qdot_lightning.fit.records.intervals import propagated
 from qdot_lightning.fit.records.measurements import Clicks, JumpList, Measurement, WeakTraces
@@ -12,18 +12,18 @@ from qdot_lightning.fit.records.model import RecordModel
 from qdot_lightning.fit.records.statistics import ODD
 from qdot_lightning.physics.back_action import dephasing
 from qdot_lightning.physics.experiments import unchecked_theta_mhz
+from qdot_lightning.physics.systems import System
 from qdot_lightning.results import Parameter
 from qdot_lightning.units import format_si
 from qdot_lightning.wording import option
 
-_FEW_EVENTS = 20
+_FEW_EVENTS = 2 * FEW_CYCLES  # A record with fewer events than this is warned of.
 _OVER_POISSON = 12.0  # A search over many frequencies can gain this much log-likelihood on clicks at random.
 # Brief dwells are missing if more than so many lack, and more than this share of those at some level.
 _MISSING, _NEGLIGIBLE = 7, 0.005
 _MOST_CHECKED = 16  # No more groups of conditions than this are compared with simulations.
-_OPEN = (
-    10  # An interval whose ends differ by this factor, and which reaches far beyond all values, says little.
-)
+_OPEN = 10  # An interval says little if its ends differ by this factor,
+_BEYOND = 3  # and if it reaches so many times as high as the greatest fitted parameter.
 
 
 def unlike(measurement: Measurement, subject: str) -> Finding:
@@ -32,10 +32,8 @@ def unlike(measurement: Measurement, subject: str) -> Finding:
         what = "the spectrum is"
         remedy = "the likelihood takes white noise, so if the detector has a memory, train a network on it"
     elif isinstance(measurement, JumpList):
-        what, remedy = (
-            "the dwells are",
-            f"check the system and {option('dead_time_s')}, and whether the rates drift",
-        )
+        what = "the dwells are"
+        remedy = f"check the system and {option('dead_time_s')}, and whether the rates drift"
     else:
         what = "the delays between clicks are" if measurement.events else "the counts are"
         remedy = "check the system, and the detector's dead time and jitter"
@@ -52,9 +50,8 @@ def review(
         yield unlike(measurement, "the fitted system")
     thetas = np.vstack([unchecked_theta_mhz(system, model.given(point, group)) for group in model.groups])
     if not (thetas[:, len(system.hamiltonian) :] >= 0).all():
-        yield Finding.of(
-            "law_contradicted", "at the best values, a law gives a negative rate; narrow the prior"
-        )
+        text = "at the best values, a law gives a negative rate; narrow the prior"
+        yield Finding.of("law_contradicted", text)
     n_events = measurement.n_clicks if isinstance(measurement, Clicks) else measurement.size
     if n_events < _FEW_EVENTS:
         yield Finding.of("few_events", f"the record holds only {n_events:.0f} events; record for longer")
@@ -68,17 +65,12 @@ def review(
         )
         yield Finding.of("undetermined", text)
     if not best.converged:
-        yield Finding.of(
-            "not_converged", "the fit did not converge; fix a parameter, or fit a simpler system"
-        )
-    largest, shares = np.abs(thetas).max() * 1e6, [share for _, share in system.efficiencies]
+        text = "the fit did not converge; fix a parameter, or fit a simpler system"
+        yield Finding.of("not_converged", text)
+    largest = np.abs(thetas).max() * 1e6
     for index, name in enumerate(model.names):
-        found, at_end = parameters[name], np.abs(ends[:, index] - best.bounds[:, index]) < 1e-6
-        is_wide = found.high > _OPEN * found.low and (name in shares or found.high > 3 * largest)
-        is_cut = (at_end[1] and name not in shares) or (
-            at_end[0] and name in system.unknowns and found.low != 0
-        )
-        if is_cut or (is_wide and name not in system.unknowns):
+        at_bounds = np.abs(ends[:, index] - best.bounds[:, index]) < 1e-6
+        if _is_open(system, name, parameters[name], at_bounds, largest):
             text = (
                 f"the record cannot determine {name}, so read its interval and not its value; "
                 "record for longer, or fix it or another parameter"
@@ -95,6 +87,17 @@ def review(
             f"dephases at {rate:.3g}/s; if more comes from an amplifier, give {option('detector')}"
         )
         yield Finding.of("treatment", text)
+
+
+def _is_open(system: System, name: str, found: Parameter, at_bounds: np.ndarray, largest: float) -> bool:
+    """Return whether an interval says little. `at_bounds` says of each end whether it is that of the whole range."""
+    is_efficiency = any(name == share for _, share in system.efficiencies)
+    at_low, at_high = at_bounds
+    if at_high and not is_efficiency:  # An efficiency may well be 1.
+        return True
+    if name in system.unknowns:
+        return at_low and found.low != 0
+    return found.high > _OPEN * found.low and (is_efficiency or found.high > _BEYOND * largest)
 
 
 def _missing_dwells(listed: Measurement, theta: np.ndarray) -> Iterator[Finding]:

@@ -8,33 +8,31 @@ record shows too little, a longer one is searched. The maxima are then followed 
 import numpy as np
 
 from qdot_lightning.fit.model.objective import Objective
-from qdot_lightning.fit.model.optimise import FINAL, RIVAL, Effort, Maximum, maximise
+from qdot_lightning.fit.model.optimise import FINAL, RIVAL, Effort, Maximum, distinct_maxima, maximise
+from qdot_lightning.fit.model.rate_matrices import ends_of, has_hidden_states, terms_of
 from qdot_lightning.fit.records.measurements import JumpList
 from qdot_lightning.fit.records.model import RecordModel
 
 _DRAWS = 256  # So many points are drawn, and so many are scanned along each coordinate.
-_CLIMBS = 6
-_CLEAR = (
-    60.0  # A search is trusted once its best point beats a record with no dynamics by this log-likelihood.
-)
+_CLIMBS = 6  # The search climbs from so many of the best points.
+_CLEAR = 60.0  # It is trusted once its best point beats a record with no dynamics by this log-likelihood.
 _GROWTH = 8  # The stretch of the record grows by this factor at a time.
 _BEHIND = 8.0  # A maximum that lies so far below the best is given up.
-_MOST_RIVALS = 3
+_MOST_RIVALS = 3  # At most so many maxima are kept.
 
 
 def search(model: RecordModel) -> list[Maximum]:
     """Return the distinct maxima on the whole record that are worth keeping, from the highest down."""
     counted = _counted(model)
-    # Where each level has one state, counting all but gives the answer.
-    if len(counted) and len(model.system.states) == model.system.n_levels:
+    # Where each level has one state, counting the jumps nearly gives the answer.
+    if len(counted) and not has_hidden_states(model.system):
         return _climbed(model.objective(), list(counted), FINAL)
     size, whole = float(model.measurement.sizes[0]), model.measurement.size
     while True:
         maxima = _search(model, model.objective(size), counted)
-        if (
-            size >= whole
-            or maxima[0].log_likelihood - sum(each.featureless for each in model.heads(size)) > _CLEAR
-        ):
+        if size >= whole:
+            break
+        if maxima[0].log_likelihood - sum(each.featureless for each in model.heads(size)) > _CLEAR:
             break
         size *= _GROWTH
     while size < whole:
@@ -47,9 +45,8 @@ def _search(model: RecordModel, objective: Objective, counted: np.ndarray) -> li
     drawn = _drawn(model)
     if len(counted):  # The dwells give each rate its order of magnitude.
         drawn[::2] = counted + np.random.default_rng(0).normal(0, 1, drawn[::2].shape)
-    rows = np.array([np.append(point, own) for own in model.own_starts for point in drawn]).clip(
-        *objective.bounds
-    )
+    starts = [np.append(point, own) for own in model.own_starts for point in drawn]
+    rows = np.clip(starts, *objective.bounds)
     ranked = np.argsort(-objective.log_likelihoods(rows)[0])
     maxima = _climbed(objective, list(rows[ranked[:_CLIMBS]]), RIVAL)
     for _ in range(3):
@@ -84,34 +81,25 @@ def _counted(model: RecordModel) -> np.ndarray:
     times_s = np.bincount(levels, waits, system.n_levels) / 1e6 + listed.total_us / 1e6 / listed.size**2
 
     def rate(term: dict) -> float:
-        source = system.states[term.get("from") or term.get("shifts") or term["couples"][0]]
-        target = system.states[term["to"]] if "to" in term else source
+        source, target = ends_of(system, term)
         jumps = counts[source].sum() if source == target else counts[source, target]
         return max(jumps, 0.3) / times_s[source] / (abs(term["factor"]) or 1)
 
-    terms = {**system.hamiltonian, **system.jumps}
-    return model.encode(np.array([[np.mean([rate(term) for term in terms[name]]) for name in model.names]]))
+    rates = [np.mean([rate(term) for term in terms_of(system, name)]) for name in model.names]
+    return model.encode(np.array([rates]))
 
 
 def _scanned(model: RecordModel, objective: Objective, best: Maximum, index: int) -> list[np.ndarray]:
     """Return the highest peak along one coordinate other than that of `best`, unless it is far lower."""
     rows = np.tile(best.coordinates, (_DRAWS, 1))
     rows[:, index] = np.linspace(model.tried[0, index], model.tried[1, index], _DRAWS)
-    heights = np.pad(objective.log_likelihoods(rows)[0], 1, constant_values=-np.inf)
-    is_peak = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
+    scan = np.pad(objective.log_likelihoods(rows)[0], 1, constant_values=-np.inf)
+    is_peak = (scan[1:-1] > scan[:-2]) & (scan[1:-1] >= scan[2:])
     is_own = np.abs(rows[:, index] - best.coordinates[index]) < 2 * np.ptp(rows[:2, index])
-    peaks = np.where(is_peak & ~is_own, heights[1:-1], -np.inf)
+    peaks = np.where(is_peak & ~is_own, scan[1:-1], -np.inf)
     return [rows[peaks.argmax()]] if peaks.max() > best.log_likelihood - 3 * _BEHIND else []
 
 
 def _climbed(objective: Objective, starts: list, effort: Effort) -> list[Maximum]:
     """Climb from each of the `starts`, and keep the distinct maxima that are not far behind the best."""
-    maxima = sorted(
-        (maximise(objective, start, effort) for start in starts), key=lambda each: -each.log_likelihood
-    )
-    kept = maxima[:1]
-    for each in maxima[1:]:
-        is_new = all(each.distances(other).max() > 2 for other in kept)
-        if is_new and each.log_likelihood > kept[0].log_likelihood - _BEHIND:
-            kept.append(each)
-    return kept[:_MOST_RIVALS]
+    return distinct_maxima((maximise(objective, start, effort) for start in starts), _BEHIND)[:_MOST_RIVALS]

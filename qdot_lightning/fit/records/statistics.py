@@ -7,25 +7,27 @@ import numpy as np
 
 REPLICAS = 64  # At least so many windows are simulated.
 ODD = 6.0  # A statistic that lies so many standard deviations from the simulated ones contradicts the model.
-_MOST_WINDOWS = 64
+_MOST_WINDOWS = 64  # A record is cut into at most so many.
 _FEWEST_SAMPLES, _FEWEST_EVENTS = 4096, 64  # A window has at least so many, unless the record is shorter.
 _NARROWEST_BAND = 4  # A band of the spectrum has at least so many frequencies,
 _BANDS_PER_OCTAVE = 2.5  # and the wider ones are spaced like this.
+# Waits are counted between these quantiles of the record's own.
 _QUANTILES = np.array([0.005, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
+
+
+def _n_windows(size: int, fewest: int) -> int:
+    return int(np.clip(size // fewest, 1, _MOST_WINDOWS))
 
 
 def _windows(values: np.ndarray, like: int, fewest: int) -> np.ndarray:
     """Cut `values` into the windows that suit a record with `like` of them."""
-    length = like // int(np.clip(like // fewest, 1, _MOST_WINDOWS))
+    length = like // _n_windows(like, fewest)
     return values[: len(values) // length * length].reshape(-1, length)
 
 
 def n_replicas(size: int, are_events: bool) -> int:
     """Return how many records of this size must be simulated to judge one."""
-    return -(
-        -REPLICAS
-        // int(np.clip(size // (_FEWEST_EVENTS if are_events else _FEWEST_SAMPLES), 1, _MOST_WINDOWS))
-    )
+    return -(-REPLICAS // _n_windows(size, _FEWEST_EVENTS if are_events else _FEWEST_SAMPLES))
 
 
 def spectrum(
@@ -47,9 +49,9 @@ def of_samples(samples: np.ndarray, like: int, absolute: bool) -> np.ndarray:
     variances = windows.var(axis=1, dtype=float)
     # The cube root of a power is nearly Gaussian.
     shape = np.cbrt(spectrum(samples, like)[1] / (variances[:, None] + 1e-300))
-    return (
-        np.column_stack([shape, windows.mean(axis=1, dtype=float), np.sqrt(variances)]) if absolute else shape
-    )
+    if not absolute:
+        return shape
+    return np.column_stack([shape, windows.mean(axis=1, dtype=float), np.sqrt(variances)])
 
 
 def of_waits(waits: np.ndarray, levels: np.ndarray, like: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

@@ -18,9 +18,7 @@ from qdot_lightning.spans import NO_SPANS, covered
 # approximates, would outweigh the rates.
 DITHER = 0.03
 _SCATTER_SAMPLES = 2**16  # The scatter of the samples within their blocks is measured on about so many.
-OUTLIER_SHARE = (
-    0.02  # This share of the samples on either side may be outliers. The rest is the bulk of the trace.
-)
+OUTLIER_SHARE = 0.02  # This share of the samples on either side may be outliers. The rest is the *bulk*.
 
 
 @dataclass(frozen=True)
@@ -123,9 +121,8 @@ class Signal:
         low, high = np.quantile(self.at(self.scattered(2**12)), (OUTLIER_SHARE, 1 - OUTLIER_SHARE)).tolist()
         if not high > low:
             return None
-        return replace(
-            self, origin=self.origin + (low + high) / 2 * self.unit, unit=(high - low) / 2 * self.unit
-        )
+        middle, half_width = (low + high) / 2, (high - low) / 2
+        return replace(self, origin=self.origin + middle * self.unit, unit=half_width * self.unit)
 
     def scattered(self, count: int) -> np.ndarray:
         """Return at most `count` indices all over the trace. An even stride could keep step with a carrier."""

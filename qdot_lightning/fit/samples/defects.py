@@ -1,4 +1,4 @@
-"""The samples alone show whether they were clipped, wrapped or lost on the way to the file, and whether they count."""
+"""The samples alone show whether they were clipped, wrapped or lost on the way to the file, or are counts."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,19 +13,18 @@ from qdot_lightning.fit.samples.kinds import BINARY, GAUSSIAN, POISSON, SampleKi
 from qdot_lightning.fit.samples.raw import CHUNK, RawSamples
 from qdot_lightning.spans import NO_SPANS, runs
 
-_SEVERAL = 3  # What happens so many times is no accident.
+_SEVERAL = 3  # It takes so many samples or runs to rule out chance.
 _NOISELESS = 0.75  # If over this share of the samples repeat the one before, the signal simply has no noise.
 
 _BRIGHTEST = 50.0  # Above this mean count, counts are as good as Gaussian.
 # Counts scatter within these limits: Poisson noise gives 1, and jumps add to it.
 _POISSON_SCATTER = (0.7, 2.5)
+_MOST_SCATTER = 6  # A pair of counts adds at most this to that scatter, so that a jump counts for little.
 
 _PILED_SHARE = 2e-3  # An extreme value may be a rail if it holds this share of the samples,
 _PILED_COUNT = 10  # and at least so many of them,
 _PILED_RATIO = 1.5  # and so many times as many as the next value.
-_RETURNS = (
-    0.3  # At a rail, over this share of the departures come straight back, or of the stays last one sample.
-)
+_RETURNS = 0.3  # At a rail, this share of the departures come straight back, or of the stays last one sample.
 _APPROACHED = 0.9  # The other samples lead up to a rail if they fill over this share of the range.
 
 _SHORTEST_HELD = 4  # A shorter run of one value comes from rounding, and never counts as lost samples.
@@ -145,18 +144,14 @@ def _kind_of(raw: RawSamples) -> SampleKind:
 
     if two_valued(excerpt) and all(two_valued(chunk.astype(float)) for chunk in _chunks(raw.samples)):
         return BINARY
-    if (
-        excerpt.mean() < _BRIGHTEST
-        and whole_numbers(excerpt)
-        and all(map(whole_numbers, _chunks(raw.samples)))
-    ):
-        # Whatever the rate, two neighbouring counts share their total as tossed coins would, so the square of their
-        # difference is their total on average. The cap of 6 keeps a jump from counting for too much.
-        totals = excerpt[1:] + excerpt[:-1]
-        scatter = np.minimum(np.diff(excerpt)[totals > 0] ** 2 / totals[totals > 0], 6).mean()
-        if _POISSON_SCATTER[0] < scatter < _POISSON_SCATTER[1]:
-            return POISSON
-    return GAUSSIAN
+    may_be_counts = excerpt.mean() < _BRIGHTEST and whole_numbers(excerpt)
+    if not (may_be_counts and all(map(whole_numbers, _chunks(raw.samples)))):
+        return GAUSSIAN
+    # Whatever the rate, two neighbouring counts share their total as tossed coins would, so the square of their
+    # difference is their total on average.
+    totals = excerpt[1:] + excerpt[:-1]
+    scatter = np.minimum(np.diff(excerpt)[totals > 0] ** 2 / totals[totals > 0], _MOST_SCATTER).mean()
+    return POISSON if _POISSON_SCATTER[0] < scatter < _POISSON_SCATTER[1] else GAUSSIAN
 
 
 def _is_rail(values: np.ndarray) -> bool:

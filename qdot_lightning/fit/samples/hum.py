@@ -12,9 +12,7 @@ from qdot_lightning.findings import Finding
 from qdot_lightning.fit.samples.blocks import HumLine, Signal, block_gain
 from qdot_lightning.fit.samples.raw import RawSamples
 
-LINE_CONTRAST = (
-    40.0  # A line has so many times the median power beside it, as one bin in a million has by chance.
-)
+LINE_CONTRAST = 40.0  # A line has so many times the median power beside it, as one bin in 10⁶ has by chance.
 FEWEST_BANDS = 8  # A trace must be so many bands long for a line to have a noise floor on both sides.
 _BAND = 16  # The noise floor is the median of a band of at least so many spectral bins.
 _FEWEST_BINS = 4  # The median on one side of a line counts only if that side has so many bins.
@@ -57,10 +55,8 @@ def each_without_hum(
         for line in lines_of(trace):
             own -= line.at(np.arange(len(own)))
     frequency = np.median([lines[0].frequency for lines in probes if lines]) / step_s
-    note = Finding.of(
-        "pickup", f"subtracted a periodic signal at {frequency:.4g} Hz from each trace that shows it"
-    )
-    return replace(raw, samples=samples), [note]
+    text = f"subtracted a periodic signal at {frequency:.4g} Hz from each trace that shows it"
+    return replace(raw, samples=samples), [Finding.of("pickup", text)]
 
 
 def _strongest_frequency(signal: Signal) -> float | None:
@@ -99,9 +95,8 @@ def strongest_line(blocks: np.ndarray, averaged: bool) -> tuple[float, float] | 
         width = max(2 * _BAND, peak // 8)
         sides = power[max(peak - width, 1) : peak - 2], power[peak + 3 : peak + width]
         if power[peak] > LINE_CONTRAST * max(np.median(side) for side in sides if len(side) >= _FEWEST_BINS):
-            return float(np.sqrt(power[peak])), (peak + _peak_offset(mirrored[peak - 1 : peak + 2])) / len(
-                blocks
-            )
+            periods = peak + _peak_offset(mirrored[peak - 1 : peak + 2])
+            return float(np.sqrt(power[peak])), periods / len(blocks)
     return None
 
 
@@ -122,9 +117,8 @@ def _followed(signal: Signal, frequency: float) -> HumLine:
     n_stretches = n_blocks // stretch_blocks
     times, envelopes = [], []
     for stretches in np.array_split(np.arange(n_stretches), -(-n_stretches // _SMOOTHED_TOGETHER)):
-        means = signal.means(
-            block_samples, stretches[0] * stretch_blocks, (stretches[-1] + 1) * stretch_blocks
-        )
+        start, stop = stretches[0] * stretch_blocks, (stretches[-1] + 1) * stretch_blocks
+        means = signal.means(block_samples, start, stop)
         amplitudes = means.reshape(-1, stretch_blocks) @ to_quadratures @ (1, 1j)
         centres = (stretches + 0.5) * stretch_blocks * block_samples - 0.5
         kept, envelope = _smoothed(amplitudes * np.exp(-2j * np.pi * frequency * centres))
@@ -170,7 +164,7 @@ def _smoothed(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _local_regression(values: np.ndarray, width: float) -> tuple[np.ndarray, float]:
-    """Fit straight lines under a moving Gaussian, which stay true at the ends. Return them and their freedom."""
+    """Fit straight lines under a moving Gaussian, which suits the ends too. Also return the degrees of freedom."""
     n = len(values)
     size = 2 ** int(np.log2(2 * n - 1) + 1)
     lags = np.fft.fftfreq(size, 1 / size) / width

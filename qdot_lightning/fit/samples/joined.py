@@ -49,11 +49,12 @@ class JoinedTraces:
         ends = np.cumsum(-(-lengths // alignment) * alignment)
         samples = np.full(ends[-1], np.nan)
         for number, start in enumerate([0, *ends[:-1].tolist()]):
-            own = indices[number]
-            indices[number] = range(start, start + len(own)) if isinstance(own, range) else own + start
-            samples[slice(start, start + len(own)) if isinstance(own, range) else own + start] = traces[
-                number
-            ]
+            if isinstance(own := indices[number], range):
+                indices[number] = range(start, start + len(own))
+                samples[start : start + len(own)] = traces[number]
+            else:
+                indices[number] = own + start
+                samples[own + start] = traces[number]
         return cls(samples, indices, step or 1.0, alignment if pooled else None)
 
     @property

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit.samples.blocks import DITHER, HumLine, Signal
@@ -21,10 +22,10 @@ FEWEST_SHOTS = 5  # Fewer shots than this may share a jump by chance.
 MOST_SAMPLES = 2**22  # The tests read about so many samples at most.
 _SHOT_BLOCKS = 2**12  # A shot is averaged down to at most so many blocks.
 _WIDEST = 1 / 12  # Changes are measured between neighbouring windows of up to this share of a shot.
-# An edge is a change of so many times all that came shortly before and this quantile of all changes, which hum keeps
-# high, plus so many standard errors,
-_SUDDEN, _USUAL, _SIGMAS = 3.0, 2 / 3, 6.0
-_EDGE_MATTERS = 0.15  # and of this share of the rms of a shot.
+_SUDDEN = 3.0  # An edge is so many times as large as any change shortly before it, and as a usual change.
+_USUAL = 2 / 3  # A usual change lies at this quantile of all changes, which hum keeps high.
+_SIGMAS = 6.0  # An edge exceeds that by so many standard errors,
+_EDGE_MATTERS = 0.15  # and is at least this share of the rms of a shot.
 _PEAK = 0.75  # It has this share of the greatest change that soon follows, whereas hum gathers pace slowly.
 _SHARP = 0.6  # It is a step of the sensor if windows of a quarter of the width show this share of it.
 
@@ -34,9 +35,7 @@ _HARMONICS = 3  # and so many harmonics are tested,
 _BATCHES = 48  # by their scatter among at most so many stretches of whole periods.
 _BY_CHANCE = 3e-5  # One of those tests passes by chance with this probability.
 _MODULATION = 0.12  # A moment must also vary by this share of its natural size.
-_STEEP = (
-    0.5  # A bin is left out if the mean changes beside it by this share of the rms, as at an edge of the hum.
-)
+_STEEP = 0.5  # A bin is left out if the mean changes beside it by this share of the rms, as at a hum's edge.
 _BESIDE = 1 / 64  # So much of a period on either side of it is left out too.
 _SAME_LINE = 0.02  # A line is a harmonic if its frequency is this close to a multiple of another's.
 _MOST_LINES = 4  # So many of the strongest lines are tried.
@@ -62,16 +61,12 @@ def shared_edges(
     if count < FEWEST_SHOTS:
         return []
     size = -(-length // _SHOT_BLOCKS)
-    rows = (
-        raw.read(first, first + length // size * size)
-        for first in np.array(firsts)[np.arange(count) * len(firsts) // count]
-    )
+    chosen = np.array(firsts)[np.arange(count) * len(firsts) // count]
+    rows = (raw.read(first, first + length // size * size) for first in chosen)
     means = np.array([_filled(row).reshape(-1, size).mean(axis=1) for row in rows])
     means -= means.mean(axis=1, keepdims=True)
-    totals, least = (
-        np.cumsum(np.pad(means, ((0, 0), (1, 0))), axis=1),
-        _EDGE_MATTERS * np.median(means.std(axis=1)),
-    )
+    totals = np.cumsum(np.pad(means, ((0, 0), (1, 0))), axis=1)
+    least = _EDGE_MATTERS * np.median(means.std(axis=1))
 
     def changes(width: int) -> np.ndarray:
         """Return for each shot and each place the mean of the next `width` blocks less that of the last."""
@@ -84,9 +79,7 @@ def shared_edges(
         sizes, scatter = np.abs(each.mean(axis=0)), each.std(axis=0, ddof=1)
         if not (usual := np.median(scatter)) > 0:  # The shots are copies of one trace.
             return []
-        earlier = np.lib.stride_tricks.sliding_window_view(np.pad(sizes, (4 * width, 0)), 3 * width + 1).max(
-            axis=1
-        )
+        earlier = sliding_window_view(np.pad(sizes, (4 * width, 0)), 3 * width + 1).max(axis=1)
         before = np.maximum(earlier[: len(sizes)], np.quantile(sizes, _USUAL))
         needed = _SUDDEN * before + _SIGMAS * np.maximum(scatter, usual) / np.sqrt(count)
         margins = np.where(sizes > least, sizes - needed, 0)
@@ -104,11 +97,7 @@ def shared_edges(
 def _filled(values: np.ndarray) -> np.ndarray:
     """Replace missing and infinite samples by the mean of the others."""
     is_finite = np.isfinite(values)
-    return (
-        values
-        if is_finite.all()
-        else np.where(is_finite, values, values[is_finite].mean() if is_finite.any() else 0)
-    )
+    return np.where(is_finite, values, values[is_finite].mean() if is_finite.any() else 0)
 
 
 def clock_of(signal: Signal) -> HumLine | None:
@@ -151,10 +140,8 @@ def _is_cyclic(values: np.ndarray, turns: np.ndarray, period: float) -> bool:
     n_bins, n_periods = int(min(period, _PHASES, max(len(values) / 64, 8))), int(turns[-1] - turns[0])
     values, turns = values[turns < turns[0] + n_periods], turns[turns < turns[0] + n_periods]
     n_batches = min(n_periods, _BATCHES)
-    phase, batch = (
-        (turns % 1 * n_bins).astype(int) % n_bins,
-        (turns - turns[0]).astype(int) * n_batches // n_periods,
-    )
+    phase = (turns % 1 * n_bins).astype(int) % n_bins
+    batch = (turns - turns[0]).astype(int) * n_batches // n_periods
     values = values - (np.bincount(batch, values) / np.bincount(batch))[batch]  # This takes off any drift.
     folded = np.bincount(phase, values, n_bins) / np.maximum(np.bincount(phase, None, n_bins), 1)
     rest = values - folded[phase]
@@ -168,10 +155,8 @@ def _is_cyclic(values: np.ndarray, turns: np.ndarray, period: float) -> bool:
     waves = np.exp(2j * np.pi * np.outer(np.arange(n_bins), np.arange(1, _HARMONICS + 1)) / n_bins)
     cells = (batch * n_bins + phase)[kept]
     for moment in (rest**2, rest**3 / 2, activity / activity.mean()) if kept.any() else ():
-        sums = np.bincount(cells, moment[kept] - moment[kept].mean(), n_batches * n_bins).reshape(
-            n_batches, n_bins
-        )
-        amplitudes = sums @ waves * (2 * n_batches / len(values))
+        sums = np.bincount(cells, moment[kept] - moment[kept].mean(), n_batches * n_bins)
+        amplitudes = sums.reshape(n_batches, n_bins) @ waves * (2 * n_batches / len(values))
         mean = amplitudes.mean(axis=0)
         # The test assumes that the amplitudes scatter alike in all directions, so it takes the worse of two.
         along = (amplitudes * np.conj(mean) / (np.abs(mean) + 1e-300)).real
@@ -193,9 +178,9 @@ def unknown_pulses(
     known = known_s[np.isfinite(known_s)] / step_s
 
     def is_known(edge: Edge) -> bool:
-        distances = (
-            np.abs((edge.sample - known + known[-1] / 2) % known[-1] - known[-1] / 2) if len(known) else known
-        )
+        if not len(known):
+            return False
+        distances = np.abs((edge.sample - known + known[-1] / 2) % known[-1] - known[-1] / 2)
         return bool(np.any(distances <= 2 * edge.width + 3))
 
     if not (times := ", ".join(format_si(edge.sample * step_s, "s") for edge in edges if not is_known(edge))):

@@ -10,12 +10,8 @@ from qdot_lightning.spans import NO_SPANS, covered
 
 CHUNK = 2**18  # At most so many samples are held in full precision at a time.
 _EXCERPT_PIECES, _PIECE_SAMPLES = 16, 2**12  # So many stretches of so many samples stand in for a long trace.
-_COMMON = (
-    0.01  # A value rarer than this share of the commonest is ignored, since rare codes leave gaps by chance.
-)
-_SAMPLES_PER_CODE = (
-    8  # With fewer samples than this for each value, the values need not be a digitiser's codes.
-)
+_COMMON = 0.01  # A value rarer than this share of the commonest is ignored, since rare codes leave gaps.
+_SAMPLES_PER_CODE = 8  # With fewer samples than this for each value, the values need not be codes.
 _SAME_GAP = 0.1  # The gaps between a digitiser's codes agree to this share of their median,
 _MOST_GAPS = 0.7  # and they do so for more than this share of the codes.
 
@@ -50,6 +46,11 @@ class RawSamples:
     @property
     def pooled(self) -> bool:
         return self.alignment is not None
+
+    @property
+    def mean_trace_samples(self) -> float | None:
+        """Return the mean length of pooled traces, with their padding, or None for a single trace."""
+        return len(self) / len(self.starts) if self.pooled else None
 
     @property
     def is_complete(self) -> bool:

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.fit.samples.raw import CHUNK
 
 _MOST_BLOCKS = 2**24  # A longer trace is first averaged down to so many blocks.
-_BANDS_PER_OCTAVE = 4
+_BANDS_PER_OCTAVE = 4  # The periodogram is averaged in so many bands for each octave.
 _ROUNDS = 150  # The weights of a spectrum's parts are fitted in so many rounds.
 _BY_CHANCE = 12.0  # A corner is believed if it gains this much log-likelihood.
 _FEWEST_TIMES = 50  # The trace must last so many correlation times for a corner to have a plateau below it.
@@ -52,6 +53,12 @@ def spectrum_of(signal: Signal) -> Spectrum:
     return Spectrum(frequencies, np.bincount(band, power) / counts * size / n_present, counts * n_stretches)
 
 
+def sampled_lorentzian(frequencies: np.ndarray, time: ArrayLike) -> np.ndarray:
+    """Return the power of samples with a variance of 1, whose correlation decays exponentially over so much `time`."""
+    kept = np.exp(np.divide(-1, time))
+    return (1 - kept**2) / ((1 - kept) ** 2 + kept * (2 * np.sin(np.pi * frequencies)) ** 2)
+
+
 def corner_of(spectrum: Spectrum, faster: Corner | None = None) -> Corner | None:
     """Return the Lorentzian that best adds to white noise, 1/f noise and drift, if the spectrum needs one.
 
@@ -59,14 +66,13 @@ def corner_of(spectrum: Spectrum, faster: Corner | None = None) -> Corner | None
     """
     known = faster.time if faster else 1 / (2 * np.pi)
     frequencies, power, counts = (each[spectrum.frequencies < 1 / (2 * np.pi * known)] for each in spectrum)
-    times = 2.0 ** np.arange(
-        max(np.log2(2 * known), 0), np.log2(2 * spectrum.counts.sum() / _FEWEST_TIMES), 0.25
-    )
+    longest = 2 * spectrum.counts.sum() / _FEWEST_TIMES
+    times = 2.0 ** np.arange(max(np.log2(2 * known), 0), np.log2(longest), 1 / _BANDS_PER_OCTAVE)
     if not len(times) or len(power) < 2 * _BANDS_PER_OCTAVE or not power.min() > 0:
         return None
-    kept, sines = np.exp(-1 / np.append(known, times))[:, None], 2 * np.sin(np.pi * frequencies)
+    lorentzians = sampled_lorentzian(frequencies, np.append(known, times)[:, None])
+    sines = 2 * np.sin(np.pi * frequencies)
     # The first row has no new Lorentzian. The shape is (rows, parts, bands).
-    lorentzians = (1 - kept**2) / ((1 - kept) ** 2 + kept * sines**2)
     parts = np.stack(np.broadcast_arrays(lorentzians, lorentzians[0], 1.0, 1 / sines, 1 / sines**2), axis=1)
     weights = np.min(power / parts, axis=2, keepdims=True) / 2
     # These multiplicative steps climb Whittle's likelihood, and keep every weight positive.

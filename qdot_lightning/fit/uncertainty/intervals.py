@@ -58,12 +58,9 @@ def find_intervals(task: FitTask, choice: Choice) -> Intervals:
     names, gradients = list(system.parameters), (maximum.free == np.arange(len(ends))[:, None]).astype(float)
     if found_more:
         names, gradients = [*names, "gamma_in", "gamma_out"], np.vstack([gradients, across_gradients])
-    return Intervals(
-        {name: parameters[name] for name in (task.system or system).parameters},
-        [
-            [None if i == j else rate for j, rate in enumerate(per_second(row))]
-            for i, row in enumerate(between)
-        ],
-        dict(zip(("gamma_in", "gamma_out"), per_second(across), strict=True)) if found_more else {},
-        correlations(names, gradients, maximum),
-    )
+    in_order = {name: parameters[name] for name in (task.system or system).parameters}
+    rates = [
+        [None if i == j else rate for j, rate in enumerate(per_second(row))] for i, row in enumerate(between)
+    ]
+    overall = dict(zip(("gamma_in", "gamma_out"), per_second(across), strict=True)) if found_more else {}
+    return Intervals(in_order, rates, overall, correlations(names, gradients, maximum))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qdot_lightning.fit.model.coordinates import nudged
 from qdot_lightning.fit.model.maximum import ModelMaximum
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.uncertainty.theta import relative_bias
@@ -9,9 +10,7 @@ from qdot_lightning.physics.levels import across_gap, widest_gap
 from qdot_lightning.results import Z_95
 
 _DIFFERENCE = 1e-4  # The slope of a rate is measured over this step in a coordinate.
-_DOMINANT = (
-    0.9  # A parameter's interval carries over to a rate if it causes this share of that rate's variance.
-)
+_DOMINANT = 0.9  # A parameter's interval carries over to a rate if it causes this share of its variance.
 _WIDEST = 20.0  # An interval reaches at most this far in the logarithm.
 
 
@@ -21,9 +20,8 @@ def level_rates(maximum: ModelMaximum, theta_ends: np.ndarray) -> tuple[np.ndarr
     The last index gives the value and the two ends of its 95% interval, all in 1/block. The third result has the
     gradients of the logarithms of the last two rates in the free coordinates.
     """
-    model, free, covariance = maximum.model, maximum.free, maximum.covariance
-    rows = np.tile(maximum.coordinates, (len(free) + 1, 1))
-    rows[np.arange(len(free)) + 1, free] += _DIFFERENCE
+    model, covariance = maximum.model, maximum.covariance
+    rows = nudged(maximum.coordinates, maximum.free, _DIFFERENCE)
     rates = _all_rates(model, rows)
     log_slopes = np.log((rates[1:] + 1e-300) / (rates[0] + 1e-300)) / _DIFFERENCE
     errors = np.sqrt(np.einsum("ir,ij,jr->r", log_slopes, covariance, log_slopes))

@@ -23,13 +23,11 @@ class _Gaussians(NamedTuple):
     def draw(self) -> np.ndarray:
         """Put the draws on a sunflower lattice, which leaves less to chance in the tails than random ones would."""
         quantiles = np.concatenate([(np.arange(count) + 0.5) / count for count in self.counts if count])
-        normal = np.sqrt(-2 * np.log(quantiles)) * np.exp(
-            1j * np.pi * (3 - np.sqrt(5)) * np.arange(len(quantiles))
-        )
+        golden_angles = 1j * np.pi * (3 - np.sqrt(5)) * np.arange(len(quantiles))
+        normal = np.sqrt(-2 * np.log(quantiles)) * np.exp(golden_angles)
         source = np.repeat(np.arange(len(self.counts)), self.counts)
-        return self.centres[source] + np.einsum(
-            "nij,nj->ni", self.factors[source], np.c_[normal.real, normal.imag]
-        )
+        offsets = np.einsum("nij,nj->ni", self.factors[source], np.c_[normal.real, normal.imag])
+        return self.centres[source] + offsets
 
     def density(self, points: np.ndarray) -> np.ndarray:
         """Return the density of the draws at `points`, up to a factor."""

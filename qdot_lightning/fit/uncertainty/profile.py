@@ -25,7 +25,12 @@ class _Outside(NamedTuple):
     depth: float | None = None
 
 
-def profile_end(objective: Objective, best: Maximum, index: int, z: float) -> float:
+def profile_ends(objective: Objective, best: Maximum, index: int, z: float) -> tuple[float, float]:
+    """Return the lower and the upper end of the interval of coordinate `index`, at `z` standard errors."""
+    return _profile_end(objective, best, index, -z), _profile_end(objective, best, index, z)
+
+
+def _profile_end(objective: Objective, best: Maximum, index: int, z: float) -> float:
     """Return the end of the interval of coordinate `index` that lies on the side of the sign of `z`.
 
     The profile follows a ridge that may bend. So this walks along it, and starts each maximisation from the last point

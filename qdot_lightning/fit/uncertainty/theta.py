@@ -6,9 +6,10 @@ from qdot_lightning.fit.dynamics.choice import Choice
 from qdot_lightning.fit.model.likelihood import changes_of_dot, objective_of
 from qdot_lightning.fit.model.maximum import ModelMaximum
 from qdot_lightning.fit.model.model import Model
+from qdot_lightning.fit.model.optimise import Maximum
 from qdot_lightning.fit.model.rate_matrices import is_only_way, leaves_lone_states, levels_of
 from qdot_lightning.fit.uncertainty.omega import credible_ends
-from qdot_lightning.fit.uncertainty.profile import profile_end
+from qdot_lightning.fit.uncertainty.profile import profile_ends
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.results import Z_95
 
@@ -17,22 +18,24 @@ Ends = tuple[float, float]
 # With a smaller relative error than this, a log-likelihood is as good as a parabola. That comes soon for a rate that
 # only counts jumps, and late for others, which may trade off against each other along a curve.
 _PARABOLIC_COUNT, _PARABOLIC = 0.25, 0.03
-_LOOSE = (
-    1.0  # One parameter with a larger error than this, in its coordinate, may bend the profile of any other.
-)
+_LOOSE = 1.0  # One parameter with a larger error in its coordinate may bend the profile of any other.
 # The likelihood's approximations bias a rate by this share of the resolution over the shortest mean dwell, as seen in
 # simulations. That outweighs chance only beyond some thousands of cycles.
 _BIAS = 0.05
 _ENERGY_BIAS = 0.3  # They bias a term of the Hamiltonian by this share of that.
-_SLICE = np.geomspace(0.05, 12, 8)  # A slice tries so many standard errors more jumps, and so many fewer.
+# A *slice* changes one rate and holds all else. It tries changes of so many standard errors, either way.
+_SLICE = np.geomspace(0.05, 12, 8)
 
 
 def contenders(choice: Choice) -> list[ModelMaximum]:
     """Return the solution's maximum, and the rivals that fit nearly as well."""
     best = choice.solution.maximum
-    return [
-        each for each in (best, *choice.rivals) if each.log_likelihood > best.log_likelihood - Z_95**2 / 2
-    ]
+    return [each for each in (best, *choice.rivals) if fits_nearly_as_well(each, best)]
+
+
+def fits_nearly_as_well(rival: Maximum, best: Maximum) -> bool:
+    """Return whether the rival lies within the 95% region of the best maximum."""
+    return rival.log_likelihood > best.log_likelihood - Z_95**2 / 2
 
 
 def relative_bias(model: Model) -> float:
@@ -53,9 +56,8 @@ def theta_intervals(choice: Choice) -> np.ndarray:
         ends[:, index] = min(ends[0, index], low), max(ends[1, index], high)
 
     # If the posterior of Ω and γ↑ is sampled on the solution's own blocks, those two need no profile.
-    n_sampled = (
-        2 if drive and len(drive.telegraph.blocks) == len(choice.blocks) and not choice.searched else 0
-    )
+    is_sampled = drive and len(drive.telegraph.blocks) == len(choice.blocks) and not choice.searched
+    n_sampled = 2 if is_sampled else 0
     for maximum in contenders(choice):
         z = np.sqrt(Z_95**2 - 2 * (best.log_likelihood - maximum.log_likelihood))
         indices = maximum.reported[maximum.reported >= n_sampled]
@@ -64,9 +66,8 @@ def theta_intervals(choice: Choice) -> np.ndarray:
     for index, (low, high) in enumerate(_known_ends(choice)):
         span(index, low, high)
 
-    biases = relative_bias(model) * np.where(
-        np.arange(count) < len(model.system.hamiltonian), _ENERGY_BIAS, 1
-    )
+    is_energy = np.arange(count) < len(model.system.hamiltonian)
+    biases = relative_bias(model) * np.where(is_energy, _ENERGY_BIAS, 1)
     allowance = np.zeros(len(best.coordinates))
     allowance[:count] = Z_95 * biases * np.abs(model.theta) / model.scales.slopes(best.coordinates)[:count]
     ends = best.coordinates + np.hypot(ends - best.coordinates, allowance) * [[-1], [1]]
@@ -80,11 +81,8 @@ def _known_ends(choice: Choice) -> np.ndarray:
     # The scan is of the built-in driven dot, whose blocks and factors need not be those of the solution.
     model, system = choice.solution.model, choice.solution.model.system
     [coupling], [tunnelling] = system.hamiltonian[system.parameters[0]], system.jumps[system.parameters[1]]
-    factors = (
-        np.abs([coupling["factor"], tunnelling["factor"]])
-        * drive.telegraph.block_samples
-        / model.block_samples
-    )
+    factors = np.abs([coupling["factor"], tunnelling["factor"]])
+    factors = factors * drive.telegraph.block_samples / model.block_samples
     values = np.tile(model.scales.decode(model.coordinates), (2, 1))
     values[:, :2] = np.exp(credible_ends(drive).T) / factors
     return model.scales.encode(values)[:, :2].T
@@ -95,10 +93,8 @@ def _ends(
 ) -> dict[int, Ends]:
     """Return where each coordinate's profile has fallen by z²/2: by its error, by a slice, or by walking it."""
     model, system = maximum.model, maximum.model.system
-    errors, slopes = (
-        dict(zip(maximum.free, maximum.errors, strict=True)),
-        model.scales.slopes(maximum.coordinates),
-    )
+    errors = dict(zip(maximum.free, maximum.errors, strict=True))
+    slopes = model.scales.slopes(maximum.coordinates)
     may_trade_off = [i for i in maximum.reported if not is_only_way(system, system.parameters[i])]
     is_firm = all(errors[i] < _LOOSE for i in may_trade_off)
     objective, found, sliced = objective_of(blocks, model), {}, []
@@ -108,17 +104,12 @@ def _ends(
         is_parabolic = is_firm and relative_error < (_PARABOLIC_COUNT if counts_jumps else _PARABOLIC)
         # The user is warned of a scheme that has not converged, and no profile would mend it.
         if is_parabolic or (is_scheme and not maximum.converged):
-            found[index] = (
-                maximum.coordinates[index] - z * errors[index],
-                maximum.coordinates[index] + z * errors[index],
-            )
+            middle, reach = maximum.coordinates[index], z * errors[index]
+            found[index] = middle - reach, middle + reach
         elif (is_firm or is_scheme) and system.n_levels > 2 and index not in may_trade_off:
             sliced.append(index)
         else:
-            found[index] = (
-                profile_end(objective, maximum, index, -z),
-                profile_end(objective, maximum, index, z),
-            )
+            found[index] = profile_ends(objective, maximum, index, z)
     if sliced:
         slices = [_slice(maximum, index, len(blocks)) for index in sliced]
         falls = np.split(-changes_of_dot(blocks, model, model.scales.encode(np.vstack(slices))), len(sliced))
@@ -149,8 +140,7 @@ def _ends_of_slice(
     for side, if_never_reached in enumerate((model.scales.low[index], None)):
         rates, own_falls = np.split(values[:, index], 2)[side], np.split(falls, 2)[side]
         distances = np.maximum.accumulate(np.sqrt(2 * np.maximum(own_falls, 0)))
-        ends[side, index] = np.interp(
-            z, np.append(0, distances), np.append(model.theta[index], rates), right=if_never_reached
-        )
+        distances, rates = np.append(0, distances), np.append(model.theta[index], rates)
+        ends[side, index] = np.interp(z, distances, rates, right=if_never_reached)
     low, high = model.scales.encode(ends)[:, index]
     return low, high
