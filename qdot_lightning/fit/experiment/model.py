@@ -10,7 +10,7 @@ import numpy as np
 from qdot_lightning.fit.experiment.design import Blocked, Chunk, Design
 from qdot_lightning.fit.model.coordinates import Scale, Scales, arranged
 from qdot_lightning.fit.model.detector_parts import Values
-from qdot_lightning.fit.model.likelihood import has_detours, state_space_of
+from qdot_lightning.fit.model.likelihood import LANES, has_detours, state_space_of
 from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.objective import Objective
 from qdot_lightning.likelihood.branches import Chain, chain_of
@@ -231,12 +231,20 @@ def total_log_likelihoods(data: Blocked, model: ExperimentModel, rows: np.ndarra
     return np.nan_to_num(_log_likelihoods(data, model, rows, 1)[0], nan=-np.inf)
 
 
+def _suits_narrow(n_models: int) -> bool:
+    """Return whether so many models would leave the last wide vector of the recursion at least half empty."""
+    return -(-n_models // LANES) % 2 == 1
+
+
 def _log_likelihoods(data: Blocked, model: ExperimentModel, rows: np.ndarray, segments: int) -> np.ndarray:
     share = segments / len(data)
 
     def of_chunk(chunk: Chunk) -> np.ndarray:
         batches = (rows[first : first + _ROWS] for first in range(0, len(rows), _ROWS))
-        recursions = (Recursion(*model.chain_and_state_space(each, chunk.groups)) for each in batches)
+        recursions = (
+            Recursion(*model.chain_and_state_space(each, chunk.groups), narrow=_suits_narrow(len(each)))
+            for each in batches
+        )
         own_segments = max(1, round(share * len(chunk.blocks)))
         return np.hstack([each.advance(chunk.blocks, own_segments) for each in recursions])
 

@@ -25,7 +25,7 @@ _HEAD_START = 100  # At the start, the baseline is as uncertain as after so many
 _RELOCK = 0.01  # The variance of the baseline gains this share of each spike's square: see `StateSpace`.
 _MOST_WITH_DETOURS = 4  # With more levels than this, two jumps within one sample have too many ways to go.
 _ROWS = 64  # So many models go through the recursion at a time.
-_LANES = 8  # So many models advance in one vector, and cost no more than one.
+LANES = 8  # So many models advance in one narrow vector, and cost no more than one.
 _WORTH_THREADS = 2**12  # From so many blocks on, threads share those models.
 _NUDGE = 1e-5  # Over so small a change of its coordinates, a log-likelihood is a straight line.
 _FEW_RATES = 4  # A backward pass pays for more rates than this,
@@ -106,7 +106,7 @@ def _backward_pass_pays(blocks: Observed, model: Model, is_nudged: np.ndarray, s
     n_rows, n_nudged = len(is_nudged), int(is_nudged.sum())
     if n_nudged <= _FEW_RATES or has_hidden_states(model.system):
         return False
-    saves_a_vector = (n_rows - 1) // _LANES > (n_rows - n_nudged) // _LANES
+    saves_a_vector = (n_rows - 1) // LANES > (n_rows - n_nudged) // LANES
     has_long_segments = len(blocks) >= _LONG_SEGMENT * segments
     return saves_a_vector and (has_long_segments or model.system.n_levels >= _MANY_LEVELS)
 
