@@ -10,6 +10,10 @@ from qdot_lightning.likelihood.recursion import Recursion
 from qdot_lightning.likelihood.state_space import StateSpace
 from qdot_lightning.physics.jit import kernel
 
+# The backward pass keeps its vector below this. In a trace that the model cannot make, the past may rule out a state
+# that the future requires, and the vector's entry for that state would overflow.
+_LARGEST = 1e100
+
 
 class Filtered(NamedTuple):
     """A `Filtered` holds the forward pass of one candidate, from which the backward pass starts.
@@ -98,11 +102,11 @@ def _backward(
     for t in range(len(history) - 1, -1, -1):
         for branch in range(n_branches):
             weights[branch] = 0.0
-        total, own = 1e-300, np.uint64(sets[t] if t < len(sets) else 0)
+        total, largest, own = 1e-300, 1e-100, np.uint64(sets[t] if t < len(sets) else 0)
         for k in range(len(terms)):
-            terms[k] = (
-                future[places[1, k]] * entries[own, k] * history[t, np.uint64(n_coordinates) + places[0, k]]
-            )
+            density = history[t, np.uint64(n_coordinates) + places[0, k]]
+            terms[k] = future[places[1, k]] * entries[own, k] * density
+            largest = max(largest, abs(terms[k]))
             weight = terms[k] * history[t, places[2, k]]
             weights[places[0, k]] += weight
             total += weight
@@ -114,15 +118,16 @@ def _backward(
                     chosen, rest = branch, rest - weights[branch]
             out[t, chosen], total = 1.0, weights[chosen] + 1e-300
         scale = 1 / total
+        future_scale = min(scale, _LARGEST / largest)
         for i in range(n_coordinates):
             future[i] = 0.0
         for k in range(len(terms)):
             if chosen < 0 or np.int64(places[0, k]) == chosen:
-                future[places[2, k]] += terms[k] * scale
+                future[places[2, k]] += terms[k] * future_scale
         if chosen < 0:
             for branch in range(n_branches):
                 out[t, branch] = weights[branch] * scale
         if t < len(starts) and starts[t]:
             origin -= 1
             for i in range(n_coordinates):
-                origins[origin, i], future[i] = future[i] * history[t, i], trace[i]
+                origins[origin, i], future[i] = future[i] * history[t, i] * (scale / future_scale), trace[i]

@@ -80,6 +80,19 @@ def test_pooled_traces_add_their_log_likelihoods_and_each_has_its_own_origin():
         assert origin == pytest.approx(weights / weights.sum(), abs=1e-4)
 
 
+@pytest.mark.parametrize("lengths", [(60, 90), (90, 60)], ids=str)
+def test_a_shot_with_a_blip_more_than_its_system_can_make_still_has_an_origin(lengths):
+    """Either blip makes the other a run of outliers, whose probability lies far below the range of a float."""
+    readout = load_system("spin_readout")
+    down, up = np.eye(3)[1:]
+    dot = chain(readout.equation, np.array([0.05, 0.05, 0.001]), start=(down + up)[None] / 2)
+    values = np.repeat([1.0, 0.0, 1.0, 0.0, 1.0], [10, lengths[0], 150, lengths[1], 10])
+    space = form((0, 1), dot.branches, amplifier_noise_na=0.1)
+    passed = Filtered.of(Observed(values.astype(np.float32), np.arange(len(values)) == 0), dot, space)
+    assert passed.origins()[0] == pytest.approx(up, abs=1e-6)
+    assert np.isfinite(passed.probabilities()).all()
+
+
 @pytest.mark.parametrize("binary", [False, True])
 def test_counts_have_their_own_probabilities_also_while_the_level_changes(binary):
     def mass(total, mean):
