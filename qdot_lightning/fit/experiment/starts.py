@@ -42,7 +42,8 @@ class Guesser:
         drawn = self._drawn(np.random.default_rng(0))
         # A law that is flat across the sweep may fit fairly well, but no slope leads from there to a better one.
         theta = self._theta_per_s(drawn)
-        is_flat = ~(np.ptp(theta, axis=1) > _FLAT * np.abs(theta).max(axis=1)).any(axis=1)
+        with np.errstate(invalid="ignore"):  # A wild guess may give infinite rates.
+            is_flat = ~(np.ptp(theta, axis=1) > _FLAT * np.abs(theta).max(axis=1)).any(axis=1)
         values = drawn[np.lexsort((self._costs(drawn), is_flat))]
         if self.system.laws:
             values = self._improved(values[:_FIRST_KEPT], _FIRST_ROUNDS)

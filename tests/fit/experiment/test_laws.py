@@ -177,6 +177,7 @@ LAWS = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", LAWS)
 def test_other_laws_need_no_prior(name):
     keys, laws, x, truth = LAWS[name]
