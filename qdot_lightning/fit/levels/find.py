@@ -3,7 +3,7 @@
 for each interpretation of the samples, until one shows levels:
     subtract the hum                                                  samples/hum.py
     fit the levels, leaving out wide spikes                           wide_spikes.py
-        propose them on every time scale, with the quick model        guess.py, count.py
+        propose them on every time scale, with the quick model        guess.py, window.py, count.py
         give the full detector to each proposal, until one holds      refine.py, resolved.py
         again, up to three times, while the step changes              gain_drift.py
         then in finer blocks, if those show bursts                    bursts.py

@@ -97,8 +97,9 @@ def _threads_for(blocks: Observed) -> int:
 
 def _may_share_densities(blocks: Observed, model: Model, n_models: int) -> bool:
     """Return whether models that differ only in the dot are many, behind a detector with no hidden values."""
-    has_hidden_values, is_pooled = bool(model.parts), len(blocks.starts) > 0
-    return n_models >= _WORTH_SHARING and len(blocks) <= _MOST_SHARED and not (has_hidden_values or is_pooled)
+    if n_models < _WORTH_SHARING or model.parts:
+        return False
+    return len(blocks) <= _MOST_SHARED and not len(blocks.starts)
 
 
 def _backward_pass_pays(blocks: Observed, model: Model, is_nudged: np.ndarray, segments: int) -> bool:
