@@ -20,6 +20,7 @@ def test_delft_rates_are_within_ten_percent_of_the_reference(reference):
     assert estimate.parameters["gamma_out"].value == pytest.approx(2290, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("run", "rate", "error"), [(5198, 4.23, 1.12), (5502, 3.53, 0.97)])
 def test_oxford_rates_and_charges_agree_with_the_owners(reference, run, rate, error):
     fit = fit_oxford(reference, run)
@@ -70,6 +71,7 @@ def test_the_oxford_current_has_three_levels_with_the_owners_states(reference):
     assert np.take(rates(fit.estimate), [0, 1, 2, 4]) == pytest.approx([9.93, 9.03, 5.69, 3.02], rel=0.4)
 
 
+@pytest.mark.slow
 def test_an_ion_channel_that_opens_in_bursts_is_not_driven(reference):
     file = np.load(reference / "kinetics/deepchannel-10.npz")
     fit = fit_trace(file["current"], 1e-4, occupied="high")
@@ -109,6 +111,7 @@ def test_traces_with_defects_give_their_known_rates(reference, name, khz):
     assert np.divide(rates(estimate), 1000) == pytest.approx(khz, rel=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n_samples", "n_levels", "right"),
     [

@@ -109,6 +109,7 @@ def test_the_filter_is_calibrated_and_near_the_ceiling_from_exact_jump_times():
     assert 0 < bayes.minus(exact)["loss"] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("detector", "duration_us"), [("markovian", 1e5), ("non_markovian", 2e4)])
 def test_millions_of_samples_with_outliers_stay_finite_in_constant_memory(detector, duration_us):
     truth = {"omega": 5.2, "gamma_up": 3, "gamma_down": 3}

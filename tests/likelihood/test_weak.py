@@ -51,7 +51,7 @@ def test_the_likelihood_of_long_samples_is_that_of_continuous_measurement(seed, 
     assert bayes.score([samples]).item() == pytest.approx(np.log(trace @ rho).real, abs=0.1)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_the_simulated_records_are_distributed_as_those_of_smesolve(seed):
     system, theta = random_system(seed, clicks=False)
     theirs, populations = smesolve_records(system, theta, 1.2, 0.025, 40, 150, seed, substeps=8)

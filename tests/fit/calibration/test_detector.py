@@ -4,9 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from fit.shared import (
-    DT_S,
-)
+from fit.shared import DT_S
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.fit import calibrate_trace
@@ -88,10 +86,17 @@ def test_simulating_the_config_looks_like_the_averaged_trace(simulate, trace, ca
     assert typical_changes(again) == pytest.approx(typical_changes(averaged), rel=0.1)
 
 
+@pytest.fixture(scope="module")
+def delft(reference):
+    """Return the measured trace and its calibration."""
+    trace = np.load(reference / "measured/delft-filtered.npy")
+    return trace, calibrate_trace(trace, 127.99787e-9)
+
+
 @pytest.mark.parametrize("block_samples", [20, 40])
-def test_the_delft_detector_survives_the_round_trip(simulate, reference, block_samples):
-    trace, dt_s = np.load(reference / "measured/delft-filtered.npy"), 127.99787e-9
-    calibration = calibrate_trace(trace, dt_s)
+def test_the_delft_detector_survives_the_round_trip(simulate, delft, block_samples):
+    trace, calibration = delft
+    dt_s = calibration.estimate.dt_s
     averaged = trace[: len(trace) // block_samples * block_samples].reshape(-1, block_samples).mean(axis=1)
     rates = [parameter.value / 1e6 for parameter in calibration.estimate.parameters.values()]
     again = simulate(

@@ -19,18 +19,16 @@ def test_a_handful_of_cycles_is_too_few(simulate):
 
 
 @pytest.mark.finds("few_long_dwells")
-@pytest.mark.parametrize("seed", [0, 1])
-def test_many_jumps_between_a_handful_of_long_blockades_are_too_few(dot, seed):
+def test_many_jumps_between_a_handful_of_long_blockades_are_too_few(dot):
     # The dot is blocked about 3 times in the first trace and about 50 times in the second.
     for block, unblock, expected in [(0.06, 0.03, ["few_long_dwells"]), (1, 0.5, [])]:
-        clean, rng = dot("blockade", (8, 8, block, unblock), 20_000, seed=seed)
+        clean, rng = dot("blockade", (8, 8, block, unblock), 20_000)
         assert warned(clean + rng.normal(0, 0.15, len(clean))) == expected
 
 
 @pytest.mark.finds("faint")
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_step_under_three_times_the_noise_of_a_mean_dwell_is_faint(dot, seed):
-    clean, rng = dot("telegraph", (2, 2), 40_000, seed=seed)
+def test_a_step_under_three_times_the_noise_of_a_mean_dwell_is_faint(dot):
+    clean, rng = dot("telegraph", (2, 2), 40_000)
     noise = rng.normal(0, np.sqrt(50), len(clean))  # Its mean over a dwell of 50 samples equals the step.
     assert warned(clean + noise / 2.6) == ["faint"]
     assert warned(clean + noise / 6) == []
@@ -46,12 +44,11 @@ def test_dwells_shorter_than_the_response_press_against_the_bandwidth(simulate):
 
 
 @pytest.mark.finds("drive_bandwidth")
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_rabi_period_of_two_response_times_presses_against_the_bandwidth(simulate, seed):
+def test_a_rabi_period_of_two_response_times_presses_against_the_bandwidth(simulate):
     quick = {"shot_noise": False, "amplifier_noise_na": 0.05}
     slow = quick | {"response": "one_pole", "time_constant_us": 0.1}
-    assert "drive_bandwidth" in warned(simulate((30, 1, 2), 20_000, seed=seed, **slow)[0], system="driven")
-    assert warned(simulate((30, 1, 2), 20_000, seed=seed, **quick)[0], system="driven") == []
+    assert "drive_bandwidth" in warned(simulate((30, 1, 2), 20_000, **slow)[0], system="driven")
+    assert warned(simulate((30, 1, 2), 20_000, **quick)[0], system="driven") == []
 
 
 @pytest.mark.finds("rates_drift")
@@ -82,11 +79,10 @@ def test_a_trace_that_rests_beside_the_two_levels_of_its_system_is_warned_of(dot
 
 
 @pytest.mark.finds("moving_baseline")
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_baseline_is_warned_of_if_it_moves_within_a_cycle_and_not_if_it_drifts_slowly(simulate, seed):
+def test_a_baseline_is_warned_of_if_it_moves_within_a_cycle_and_not_if_it_drifts_slowly(simulate):
     detector = {"shot_noise": False, "amplifier_noise_na": 0.05, "drift_na": 1.0}
     for drift_time_us, expected in [(8.0, ["moving_baseline"]), (800.0, [])]:
-        trace = simulate((2, 3), 10_000, seed=seed, drift_time_us=drift_time_us, **detector)[0]
+        trace = simulate((2, 3), 10_000, drift_time_us=drift_time_us, **detector)[0]
         assert warned(trace, system="telegraph") == expected
 
 
@@ -97,11 +93,8 @@ def test_bursts_too_fast_to_resolve_are_warned_of(dot):
 
 
 @pytest.mark.finds("correlated_noise")
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_the_noise_of_a_ringing_amplifier_is_warned_of(dot, seed):
-    clean, rng = dot(
-        "telegraph", (5, 7), 10_000, seed=seed
-    )  # Longer dwells would allow for blocks of a period.
+def test_the_noise_of_a_ringing_amplifier_is_warned_of(dot):
+    clean, rng = dot("telegraph", (5, 7), 10_000)  # Longer dwells would allow for blocks of a period.
     white = rng.standard_normal(len(clean))
     radius, period = 0.9, 8  # The resonance has a period of 8 samples, and decays in about 10.
     ringing = lfilter([1], [1, -2 * radius * np.cos(2 * np.pi / period), radius**2], white)

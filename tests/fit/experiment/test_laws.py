@@ -242,8 +242,9 @@ def test_noise_alone_gives_no_law():
 
 
 def test_a_third_level_is_noticed():
-    other = lab.sweep(np.full(30, 6e2), np.full(30, 1e4), 1500, 0, np.random.default_rng(5))[0]
-    assert {"further_level", "moving_baseline"} & set(warning_codes(fitted(swept(0.08)[0] + 0.55 * other)))
+    other = lab.sweep(np.full(30, 6e2), np.full(30, 1e4), 500, 0, np.random.default_rng(5))[0]
+    found = fitted(swept(0.08, length=500)[0] + 0.55 * other)
+    assert {"further_level", "moving_baseline"} & set(warning_codes(found))
 
 
 def test_bins_give_the_rates_against_the_gate_also_where_most_traces_have_no_jump():

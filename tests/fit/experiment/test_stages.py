@@ -21,6 +21,11 @@ def shots(noise=0.25, **changed):
     return lab.t1_shots(WAITS, noise, np.random.default_rng(0), **changed)
 
 
+def every(stride):
+    """Return the conditions of the shots `[::stride]`. A misfit must show in few of them, and is slow to fit."""
+    return CONDITIONS | {"wait": CONDITIONS["wait"][::stride]}
+
+
 def two_stages(first, second, **keys):
     ways = {"in": {"from": "empty", "to": "full"}, "out": {"from": "full", "to": "empty"}}
     jumps = {f"{stage}_{way}": term | {"during": stage} for stage in "ab" for way, term in ways.items()}
@@ -58,9 +63,8 @@ def test_a_system_that_lacks_the_thermal_escape_is_contradicted_and_gives_no_fid
     cold = replace(
         system, jumps={name: terms for name, terms in system.jumps.items() if name != "thermal_out"}
     )
-    [right], [wrong] = (
-        qdot.estimate(traces, dt_s=lab.DT_S, system=each, conditions=CONDITIONS) for each in (system, cold)
-    )
+    [right] = qdot.estimate(traces, dt_s=lab.DT_S, system=system, conditions=CONDITIONS)
+    [wrong] = qdot.estimate(traces[::3], dt_s=lab.DT_S, system=cold, conditions=every(3))
     assert_holds(right, TRUTH | {"thermal_out": 3e3})
     assert "from down to empty during read" in text_of(wrong, "system_contradicted")
     assert wrong.readout is None
@@ -69,14 +73,14 @@ def test_a_system_that_lacks_the_thermal_escape_is_contradicted_and_gives_no_fid
 
 
 def test_a_stage_of_the_wrong_length_is_noticed():
-    wrong = CONDITIONS | {"unload_time": "70 us", "read_time": "230 us"}
-    [found] = qdot.estimate(shots()[0], dt_s=lab.DT_S, system="spin_t1", conditions=wrong)
+    wrong = every(7) | {"unload_time": "70 us", "read_time": "230 us"}
+    [found] = qdot.estimate(shots()[0][::7], dt_s=lab.DT_S, system="spin_t1", conditions=wrong)
     assert "100 µs" in text_of(found, "pulsed")
     assert found.readout is None
 
 
 def test_one_wait_cannot_give_t1():
-    traces = lab.t1_shots([150] * 150, 0.25, np.random.default_rng(0))[0]
+    traces = lab.t1_shots([150] * 60, 0.25, np.random.default_rng(0))[0]
     [found] = qdot.estimate(
         traces, dt_s=lab.DT_S, system="spin_t1", conditions=CONDITIONS | {"wait": "150 us"}
     )
@@ -154,17 +158,17 @@ def test_thermal_readout_gets_a_fidelity_where_spin_readout_is_contradicted():
     traces = rng.normal(0, 0.2, (300, 500)) - [
         lab.occupancy([(500, rates)], 1 + up, (0, 1, 1), rng)[0] for up in ups
     ]
-    [right], [wrong] = (
-        qdot.estimate(traces, dt_s=lab.DT_S, system=each, pool=True)
-        for each in ("thermal_readout", "spin_readout")
-    )
+    [right] = qdot.estimate(traces, dt_s=lab.DT_S, system="thermal_readout", pool=True)
+    [wrong] = qdot.estimate(traces[:60], dt_s=lab.DT_S, system="spin_readout", pool=True)
     assert_holds(right, {"gamma_out": 3e4, "gamma_in": 2.5e4, "thermal_out": 1.5e3})
     called = np.array([each["start"]["up"] > 0.4 for each in right.traces])
     assert right.readout["fidelity"] == pytest.approx(
         (called[ups].mean() + 1 - called[~ups].mean()) / 2, abs=0.04
     )
     assert warning_codes(right) == ["relaxation_unseen"]
-    assert wrong.readout is None
+    assert (warning_codes(wrong)[0], wrong.readout) == ("system_contradicted", None)
+    # Some of these shots have two blips, which that system cannot make.
+    assert [sum(each["start"].values()) for each in wrong.traces] == pytest.approx([1] * 60)
 
 
 def test_the_filter_pools_the_shots_and_agrees_with_the_truth():

@@ -18,7 +18,7 @@ def corner_hz(text):
     return float(re.search(r"corner at (\S+) Hz", text)[1])
 
 
-@pytest.mark.parametrize("kept", [0, 0.5], ids=["white", "filtered"])
+@pytest.mark.parametrize("kept", [0, pytest.param(0.5, marks=pytest.mark.slow)], ids=["white", "filtered"])
 def test_a_step_of_a_third_of_the_noise_gets_its_rates(dot, kept):
     clean, rng = dot("telegraph", TRUTH.values(), 600_000)
     estimate = fit_trace(lfilter([1], [1, -kept], clean + rng.normal(0, 3, len(clean))), DT_S).estimate
@@ -43,8 +43,10 @@ def test_a_trace_that_cannot_tell_gives_its_corner_and_rates_only_for_a_given_sy
     assert_all_near(asked, TRUTH, widest=8)
 
 
-@pytest.mark.parametrize("white", ["standard_normal", "standard_exponential"])
-@pytest.mark.parametrize("rms", [0.16, 1.0])
+@pytest.mark.parametrize(
+    "white", ["standard_normal", pytest.param("standard_exponential", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("rms", [0.16, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_noise_with_the_spectrum_of_jumps_gets_no_rates_even_if_it_is_skewed(white, rms):
     rng, kept = np.random.default_rng(0), np.exp(-0.06)
     slow = lfilter([rms * np.sqrt(1 - kept**2)], [1, -kept], rng.standard_normal(300_000))

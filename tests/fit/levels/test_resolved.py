@@ -23,7 +23,6 @@ HOPELESS = {
     "digitiser_flicker": (np.round(0.15 * lfilter([1], [1, -0.95], WHITE)), "no_levels"),
     "sine": (np.sin(TIMES / 30), "no_levels"),
     "ramp": (TIMES, "no_levels"),
-    "square": (TIMES // 90 % 2 + 0.1 * WHITE, "no_levels"),
     "one_step": ((TIMES > 1500) + 0.1 * WHITE, "few_events"),
 }
 
@@ -37,8 +36,10 @@ def test_a_trace_without_tunnelling_gives_a_reason_and_no_rates(name):
     assert warning_codes(estimate)[0] == code
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_square_wave_is_subtracted_as_hum_and_its_frequency_is_given():
-    estimate = fit_trace(HOPELESS["square"][0], DT_S).estimate
+    estimate = fit_trace(TIMES // 90 % 2 + 0.1 * WHITE, DT_S).estimate
+    assert (estimate.parameters, warning_codes(estimate)[0]) == ({}, "no_levels")
     noted_hz = float(re.search(r"(\S+) Hz", text_of(estimate, "no_levels"))[1])
     assert noted_hz == pytest.approx(1 / (180 * DT_S), rel=0.005)
 

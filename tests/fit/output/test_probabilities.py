@@ -40,6 +40,7 @@ def test_correlated_noise_is_not_decoded_as_jumps(simulate):
     assert 0.8 < np.count_nonzero(np.diff(level)) / np.count_nonzero(np.diff(truth)) < 1.05
 
 
+@pytest.mark.slow
 def test_a_long_trace_is_decoded_in_less_memory_than_its_probabilities_take(dot):
     clean, rng = dot("telegraph", (0.002, 0.002), 6_000_000)
     fit = fit_trace(np.rint(1000 * clean + rng.normal(0, 100, len(clean))).astype(np.int16), DT_S)

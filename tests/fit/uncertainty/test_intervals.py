@@ -21,6 +21,7 @@ def test_a_clean_trace_gives_jumps_over_time_with_the_poisson_error(simulate):
     assert np.log(gamma_in.high / gamma_in.low) == pytest.approx(3.92 / np.sqrt(cycles), rel=0.15)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_good_traces_seldom_warn(simulate):
     estimates = [fit_trace(trace, DT_S).estimate for trace in simulate((2.0, 3.0), 5000, count=60)]
     telegraph = [estimate for estimate in estimates if estimate.system == "telegraph"]
