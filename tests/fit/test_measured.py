@@ -31,6 +31,7 @@ def test_oxford_rates_and_charges_agree_with_the_owners(reference, run, rate, er
     assert np.mean(occupied != high[: len(occupied)]) > 0.8
 
 
+@pytest.mark.slow
 def test_the_oxford_run_with_no_contrast_gives_no_rates(reference):
     estimate = fit_oxford(reference, 5200).estimate
     assert estimate.parameters == {}

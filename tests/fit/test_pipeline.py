@@ -76,6 +76,7 @@ def test_a_trace_needs_32_samples():
     assert "too_short" not in warned(noise)
 
 
+@pytest.mark.slow
 def test_a_long_memory_mapped_trace_is_used_whole_without_being_copied(simulate, tmp_path):
     n_samples = 8_000_000
     np.save(tmp_path / "long.npy", (1000 * simulate((0.1, 0.2), n_samples)[0]).astype(np.int16))

@@ -8,6 +8,7 @@ from support import warning_codes
 from qdot_lightning.fit import fit_trace
 
 
+@pytest.mark.slow
 def test_the_dead_time_of_a_slow_detector_is_not_taken_for_a_drive(simulate):
     traces = simulate((3.0, 3.0), 20_000, count=6, **NON_MARKOVIAN)
     assert {fit_trace(trace, DT_S).estimate.system for trace in traces} == {"telegraph"}

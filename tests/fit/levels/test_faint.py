@@ -26,6 +26,7 @@ def test_a_step_of_a_third_of_the_noise_gets_its_rates(dot, kept):
     assert_all_near(estimate, TRUTH, widest=1.6)
 
 
+@pytest.mark.slow
 def test_the_faint_reference_trace_gets_its_rates(reference):
     estimate = fit_trace(np.load(reference / "levels/faint.npy"), DT_S).estimate
     assert [rate.value for rate in estimate.parameters.values()] == pytest.approx([3.99e6, 1.96e6], rel=0.06)

@@ -31,6 +31,7 @@ def test_intervals_cover_the_truth_and_good_traces_seldom_warn(simulate):
     assert sum(bool(warning_codes(estimate)) for estimate in estimates) <= 3
 
 
+@pytest.mark.slow
 def test_intervals_of_short_driven_traces_take_in_the_rival_peaks(simulate):
     """The Bayes filter gives the exact posterior, for the true detector and a prior that is flat in the logarithms."""
     grid = {"omega": np.geomspace(1, 60, 260), "gamma_up": np.geomspace(0.3, 30, 16)}
