@@ -1,5 +1,6 @@
 """The fit works on the means of blocks of samples, in standard units, without a full-precision copy of the trace."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -145,7 +146,7 @@ class Signal:
             change += np.log(correction.gains) @ np.diff(correction.starts // size, append=n_blocks)
         if size > 1:
             some = self.means(1, 0, min(n_blocks, max(1, _SCATTER_SAMPLES // size)) * size).reshape(-1, size)
-            scatter = np.sqrt(2 * np.pi * np.e * (some.var(axis=1, ddof=1).mean() + self.dither**2))
+            scatter = np.sqrt(2 * np.pi * math.e * (some.var(axis=1, ddof=1).mean() + self.dither**2))
             change -= n_exact * (size - 1) * np.log(scatter * self.unit)
         return float(change)
 
