@@ -1,5 +1,6 @@
 """The fit works on the means of blocks of samples, in standard units, without a full-precision copy of the trace."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,9 +19,7 @@ from qdot_lightning.spans import NO_SPANS, covered
 # approximates, would outweigh the rates.
 DITHER = 0.03
 _SCATTER_SAMPLES = 2**16  # The scatter of the samples within their blocks is measured on about so many.
-OUTLIER_SHARE = (
-    0.02  # This share of the samples on either side may be outliers. The rest is the bulk of the trace.
-)
+OUTLIER_SHARE = 0.02  # This share of the samples on either side may be outliers. The rest is the *bulk*.
 
 
 @dataclass(frozen=True)
@@ -123,9 +122,8 @@ class Signal:
         low, high = np.quantile(self.at(self.scattered(2**12)), (OUTLIER_SHARE, 1 - OUTLIER_SHARE)).tolist()
         if not high > low:
             return None
-        return replace(
-            self, origin=self.origin + (low + high) / 2 * self.unit, unit=(high - low) / 2 * self.unit
-        )
+        middle, half_width = (low + high) / 2, (high - low) / 2
+        return replace(self, origin=self.origin + middle * self.unit, unit=half_width * self.unit)
 
     def scattered(self, count: int) -> np.ndarray:
         """Return at most `count` indices all over the trace. An even stride could keep step with a carrier."""
@@ -148,7 +146,7 @@ class Signal:
             change += np.log(correction.gains) @ np.diff(correction.starts // size, append=n_blocks)
         if size > 1:
             some = self.means(1, 0, min(n_blocks, max(1, _SCATTER_SAMPLES // size)) * size).reshape(-1, size)
-            scatter = np.sqrt(2 * np.pi * np.e * (some.var(axis=1, ddof=1).mean() + self.dither**2))
+            scatter = np.sqrt(2 * np.pi * math.e * (some.var(axis=1, ddof=1).mean() + self.dither**2))
             change -= n_exact * (size - 1) * np.log(scatter * self.unit)
         return float(change)
 

@@ -21,6 +21,7 @@ def test_a_clean_trace_gives_jumps_over_time_with_the_poisson_error(simulate):
     assert np.log(gamma_in.high / gamma_in.low) == pytest.approx(3.92 / np.sqrt(cycles), rel=0.15)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_good_traces_seldom_warn(simulate):
     estimates = [fit_trace(trace, DT_S).estimate for trace in simulate((2.0, 3.0), 5000, count=60)]
     telegraph = [estimate for estimate in estimates if estimate.system == "telegraph"]
@@ -30,6 +31,7 @@ def test_intervals_cover_the_truth_and_good_traces_seldom_warn(simulate):
     assert sum(bool(warning_codes(estimate)) for estimate in estimates) <= 3
 
 
+@pytest.mark.slow
 def test_intervals_of_short_driven_traces_take_in_the_rival_peaks(simulate):
     """The Bayes filter gives the exact posterior, for the true detector and a prior that is flat in the logarithms."""
     grid = {"omega": np.geomspace(1, 60, 260), "gamma_up": np.geomspace(0.3, 30, 16)}
