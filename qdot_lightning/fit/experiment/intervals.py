@@ -9,7 +9,7 @@ from qdot_lightning.fit.experiment.model import ExperimentModel
 from qdot_lightning.fit.experiment.rates import expected_jumps
 from qdot_lightning.fit.experiment.solve import Solved
 from qdot_lightning.fit.model.coordinates import nudged
-from qdot_lightning.fit.uncertainty.profile import profile_ends
+from qdot_lightning.fit.uncertainty.profile import profile_ends, spanning
 from qdot_lightning.fit.uncertainty.theta import fits_nearly_as_well, relative_bias
 from qdot_lightning.results import Z_95, Parameter
 
@@ -34,9 +34,10 @@ def coordinate_ends(best: Solved, indices: np.ndarray, roughly: bool = False) ->
     of_dot = np.isin(maximum.free, best.model.indices("unknowns", "factors", "start_weights"))
     held = replace(maximum, scores=maximum.scores[:, of_dot], free=maximum.free[of_dot])
     objective = replace(best.objective, free=held.free)
-    for place in () if roughly else np.flatnonzero(~is_straight):
-        ends[:, place] = profile_ends(objective, held, indices[place], Z_95)
     here = maximum.coordinates[indices]
+    if not roughly:
+        walked = (profile_ends(objective, held, index, Z_95)[:, indices] for index in indices[~is_straight])
+        ends = spanning(np.where(is_straight, ends, here), *walked)
     ends = here + np.hypot(ends - here, Z_95 * _bias(best.model)) * [[-1], [1]]
     return np.clip(ends, *maximum.bounds[:, indices])
 

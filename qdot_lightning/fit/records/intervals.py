@@ -7,7 +7,7 @@ import numpy as np
 from qdot_lightning.fit.model.coordinates import nudged
 from qdot_lightning.fit.model.objective import Objective
 from qdot_lightning.fit.model.optimise import Maximum
-from qdot_lightning.fit.uncertainty.profile import profile_ends
+from qdot_lightning.fit.uncertainty.profile import profile_ends, spanning
 from qdot_lightning.results import Z_95, Parameter
 
 _PARABOLIC = 0.04  # With no larger error in any coordinate, the log-likelihood is as good as a parabola.
@@ -23,7 +23,7 @@ def coordinate_ends(
 ) -> np.ndarray:
     """Return rows of the least and the greatest coordinates that fit nearly as well as the first of the `maxima`.
 
-    Only those at the `indices` are varied. `over_noise` is the log-likelihood by which a peak in a spectrum beats
+    Only those at the `indices` get intervals. `over_noise` is the log-likelihood by which a peak in a spectrum beats
     white noise.
     """
     ends, limit = np.tile(maxima[0].coordinates, (2, 1)), Z_95**2 * (1 + _BARTLETT / over_noise)
@@ -34,10 +34,10 @@ def coordinate_ends(
         is_parabola = len(maximum.scores) > _MANY_SCORES and errors.max() < 1
         for index, error in zip(indices, errors, strict=True):
             if is_parabola and error < _PARABOLIC:
-                low, high = maximum.coordinates[index] + np.array([-z, z]) * error
+                reach = z * error * (np.arange(ends.shape[1]) == index)
+                ends = spanning(ends, maximum.coordinates - reach, maximum.coordinates + reach)
             else:
-                low, high = profile_ends(objective, maximum, index, z)
-            ends[:, index] = min(ends[0, index], low), max(ends[1, index], high)
+                ends = spanning(ends, profile_ends(objective, maximum, index, z))
     return ends.clip(*objective.bounds)
 
 

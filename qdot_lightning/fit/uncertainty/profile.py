@@ -4,6 +4,7 @@ An interval ends where the profile has fallen by z²/2 from the maximum. The *de
 way it is: it is √(2 · fall) / z, which is 0 at the maximum and 1 at the end, and grows linearly on a parabola.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,13 +26,23 @@ class _Outside(NamedTuple):
     depth: float | None = None
 
 
-def profile_ends(objective: Objective, best: Maximum, index: int, z: float) -> tuple[float, float]:
-    """Return the lower and the upper end of the interval of coordinate `index`, at `z` standard errors."""
-    return _profile_end(objective, best, index, -z), _profile_end(objective, best, index, z)
+def profile_ends(objective: Objective, best: Maximum, index: int, z: float) -> np.ndarray:
+    """Return the least and the greatest coordinates, (2, coordinates), on the profile of coordinate `index`.
+
+    For that coordinate they are the ends of its interval at `z` standard errors. The intervals of the others must span
+    them too, since their own profiles can miss a ridge that begins only far from the maximum.
+    """
+    return spanning(best.coordinates, *_walk(objective, best, index, -z), *_walk(objective, best, index, z))
 
 
-def _profile_end(objective: Objective, best: Maximum, index: int, z: float) -> float:
-    """Return the end of the interval of coordinate `index` that lies on the side of the sign of `z`.
+def spanning(*points: np.ndarray) -> np.ndarray:
+    """Return the least and the greatest of each coordinate, over single points and rows of them."""
+    rows = np.vstack(points)
+    return np.array([rows.min(axis=0), rows.max(axis=0)])
+
+
+def _walk(objective: Objective, best: Maximum, index: int, z: float) -> Iterator[np.ndarray]:
+    """Yield points inside the interval of coordinate `index`, on the side of the sign of `z`, and last of all its end.
 
     The profile follows a ridge that may bend. So this walks along it, and starts each maximisation from the last point
     that was inside the interval, moved on in the direction in which the ridge ran there.
@@ -54,7 +65,8 @@ def _profile_end(objective: Objective, best: Maximum, index: int, z: float) -> f
         depth = np.sqrt(max(2 * (best.log_likelihood - point.log_likelihood), 0.0)) / abs(z)
         stride_to_end = stride * (1 - inside_depth) / max(depth - inside_depth, 1e-9)
         if abs(depth - 1) < _CLOSE or (depth > 1 and stride <= _LEAST_STRIDE):
-            return float(inside[index] + sign * min(stride_to_end, 2 * stride))
+            outside = _Outside(inside[index] + sign * min(stride_to_end, 2 * stride))
+            break
 
         if depth > 1:  # The point may have slid onto another ridge, so it sets no direction.
             outside = _Outside(start[index], depth)
@@ -63,7 +75,8 @@ def _profile_end(objective: Objective, best: Maximum, index: int, z: float) -> f
             outside = bound
         direction = (point.coordinates - inside) / stride
         inside, inside_depth, stride = point.coordinates, depth, min(stride_to_end - stride, 2 * stride)
-    return float(outside.coordinate)
+        yield inside
+    yield np.where(np.arange(len(inside)) == index, outside.coordinate, inside)
 
 
 def _stride_within(gap: float, inside_depth: float, outside_depth: float) -> float:

@@ -9,11 +9,9 @@ from qdot_lightning.fit.model.model import Model
 from qdot_lightning.fit.model.optimise import Maximum
 from qdot_lightning.fit.model.rate_matrices import is_only_way, leaves_lone_states, levels_of
 from qdot_lightning.fit.uncertainty.omega import credible_ends
-from qdot_lightning.fit.uncertainty.profile import profile_ends
+from qdot_lightning.fit.uncertainty.profile import profile_ends, spanning
 from qdot_lightning.likelihood.observed import Observed
 from qdot_lightning.results import Z_95
-
-Ends = tuple[float, float]
 
 # With a smaller relative error than this, a log-likelihood is as good as a parabola. That comes soon for a rate that
 # only counts jumps, and late for others, which may trade off against each other along a curve.
@@ -51,20 +49,16 @@ def theta_intervals(choice: Choice) -> np.ndarray:
     best, drive = choice.solution.maximum, choice.unsettled_drive
     model, count = best.model, best.n_reported
     ends = np.tile(best.coordinates, (2, 1))
-
-    def span(index: int, low: float, high: float) -> None:
-        ends[:, index] = min(ends[0, index], low), max(ends[1, index], high)
-
     # If the posterior of Ω and γ↑ is sampled on the solution's own blocks, those two need no profile.
     is_sampled = drive and len(drive.telegraph.blocks) == len(choice.blocks) and not choice.searched
     n_sampled = 2 if is_sampled else 0
     for maximum in contenders(choice):
         z = np.sqrt(Z_95**2 - 2 * (best.log_likelihood - maximum.log_likelihood))
         indices = maximum.reported[maximum.reported >= n_sampled]
-        for index, (low, high) in _ends(choice.blocks, maximum, indices, z, choice.is_scheme).items():
-            span(index, low, high)
-    for index, (low, high) in enumerate(_known_ends(choice)):
-        span(index, low, high)
+        own = _ends(choice.blocks, maximum, indices, z, choice.is_scheme)
+        ends[:, indices] = spanning(ends[:, indices], own[:, indices])
+    known = _known_ends(choice).T
+    ends[:, : known.shape[1]] = spanning(ends[:, : known.shape[1]], known)
 
     is_energy = np.arange(count) < len(model.system.hamiltonian)
     biases = relative_bias(model) * np.where(is_energy, _ENERGY_BIAS, 1)
@@ -90,14 +84,15 @@ def _known_ends(choice: Choice) -> np.ndarray:
 
 def _ends(
     blocks: Observed, maximum: ModelMaximum, indices: np.ndarray, z: float, is_scheme: bool
-) -> dict[int, Ends]:
-    """Return where each coordinate's profile has fallen by z²/2: by its error, by a slice, or by walking it."""
+) -> np.ndarray:
+    """Return where each profile has fallen by z²/2, as (2, coordinates): by its error, by a slice, or by walking it."""
     model, system = maximum.model, maximum.model.system
     errors = dict(zip(maximum.free, maximum.errors, strict=True))
     slopes = model.scales.slopes(maximum.coordinates)
     may_trade_off = [i for i in maximum.reported if not is_only_way(system, system.parameters[i])]
     is_firm = all(errors[i] < _LOOSE for i in may_trade_off)
-    objective, found, sliced = objective_of(blocks, model), {}, []
+    objective, found = objective_of(blocks, model), np.tile(maximum.coordinates, (2, 1))
+    sliced, walked = [], []
     for index in indices:
         relative_error = errors[index] * slopes[index] / (abs(model.theta[index]) + 1e-300)
         counts_jumps = is_scheme or leaves_lone_states(system, system.parameters[index])
@@ -105,17 +100,17 @@ def _ends(
         # The user is warned of a scheme that has not converged, and no profile would mend it.
         if is_parabolic or (is_scheme and not maximum.converged):
             middle, reach = maximum.coordinates[index], z * errors[index]
-            found[index] = middle - reach, middle + reach
+            found[:, index] = middle - reach, middle + reach
         elif (is_firm or is_scheme) and system.n_levels > 2 and index not in may_trade_off:
             sliced.append(index)
         else:
-            found[index] = profile_ends(objective, maximum, index, z)
+            walked.append(profile_ends(objective, maximum, index, z))
     if sliced:
         slices = [_slice(maximum, index, len(blocks)) for index in sliced]
         falls = np.split(-changes_of_dot(blocks, model, model.scales.encode(np.vstack(slices))), len(sliced))
         for index, values, own_falls in zip(sliced, slices, falls, strict=True):
-            found[index] = _ends_of_slice(maximum, index, values, own_falls, z)
-    return found
+            found[:, index] = _ends_of_slice(maximum, index, values, own_falls, z)
+    return spanning(found, *walked)
 
 
 def _slice(maximum: ModelMaximum, index: int, n_blocks: int) -> np.ndarray:
@@ -132,7 +127,7 @@ def _slice(maximum: ModelMaximum, index: int, n_blocks: int) -> np.ndarray:
 
 def _ends_of_slice(
     maximum: ModelMaximum, index: int, values: np.ndarray, falls: np.ndarray, z: float
-) -> Ends:
+) -> tuple[float, float]:
     """Find the ends from the `falls` of a slice, scaled down by as much as holding all else shrinks the variance."""
     model, place = maximum.model, int(np.searchsorted(maximum.free, index))
     falls = falls / (maximum.covariance[place, place] * maximum.information[place, place])

@@ -21,4 +21,6 @@ def test_exponential_dwells_give_their_rate_its_error_and_the_ends_of_its_profil
     assert np.exp(best.coordinates[0]) == pytest.approx(1 / dwells.mean(), rel=1e-4)
     assert best.errors[0] == pytest.approx(1200**-0.5, rel=0.1)
     exact = [brentq(lambda d: 1200 * (np.expm1(d) - d) - 1.96**2 / 2, 0, side) for side in (-1, 1)]
-    assert profile_ends(objective, best, 0, 1.96) - best.coordinates[0] == pytest.approx(exact, rel=0.01)
+    assert profile_ends(objective, best, 0, 1.96)[:, 0] - best.coordinates[0] == pytest.approx(
+        exact, rel=0.01
+    )

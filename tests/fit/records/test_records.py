@@ -197,6 +197,14 @@ def test_the_zeno_regime_leaves_omega_squared_over_the_dephasing():
     assert (projected.parameters, warning_codes(projected)) == ({}, ["zeno"])
 
 
+def test_omega_spans_the_ridge_on_which_a_stronger_dephasing_gives_the_same_hopping():
+    made = qdot.simulate(system="charge_qubit", parameters=QUBIT, duration_us=300, seed=1)
+    [found] = qdot.estimate(made.traces, system="charge_qubit", dt_s=1e-8)
+    omega, gamma_phi, ratio = found.parameters.values()
+    # The coherence decays at gamma_phi / 2 at least, so the greatest gamma_phi needs so strong a coupling.
+    assert gamma_phi.high > 1e9 and omega.high**2 > ratio.low * gamma_phi.high / 2
+
+
 def test_the_plot_shows_the_populations_that_the_simulated_sensor_left():
     made = qdot.simulate(system="charge_qubit", parameters=QUBIT, detector="faint", duration_us=300)
     [found] = qdot.estimate(made.traces, system="charge_qubit", dt_s=1e-8)
