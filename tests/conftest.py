@@ -125,3 +125,17 @@ def refuses(qdot):
         assert words in stderr
 
     return check
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Start Chromium, with all that it would fetch on its own switched off."""
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("needs chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    switched_off = ("background-networking", "component-update", "sync", "quic")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=chromium, args=[f"--disable-{x}" for x in switched_off]
+        )
