@@ -37,9 +37,10 @@ _NO_RATES = {
     "too_short": _warning("The trace has under 32 samples.", "Use `--pool`."),
     "periodic": _warning("Both levels last a fixed time.", "Check the channel, and look for pulses or hum."),
     "pulsed": _warning(
-        "The rates follow a clock, or all shots change suddenly at one time where no stage begins. With `--system` or "
-        "`--levels`, the rates are given all the same, as averages.",
-        "Give a system with [stages](../how-to/experiments.md#stages), or fit one stage with `--between`.",
+        "The rates follow a clock, or the shots change suddenly at one time where no stage begins, or in their "
+        "first samples. In that case, or with `--system` or `--levels`, the rates are given all the same.",
+        "Give a system with [stages](../how-to/experiments.md#stages), or fit one stage with `--between`, from a few "
+        "samples after its edge.",
     ),
     "too_many_jumps": _warning(
         "The system's dot comes to rest, and the trace keeps jumping.", "Give another system."
@@ -196,7 +197,7 @@ _DRIVE_AND_SYSTEM = {
     "system_contradicted": _warning(
         "Free rates between the levels fit better, so a fixed or tied rate is wrong, a jump is missing, or the "
         "levels are the other way up. No fidelity is given.",
-        "Check the system and `--occupied`.",
+        "Check the system and `--occupied`. If shots have second blips, use `thermal_readout`.",
     ),
     "law_contradicted": _warning(
         "Free rates in bins of the condition fit better than the law, or the law gives a negative rate.",

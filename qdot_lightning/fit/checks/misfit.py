@@ -19,8 +19,12 @@ from qdot_lightning.fit.model.optimise import Maximum
 from qdot_lightning.fit.model.rate_matrices import levels_of, state_counts
 from qdot_lightning.fit.model.trial import Solution
 from qdot_lightning.fit.samples.hum import FEWEST_BANDS, LINE_CONTRAST
+from qdot_lightning.units import format_si
 from qdot_lightning.wording import option
 
+_EARLY_BLOCKS = 3  # A jump within so many blocks of a shot's start may be the edge of a pulse.
+_EARLY_SHARE = 0.25  # It is, if this share of the shots has one beyond twice as many as the rates allow,
+_EARLY_SHOTS = 8  # and at least so many shots.
 _PARTS = 6  # The rates are compared between so many parts of the trace.
 _CHI_SQUARED = 20.5  # With one degree of freedom fewer than that, χ² exceeds this once in 1000.
 _DRIFT_MATTERS = 0.1  # A rate drifts if it varies along the trace by more than this share.
@@ -43,6 +47,7 @@ def misfits(solution: Solution, step_s: float, overall_names: list[str]) -> Iter
     yield from faint(solution.model)
     yield from bandwidth(solution.model, block_s)
     yield from _dwell_shapes(solution)
+    yield from _early_jumps(solution, block_s)
     yield from _drifting_rates(solution, overall_names)
     yield from list(other_levels(solution.model, solution.decoding)) or _further_jumps(solution)
     yield from _noisy_level(solution)
@@ -120,6 +125,24 @@ def _dwell_shapes(solution: Solution) -> Iterator[Finding]:
                 f"that level may hide {hidden} states or the jumps may not be random; "
                 "the rate of leaving it is only an average",
             )
+
+
+def _early_jumps(solution: Solution, block_s: float) -> Iterator[Finding]:
+    """Warn if the shots begin on the edge of a pulse, which the fit can only take for a jump in each of them."""
+    model, decoding = solution.model, solution.decoding
+    levels, n_shots = np.array(list(model.system.states.values())), np.sum(decoding.blocks.starts)
+    for level, dwells in enumerate(decoding.first_dwells):
+        n_early = np.sum(dwells <= _EARLY_BLOCKS)
+        allowed = -np.expm1(-_EARLY_BLOCKS * model.exit_rates[levels == level].max())
+        if n_early >= max(_EARLY_SHOTS, n_shots * (_EARLY_SHARE + 2 * allowed)):
+            soon = format_si(_EARLY_BLOCKS * block_s, "s")
+            yield Finding.of(
+                "pulsed",
+                f"{n_early} of {n_shots} shots jump within their first {soon}, far more than the rates allow, so they "
+                f"begin on the edge of a pulse and the rates and the start are wrong; begin later, by "
+                f"{option('between_s')}",
+            )
+            return
 
 
 def _drifting_rates(solution: Solution, overall_names: list[str]) -> Iterator[Finding]:

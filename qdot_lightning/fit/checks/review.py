@@ -42,7 +42,8 @@ def review(task: FitTask, levels: FoundLevels, choice: Choice, intervals: Interv
 
 def how_fitted(model: Model, cycles: float) -> Finding:
     """Say how the trace was fitted."""
-    parts = ", ".join(part.word for name, part in PARTS.items() if name in model.parts)
+    words = [part.word for name, part in PARTS.items() if name in model.parts]
+    parts = " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
     blocks = f", fitted in blocks of {model.block_samples} samples" if model.block_samples > 1 else ""
     allowing = f", allowing for {parts}" if parts else ""
     return Finding.of("treatment", f"about {cycles:.0f} cycles{blocks}{allowing}")

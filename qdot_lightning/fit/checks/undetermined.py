@@ -70,11 +70,14 @@ def contradiction(blocks: Observed, model: Model, rate_matrix: System) -> Iterat
     present = log_likelihood(blocks, model)
     decision = compare("free rates", free.log_likelihood, present, free_parameters=len(free.free))
     if decision.accepted:
+        readout = (
+            "; a readout gets no fidelity then, and needs thermal_readout if its shots have second blips"
+        )
         yield Finding.of(
             "system_contradicted",
             "the trace is unlike the model: free rates between the levels fit it better than the system "
-            f"{model.system.name}, by {decision.gain:.0f} in log-likelihood; check its fixed and tied rates, and "
-            f"{option('occupied')}",
+            f"{model.system.name}, by {decision.gain:.0f} in log-likelihood; check for a missing jump, "
+            f"its fixed and tied rates, and {option('occupied')}{readout if model.has_free_start else ''}",
         )
 
 

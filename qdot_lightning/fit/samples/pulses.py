@@ -195,5 +195,5 @@ def _pulsed(evidence: str) -> Finding:
     return Finding.of(
         "pulsed",
         f"the dot is pulsed: {evidence}, so steady rates would be only averages; give a system with stages, "
-        f"or fit one stage with {option('between_s')}",
+        f"or fit one stage with {option('between_s')}, from a few samples after its edge",
     )

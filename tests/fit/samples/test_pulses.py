@@ -71,6 +71,16 @@ def test_new_rates_in_all_shots_are_noticed_without_any_shift_of_the_sensor():
     assert microseconds(found) == [pytest.approx(400, abs=35)]
 
 
+def test_shots_that_begin_on_the_edge_of_a_pulse_are_warned_of_until_that_is_cut_off():
+    rng = np.random.default_rng(0)
+    shots = np.array([lab.pulsed_record([(100, 0.05, 0)], 1, 0.2, rng) for _ in range(60)])
+    shots[:, 0] = shots[:, -1]  # The sensor has not yet moved, and shows what looks like the other level.
+    [whole], [cut] = (qdot.estimate(each, dt_s=lab.DT_S, pool=True) for each in (shots, shots[:, 2:]))
+    assert "begin on the edge" in text_of(whole, "pulsed")
+    assert "pulsed" not in warning_codes(cut)
+    assert cut.parameters["gamma_in"].value == pytest.approx(5e4, rel=0.3)
+
+
 def test_shots_that_relax_from_a_common_start_are_not_pulsed():
     rng = np.random.default_rng(0)
     shots = [lab.pulsed_record([(200, 0.05, 0)], 1, 0.2, rng) + rng.normal(0, 0.05) for _ in range(200)]
