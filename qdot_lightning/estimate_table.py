@@ -1,14 +1,11 @@
 """This module words an estimate as the table that the command prints, a notebook shows and the page carries."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from functools import partial
-from itertools import pairwise
 
 from qdot_lightning.results import Estimate, Parameter, is_fixed, level_rates, where_swept
 from qdot_lightning.tables import LONGEST_LIST, Table
-from qdot_lightning.units import format_quantity, format_si
+from qdot_lightning.units import digits_to_resolve, format_quantity, format_si
 
 _STRONG = 0.7  # The table shows a correlation only if it is stronger than this.
 
@@ -16,13 +13,51 @@ _STRONG = 0.7  # The table shows a correlation only if it is stronger than this.
 def estimate_table(estimate: Estimate) -> Table:
     shown = distinct_parameters(estimate)
     rows: list[tuple[str, ...]] = [
-        (name, *_interval(parameter, "rad/s" if estimate.is_angular(name) else "Hz", is_fixed(parameter)))
-        for name, parameter in shown.items()
+        (name, *value_and_interval(estimate, name, each)) for name, each in shown.items()
     ]
-    if estimate.levels:
-        rows.append(("levels", _levels(estimate.levels, estimate.level_unit or "")))
-    rows += [(name, *_interval(rate, "Hz")) for name, rate in further_rates(estimate).items()]
-    return Table(_title(estimate), [*rows, *_remarks(estimate, shown)], estimate.warnings, estimate.notes)
+    if levels := estimate.levels:
+        digits = digits_to_resolve(levels, 3)
+        rows.append(
+            ("levels", ", ".join(format_quantity(each, estimate.level_unit or "", digits) for each in levels))
+        )
+    rows += [
+        (name, *value_and_interval(estimate, name, each)) for name, each in further_rates(estimate).items()
+    ]
+    return Table(
+        _title(estimate), [*rows, *_remarks(estimate, shown)], coded_warnings(estimate), estimate.notes
+    )
+
+
+def unit_of(estimate: Estimate, name: str) -> str:
+    """Return the unit in which tables and plots give a parameter or a rate between levels. A pure number has ""."""
+    declared = estimate.parameters[name].unit if name in estimate.parameters else None
+    if declared is None:
+        return "rad/s" if estimate.is_angular(name) else "Hz"
+    return "" if declared == "1" else declared
+
+
+def value_and_interval(estimate: Estimate, name: str, parameter: Parameter) -> tuple[str, str]:
+    """Word a parameter or a rate between levels to three digits, or to as many as tell its interval's ends apart."""
+    numbers, unit = (parameter.value, parameter.low, parameter.high), unit_of(estimate, name)
+    on_grid = any(each.candidates for each in estimate.parameters.values())
+    # A grid resolves nothing finer than its candidates.
+    digits = max(3, digits_to_resolve((parameter.candidates or ()) if on_grid else numbers[1:], 1))
+    value, low, high = (format_quantity(each, unit, digits) for each in numbers)
+    # A rate between levels lists no candidates, even where it follows from those of a grid.
+    if is_fixed(parameter) and (name in estimate.parameters or not on_grid):
+        return value, "fixed"
+    return value, f"95%: only {low} on the grid" if on_grid and low == high else f"95%: {low} to {high}"
+
+
+def coded_warnings(estimate: Estimate) -> list[str]:
+    """Return the warnings, each followed by the code under which the manual explains it."""
+    codes = _codes(estimate)
+    return [f"{text} [{codes[text]}]" if text in codes else text for text in estimate.warnings]
+
+
+def _codes(estimate: Estimate) -> dict[str, str]:
+    """Map the text of each finding to its code. An estimate from an old pickle may have no findings."""
+    return {each.text: each.code for each in getattr(estimate, "findings", ())}
 
 
 def distinct_parameters(estimate: Estimate) -> dict[str, Parameter]:
@@ -75,30 +110,17 @@ def _title(estimate: Estimate) -> str:
     return f"{name}{where_swept(estimate)}: {estimate.system}, by {estimate.method}; {size}"
 
 
-def _levels(levels: list[float], unit: str) -> str:
-    """List the levels to six digits, or to as many as give three of the least step on a large offset."""
-    least_step = min((high - low for low, high in pairwise(sorted(levels)) if high > low), default=math.inf)
-    digits = 3 + math.ceil(math.log10(max(max(map(abs, levels)) / least_step, 1e3)))
-    return ", ".join(format_quantity(level, unit, min(digits, 15)) for level in levels)
-
-
-def _interval(parameter: Parameter, unit: str, fixed: bool = False) -> tuple[str, str]:
-    written = (
-        partial(format_si, unit=unit)
-        if parameter.unit is None
-        else partial(format_quantity, unit=parameter.unit)
-    )
-    value, low, high = map(written, (parameter.value, parameter.low, parameter.high))
-    return value, "fixed" if fixed else f"95%: {low} to {high}"
-
-
 def _remarks(estimate: Estimate, shown: Iterable[str]) -> Iterator[tuple[str, str]]:
     """Yield the rows of any strong correlations, of the states at the start of pooled traces, and of a readout."""
     pairs = ((a, b, r) for a, row in (estimate.correlations or {}).items() for b, r in row.items() if a < b)
-    fitted = {*shown} - {*(estimate.assumed[0].derived if estimate.assumed[0] else ())}
+    system = estimate.assumed[0]
+    fitted = {*shown} - {*(system.derived if system else ())}
     if strong := [f"{a} and {b} {r:+.2f}" for a, b, r in pairs if abs(r) > _STRONG and {a, b} <= fitted]:
         yield "correlated", ", ".join(strong[:LONGEST_LIST])
-    if starts := [each["start"] for each in estimate.traces or () if each["start"]]:
+    # A mean over several conditions would say nothing, and a note may give the start already.
+    has_one_start = system and system.start == "free" and not system.needed_conditions
+    starts = [each["start"] for each in estimate.traces or () if each["start"]]
+    if starts and has_one_start and "start" not in _codes(estimate).values():
         shares = (f"{state} {sum(each[state] for each in starts) / len(starts):.1%}" for state in starts[0])
         yield "start", ", ".join(shares)
     if readout := estimate.readout:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 from qdot_lightning.errors import QdotError
@@ -102,8 +103,28 @@ def format_si(value: float, unit: str, digits: int = 3) -> str:
     return f"{float(rounded) / 10.0**power:.{max(digits, 3)}g} {_PREFIXES[power]}{unit}".rstrip()
 
 
+def takes_prefix(unit: str) -> bool:
+    """Return whether the unit is a known one that has no prefix or power of its own."""
+    return unit in ("V", "A", "s", "K", "T", "eV", "W", "J", "Hz", "rad/s")
+
+
 def format_quantity(value: float, unit: str, digits: int = 4) -> str:
-    """Format a value in any declared unit. Only a unit that has no prefix or power of its own gets an SI prefix."""
-    if unit in ("V", "A", "s", "K", "T", "eV", "W", "J"):
+    """Format a value in any declared unit, with an SI prefix if the unit can take one."""
+    if takes_prefix(unit):
         return format_si(value, unit, digits)
-    return f"{value:.{digits}g} {'' if unit == '1' else unit}".rstrip()
+    rounded = float(f"{value:.{digits}g}")  # It is then written with no exponent up to a million.
+    return f"{rounded:.{max(digits, 6)}g} {'' if unit == '1' else unit}".rstrip()
+
+
+def prefixed(unit: str, size: float) -> tuple[str, float]:
+    """Return the unit that suits values of this `size`, and how large it is, such as ("kHz", 1000.0)."""
+    power = 3 * math.floor(math.log10(size) / 3) if takes_prefix(unit) and 0 < size < math.inf else 0
+    return (_PREFIXES[power] + unit, 10.0**power) if power in _PREFIXES else (unit, 1.0)
+
+
+def digits_to_resolve(values: Iterable[float], of_step: int) -> int:
+    """Return how many significant digits of the `values` give `of_step` digits of the least step between them."""
+    distinct = sorted({value for value in values if math.isfinite(value)})
+    least_step = min((high - low for low, high in pairwise(distinct)), default=math.inf)
+    steps = max(map(abs, distinct), default=0.0) / least_step
+    return min(of_step + math.ceil(math.log10(min(max(steps, 1), 1e15))), 15)

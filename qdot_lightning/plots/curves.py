@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
-from qdot_lightning.plots.style import COLOURS, literal, panels
+from qdot_lightning.plots.style import COLOURS, label_axis, literal, panels
 from qdot_lightning.training.comparison import limit_name
 from qdot_lightning.training.rundir import Run
 from qdot_lightning.training.seeds import by_seed, shared_name
@@ -81,20 +80,11 @@ def plot_curves(runs: Sequence[Run]) -> Figure:
                     limits.add(limit_name(tested[0]))
             if limits:
                 ax.plot([], [], "--", color="grey", linewidth=1, label=f"limit: {', '.join(sorted(limits))}")
-            ax.set(xlabel="learning step", ylabel=label, yscale="linear" if key == "fidelity" else "log")
-            if key != "fidelity":
-                _plain_log_ticks(ax)
+            ax.set(xlabel="learning step", yscale="linear" if key == "fidelity" else "log")
+            label_axis(ax.yaxis, label)
         row[0].set_title(literal(detector), loc="left", fontweight="bold")
         row[1].legend(frameon=False, fontsize=8, loc="best")
     return figure
-
-
-def _plain_log_ticks(ax: Axes) -> None:
-    """Label a logarithmic y-axis with plain numbers, and more densely if it covers a narrow range."""
-    low, high = ax.get_ylim()
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else range(1, 10)))
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def plot_distance_density(runs: Sequence[Run]) -> Figure:
@@ -118,7 +108,8 @@ def plot_distance_density(runs: Sequence[Run]) -> Figure:
         for ax in row[len(group) :]:
             ax.set_visible(False)
         for ax, run in zip(row, group, strict=False):
-            ax.set(xlabel="learning step", ylabel="distance (MHz)", xscale="log")
+            ax.set(ylabel="distance (MHz)", xscale="log")
+            label_axis(ax.xaxis, "learning step")
             ax.set_title(f"{literal(detector)}, {_label([run], group)}", fontsize=10)
             if run.history:
                 edges, counts = run.history[0]["edges_mhz"], np.array([r["counts"] for r in run.history])

@@ -3,15 +3,16 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter
 
 from qdot_lightning.fit.experiment.bins import bins_along_conditions, fit_bins, series_of
 from qdot_lightning.fit.experiment.design import Design
 from qdot_lightning.fit.experiment.result import ExperimentFit
 from qdot_lightning.plots import shots
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, legend_above
-from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_sparsely, literal, signal_label
+from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_axis, literal
 from qdot_lightning.results import Z_95
+from qdot_lightning.units import format_quantity
 
 _TRIED_TRACES = 24  # The busiest trace is chosen among so many.
 _JUMPS_SHOWN = 24
@@ -22,10 +23,13 @@ _DEPTH = 30.0  # The axis of a rate ends at this share of the least rate or limi
 
 def rows(fit: ExperimentFit, dt_s: float, unit: str | None) -> list[Row]:
     system, design = fit.best.model.system, fit.best.data.design
-    order = f"shots, by {list(design.conditions)[-1]}" if design.conditions else "shot"
-    found = shots.rows(fit, _shots(fit), dt_s, unit, order)
+    each_shot, is_swept, order = _shots(fit), design.conditions and design.n_groups > 1, None
+    if is_swept:
+        name, traces = list(design.conditions)[-1], fit.best.data.traces[[shot.number for shot in each_shot]]
+        order = shots.Order(name, system.conditions[name], design.conditions[name][design.group[traces]])
+    found = shots.rows(fit, each_shot, dt_s, unit, order)
     found.append(Row(2.0, lambda panel: _draw_busiest(panel.subplots(), fit, unit)))
-    if not (design.conditions and design.n_groups > 1):
+    if not is_swept:
         return found
     bins = bins_along_conditions(design, fit.n_bins)
     if system.laws:
@@ -72,15 +76,15 @@ def _draw_busiest(axes: Axes, fit: ExperimentFit, unit: str | None) -> None:
     name = f"trace {data.traces[number]}" + f", in means of {size}" * (size > 1)
     axes.plot(times, means, color=SIGNAL, linewidth=0.6, label=name)
     axes.step(times, path, where="mid", color=FIT, label="decoded charge")
-    axes.set(xlim=(0, count * size * data.design.step_s), ylabel=signal_label(unit))
+    axes.set_xlim(0, count * size * data.design.step_s)
+    label_axis(axes.yaxis, "signal", unit)
     axes.xaxis.set_major_formatter(EngFormatter("s"))
     legend_above(axes)
 
 
 def _label_condition(axes: Axes, fit: ExperimentFit) -> None:
     name = list(fit.best.data.design.conditions)[-1]
-    axes.set_xlabel(literal(f"{name} ({fit.best.model.system.conditions[name]})"))
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    label_axis(axes.xaxis, name, fit.best.model.system.conditions[name])
 
 
 def _draw_laws(
@@ -101,12 +105,8 @@ def _draw_laws(
         for number in np.unique(series):
             own, colour = series == number, COLOURS[number]
             curve_x, curve = _law_along(fit, design, name, groups[own])
-            above.plot(
-                curve_x,
-                curve,
-                color=colour,
-                label=literal(_other_conditions(design, groups[own]) or "the law"),
-            )
+            label = literal(_other_conditions(fit, groups[own]) or "the fitted law")
+            above.plot(curve_x, curve, color=colour, label=label)
             above.vlines(
                 x[own & ~is_limit], low[own & ~is_limit], high[own & ~is_limit], color=colour, linewidth=0.8
             )
@@ -124,13 +124,16 @@ def _draw_laws(
         if is_rate and shown.min() > 0:
             bottom = np.clip(law.min() / 2, shown.min() / _DEPTH, shown.min() / 3)
             above.set(yscale="log", ylim=(bottom, 3 * shown.max()))
-            label_sparsely(above.yaxis)
-        above.set_ylabel(f"{SYMBOLS.get(name, name)} ({'1/s' if is_rate else 'rad/s'})")
-        above.legend(frameon=False, fontsize=8)
+        label_axis(above.yaxis, SYMBOLS.get(name, name), "Hz" if is_rate else "rad/s")
         below.axhspan(-Z_95, Z_95, color=SIGNAL, alpha=0.3, linewidth=0)
         below.set_ylabel("residual (σ)")
         _label_condition(below, fit)
-    panel.suptitle("bars bound 95%; a triangle is an upper limit", size=9)
+    first = grid[0, 0]
+    first.plot([], [], "o", color="0.3", markersize=4, label="a bin, with its 95% interval")
+    first.plot([], [], "v", color="0.3", markersize=5, markerfacecolor="white", label="an upper limit")
+    panel.legend(
+        *first.get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False, fontsize=9
+    )
 
 
 def _law_along(
@@ -144,9 +147,12 @@ def _law_along(
     return x, np.broadcast_to(model.system.formulas.value(name, given | {last: x}), x.shape)
 
 
-def _other_conditions(design: Design, groups: np.ndarray) -> str:
-    varied = [(name, own) for name, own in list(design.conditions.items())[:-1] if np.ptp(own)]
-    return ", ".join(f"{name} = {own[groups[len(groups) // 2]]:.4g}" for name, own in varied)
+def _other_conditions(fit: ExperimentFit, groups: np.ndarray) -> str:
+    *others, _ = fit.best.data.design.conditions.items()
+    units, middle = fit.best.model.system.conditions, groups[len(groups) // 2]
+    return ", ".join(
+        f"{name} = {format_quantity(own[middle], units[name])}" for name, own in others if np.ptp(own)
+    )
 
 
 def _draw_spin(axes: Axes, fit: ExperimentFit, bins: np.ndarray) -> None:
@@ -163,9 +169,9 @@ def _draw_spin(axes: Axes, fit: ExperimentFit, bins: np.ndarray) -> None:
     for number in np.unique(series).astype(int):
         chosen = series == number
         errors = Z_95 * np.sqrt(expected * (1 - expected) / counts)[chosen]
-        axes.plot(
-            x[chosen], expected[chosen], color=COLOURS[number], label="the model" if number == 0 else None
-        )
+        # The model is known only at the conditions that were measured, so the line between them is dotted.
+        label = "the model" if number == 0 else None
+        axes.plot(x[chosen], expected[chosen], "_:", color=COLOURS[number], markersize=14, label=label)
         axes.errorbar(
             x[chosen],
             inferred[chosen],

@@ -1,5 +1,6 @@
 """These functions draw simulated traces and the Bayes filter at work, as in the paper's Fig. 2 and Bayes figure."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from qdot_lightning.errors import QdotError
 from qdot_lightning.likelihood.grid import BayesFilter
 from qdot_lightning.physics.simulator import Simulation
-from qdot_lightning.plots.style import COLOURS, SYMBOLS, literal, panels
+from qdot_lightning.plots.style import COLOURS, SYMBOLS, literal, mega_unit, panels
 
 _MAX_PAIRS = 10  # The Bayes figure leaves out the pairs of parameters beyond this number.
 
@@ -37,8 +38,10 @@ def plot_traces(simulations: Mapping[str, Simulation]) -> Figure:
         ax.fill_between(time_us, level, transform=ax.get_xaxis_transform(), **shade)
         ax.plot(time_us, made.traces[0], color=COLOURS[0], linewidth=0.6)
         pairs = zip(made.parameter_names, made.parameters[0], strict=True)
-        values = ", ".join(f"{SYMBOLS.get(name, name)} = {value:.3g}" for name, value in pairs)
-        ax.set_title(f"{literal(title)}: {values} MHz", loc="left", fontsize=10)
+        values = ", ".join(
+            f"{SYMBOLS.get(name, name)} = {value:.3g} {mega_unit(name)}" for name, value in pairs
+        )
+        ax.set_title(textwrap.fill(f"{literal(title)}: {values}", 110), loc="left", fontsize=10)
         ax.set(ylabel="current (nA)" if made.clicks_us is None else "clicks", xlim=(0, time_us[-1]))
     axes[-1, 0].set_xlabel("time (µs); shaded where the dot is occupied")
     return figure
@@ -65,6 +68,8 @@ def plot_bayes(bayes: BayesFilter, simulation: Simulation, times_us: Sequence[fl
     if not pairs:
         raise QdotError(f"the system {bayes.system.name} has one parameter, and so no pairs to draw")
     figure, axes = panels(len(pairs), len(times_us), 2.6, 2.3, sharey="row")
+    units = ["Mrad/s" if name in bayes.system.hamiltonian else "MHz" for name in names]
+    labels = [f"{SYMBOLS.get(name, name)} ({unit})" for name, unit in zip(names, units, strict=True)]
     bayes.reset()
     done = 0
     for column, time_us in zip(axes.T, sorted(times_us), strict=True):
@@ -74,9 +79,9 @@ def plot_bayes(bayes: BayesFilter, simulation: Simulation, times_us: Sequence[fl
             marginal = bayes.posterior.sum(axis=tuple(set(range(len(names))) - {x, y}))
             mesh = ax.pcolormesh(values[x], values[y], marginal, cmap="Blues", norm=PowerNorm(0.5, 0, 1))
             ax.plot(truth[x], truth[y], "x", color=COLOURS[1], markeredgewidth=2)
-            ax.set_xlabel(f"{SYMBOLS.get(names[x], names[x])} (MHz)")
+            ax.set_xlabel(labels[x])
             if ax in axes[:, 0]:
-                ax.set_ylabel(f"{SYMBOLS.get(names[y], names[y])} (MHz)")
+                ax.set_ylabel(labels[y])
             if max(bayes.prior.shape) <= 8:
                 ax.set(xticks=values[x], yticks=values[y])
     figure.colorbar(mesh, ax=axes, label="probability", shrink=0.6)

@@ -12,7 +12,7 @@ from qdot_lightning.fit.records import statistics
 from qdot_lightning.fit.records.measurements import JumpList, Listed, Measurement, Sampled, WeakTraces
 from qdot_lightning.fit.records.pipeline import RecordFit
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, side_by_side
-from qdot_lightning.plots.style import COLOURS, literal, signal_label, squared
+from qdot_lightning.plots.style import COLOURS, label_axis, literal, squared
 from qdot_lightning.units import with_unit
 
 _SHOWN_SAMPLES, _SHOWN_EVENTS = 2000, 150
@@ -45,15 +45,15 @@ def _draw_record(shown: Measurement, unit: str | None, panel: SubFigure) -> None
         samples = run[:_SHOWN_SAMPLES]
         samples = shown.origin + shown.unit * samples if isinstance(shown, WeakTraces) else samples
         axes.plot(np.arange(len(samples)) * shown.dt_us / 1e6, samples, color=SIGNAL, linewidth=0.6)
-        axes.set_ylabel(signal_label(unit) if isinstance(shown, WeakTraces) else "clicks in a bin")
+        label_axis(axes.yaxis, *(("signal", unit) if isinstance(shown, WeakTraces) else ("clicks in a bin",)))
     elif isinstance(shown, JumpList):
         axes.step((run[:_SHOWN_EVENTS, 0] - run[0, 0]) / 1e6, run[:_SHOWN_EVENTS, 1], where="post", color=FIT)
         axes.set(ylabel="level", yticks=range(shown.system.n_levels))
     else:
         axes.eventplot(run[:_SHOWN_EVENTS] / 1e6, color=FIT, linewidth=0.8)
         axes.set(ylabel="clicks", yticks=[])
-    axes.set_xlabel("time at the start of the record (s)")
     axes.margins(x=0)
+    label_axis(axes.xaxis, "time at the start of the record", "s")
 
 
 def _draw_populations(shown: WeakTraces, theta: np.ndarray, own: np.ndarray, panel: SubFigure) -> None:
@@ -69,6 +69,7 @@ def _draw_populations(shown: WeakTraces, theta: np.ndarray, own: np.ndarray, pan
         )
     axes.set(ylabel="population, given\nthe record so far", ylim=(-0.02, 1.02))
     axes.margins(x=0)
+    label_axis(axes.xaxis, "time", "s")
     legend_above(axes)
 
 
@@ -82,8 +83,8 @@ def _draw_spectrum(shown: Sampled, simulated: Measurement | None, unit: str | No
                 2 * np.pi * cycles / dt_s, power.mean(axis=0) * scale**2, line, color=colour, label=label
             )
     label = literal(with_unit("power, as a sample's variance", unit and squared(unit)))
-    axes.set(xscale="log", xlabel="angular frequency (rad/s)", ylabel=label)
-    axes.set_ylim(bottom=0)
+    axes.set(xscale="log", ylabel=label, ylim=(0, None))
+    label_axis(axes.xaxis, "angular frequency", "rad/s")
     legend_above(axes)
 
 
@@ -91,9 +92,6 @@ def _draw_waits(shown: Listed, simulated: Measurement, panel: SubFigure) -> None
     assert isinstance(simulated, Listed)
     (waits, levels), (others, their_levels), count = shown.waits, simulated.waits, shown.system.n_levels
     for level, axes in enumerate(side_by_side(panel, count)):
-        axes.set_xlabel(
-            f"dwell, {level_names(count)[level]} (s)" if count > 1 else "delay between clicks (s)"
-        )
         own, theirs = waits[levels == level] / 1e6, others[their_levels == level] / 1e6
         if len(own) and own.max() > 0:
             edges = np.linspace(
@@ -102,7 +100,9 @@ def _draw_waits(shown: Listed, simulated: Measurement, panel: SubFigure) -> None
             axes.stairs(np.histogram(own, edges)[0], edges, fill=True, color=SIGNAL, label="record")
             expected = np.histogram(theirs, edges)[0] * len(own) / max(len(theirs), 1)
             axes.plot((edges[1:] + edges[:-1]) / 2, expected, color=FIT, label="fit")
-            axes.locator_params(axis="x", nbins=4)
             if level == 0:
                 axes.set_ylabel("number")
-                axes.legend(frameon=False, fontsize=9)
+                legend_above(axes)
+        label_axis(
+            axes.xaxis, f"dwell, {level_names(count)[level]}" if count > 1 else "delay between clicks", "s"
+        )

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from qdot_lightning.plots.style import COLOURS, SYMBOLS, panels
+from qdot_lightning.plots.style import COLOURS, SYMBOLS, mega_unit, panels
 from qdot_lightning.training.scores import Scores
+
+_ESTIMATORS = {"bayes_filter": "Bayes filter", "white_noise_filter": "white-noise filter"}
 
 
 def plot_confusion(scores: Scores) -> Figure:
-    """Draw how an estimator's best guesses are distributed for each true value, in MHz.
+    """Draw how an estimator's best guesses are distributed for each true value.
 
     Args:
         scores: This is one of an evaluation's `scores`.
@@ -31,8 +33,8 @@ def plot_confusion(scores: Scores) -> Figure:
         ticks = np.arange(0, len(values), -(-len(values) // 6))
         ax.set_xticks(ticks, [f"{value:.3g}" for value in values[ticks]])
         ax.set_yticks(ticks, [f"{value:.3g}" for value in values[ticks]])
-        symbol = SYMBOLS.get(name, name)
-        ax.set(xlabel=f"guessed {symbol} (MHz)", ylabel=f"true {symbol} (MHz)")
+        label = f"{SYMBOLS.get(name, name)} ({mega_unit(name)})"
+        ax.set(xlabel=f"guessed {label}", ylabel=f"true {label}")
         for true, guess in np.argwhere(shares >= 0.005) if len(values) <= 8 else ():
             colour = "white" if shares[true, guess] > 0.55 * shares.max() else "black"
             ax.text(
@@ -62,7 +64,7 @@ def plot_calibration(scores: Mapping[str, Scores]) -> Figure:
     ax.plot([0, 1], [0, 1], color="lightgrey")
     for colour, (name, each) in zip(COLOURS, scores.items(), strict=False):
         stated, correct, counts = each.reliability().T
-        label = f"{name.replace('_', ' ')} (error {each.calibration_error:.3f})"
+        label = f"{_ESTIMATORS.get(name, name.replace('_', ' '))} (error {each.calibration_error:.3f})"
         ax.errorbar(
             stated, correct, np.sqrt(stated * (1 - stated) / counts), fmt="o-", ms=4, c=colour, label=label
         )

@@ -8,13 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from qdot_lightning.estimate_table import distinct_parameters
+from qdot_lightning.estimate_table import coded_warnings, distinct_parameters, unit_of, value_and_interval
 from qdot_lightning.fit.output.result import Fit
-from qdot_lightning.plots.style import SYMBOLS, InlineFigure, label_sparsely
-from qdot_lightning.results import Z_95, Estimate, Parameter, is_fixed, level_rates, where_swept
+from qdot_lightning.plots.style import SYMBOLS, InlineFigure, label_axis
+from qdot_lightning.results import Z_95, Estimate, Parameter, level_rates, where_swept
 
 SIGNAL, FIT, ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
 _ACROSS = 4  # A row has at most so many panels.
+_TITLE_LETTERS = 32  # So many letters fit above the narrowest panel.
 _NIL = 0.1  # A rate whose interval reaches below this share of its value cannot be told from zero.
 
 
@@ -27,12 +28,14 @@ class Row(NamedTuple):
 
 def sheet(estimate: Estimate, fit: Fit, rows: list[Row]) -> Figure:
     shown = _shown(estimate)
-    lines = [line for warning in estimate.warnings for line in textwrap.wrap(f"warning: {warning}", 150)]
+    lines = [
+        line for warning in coded_warnings(estimate) for line in textwrap.wrap(f"warning: {warning}", 150)
+    ]
 
     def draw_posteriors(panel: SubFigure) -> None:
         for axes, (name, parameter) in zip(side_by_side(panel, len(shown)), shown.items(), strict=True):
             fitted = None if estimate.method == "fit" else fit.estimate.parameters.get(name)
-            _draw_posterior(axes, name, parameter, fitted, estimate.is_angular(name))
+            _draw_posterior(axes, estimate, name, parameter, fitted)
 
     def draw_warnings(panel: SubFigure) -> None:
         panel.text(0.01, 0.95, "\n".join(lines), va="top", color=_WARNING, size=9, parse_math=False)
@@ -47,7 +50,7 @@ def sheet(estimate: Estimate, fit: Fit, rows: list[Row]) -> Figure:
         row.draw(panel)
     which = f"{fit.n_traces} traces" if fit.traces.pooled else f"trace {estimate.index}"
     title = f"{estimate.source}, {which}{where_swept(estimate)}: {estimate.system}, by {estimate.method}"
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(textwrap.fill(title, 3 * _TITLE_LETTERS, break_on_hyphens=False), parse_math=False)
     return figure
 
 
@@ -70,41 +73,39 @@ def side_by_side(panel: SubFigure, count: int) -> list[Axes]:
 
 
 def _draw_posterior(
-    axes: Axes, name: str, parameter: Parameter, fitted: Parameter | None, angular: bool
+    axes: Axes, estimate: Estimate, name: str, parameter: Parameter, fitted: Parameter | None
 ) -> None:
-    size = abs(parameter.value) or max(abs(parameter.low), abs(parameter.high), 1.0)
-    power = int(np.clip(np.log10(size) // 3, 0, 3))
-    scale, unit = 1e3**power, ("rad/" if angular else "1/") + ("s", "ms", "µs", "ns")[power]
-    if parameter.unit is not None:
-        scale, unit = 1.0, "" if parameter.unit == "1" else parameter.unit
-    value, low, high = parameter.value / scale, parameter.low / scale, parameter.high / scale
+    value, low, high, unit = parameter.value, parameter.low, parameter.high, unit_of(estimate, name)
     if parameter.candidates is not None and parameter.probabilities is not None:
-        candidates = np.array(parameter.candidates) / scale
+        candidates = np.array(parameter.candidates)
         widths = 0.8 * np.gradient(candidates) if len(candidates) > 1 else 0.1 * candidates
         axes.bar(candidates, parameter.probabilities, widths, color=ESTIMATE)
         axes.set_ylabel("probability")
-    elif 0 < low < value < high:
-        # Each side is the Gaussian in the logarithm that has the interval's end at 95%.
-        z = np.linspace(-3.3, 3.3, 201)
-        curve = value * np.where(z < 0, value / low, high / value) ** (z / Z_95)
-        axes.plot(curve, np.exp(-(z**2) / 2), color=ESTIMATE)
-        axes.set(ylabel="relative likelihood", ylim=(0, 1.05), xscale="log" if high > 5 * low else "linear")
     elif low < value < high:
+        # Each side is the Gaussian that has the interval's end at 95%. For a rate, which alone cannot have either
+        # sign, it is one in the logarithm.
         z = np.linspace(-3.3, 3.3, 201)
-        axes.plot(
-            value + np.where(z < 0, value - low, high - value) * z / Z_95, np.exp(-(z**2) / 2), color=ESTIMATE
-        )
-        axes.set(ylabel="relative likelihood", ylim=(0, 1.05))
+        ends, reach = np.where(z < 0, low, high), np.abs(z) / Z_95
+        is_rate = unit == "Hz" and low > 0
+        curve = value * (ends / value) ** reach if is_rate else value + (ends - value) * reach
+        axes.plot(curve, np.exp(-(z**2) / 2), color=ESTIMATE)
+        scale = "log" if is_rate and high > 5 * low else "linear"
+        axes.set(ylabel="relative likelihood", ylim=(0, 1.05), xscale=scale)
+    else:
+        axes.set_yticks([])
     axes.axvspan(low, high, color=ESTIMATE, alpha=0.15, linewidth=0)
     if fitted:
-        axes.axvline(fitted.value / scale, color=FIT, label="fit")
+        axes.axvline(fitted.value, color=FIT, label="fit")
         axes.legend(frameon=False, fontsize=9)
-    label_sparsely(axes.xaxis)
-    symbol = SYMBOLS.get(name, name)
-    doubt = "fixed" if is_fixed(parameter) else f"95% in [{low:.4g}, {high:.4g}]"
-    axes.set_title(f"{symbol} = {value:.4g} {unit.removeprefix('1')}\n{doubt}", size=10, parse_math=False)
-    axes.set_xlabel(f"{symbol} ({unit})" if unit else symbol, parse_math=False)
+    symbol, (written, interval) = SYMBOLS.get(name, name), value_and_interval(estimate, name, parameter)
+    title = f"{symbol} = {written}"
+    if len(title) > _TITLE_LETTERS:
+        title, symbol = f"{textwrap.fill(symbol, _TITLE_LETTERS)}\n= {written}", "value"
+    axes.set_title(f"{title}\n{interval}", size=9, parse_math=False)
+    label_axis(axes.xaxis, symbol, unit)
 
 
-def legend_above(axes: Axes) -> None:
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=9, frameon=False, fontsize=9, borderaxespad=0)
+def legend_above(axes: Axes, columns: int = 9) -> None:
+    axes.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize=9, borderaxespad=0
+    )

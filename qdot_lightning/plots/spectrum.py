@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from matplotlib.figure import SubFigure
-from matplotlib.ticker import EngFormatter
 
 from qdot_lightning.fit.levels.guess import MIN_BLOCKS
 from qdot_lightning.fit.model.spectrum import model_spectra
@@ -12,7 +11,7 @@ from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.blocks import Signal
 from qdot_lightning.fit.samples.spectrum import spectrum_of
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, legend_above
-from qdot_lightning.plots.style import literal, squared
+from qdot_lightning.plots.style import label_axis, squared
 
 
 def rows(fit: Fit, dt_s: float, unit: str | None) -> list[Row]:
@@ -38,13 +37,9 @@ def rows(fit: Fit, dt_s: float, unit: str | None) -> list[Row]:
             axes.loglog(shown / dt_s, whole, color=FIT, label="fit")
             axes.set_ylim(axes.get_ylim())
             axes.loglog(shown / dt_s, jumps, "--", color=FIT, linewidth=1, label="its jumps alone")
-        axes.set(
-            xlabel="frequency",
-            ylabel=literal(f"power ({squared(unit)}/Hz)" if unit else "signal² / Hz")
-            if is_usual
-            else "power",
-        )
-        axes.xaxis.set_major_formatter(EngFormatter("Hz"))
+        label = f"power ({squared(unit)}/Hz)" if unit else "signal² / Hz"
+        label_axis(axes.xaxis, "frequency", "Hz")
+        label_axis(axes.yaxis, label if is_usual else "power")
         legend_above(axes)
 
     return [Row(2.2, draw)]

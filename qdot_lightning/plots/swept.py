@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qdot_lightning.estimate_table import distinct_parameters, further_rates
-from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_sparsely, literal, panels
+from qdot_lightning.estimate_table import distinct_parameters, further_rates, unit_of
+from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_axis, literal, panels
 from qdot_lightning.results import Estimate, swept_text
-from qdot_lightning.units import with_unit
 
+_Label = tuple[str, str | None]  # An axis has a name and a unit.
 _PANELS_PER_ROW = 3
 _MOST_PANELS = 30  # The panels beyond this number are left out.
-_WIDE_RANGE = 30  # The y-axis is logarithmic if the greatest value is over this many times the least.
+_WIDE_RANGE = 30  # The axis of a rate is logarithmic if the greatest value is over this many times the least.
 
 
 class SweptPlot:
@@ -26,7 +26,7 @@ class SweptPlot:
     def __init__(self) -> None:
         # The points are keyed by the labels of their panel's x-axis and y-axis, and then by their source and the
         # values of any further swept quantities.
-        self._points: dict[tuple[str, str], dict[str, array[float]]] = {}
+        self._points: dict[tuple[_Label, _Label], dict[str, array[float]]] = {}
 
     def __bool__(self) -> bool:
         return bool(self._points)
@@ -34,15 +34,12 @@ class SweptPlot:
     def add(self, estimate: Estimate) -> None:
         if not (swept := estimate.swept) or swept["value"] is None:
             return
-        across = with_unit(swept["name"], swept["unit"])
-        shown = {
-            f"{SYMBOLS.get(name, name)} ({_unit(estimate, name)})": parameter
-            for name, parameter in distinct_parameters(estimate).items()
-        }
+        across, shown = (swept["name"], swept["unit"]), distinct_parameters(estimate)
         if len(estimate.rates or ()) > 2:
-            shown |= {f"{name} (1/s)": rate for name, rate in further_rates(estimate).items()}
+            shown |= further_rates(estimate)
         series = estimate.source + (f" at {swept_text(estimate.also_swept)}" if estimate.also_swept else "")
-        for label, each in shown.items():
+        for name, each in shown.items():
+            label = SYMBOLS.get(name, name), unit_of(estimate, name)
             points = self._points.setdefault((across, label), {}).setdefault(series, array("d"))
             points.extend([swept["value"], each.value, each.low, each.high, bool(estimate.warnings)])
 
@@ -55,20 +52,21 @@ class SweptPlot:
             for source, own in points.items():
                 _draw(axes, own, COLOURS[sources.index(source) % len(COLOURS)], literal(source))
             values = np.concatenate(list(points.values()))[:, 1]
-            scale = "log" if values.max() > _WIDE_RANGE * values.min() > 0 else "linear"
-            axes.set(xlabel=literal(across), ylabel=literal(label), yscale=scale)
-            label_sparsely(axes.yaxis)
-            if 1 < len(sources) <= len(COLOURS):
-                axes.legend(frameon=False, fontsize=8)
+            if label[1] == "Hz" and values.max() > _WIDE_RANGE * values.min() > 0:
+                axes.set_yscale("log")
+            label_axis(axes.xaxis, *across)
+            label_axis(axes.yaxis, *label)
+        if 1 < len(sources) <= len(COLOURS):
+            lines = {
+                line.get_label(): line for axes in grid.flat for line in axes.get_legend_handles_labels()[0]
+            }
+            figure.legend(
+                handles=list(lines.values()), loc="outside lower center", ncols=2, frameon=False, fontsize=8
+            )
         for axes in grid.flat[len(shown) :]:
             axes.set_visible(False)
         figure.suptitle("bars bound 95%; an open marker has a warning", size=10)
         return figure
-
-
-def _unit(estimate: Estimate, name: str) -> str:
-    declared = estimate.parameters[name].unit
-    return ("rad/s" if estimate.is_angular(name) else "1/s") if declared is None else declared or "derived"
 
 
 def _draw(axes: Axes, points: np.ndarray, colour: str, source: str) -> None:

@@ -13,7 +13,7 @@ from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.raw import RawSamples
 from qdot_lightning.plots import shots, spectrum
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, side_by_side
-from qdot_lightning.plots.style import label_sparsely, signal_label
+from qdot_lightning.plots.style import label_axis
 
 _COLUMNS = 1500  # A long stretch is drawn in so many columns, as the band between each one's extremes.
 _CYCLES_SHOWN = 12
@@ -69,7 +69,8 @@ def _draw_samples(axes: Axes, raw: RawSamples, count: int, dt_s: float, unit: st
         columns = (raw.read(begin, end) for begin, end in pairwise(edges))
         low, high = np.array([(np.fmin.reduce(values), np.fmax.reduce(values)) for values in columns]).T
         axes.fill_between(edges[:-1] * dt_s, low, high, color=SIGNAL, linewidth=0.3, label="samples")
-    axes.set(xlim=(0, max(count, 1) * dt_s), ylabel=signal_label(unit))
+    axes.set_xlim(0, max(count, 1) * dt_s)
+    label_axis(axes.yaxis, "signal", unit)
     axes.xaxis.set_major_formatter(EngFormatter("s"))
 
 
@@ -167,10 +168,11 @@ def _draw_dwells(axes: Axes, solution: Solution, level: int, dt_s: float) -> Non
     axes.plot(time(starts + 0.5) * block_s, expected, color=FIT, label="fit")
     if len(dwells) > _MANY_DWELLS:
         axes.set(yscale="log", ylim=(0.5, None))
+        label_axis(axes.yaxis, "count")
     name = level_names(model.system.n_levels)[level]
-    axes.set(xlabel=f"{name} dwell", ylabel="count", xscale="log" if logarithmic else "linear")
+    axes.set(ylabel="count", xscale="log" if logarithmic else "linear")
     axes.set_xlim(edges[[0, -1]] * block_s)
-    label_sparsely(axes.xaxis)
+    label_axis(axes.xaxis, f"{name} dwell")
     if not logarithmic:
         axes.xaxis.set_major_locator(MaxNLocator(12 // grid_of(model.system.n_levels)[1]))
     axes.xaxis.set_major_formatter(EngFormatter("s"))

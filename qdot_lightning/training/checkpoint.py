@@ -59,10 +59,10 @@ class Checkpoint(Record, Shown):
             rows.append(("traces", f"{' to '.join(durations)}, in steps of {format_si(facts['dt_s'], 's')}"))
             kind = "candidates" if settings.prior.is_grid else "bins"
             for name, values in zip(settings.prior.names, settings.prior.candidates, strict=True):
-                span = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (values.min(), values.max())))
-                rows.append(
-                    (name, f"{span} /µs, " + (f"{len(values)} {kind}" if len(values) > 1 else "fixed"))
-                )
+                unit = "rad/s" if settings.system and name in settings.system.hamiltonian else "Hz"
+                ends = (values.min(), values.max())
+                span = " to ".join(dict.fromkeys(format_si(each * 1e6, unit, 4) for each in ends))
+                rows.append((name, f"{span}, " + (f"{len(values)} {kind}" if len(values) > 1 else "fixed")))
         if figures := facts["validation"]:
             shown = (f"{key} {cell_text(figures[key])}" for key in METRICS if key in figures)
             rows.append(("validation", ", ".join(shown)))

@@ -131,7 +131,7 @@ def test_the_filter_follows_a_detector_whose_occupied_level_is_the_higher_one(oc
     marks = [
         axes.lines[0].get_xdata()[0] for axes in qdot_lightning.plot_estimate(made.traces, found).axes[-2:]
     ]
-    assert marks == pytest.approx([1, 5], rel=0.15)  # the fit that is drawn beside it
+    assert marks == pytest.approx([1e6, 5e6], rel=0.15)  # the fit that is drawn beside it
     [against] = estimate(made.traces, dt_s=1e-8, method="bayes", occupied="low", **options)
     assert note_codes(against)[-1] == "detector_reversed"
 
@@ -216,4 +216,4 @@ def test_a_given_parameter_is_printed_as_fixed_and_a_sure_one_with_its_interval(
     np.save("trace.npy", simulate(system=FILE, parameters=TRUTH, duration_us=200).traces[0])
     _, stdout, _ = qdot("estimate", "trace.npy", "--dt", "10ns", "--system", FILE, "--method", "bayes")
     lines = [" ".join(line.split()) for line in stdout.splitlines()]
-    assert {"dephasing 500 kHz fixed", "load 1 MHz 95%: 1 MHz to 1 MHz"} <= set(lines)
+    assert {"dephasing 500 kHz fixed", "load 1 MHz 95%: only 1 MHz on the grid"} <= set(lines)

@@ -59,7 +59,7 @@ def test_an_attribute_gives_any_unit_but_not_volts_to_integers_nor_two_to_i_and_
 )
 def test_the_unit_passes_through_windows_pools_and_bins_to_the_record_and_the_plot(source, options):
     found = qdot.decode(source, **TELEGRAPH, **options)[-1].estimate
-    assert found.to_dict()["level_unit"] == "pA" and f"{found.levels[1]:.6g} pA\n" in f"{found}\n"
+    assert found.to_dict()["level_unit"] == "pA" and f"{found.levels[1]:.4g} pA\n" in f"{found}\n"
     options = {name: value for name, value in options.items() if name != "pool"}
     labels = [axes.get_ylabel() for axes in qdot.plot_estimate(source, found, **options).axes]
     assert "signal (pA)" in labels and not {"signal", "signal² / Hz"} & set(labels)

@@ -31,7 +31,7 @@ def test_the_decoded_charge_is_drawn_over_the_true_levels_and_times(fit):
     shown = np.arange(int(times_s[0] * 1e3) + 1, int(times_s[-1] * 1e3))
     path = levels[np.searchsorted(times_s, shown * 1e-3, side="right") - 1]
     assert np.mean(np.abs(path - (1000 + 300 * HIGH[shown])) < 30) > 0.93
-    assert {"empty dwell", "occupied dwell", "γ in (1/s)"} <= {axes.get_xlabel() for axes in figure.axes}
+    assert {"empty dwell", "occupied dwell", "γ in (Hz)"} <= {axes.get_xlabel() for axes in figure.axes}
 
 
 def test_a_grid_posterior_is_drawn_as_its_probabilities_beside_the_fit(fit):
@@ -51,7 +51,7 @@ def test_all_levels_are_drawn_and_dwells_that_span_decades_get_a_logarithmic_axi
     fit = fit_trace(trace, 1e-3)
     scales = {axes.get_xlabel(): axes.get_xscale() for axes in drawn(fit.estimate, fit).axes}
     assert [scales[f"level {level} dwell"] for level in range(3)] == ["linear", "log", "linear"]
-    assert "2 → 0 (1/s)" in scales
+    assert "2 → 0 (Hz)" in scales
 
 
 @pytest.mark.filterwarnings("error")
@@ -68,5 +68,16 @@ def test_titles_give_the_swept_value_and_each_rate_with_its_own_unit(fit):
     swept = {"name": "gate", "unit": "mV", "value": -412.0}
     figure = drawn(replace(fit.estimate, parameters=rates, swept=swept), fit)
     assert "trace 0 at gate = -412 mV:" in figure.get_suptitle()
-    titles = [axes.get_title().splitlines()[0] for axes in figure.axes[-2:]]
-    assert titles == ["γ in = 256.8 /s", "γ out = 1.867 /ms"]
+    titles = [axes.get_title() for axes in figure.axes[-2:]]
+    assert titles == ["γ in = 257 Hz\n95%: 216 Hz to 306 Hz", "γ out = 1.87 kHz\n95%: 1.57 kHz to 2.22 kHz"]
+    assert [axes.get_xlabel() for axes in figure.axes[-2:]] == ["γ in (Hz)", "γ out (kHz)"]
+
+
+def test_only_a_rate_gets_a_logarithmic_axis_and_a_long_name_stays_within_its_panel(fit):
+    rate, centre = Parameter(2e-5, 4e-6, 4e-5), Parameter(2e-5, 4e-6, 4e-5, unit="V")
+    parameters = {"a": rate, "centre": centre, "b": rate, "omega_squared_over_dephasing": rate}
+    figure = drawn(replace(fit.estimate, parameters=parameters), fit)
+    figure.draw_without_rendering()
+    assert [axes.get_xscale() for axes in figure.axes[-4:]] == ["log", "linear", "log", "log"]
+    assert figure.axes[-3].get_xlabel() == "centre (µV)"
+    assert figure.axes[-1].title.get_window_extent().x1 < figure.bbox.x1

@@ -162,7 +162,10 @@ def test_shots_of_several_lengths_are_drawn_with_the_spin_that_was_read():
     measured, decoded = (image.get_array() for axes in figure.axes for image in axes.images)
     assert measured.shape == decoded.shape == (80, 600)
     assert (measured.count(axis=1) == waits + 300).all()
-    assert "share read as up" in [axes.get_ylabel() for axes in figure.axes]
+    [spin] = [axes for axes in figure.axes if axes.get_ylabel() == "share read as up"]
+    assert spin.get_xlabel() == "wait (µs)"
+    ticks = [(label.get_position()[1], label.get_text()) for label in figure.axes[0].get_yticklabels()]
+    assert ticks == [(19.5, "60 µs"), (59.5, "300 µs")]
 
 
 @pytest.mark.skipif(not REFERENCE, reason="needs QDOT_REFERENCE_DATA")
