@@ -1,8 +1,9 @@
 """A result describes itself once, as a `Table`, which is then printed as text or shown as HTML."""
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeVar
 
 LONGEST_LIST = 12  # A longer list would not fit on a line.
@@ -18,7 +19,7 @@ class Table:
     """A `Table` has a title, rows that begin with a label, and then the warnings and the notes.
 
     A row is a label and a text, or a label, a value and that value's uncertainty. In a table that `is_grid`, all cells
-    after the label are numbers, and a row with no label holds their headings.
+    after the label are numbers, and rows with no label hold the headings of a block of them.
     """
 
     title: str
@@ -28,15 +29,26 @@ class Table:
     is_grid: bool = False
 
     def __str__(self) -> str:
-        lines, width = [self.title], max([10, *(len(row[0]) for row in self.rows)]) + 1
+        rows = self._grid_lines() if self.is_grid else self._list_lines()
+        return "\n".join([self.title, *rows, *(f"  {severity}: {text}" for severity, text in self._findings)])
+
+    def _list_lines(self) -> Iterator[str]:
+        width = max([10, *(len(row[0]) for row in self.rows)]) + 1
         for label, *cells in self.rows:
-            if self.is_grid:
-                lines += [""] * (not label and len(lines) > 1)
-                lines.append((f"{label:<34}" + "".join(f"{cell:>21}" for cell in cells)).rstrip())
-            else:
-                text = f"{cells[0]:>13}   {cells[1]}" if cells[1:] else cells[0]
-                lines.append(f"  {label:<{width}}{text}")
-        return "\n".join([*lines, *(f"  {severity}: {text}" for severity, text in self._findings)])
+            text = f"{cells[0]:>13}   {cells[1]}" if cells[1:] else cells[0]
+            yield f"  {label:<{width}}{text}"
+
+    def _grid_lines(self) -> Iterator[str]:
+        """Yield the blocks with a blank line between them. Each has columns as wide as its own cells."""
+        begins = [n for n in range(1, len(self.rows)) if self.rows[n - 1][0] and not self.rows[n][0]]
+        for begin, end in pairwise([0, *begins, None]):
+            block = self.rows[begin:end]
+            widths = [
+                max(map(len, column)) for column in zip(*(row for row in block if row[1:]), strict=True)
+            ]
+            yield from [""] * bool(begin)
+            for label, *cells in block:
+                yield "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
 
     def html(self) -> str:
         """Return an element that needs no style sheet, and in which all text is escaped."""

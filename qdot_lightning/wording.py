@@ -31,6 +31,11 @@ def in_command() -> bool:
     return _IN_COMMAND in os.environ
 
 
+def counted(count: int, one: str, several: str) -> str:
+    """Return a text such as "1 trace" or "2 traces"."""
+    return f"{count} {one if count == 1 else several}"
+
+
 def option(argument: str, value: str | float | bool | None = None) -> str:
     """Spell the option that Python calls `argument`, with any `value`, as the reader of a message would type it.
 

@@ -79,7 +79,7 @@ def test_a_plan_shows_its_table_and_is_stored_as_a_plain_dict():
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("markovian", "10.24 µs to 500 µs, in steps of 10 ns omega 4 to 10 /µs"),
+        ("markovian", "10.24 µs to 500 µs, in steps of 10 ns omega 4 Mrad/s to 10 Mrad/s"),
         ("universal", "any time step"),
     ],
 )
@@ -95,5 +95,6 @@ def test_the_runs_of_every_release_and_an_evaluation_show_their_scores():
     for run in runs:
         evaluation = Evaluation(run.metrics, {})
         assert f"network {run.metrics['fidelity']:.4f} ±" in words_shown(evaluation)
+        assert max(map(len, str(evaluation).splitlines())) <= 100
         assert words_shown(run) == f"{run.path}: {words_shown(evaluation)}"
         assert "unfinished" in words_shown(replace(run, metrics=None))

@@ -21,7 +21,7 @@ from qdot_lightning.jobs.trainer import build_trainer, refusals_in_one_line
 from qdot_lightning.training import rundir
 from qdot_lightning.training.checkpoint import load_checkpoint, require_same_code
 from qdot_lightning.training.comparison import beside, comparison
-from qdot_lightning.training.devices import describe_hardware
+from qdot_lightning.training.devices import describe_hardware, hardware_text
 from qdot_lightning.training.evaluation import network_scores
 from qdot_lightning.training.memory import require_memory
 from qdot_lightning.training.module import EstimatorModule
@@ -61,7 +61,7 @@ def train(config: dict[str, Any], folder: Path, work_in_folder: bool = False) ->
         if trainer.is_global_zero:
             stack.enter_context(_claim(folder, settings.config))
             hardware = describe_hardware(trainer)
-            print("on {ranks} × {device}, in {precision}".format(**hardware), file=sys.stderr)
+            print(hardware_text(**hardware), file=sys.stderr)
             references = reference_scores(settings, data.source, "validation", data.sizes["validation"])
             if dashboard:
                 stack.enter_context(dashboard.running(module, references))

@@ -12,9 +12,12 @@ from qdot_lightning.training.scores import METRICS, Scores
 
 # A relative rms error below this means that every trace was right, so no ratio to it is given.
 _NO_ERROR = 1e-3
+_HONEST_P = (
+    0.01  # Error bars pass if the test that the truth's ranks are uniform gives at least this p-value.
+)
 # For each kind of record, these are the names of the filter that is not exact, and of the ceiling.
 REFERENCE_NAMES = {
-    None: ("white-noise filter (the paper's)", "exact jump times"),
+    None: ("paper's white-noise filter", "exact jump times"),
     "clicks": ("filter (not exact here)", "exact click times"),
     "back_action": ("white-noise filter", "sensor's own record"),
 }
@@ -81,33 +84,41 @@ def comparison_table(metrics: dict[str, Any]) -> Table:
         calibration = f"{values['calibration_error']:.4f}" if "calibration_error" in values else ""
         return label, fidelity, distance, loss, calibration
 
-    rows = [("", "fidelity", "distance (MHz)", "loss", "calibration error"), row("network", metrics)]
-    limit, white = filters(metrics)
+    rows = [
+        ("", "fidelity", "distance (MHz)", "loss", "calibration"),
+        ("", "(1 is best)", "(0 is best)", "(less is better)", "error"),
+        row("network", metrics),
+    ]
+    (limit, white), notes = filters(metrics), []
     inexact, ceiling = REFERENCE_NAMES[metrics.get("record")]
     for label, values in (("Bayes filter (the limit)", limit), (inexact, white)):
         if values:
-            some = f" on {values['n_traces']}" if values["n_traces"] < metrics["n_traces"] else ""
             rows += [
                 row(label, values),
-                row(f"network − this, paired{some}", values["network_minus_this"], "+"),
+                row("  network minus this filter", values["network_minus_this"], "+"),
             ]
+            if values["n_traces"] < metrics["n_traces"]:
+                notes.append(f"the row '{label}' rests on the first {values['n_traces']} traces")
     if not (limit or white):
         needs = f"a known detector and, in a run, a grid of at most {MAX_JOINT_CANDIDATES}"
         rows.append((f"(no Bayes filter: it needs {needs})",))
     if "exact_jumps" in metrics:
-        rows.append(row(f"{ceiling} (the ceiling)", metrics["exact_jumps"]))
+        rows.append(row(f"{ceiling} (ceiling)", metrics["exact_jumps"]))
     for name, values in metrics.get("final_weights", {}).items():
         rows.append(row(f"final weights, {name.replace('_', ' ')}", values))
     title = f"{metrics['detector']}, T = {metrics['duration_us']:g} µs, {metrics['n_traces']} test traces"
-    return Table(title, [*rows, *_parameter_rows(metrics)], is_grid=True)
+    return Table(title, [*rows, *_parameter_rows(metrics)], notes=notes, is_grid=True)
 
 
 def _parameter_rows(metrics: dict[str, Any]) -> Iterator[tuple[str, ...]]:
     """Yield the rows of each parameter's error, coverage and test of ranks."""
     limit = metrics.get(metrics.get("limit") or "", {}).get("parameters", {})
+    whose = "Bayes filter's" if metrics.get("limit") == "bayes_filter" else "ceiling's"
     if metrics.get("parameters"):
-        yield "", "rms error", "over the limit's", "95% interval covers", "p of uniform ranks"
+        yield "", "rms", "as a multiple of", "truth within the", "are the error"
+        yield "", "error", f"the {whose}", "95% interval", "bars honest?"
     for name, own in metrics.get("parameters", {}).items():
-        over = limit.get(name, {}).get("network_rms_over_this")
+        over, p_value = limit.get(name, {}).get("network_rms_over_this"), own["rank_p_value"]
         ratio = f"{over:.2f}" if over else "-"
-        yield name, f"{own['rms_error']:.1%}", ratio, f"{own['coverage']:.1%}", f"{own['rank_p_value']:.2g}"
+        verdict = f"{'yes' if p_value >= _HONEST_P else 'no'} (p = {p_value:.2g})"
+        yield name, f"{own['rms_error']:.1%}", ratio, f"{own['coverage']:.1%}", verdict

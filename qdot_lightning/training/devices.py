@@ -5,6 +5,8 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
+from qdot_lightning.wording import counted
+
 
 def choose_hardware(accelerator: str, precision: str) -> tuple[str, str]:
     """Return the accelerator and the precision, with `auto` and `fastest` resolved for this machine."""
@@ -23,6 +25,12 @@ def describe_hardware(trainer: pl.Trainer) -> dict[str, Any]:
     device = trainer.strategy.root_device
     name = f"cuda ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else device.type
     return {"device": name, "ranks": trainer.world_size, "precision": str(trainer.precision)}
+
+
+def hardware_text(device: str, ranks: int, precision: str) -> str:
+    """Word the result of `describe_hardware` for a reader who does not know Lightning's names."""
+    numbers = "32-bit" if precision == "32-true" else f"mixed 16-bit and 32-bit ({precision})"
+    return f"using {device} in {counted(ranks, 'process', 'processes')}, with {numbers} numbers"
 
 
 def seed_device(device: torch.device, seed: int) -> None:

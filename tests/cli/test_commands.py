@@ -171,7 +171,7 @@ def test_inspect_and_evaluate_describe_a_checkpoint(qdot):
     )
     stdout = qdot("evaluate", "markovian", "--n-traces", 20, "--duration", "20us")[1]
     assert "T = 20 µs, 20 test traces" in stdout
-    assert "paired" in stdout
+    assert "network minus this filter" in stdout
 
 
 @pytest.mark.parametrize(

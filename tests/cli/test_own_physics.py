@@ -194,7 +194,7 @@ def test_what_would_have_no_effect_is_refused(refuses, inline, words, overrides)
 def test_a_fault_on_a_later_trace_in_a_worker_is_one_line(qdot, inline):
     own = ["+detector.parts.bad={_target_:mine.Faulty,fault:raises,chance:0.03}", "data.num_workers=1"]
     status, _, stderr = qdot("train", *tiny(), *own, "out=a")
-    assert (status, "Traceback" in stderr, "on 1 × cpu" in stderr) == (2, False, True)
+    assert (status, "Traceback" in stderr, "using cpu" in stderr) == (2, False, True)
     assert stderr.splitlines()[-1].startswith("error: detector.parts.bad (mine.Faulty) failed")
 
 

@@ -156,7 +156,7 @@ def test_a_network_is_trained_evaluated_and_used(qdot, inline, system, detector,
         [list(load_system(system).parameters)] * 2,
     )
     ceiling = "exact click times" if system == "fluorescence" else "sensor's own record"
-    assert f"{ceiling} (the ceiling)" in qdot("evaluate", "run", "--n-traces", "4")[1]
+    assert f"{ceiling} (ceiling)" in qdot("evaluate", "run", "--n-traces", "4")[1]
     [row] = report.table(qdot_lightning.load_runs("run"))
     assert row[ceiling] and "exact jump times" not in row
     legend = (

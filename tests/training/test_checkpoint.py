@@ -120,7 +120,7 @@ def test_the_pretrained_non_markovian_network_lies_between_the_white_noise_filte
     # The budget paid for some of the traces only, so the limit's score relies on the network's for the rest.
     assert 64 <= limit["n_traces"] < 200
     assert limit["loss"] == pytest.approx(metrics["loss"] - paired["loss"])
-    assert f"paired on {limit['n_traces']}" in str(evaluation)
+    assert f"the first {limit['n_traces']} traces" in str(evaluation)
     assert metrics["calibration_error"] < 0.035
 
 

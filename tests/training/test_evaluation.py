@@ -52,6 +52,6 @@ def test_eight_parameters_on_four_levels_are_learnt_and_set_beside_the_limit(qdo
     evaluation = evaluate("run", n_traces=3)
     assert evaluation.metrics["limit"] == "bayes_filter"
     assert list(evaluation.metrics["bayes_filter"]["parameters"]) == list(jumps)
-    assert "over the limit's" in str(evaluation)
+    assert "the Bayes filter's" in str(evaluation)
     [found] = estimate(simulate(system="ring.yaml").traces, dt_s=1e-8, checkpoint="run")
     assert (list(found.parameters), len(found.rates)) == (list(jumps), 4)

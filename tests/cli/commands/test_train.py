@@ -66,7 +66,7 @@ def test_a_run_prints_its_figures_and_is_neither_overwritten_nor_resumed_differe
     assert f"{metrics['fidelity']:.4f} ±" in stdout
     assert str(Path("my run (1)/checkpoints/best.ckpt")) in stdout
     assert str(Path("my run (1)/curves.png")) in stdout
-    assert "on 1 × cpu, in 32-true" in stderr
+    assert "using cpu in 1 process, with 32-bit numbers" in stderr
     assert metrics["hardware"] == {"device": "cpu", "ranks": 1, "precision": "32-true"}
     files = {path: path.read_bytes() for path in Path("my run (1)").rglob("*.*") if path.name != ".lock"}
     refuses("is not empty", "train", *tiny(), "out=my run (1)")
