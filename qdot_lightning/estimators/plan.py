@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -76,8 +77,9 @@ def plan(
 
     Returns:
         The dict has `duration_s`, `warnings` and `parameters`. Each of those has its `value`, its `error` and its
-        `relative_error`, as one standard deviation. The errors are None if no length would determine it. It prints
-        as the command's table.
+        `relative_error`, as one standard deviation. The errors are None if no length would determine it. For a
+        position along a sweep, whose zero is arbitrary, the error is relative to the sweep's span. The dict prints as
+        the command's table.
 
     Examples:
         >>> import qdot_lightning as qdot
@@ -110,7 +112,7 @@ def plan(
     scores, simulated_s = setup.scores()
     errors = _errors(scores, gradients) * math.sqrt(simulated_s)  # These would be left after one second.
     with np.errstate(divide="ignore", invalid="ignore"):
-        relative = errors / np.abs(list(values.values()))
+        relative = errors / np.abs(list((values | setup.swept_spans).values()))
     if duration_s is None and not np.isfinite(relative).any():
         raise QdotError(f"no parameter of {dot.name} can be determined at these values, at any length")
     total_s = wanted if precision is None else float(relative[np.isfinite(relative)].max() / wanted) ** 2
@@ -127,7 +129,7 @@ def plan(
         }
         for (name, value), error, share in zip(values.items(), errors, relative, strict=True)
     }
-    return _Plan(
+    found = _Plan(
         system=dot.name,
         detector=setup.detector.name,
         dt_s=None if is_timed else dt_us / 1e6,
@@ -135,10 +137,14 @@ def plan(
         parameters=parameters,
         warnings=_warnings(parameters, scores, gradients),
     )
+    found.positions = tuple(setup.swept_spans)
+    return found
 
 
 class _Plan(Shown, dict[str, Any]):
     """A plan is a dict that prints as the table of `qdot plan`. It is stored as a plain one."""
+
+    positions: tuple[str, ...] = ()  # The errors of these parameters are relative to the span of a sweep.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
@@ -147,13 +153,12 @@ class _Plan(Shown, dict[str, Any]):
         steps = f"in steps of {format_si(self['dt_s'], 's')}" if self["dt_s"] else "of timed clicks"
         size, rows = f"{format_si(self['duration_s'], 's')} {steps}", []
         for name, each in self["parameters"].items():
-            unit = {"1/s": "Hz", "rad/s": "rad/s"}.get(each["unit"])
-            written = partial(format_si, unit=unit) if unit else partial(format_quantity, unit=each["unit"])
-            error = (
-                "cannot be determined" if each["error"] is None else f"± {written(each['error'], digits=2)}"
-            )
-            share = "" if each["relative_error"] is None else f" ({each['relative_error']:.1%})"
-            rows.append((name, written(each["value"]), error + share))
+            unit, error = "Hz" if each["unit"] == "1/s" else each["unit"], "cannot be determined"
+            if each["error"] is not None:
+                error = f"± {format_quantity(each['error'], unit, 2)}"
+            if each["relative_error"] is not None:
+                error += f" ({each['relative_error']:.1%}{' of the sweep' * (name in self.positions)})"
+            rows.append((name, format_quantity(each["value"], unit, 3), error))
         title = f"{self['system']} behind the detector {self['detector']}: {size}"
         return Table(f"{title}; errors are one standard deviation", rows, self["warnings"])
 
@@ -214,6 +219,23 @@ class _Setup:
         for place, name in enumerate(self._free, start=1):
             rows[name][place] += _DIFFERENCE * (abs(self.values[name]) or min(spans, default=1.0))
         return rows
+
+    @cached_property
+    def swept_spans(self) -> dict[str, float]:
+        """Map each unknown that is a position along a swept condition to the span of that condition.
+
+        Such an unknown can be shifted together with the condition, and no rate changes.
+        """
+        given, spans = self.values | self.conditions, {}
+        theta = self.system.formulas.theta_per_s
+        for name, (swept, values) in product(self._free, self.conditions.items()):
+            span = float(np.ptp(values))
+            alone = given | {name: self.values[name] + span / 7}
+            together = alone | {swept: values + span / 7}
+            is_same = [np.allclose(theta(each), theta(given), atol=0) for each in (alone, together)]
+            if is_same == [False, True]:
+                spans[name] = span
+        return spans
 
     def reported(self) -> tuple[dict[str, float], np.ndarray]:
         """Return the values to be reported, and how much each changes in each model with a changed value."""

@@ -66,6 +66,8 @@ def test_a_sweep_has_the_errors_of_counting_under_its_law():
     expected = np.sqrt(np.diag(np.linalg.inv(np.einsum("rig,rjg,g->ij", slopes, slopes, cycles))))
     assert found["parameters"]["centre"]["error"] == pytest.approx(expected[2], rel=0.07)
     assert errors(found)["temperature_k"] == pytest.approx(expected[3], rel=0.07)
+    assert errors(found)["centre"] == pytest.approx(expected[2] / np.ptp(gates), rel=0.07)
+    assert [line.split()[0] for line in str(found).splitlines() if "of the sweep" in line] == ["centre"]
 
 
 @pytest.mark.parametrize(
