@@ -24,7 +24,7 @@ from qdot_lightning.files import require_local, require_version
 from qdot_lightning.units import format_si
 
 # In version 2, the config may name a user's simulator or detector parts. Any other data set is written as version 1,
-# which earlier releases open too.
+# whose layout earlier releases know. Release 2 refuses to train from it, as it lacks the newer keys of the detector.
 FORMAT_VERSION = 2
 # A chunk holds as many whole traces as fit into this many bytes, and at least one.
 _CHUNK_BYTES = 2**20
@@ -276,7 +276,8 @@ def _fill(
         )
         for name, (width, dtype) in columns.items()
     }
-    with tqdm(total=n_traces, unit="trace", desc=Path(label).name, disable=not progress) as bar:
+    hidden = None if progress else True  # With None, tqdm draws only on a terminal.
+    with tqdm(total=n_traces, unit="trace", desc=Path(label).name, disable=hidden) as bar:
         for start in range(0, n_traces, chunk_rows):
             stop = min(start + chunk_rows, n_traces)
             for (name, array), drawn in zip(arrays.items(), draw(start, stop), strict=True):

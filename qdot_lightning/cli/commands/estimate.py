@@ -55,7 +55,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--dwells", metavar="OUT.csv", help="write the table of decoded dwells")
     parser.add_argument(
-        "--plot", metavar="FILE.png|.html", help="draw each estimate, or write one page to zoom into"
+        "--plot",
+        metavar="FILE.png|.html",
+        help="draw each estimate as .png, .pdf or .svg, or write one .html page to zoom into",
     )
     parser.add_argument("--csv", metavar="FILE.csv", help="also write one row for each trace")
     parser.add_argument("--overwrite", action="store_true", help="let the outputs replace files")

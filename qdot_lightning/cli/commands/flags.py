@@ -1,16 +1,24 @@
 """These functions declare the flags that several commands share, and turn their values into Python's arguments."""
 
+import textwrap
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from qdot_lightning.errors import QdotError
 from qdot_lightning.units import parse_seconds
 
-SYSTEMS = (
-    "driven, driven_2pi, telegraph, detuned, double_dot, blockade, spin_readout, thermal_readout, fermi, spin_t1, "
-    "fluorescence, charge_qubit"
-)
+# The help reads the folder itself, since importing the physics would slow the start of every command.
+_SYSTEM_FILES = sorted((Path(__file__).parents[2] / "systems").glob("*.yaml"))
+SYSTEMS = ", ".join(path.stem for path in _SYSTEM_FILES)
+
+
+def system_group() -> str:
+    """Return the help's lines for Hydra's group `system`. Those commands cannot take a system with conditions."""
+    names = [path.stem for path in _SYSTEM_FILES if b"\nconditions:" not in path.read_bytes()]
+    text = f"system={'| '.join(names)}| FILE.yaml"
+    return textwrap.fill(text, 92, subsequent_indent=" " * 9).replace("| ", "|")
 
 
 def add_json(parser: ArgumentParser) -> None:

@@ -3,18 +3,20 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from qdot_lightning.cli.commands import flags
 from qdot_lightning.errors import QdotError
+from qdot_lightning.wording import counted
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
 
 SUMMARY = "write a Zarr data set of simulated traces (Hydra)"
-HELP = """usage: qdot simulate [OVERRIDE...]
+HELP = f"""usage: qdot simulate [OVERRIDE...]
 
 Write simulated traces and their parameters to a Zarr data set.
 
 groups:
-  system=driven|driven_2pi|telegraph|detuned|double_dot|blockade|spin_readout|thermal_readout|FILE.yaml
+  {flags.system_group()}
   prior=grid|continuous
   detector=markovian|non_markovian|faint|realistic|FILE.yaml
 keys:
@@ -35,7 +37,8 @@ def run(arguments: Sequence[str]) -> int:
     def write(composed: "DictConfig") -> None:
         config = plain(composed)
         complete_physics(config, command.overrides)
-        print(f"wrote {config['n_traces']} traces to {write_dataset(config)}")
+        path = write_dataset(config)
+        print(f"wrote {counted(config['n_traces'], 'trace', 'traces')} to {path}")
 
     command = prepare("simulate", arguments)
     if "--multirun" in command.flags:

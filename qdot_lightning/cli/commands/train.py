@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
+from qdot_lightning.cli.commands import flags
+
 SUMMARY = "train a network, or a sweep of them (Hydra)"
-HELP = """usage: qdot train [-m] [--config-dir DIR] [--allow MODULE.CLASS] [OVERRIDE...]
+HELP = f"""usage: qdot train [-m] [--config-dir DIR] [--allow MODULE.CLASS] [OVERRIDE...]
 
 Train a network. With -m, train one for each combination of comma-separated values.
 
 groups:
-  system=driven|driven_2pi|telegraph|detuned|double_dot|blockade|spin_readout|thermal_readout|FILE.yaml
+  {flags.system_group()}
   prior=grid|continuous
   detector=markovian|non_markovian|faint|realistic|FILE.yaml
   model=pooled|paper|custom
