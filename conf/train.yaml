@@ -26,8 +26,9 @@ data:
   # A step has this many traces of full length, over all devices. Null means 160,000 samples times the time scale.
   batch_size: null
   # The short traces that come first have this many samples. With null there are none. They do not grow with the
-  # time scale, since a network refuses any trace that is shorter.
-  short_samples: ${qdot_scaled:1024,1024}
+  # time scale, since a network refuses any trace that is shorter. Your own simulator gets none by default, as they
+  # help only if a signal is stationary.
+  short_samples: ${qdot_if:${oc.select:simulator._target_,null},null,${qdot_scaled:1024,1024}}
   short_batch_size: ${qdot_if:${data.teacher},40,128}
   short_fraction: 0.8 # This share of the steps has short traces, and the rest take all lengths in turn.
   steps_per_batch: 1

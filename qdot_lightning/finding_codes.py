@@ -247,7 +247,7 @@ _NOTES = {
     "needs_bins": _note(
         "The trace is one of a sweep, and has too few jumps alone. `--bins` or a law lets it count."
     ),
-    "upper_limit": _note("A rate cannot be told from zero, and is far below the others."),
+    "upper_limit": _note("A parameter cannot be told from zero, so the data give only an upper limit."),
     "not_derived": _note(
         "A derived quantity is left out, since a condition that it needs has no single value."
     ),

@@ -19,7 +19,7 @@ def simulate(
     n_traces: int = 1,
     *,
     duration_us: float | None = 50,
-    parameters: Mapping[str, float] | None = None,
+    parameters: Mapping[str, float | str] | None = None,
     system: SystemLike = "driven",
     detector: DetectorLike = "markovian",
     dt_us: float = 0.01,
@@ -34,8 +34,8 @@ def simulate(
         n_traces: This many traces are simulated.
         duration_us: Each trace lasts this many µs, rounded to whole samples. With None, each is one sequence of the
             system's stages, and is padded with NaN to the longest.
-        parameters: These values are in MHz by name, such as `{"omega": 5.2}`.
-            The other parameters are drawn from the system's prior.
+        parameters: These values are in MHz by name, such as `{"omega": 5.2}`, or have a unit, as "2 kHz" has.
+            Each other parameter is one of the values that the prior lists, and never lies between them.
         system: Give a built-in system's name, a YAML file, the keys of such a file, or a `System`.
         detector: Give a preset's name, a YAML file, or keys that change the Markovian detector. The key `parts` maps
             names to parts of your own, each called as `part(samples, dt_us, rng)`.

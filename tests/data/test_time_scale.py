@@ -23,6 +23,12 @@ def recipe(keys):
     return keys["data"]["time_scale"], keys["model"]["frame"], keys["data"]["short_samples"]
 
 
+def test_a_users_simulator_gets_no_short_traces_unless_they_are_asked_for(user_code):
+    own = "+simulator._target_=mine.Wander"
+    assert config(own)["data"]["short_samples"] is None
+    assert config(own, "data.short_samples=512")["data"]["short_samples"] == 512
+
+
 def test_driven_2pi_is_the_driven_dot_with_every_rate_times_2_pi():
     values = {"omega": 5.2, "gamma_up": 3, "gamma_down": 2}
     ours = qdot_lightning.simulate(2, system="driven_2pi", parameters=values)

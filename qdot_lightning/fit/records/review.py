@@ -76,6 +76,11 @@ def review(
                 "record for longer, or fix it or another parameter"
             )
             yield Finding.of("undetermined", text)
+        elif parameters[name].low == 0:
+            yield Finding.of(
+                "upper_limit",
+                f"{name} may be zero, and is below {system.format(name, parameters[name].high)}",
+            )
     if model.fixed:
         yield Finding.of("fixed", f"the system's prior fixes {', '.join(model.fixed)}")
     for name in model.magnitudes:
@@ -84,7 +89,7 @@ def review(
         rate = np.ptp(measurement.sensed(model.own(point)[0])) ** 2 / 8 / measurement.dt_us * 1e6
         text = (
             f"the noise is taken to be white, and {measurement.own_share:.0%} of it to be the sensor's, which then "
-            f"dephases at {rate:.3g}/s; if more comes from an amplifier, give {option('detector')}"
+            f"dephases at {format_si(rate, 'Hz')}; {option('detector')} sets that share, by its amplifier_noise_na"
         )
         yield Finding.of("treatment", text)
 
@@ -141,8 +146,8 @@ def zeno(model: RecordModel, best: Maximum) -> Iterator[tuple[str, Parameter, Fi
         if decay > 2 * omega * factor:
             ratio = propagated(best, lambda rows: rates(rows)[0] ** 2 / rates(rows)[1])
             text = (
-                f"the dephasing of {decay:.3g}/s is too strong for {name} to oscillate (the Zeno regime), so the trace "
-                f"gives little more than {name}² over the dephasing; {name} itself rests on how much dephasing is "
-                "the sensor's; a detector with a memory looks much the same, and is a case for a network"
+                f"the dephasing of {format_si(decay, 'Hz')} is too strong for {name} to oscillate (the Zeno regime), "
+                f"so the trace gives little more than {name}² over the dephasing; {name} itself rests on how much "
+                "dephasing is the sensor's; a detector with a memory looks much the same, and is a case for a network"
             )
             yield f"{name}_squared_over_dephasing", ratio, Finding.of("zeno", text)

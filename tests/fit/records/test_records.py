@@ -81,6 +81,14 @@ def test_dark_counts_and_a_dead_time_are_found_or_taken_as_given():
     assert text_of(told, "inexact_detector").endswith("leaves out the jitter")
 
 
+def test_a_detuning_that_may_be_zero_is_called_an_upper_limit():
+    resonant = {"omega": 8, "detuning": 0, "gamma": 4}
+    [times_us] = qdot.simulate(system="fluorescence", parameters=resonant, duration_us=300).clicks_us
+    [found] = qdot.estimate(times_us / 1e6, system="fluorescence", events="times")
+    assert found.parameters["detuning"].low == 0
+    assert "detuning may be zero" in text_of(found, "upper_limit")
+
+
 @pytest.mark.finds("unlike_model")
 def test_clicks_of_another_emitter_are_named_as_unlike_the_fit():
     times = clicks_s(3000)
