@@ -83,6 +83,7 @@ def plot_curves(runs: Sequence[Run]) -> Figure:
             ax.set(xlabel="learning step", yscale="linear" if key == "fidelity" else "log")
             label_axis(ax.yaxis, label)
         row[0].set_title(literal(detector), loc="left", fontweight="bold")
+        row[-1].set_title("on the validation traces", loc="right", fontsize=9)
         row[1].legend(frameon=False, fontsize=8, loc="best")
     return figure
 

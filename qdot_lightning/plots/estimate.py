@@ -22,8 +22,11 @@ from qdot_lightning.plots.sheet import sheet
 from qdot_lightning.results import Estimate
 
 
-def plot_fit(estimate: Estimate, fit: Fit, unit: str | None) -> Figure:
-    """Draw an estimate of any method, which may be empty, with the `fit` of the same samples, which are in `unit`."""
+def plot_fit(estimate: Estimate, fit: Fit, unit: str | None, start_s: float = 0.0) -> Figure:
+    """Draw an estimate of any method, which may be empty, with the `fit` of the same samples, which are in `unit`.
+
+    They were cut from their trace at `start_s`.
+    """
     dt_s = estimate.dt_s * fit.traces.step
     match fit:
         case RecordFit():
@@ -32,7 +35,7 @@ def plot_fit(estimate: Estimate, fit: Fit, unit: str | None) -> Figure:
             rows = experiment.rows(fit, dt_s, unit)
         case _:
             rows = trace.rows(fit, dt_s, unit)
-    return sheet(estimate, fit, rows)
+    return sheet(estimate, fit, rows, start_s)
 
 
 def plot_estimate(
@@ -111,8 +114,8 @@ def plot_estimate(
         run=run,
     )
     fits = _among_answers if request.pool or events else _of_one_trace
-    for fit, unit in fits(source, estimate, request):
-        return plot_fit(estimate, fit, unit)
+    for found in fits(source, estimate, request):
+        return plot_fit(estimate, *found)
     raise QdotError(
         f"the source has no trace {estimate.index} of {estimate.source} with {estimate.n_samples} "
         f"{estimate.events or 'samples'}; give the estimate's own, and the same between_s, window_s, bins and occupied"
@@ -121,8 +124,8 @@ def plot_estimate(
 
 def _among_answers(
     source: TraceInput, estimate: Estimate, request: Request
-) -> Iterator[tuple[Fit, str | None]]:
-    """Fit all pools or lists of events in turn, and yield the fit and the unit of the one that the estimate is of."""
+) -> Iterator[tuple[Fit, str | None, float]]:
+    """Fit all pools or lists of events in turn, and yield the fit, the unit and the start of the estimate's own."""
     with closing(request.answers(source, sys.maxsize)) as answers:
         for answer in answers:
             if isinstance(answer, QdotError):
@@ -132,13 +135,13 @@ def _among_answers(
             is_same &= request.pool or _is_its_file(other.source, source, estimate)
             is_same &= not estimate.events or other.levels == estimate.levels
             if is_same and answer.fit:
-                yield answer.fit, answer.unit
+                yield answer.fit, answer.unit, answer.start_s
 
 
 def _of_one_trace(
     source: TraceInput, estimate: Estimate, request: Request
-) -> Iterator[tuple[Fit, str | None]]:
-    """Find the estimate's own trace without fitting any other, and yield its fit and its unit."""
+) -> Iterator[tuple[Fit, str | None, float]]:
+    """Find the estimate's own trace without fitting any other, and yield its fit, its unit and its start."""
     system = None if request.system == "auto" else request.system
     detector = None if request.detector is None else load_detector(request.detector)
     for each in map(Cut.of(request.between_s, request.window_s), recordings(source, **request.for_reading)):
@@ -147,7 +150,8 @@ def _of_one_trace(
         if _is_its_file(each.source, source, estimate) and estimate.index < len(each.traces):
             batch = Batch(each.traces[estimate.index][None], estimate.dt_s, [each.times(estimate.index)])
             if batch.traces.size == estimate.n_samples:
-                yield fit_row(batch, 0, system, request.occupied, request.levels, detector), each.unit
+                fit = fit_row(batch, 0, system, request.occupied, request.levels, detector)
+                yield fit, each.unit, 0.0 if each.starts_s is None else float(each.starts_s[estimate.index])
 
 
 def _is_its_file(name: str, source: TraceInput, estimate: Estimate) -> bool:

@@ -3,14 +3,13 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
-from matplotlib.ticker import EngFormatter
 
 from qdot_lightning.fit.experiment.bins import bins_along_conditions, fit_bins, series_of
 from qdot_lightning.fit.experiment.design import Design
 from qdot_lightning.fit.experiment.result import ExperimentFit
 from qdot_lightning.plots import shots
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, legend_above
-from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_axis, literal
+from qdot_lightning.plots.style import COLOURS, SYMBOLS, label_axis, literal, tick_times
 from qdot_lightning.results import Z_95
 from qdot_lightning.units import format_quantity
 
@@ -78,7 +77,7 @@ def _draw_busiest(axes: Axes, fit: ExperimentFit, unit: str | None) -> None:
     axes.step(times, path, where="mid", color=FIT, label="decoded charge")
     axes.set_xlim(0, count * size * data.design.step_s)
     label_axis(axes.yaxis, "signal", unit)
-    axes.xaxis.set_major_formatter(EngFormatter("s"))
+    tick_times(axes.xaxis)
     legend_above(axes)
 
 

@@ -18,7 +18,6 @@ from qdot_lightning.plots.estimate import plot_fit
 from qdot_lightning.plots.sheet import FIT
 from qdot_lightning.plots.style import COLOURS, html_image, html_page, png_bytes
 from qdot_lightning.plots.tracks import KEPT_OF_A_BLOCK, Track, lengths, track_of
-from qdot_lightning.units import format_si
 from qdot_lightning.wording import option
 
 MOST_POINTS = 10**6  # A page holds at most so many points, of up to 13 bytes each.
@@ -48,10 +47,8 @@ class Page:
         table = estimate._table().html()
         if len(chosen) < len(estimate.traces or ()):
             table += f"<p>The page has {len(chosen)} of the {len(estimate.traces or ())} pooled traces.</p>"
-        figure = plot_fit(estimate, answer.fit, answer.unit) if answer.fit else None
+        figure = plot_fit(estimate, answer.fit, answer.unit, answer.start_s) if answer.fit else None
         image = html_image(png_bytes(figure), "the figure of the estimate") if figure else ""
-        if figure and (start_s := answer.traces[0].start_s if answer.traces else 0):
-            image = f"<p>The times in this figure count from {format_si(start_s, 's', 4)}.</p>{image}"
         self._sections.append(_Section(table, image, [track_of(answer, n, self._block) for n in chosen]))
 
     def _make_room(self, n_points: int) -> None:

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
@@ -34,16 +35,21 @@ def plot_traces(simulations: Mapping[str, Simulation]) -> Figure:
     for ax, (title, made) in zip(axes[:, 0], simulations.items(), strict=True):
         time_us = np.arange(made.traces.shape[1]) * made.dt_us
         shade = {"color": COLOURS[4], "alpha": 0.2, "linewidth": 0, "step": "mid"}
-        level = made.occupancy[0] / max(np.ceil(made.occupancy.max() - 1e-6), 1)
-        ax.fill_between(time_us, level, transform=ax.get_xaxis_transform(), **shade)
+        with suppress(QdotError):  # A user's simulator gives no true level.
+            level = made.occupancy[0] / max(np.ceil(made.occupancy.max() - 1e-6), 1)
+            ax.fill_between(time_us, level, transform=ax.get_xaxis_transform(), **shade)
+        is_dot = bool(ax.collections)
         ax.plot(time_us, made.traces[0], color=COLOURS[0], linewidth=0.6)
         pairs = zip(made.parameter_names, made.parameters[0], strict=True)
         values = ", ".join(
-            f"{SYMBOLS.get(name, name)} = {value:.3g} {mega_unit(name)}" for name, value in pairs
+            f"{SYMBOLS.get(name, name)} = {value:.3g}" + f" {mega_unit(name)}" * is_dot
+            for name, value in pairs
         )
         ax.set_title(textwrap.fill(f"{literal(title)}: {values}", 110), loc="left", fontsize=10)
-        ax.set(ylabel="current (nA)" if made.clicks_us is None else "clicks", xlim=(0, time_us[-1]))
-    axes[-1, 0].set_xlabel("time (µs); shaded where the dot is occupied")
+        label = "current (nA)" if made.clicks_us is None else "clicks"
+        ax.set(ylabel=label if is_dot else "signal", xlim=(0, time_us[-1]))
+    is_shaded = any(ax.collections for ax in axes.flat)
+    axes[-1, 0].set_xlabel("time (µs)" + "; shaded where the dot is occupied" * is_shaded)
     return figure
 
 

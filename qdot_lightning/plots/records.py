@@ -12,13 +12,14 @@ from qdot_lightning.fit.records import statistics
 from qdot_lightning.fit.records.measurements import JumpList, Listed, Measurement, Sampled, WeakTraces
 from qdot_lightning.fit.records.pipeline import RecordFit
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, side_by_side
-from qdot_lightning.plots.style import COLOURS, label_axis, literal, squared
+from qdot_lightning.plots.style import COLOURS, label_axis, literal, squared, tick_times
 from qdot_lightning.units import with_unit
 
 _SHOWN_SAMPLES, _SHOWN_EVENTS = 2000, 150
 # The fit's curves come from about so many simulated samples, or events.
 _SIMULATED_SAMPLES, _SIMULATED_EVENTS = 2**21, 2**17
 _MOST_COPIES = 256
+_WIDE_POWER = 30  # A spectrum that spans this factor gets a logarithmic axis, on which its floor shows.
 
 
 def rows(fit: RecordFit, unit: str | None) -> list[Row]:
@@ -53,7 +54,8 @@ def _draw_record(shown: Measurement, unit: str | None, panel: SubFigure) -> None
         axes.eventplot(run[:_SHOWN_EVENTS] / 1e6, color=FIT, linewidth=0.8)
         axes.set(ylabel="clicks", yticks=[])
     axes.margins(x=0)
-    label_axis(axes.xaxis, "time at the start of the record", "s")
+    axes.set_xlabel("time; only the start of the record is shown")
+    tick_times(axes.xaxis)
 
 
 def _draw_populations(shown: WeakTraces, theta: np.ndarray, own: np.ndarray, panel: SubFigure) -> None:
@@ -69,7 +71,7 @@ def _draw_populations(shown: WeakTraces, theta: np.ndarray, own: np.ndarray, pan
         )
     axes.set(ylabel="population, given\nthe record so far", ylim=(-0.02, 1.02))
     axes.margins(x=0)
-    label_axis(axes.xaxis, "time", "s")
+    tick_times(axes.xaxis)
     legend_above(axes)
 
 
@@ -82,8 +84,11 @@ def _draw_spectrum(shown: Sampled, simulated: Measurement | None, unit: str | No
             axes.plot(
                 2 * np.pi * cycles / dt_s, power.mean(axis=0) * scale**2, line, color=colour, label=label
             )
-    label = literal(with_unit("power, as a sample's variance", unit and squared(unit)))
-    axes.set(xscale="log", ylabel=label, ylim=(0, None))
+    name = with_unit("power, as a sample's variance", unit and squared(unit))
+    axes.set(xscale="log", ylabel=literal(name), ylim=(0, None))
+    if axes.dataLim.y1 > _WIDE_POWER * axes.dataLim.y0 > 0:
+        axes.set(yscale="log", ylim=(axes.dataLim.y0 / 1.5, axes.dataLim.y1 * 1.5))
+        label_axis(axes.yaxis, name)
     label_axis(axes.xaxis, "angular frequency", "rad/s")
     legend_above(axes)
 

@@ -186,14 +186,12 @@ def report(directory: str | Path, out: str | Path | None = None) -> Path:
     rows = table(runs)
     write_csv(folder / "table.csv", rows)
     title = Path(directory).resolve().name
+    shown = [key for key in rows[0] if any(row[key] for row in rows)]
     parts = [
         f"<h1>{html.escape(title)}</h1>",
         f"<p>{_TABLE_CAPTION}{_SEEDS_CAPTION if _SPREAD in rows[0] else ''}</p>",
-        "<table><tr>" + "".join(f"<th>{html.escape(key)}</th>" for key in rows[0]) + "</tr>",
-        *(
-            "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row.values()) + "</tr>"
-            for row in rows
-        ),
+        "<table><tr>" + "".join(f"<th>{html.escape(key)}</th>" for key in shown) + "</tr>",
+        *("<tr>" + "".join(f"<td>{html.escape(row[key])}</td>" for key in shown) + "</tr>" for row in rows),
         "</table>",
     ]
     for name, caption in _CAPTIONS.items():

@@ -30,7 +30,7 @@ def plot_confusion(scores: Scores) -> Figure:
     for ax, (name, counts), values in zip(axes[0], matrices, scores.prior.candidates, strict=True):
         shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
         ax.imshow(shares, cmap="Blues", vmin=0, origin="lower")
-        ticks = np.arange(0, len(values), -(-len(values) // 6))
+        ticks = np.arange(0, len(values), 1 if len(values) <= 6 else -(-len(values) // 4))
         ax.set_xticks(ticks, [f"{value:.3g}" for value in values[ticks]])
         ax.set_yticks(ticks, [f"{value:.3g}" for value in values[ticks]])
         label = f"{SYMBOLS.get(name, name)} ({mega_unit(name)})"

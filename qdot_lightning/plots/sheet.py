@@ -1,4 +1,4 @@
-"""The figure of one estimate is a sheet of rows. It has a title, and ends with the posteriors and the warnings."""
+"""The figure of one estimate is a sheet of rows. It has a title, and ends with the parameters and the warnings."""
 
 import textwrap
 from collections.abc import Callable
@@ -10,12 +10,13 @@ from matplotlib.figure import Figure, SubFigure
 
 from qdot_lightning.estimate_table import coded_warnings, distinct_parameters, unit_of, value_and_interval
 from qdot_lightning.fit.output.result import Fit
-from qdot_lightning.plots.style import SYMBOLS, InlineFigure, label_axis
-from qdot_lightning.results import Z_95, Estimate, Parameter, level_rates, where_swept
+from qdot_lightning.plots.style import SYMBOLS, InlineFigure, TimeTicks, label_axis
+from qdot_lightning.results import Estimate, Parameter, level_rates, where_swept
 
 SIGNAL, FIT, ESTIMATE, _WARNING = "0.62", "#0072B2", "#D55E00", "#B00020"
 _ACROSS = 4  # A row has at most so many panels.
 _TITLE_LETTERS = 32  # So many letters fit above the narrowest panel.
+_WIDE = 10  # A rate whose interval spans this factor gets a logarithmic axis.
 _NIL = 0.1  # A rate whose interval reaches below this share of its value cannot be told from zero.
 
 
@@ -26,7 +27,8 @@ class Row(NamedTuple):
     draw: Callable[[SubFigure], object]
 
 
-def sheet(estimate: Estimate, fit: Fit, rows: list[Row]) -> Figure:
+def sheet(estimate: Estimate, fit: Fit, rows: list[Row], start_s: float) -> Figure:
+    """Draw the rows and all that follows them. The samples were cut from their trace at `start_s`."""
     shown = _shown(estimate)
     lines = [
         line for warning in coded_warnings(estimate) for line in textwrap.wrap(f"warning: {warning}", 150)
@@ -40,7 +42,8 @@ def sheet(estimate: Estimate, fit: Fit, rows: list[Row]) -> Figure:
     def draw_warnings(panel: SubFigure) -> None:
         panel.text(0.01, 0.95, "\n".join(lines), va="top", color=_WARNING, size=9, parse_math=False)
 
-    rows = rows + ([Row(2.2 * grid_of(len(shown))[0], draw_posteriors)] if shown else [])
+    height = 2.2 if any(each.probabilities for each in shown.values()) else 1.4
+    rows = rows + ([Row(height * grid_of(len(shown))[0], draw_posteriors)] if shown else [])
     rows += [Row(0.2 * len(lines) + 0.1, draw_warnings)] if lines else []
     heights = [row.height for row in rows]
     figure = InlineFigure(figsize=(11, sum(heights) + 0.6), layout="constrained")
@@ -48,6 +51,9 @@ def sheet(estimate: Estimate, fit: Fit, rows: list[Row]) -> Figure:
         rows, figure.subfigures(len(rows), squeeze=False, height_ratios=heights).flat, strict=True
     ):
         row.draw(panel)
+    for axes in figure.axes:
+        if isinstance(ticks := axes.xaxis.get_major_locator(), TimeTicks):
+            ticks.start_s = start_s
     which = f"{fit.n_traces} traces" if fit.traces.pooled else f"trace {estimate.index}"
     title = f"{estimate.source}, {which}{where_swept(estimate)}: {estimate.system}, by {estimate.method}"
     figure.suptitle(textwrap.fill(title, 3 * _TITLE_LETTERS, break_on_hyphens=False), parse_math=False)
@@ -78,21 +84,17 @@ def _draw_posterior(
     value, low, high, unit = parameter.value, parameter.low, parameter.high, unit_of(estimate, name)
     if parameter.candidates is not None and parameter.probabilities is not None:
         candidates = np.array(parameter.candidates)
-        widths = 0.8 * np.gradient(candidates) if len(candidates) > 1 else 0.1 * candidates
+        gaps = np.diff(candidates, prepend=-np.inf, append=np.inf)
+        widths = 0.8 * np.minimum(gaps[:-1], gaps[1:]) if len(candidates) > 1 else 0.1 * candidates
         axes.bar(candidates, parameter.probabilities, widths, color=ESTIMATE)
         axes.set_ylabel("probability")
-    elif low < value < high:
-        # Each side is the Gaussian that has the interval's end at 95%. For a rate, which alone cannot have either
-        # sign, it is one in the logarithm.
-        z = np.linspace(-3.3, 3.3, 201)
-        ends, reach = np.where(z < 0, low, high), np.abs(z) / Z_95
-        is_rate = unit == "Hz" and low > 0
-        curve = value * (ends / value) ** reach if is_rate else value + (ends - value) * reach
-        axes.plot(curve, np.exp(-(z**2) / 2), color=ESTIMATE)
-        scale = "log" if is_rate and high > 5 * low else "linear"
-        axes.set(ylabel="relative likelihood", ylim=(0, 1.05), xscale=scale)
-    else:
-        axes.set_yticks([])
+    else:  # Only the value and the interval are known, and not the shape of the likelihood.
+        axes.plot([low, value, high], [0, 0, 0], "o-", markevery=[1], color=ESTIMATE)
+        # Only a rate cannot have either sign.
+        is_wide_rate = unit == "Hz" and high > _WIDE * low > 0
+        axes.set(yticks=[], xscale="log" if is_wide_rate else "linear", xmargin=0.2)
+        if low >= 0 > axes.get_xlim()[0]:
+            axes.set_xlim(left=0)
     axes.axvspan(low, high, color=ESTIMATE, alpha=0.15, linewidth=0)
     if fitted:
         axes.axvline(fitted.value, color=FIT, label="fit")

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
-from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.plots.sheet import Row, legend_above
-from qdot_lightning.plots.style import COLOURS, label_axis, literal
+from qdot_lightning.plots.style import COLOURS, label_axis, literal, tick_times
 from qdot_lightning.units import digits_to_resolve, format_quantity
 
 _MOST_ROWS, _MOST_COLUMNS = 240, 1200  # An image has at most so many rows and columns.
@@ -70,8 +69,7 @@ def _draw(
     left.set_ylabel(literal(f"shots, by {order.name}") if order else "shot")
     if order:
         _tick_conditions(left, order)
-    left.xaxis.set_major_locator(MaxNLocator(5))
-    left.xaxis.set_major_formatter(EngFormatter("s"))
+    tick_times(left.xaxis)
     for axes in right:
         levels = {shot.number: np.empty(0) for shot in shots}
         for number in sorted(levels):

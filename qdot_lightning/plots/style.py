@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
-from matplotlib.ticker import Formatter, Locator, MaxNLocator, NullFormatter
+from matplotlib.ticker import Formatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
 from qdot_lightning.files import atomic_write
 from qdot_lightning.units import digits_to_resolve, format_quantity, prefixed, takes_prefix, with_unit
@@ -44,7 +44,7 @@ def panels(
     return figure, axes
 
 
-class _LogTicks(Locator):
+class _LogTicks(LogLocator):
     """These are the roundest ticks of which a logarithmic axis has at least three, thinned so that none touch."""
 
     def __call__(self) -> list[float]:
@@ -89,6 +89,29 @@ def label_axis(axis: Axis, name: str, unit: str | None = None) -> None:
     axis.set_major_locator(_LogTicks() if is_log else _even_ticks(6))
     axis.set_major_formatter(_TickText(unit) if on_ticks else _TickText(scale=scale))
     axis.set_minor_formatter(NullFormatter())
+
+
+class TimeTicks(Locator):
+    """These ticks lie at round times of a trace, on an axis whose data count from `start_s` of that trace."""
+
+    start_s = 0.0
+
+    def __call__(self) -> list[float]:
+        assert self.axis
+        low, high = np.add(self.axis.get_view_interval(), self.start_s)
+        ticks = _even_ticks(min(self.axis.get_tick_space() // 2, 8) or 1).tick_values(low, high)
+        return [tick - self.start_s for tick in ticks]
+
+    def text(self, x: float, _: float) -> str:
+        assert self.axis
+        digits = digits_to_resolve(np.add(self.axis.get_view_interval(), self.start_s), 3)
+        return format_quantity(x + self.start_s, "s", digits)
+
+
+def tick_times(axis: Axis) -> None:
+    """Tick an axis of the time along a trace, each tick with its unit."""
+    axis.set_major_locator(ticks := TimeTicks())
+    axis.set_major_formatter(ticks.text)
 
 
 def mega_unit(name: str) -> str:

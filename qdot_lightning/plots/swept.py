@@ -34,7 +34,8 @@ class SweptPlot:
     def add(self, estimate: Estimate) -> None:
         if not (swept := estimate.swept) or swept["value"] is None:
             return
-        across, shown = (swept["name"], swept["unit"]), distinct_parameters(estimate)
+        across = swept["name"].removesuffix(f"_{swept['unit']}"), swept["unit"]
+        shown = distinct_parameters(estimate)
         if len(estimate.rates or ()) > 2:
             shown |= further_rates(estimate)
         series = estimate.source + (f" at {swept_text(estimate.also_swept)}" if estimate.also_swept else "")

@@ -13,7 +13,7 @@ from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.raw import RawSamples
 from qdot_lightning.plots import shots, spectrum
 from qdot_lightning.plots.sheet import FIT, SIGNAL, Row, grid_of, legend_above, side_by_side
-from qdot_lightning.plots.style import label_axis
+from qdot_lightning.plots.style import label_axis, tick_times
 
 _COLUMNS = 1500  # A long stretch is drawn in so many columns, as the band between each one's extremes.
 _CYCLES_SHOWN = 12
@@ -71,7 +71,11 @@ def _draw_samples(axes: Axes, raw: RawSamples, count: int, dt_s: float, unit: st
         axes.fill_between(edges[:-1] * dt_s, low, high, color=SIGNAL, linewidth=0.3, label="samples")
     axes.set_xlim(0, max(count, 1) * dt_s)
     label_axis(axes.yaxis, "signal", unit)
-    axes.xaxis.set_major_formatter(EngFormatter("s"))
+    if raw.pooled:
+        axes.set_xlabel("time, with the traces joined end to end")
+        axes.xaxis.set_major_formatter(EngFormatter("s"))
+    else:
+        tick_times(axes.xaxis)
 
 
 def _draw_baselines(axes: Axes, solution: Solution, dt_s: float) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from support import config, rows, tiny
+from support import SMALL_NETWORK, config, rows, tiny
 
 from qdot_lightning import QdotError, load_runs, plot_curves
 from qdot_lightning.data.settings import Settings
@@ -16,12 +16,12 @@ from qdot_lightning.plots import report
 from qdot_lightning.training.rundir import Run
 
 
-def test_a_report_is_self_contained_and_keeps_users_text_as_text(qdot, refuses):
+def test_a_report_is_self_contained_and_keeps_users_text_as_text(qdot, refuses, without_rendering):
     name = r"=<script>$\nonsense$"
-    odd = config(*tiny("system=telegraph", "prior=continuous"))
+    odd = config(*tiny("system=telegraph", "prior=continuous", *SMALL_NETWORK))
     odd["detector"]["name"] = name
     train(odd, Path("sweep/odd"))
-    metrics = train(config(*tiny("data.duration_us=50")), Path("sweep/plain"))
+    metrics = train(config(*tiny("data.duration_us=50", *SMALL_NETWORK)), Path("sweep/plain"))
     assert qdot("report", "sweep")[0] == 0
     page = Path("sweep/report/index.html").read_text(encoding="utf-8")
     assert "<script>" not in page

@@ -74,10 +74,11 @@ def test_titles_give_the_swept_value_and_each_rate_with_its_own_unit(fit):
 
 
 def test_only_a_rate_gets_a_logarithmic_axis_and_a_long_name_stays_within_its_panel(fit):
-    rate, centre = Parameter(2e-5, 4e-6, 4e-5), Parameter(2e-5, 4e-6, 4e-5, unit="V")
+    rate, centre = Parameter(2e-5, 1e-6, 4e-5), Parameter(2e-5, 1e-6, 4e-5, unit="V")
     parameters = {"a": rate, "centre": centre, "b": rate, "omega_squared_over_dephasing": rate}
     figure = drawn(replace(fit.estimate, parameters=parameters), fit)
     figure.draw_without_rendering()
     assert [axes.get_xscale() for axes in figure.axes[-4:]] == ["log", "linear", "log", "log"]
     assert figure.axes[-3].get_xlabel() == "centre (µV)"
+    assert [list(line.get_xdata()) for line in figure.axes[-3].lines] == [[1e-6, 2e-5, 4e-5]]
     assert figure.axes[-1].title.get_window_extent().x1 < figure.bbox.x1

@@ -184,9 +184,8 @@ class ImageFiles(Plots):
         from qdot_lightning.plots.estimate import plot_fit
 
         if answer.fit:
-            self._keep(
-                plot_fit(answer.estimate, answer.fit, answer.unit), f"-{self._count}" if self._count else ""
-            )
+            figure = plot_fit(answer.estimate, answer.fit, answer.unit, answer.start_s)
+            self._keep(figure, f"-{self._count}" if self._count else "")
 
     def _keep(self, figure: "Figure", suffix: str) -> None:
         from qdot_lightning.plots.style import DPI
@@ -208,6 +207,9 @@ class ImageFiles(Plots):
         for path, image in images.items():
             with atomic_write(path) as file:
                 file.write(image)
+        if len(names := [path.name for path in images]) > 1:
+            listed = names if len(names) <= 4 else [*names[:2], "...", *names[-2:]]
+            print(f"note: the figures are {', '.join(listed)}", file=sys.stderr)
 
 
 def _unpickled(spool: IO[bytes]) -> Iterator[Any]:

@@ -71,6 +71,11 @@ class Answer:
         labelled = replace(self.estimate, level_unit=level_unit, _numbered=self.n_in_source > 1)
         object.__setattr__(self, "estimate", labelled)
 
+    @property
+    def start_s(self) -> float:
+        """Return the time within its trace at which the first stretch was cut."""
+        return self.traces[0].start_s if self.traces else 0.0
+
 
 Answers = Generator[Answer | QdotError, None, None]
 

@@ -105,7 +105,9 @@ def test_between_equals_cutting_by_hand_and_keeps_the_traces_clock(qdot):
     [cut] = qdot_lightning.decode(trace, dt_s=lab.DT_S, between_s=(4e-3, 15e-3))
     assert found["parameters"] == by_hand.estimate.to_dict()["parameters"]
     assert cut.dwells["start_s"] == pytest.approx(by_hand.dwells["start_s"] + 4e-3)
-    assert qdot_lightning.plot_estimate(trace, cut.estimate, between_s=(4e-3, 15e-3)).axes
+    whole = qdot_lightning.plot_estimate(trace, cut.estimate, between_s=(4e-3, 15e-3)).axes[0]
+    ticks = {label.get_text(): label.get_position()[0] for label in whole.get_xticklabels()}
+    assert ticks["10 ms"] == pytest.approx(6e-3)  # The samples are drawn from the cut.
     with pytest.raises(qdot_lightning.QdotError, match="the same between_s"):
         qdot_lightning.plot_estimate(trace, cut.estimate)
 
