@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from qdot_lightning import targets
@@ -59,14 +60,19 @@ class Checkpoint(Record, Shown):
             rows.append(("traces", f"{' to '.join(durations)}, in steps of {format_si(facts['dt_s'], 's')}"))
             kind = "candidates" if settings.prior.is_grid else "bins"
             for name, values in zip(settings.prior.names, settings.prior.candidates, strict=True):
-                unit = "rad/s" if settings.system and name in settings.system.hamiltonian else "Hz"
-                ends = (values.min(), values.max())
-                span = " to ".join(dict.fromkeys(format_si(each * 1e6, unit, 4) for each in ends))
+                ends = (min(settings.prior.values[name]), max(settings.prior.values[name]))
+                span = " to ".join(dict.fromkeys(self._quantity(name, each) for each in ends))
                 rows.append((name, f"{span}, " + (f"{len(values)} {kind}" if len(values) > 1 else "fixed")))
         if figures := facts["validation"]:
             shown = (f"{key} {cell_text(figures[key])}" for key in METRICS if key in figures)
             rows.append(("validation", ", ".join(shown)))
         return Table(f"{self.path.name}: {settings.detector_name}, step {self.step}", rows)
+
+    def _quantity(self, name: str, value: float) -> str:
+        """Word a value of the prior, which is in MHz unless it belongs to a user's simulator."""
+        if not (system := self.settings.system):
+            return f"{value:.4g}"
+        return format_si(value * 1e6, "rad/s" if name in system.hamiltonian else "Hz", 4)
 
     @property
     def filters(self) -> np.ndarray:
@@ -79,8 +85,15 @@ class Checkpoint(Record, Shown):
         The length lies within those that the network was trained on. A remainder is left out.
         """
         shortest, longest = self.lengths
+        dt_us = self.settings.dt_us
+        if self.config.get("simulator") and not shortest <= n_samples <= longest:
+            # A user's signal need not be stationary, so a later window may be unlike any that the network has seen.
+            trained = " to ".join(map(str, dict.fromkeys(self.lengths)))
+            raise QdotError(
+                f"the trace has {n_samples} samples, and {self.path.name} learnt from traces of your simulator with "
+                f"{trained}; give such traces, or train with data.duration_us={n_samples * dt_us:g}"
+            )
         if n_samples < shortest:
-            dt_us = self.settings.dt_us
             raise QdotError(
                 f"the trace lasts {n_samples * dt_us:g} µs and {self.path.name} needs at least "
                 f"{shortest * dt_us:g} µs; use {option('method', 'fit')}, with {option('pool', True)} "
@@ -115,17 +128,41 @@ class Checkpoint(Record, Shown):
 
         return torch.cat(thread_map(forward, range(0, len(windows), size), threads))
 
-    def probabilities(self, traces: np.ndarray, sign: int = 1, threads: int = 1) -> list[np.ndarray]:
-        """Return each parameter's posterior, (n, classes), for `sign * traces` (n, samples) at the trained time step.
+    def probabilities(self, traces: ArrayLike, sign: int = 1, threads: int = 1) -> list[np.ndarray]:
+        """Return the network's posterior of each parameter, with none of the checks that `estimate` makes.
 
-        The windows of a long trace are all but independent, so their log-likelihoods add.
+        A trace that is longer than those of the training is cut into windows, whose log-likelihoods add. That needs a
+        stationary signal, so a network that was trained on your own simulator refuses such a trace.
+
+        Args:
+            traces: This is one trace, or several as (traces, samples), at the trained time step.
+            sign: With -1, the traces are turned upside down first.
+            threads: So many threads share the work.
+
+        Returns:
+            The list has an array (traces, classes) for each of `settings.prior.names`. The classes stand for the
+            values in `settings.prior.candidates`.
         """
+        traces = _rows_of_samples(traces)
         count, length = self.windows(traces.shape[1])
         logits = self.apply(self.network, traces[:, : count * length].reshape(-1, length), sign, threads)
         logits = logits.double().unflatten(0, (len(traces), count))
         # On fine bins a sum would grow sharper than the network's own bias, which does not average out.
         evidence = count if self.settings.prior.is_grid else min(count, MAX_FINE_WINDOWS)
         return [p.exp().numpy() for p in self.network.log_marginals(logits.mean(dim=1) * evidence)]
+
+
+def _rows_of_samples(traces: ArrayLike) -> np.ndarray:
+    """Return the traces as an array (traces, samples) of finite numbers."""
+    try:
+        rows = np.atleast_2d(traces.numpy(force=True) if isinstance(traces, Tensor) else traces)
+    except (ValueError, TypeError) as error:
+        raise QdotError(f"traces must be rows of numbers, all of one length ({error!s:.100})") from error
+    if rows.ndim != 2 or not rows.size or rows.dtype.kind not in "biuf":
+        raise QdotError(f"traces must be real numbers as (traces, samples); got {rows.dtype} as {rows.shape}")
+    if not np.isfinite(rows).all():
+        raise QdotError("traces has samples that are not finite; fill them in, or cut them out")
+    return rows
 
 
 def restore_network(record: Record, allow: targets.Allow, module: nn.Module | None) -> Network:

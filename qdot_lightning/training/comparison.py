@@ -1,6 +1,5 @@
 """This module compares a network with its references, and makes the contents of metrics.json and their table."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -110,15 +109,17 @@ def comparison_table(metrics: dict[str, Any]) -> Table:
     return Table(title, [*rows, *_parameter_rows(metrics)], notes=notes, is_grid=True)
 
 
-def _parameter_rows(metrics: dict[str, Any]) -> Iterator[tuple[str, ...]]:
-    """Yield the rows of each parameter's error, coverage and test of ranks."""
+def _parameter_rows(metrics: dict[str, Any]) -> list[tuple[str, ...]]:
+    """Return the rows of each parameter's error, coverage and test of ranks."""
     limit = metrics.get(metrics.get("limit") or "", {}).get("parameters", {})
     whose = "Bayes filter's" if metrics.get("limit") == "bayes_filter" else "ceiling's"
-    if metrics.get("parameters"):
-        yield "", "rms", "as a multiple of", "truth within the", "are the error"
-        yield "", "error", f"the {whose}", "95% interval", "bars honest?"
+    rows = [
+        ("", "rms", "as a multiple of", "truth within the", "are the error"),
+        ("", "error", f"the {whose}", "95% interval", "bars honest?"),
+    ]
     for name, own in metrics.get("parameters", {}).items():
         over, p_value = limit.get(name, {}).get("network_rms_over_this"), own["rank_p_value"]
         ratio = f"{over:.2f}" if over else "-"
         verdict = f"{'yes' if p_value >= _HONEST_P else 'no'} (p = {p_value:.2g})"
-        yield name, f"{own['rms_error']:.1%}", ratio, f"{own['coverage']:.1%}", verdict
+        rows.append((name, f"{own['rms_error']:.1%}", ratio, f"{own['coverage']:.1%}", verdict))
+    return [row if limit else row[:2] + row[3:] for row in rows] if metrics.get("parameters") else []

@@ -14,6 +14,7 @@ from qdot_lightning.errors import QdotError
 from qdot_lightning.tables import Shown, Table
 from qdot_lightning.training.checkpoint import Checkpoint, load_checkpoint
 from qdot_lightning.training.comparison import comparison, comparison_table
+from qdot_lightning.training.record import read_record
 from qdot_lightning.training.references import pieces, reference_scores, sampled_reference
 from qdot_lightning.training.scores import Scores
 
@@ -81,8 +82,11 @@ def evaluate(
         >>> found.metrics["limit"], abs(found.metrics["bayes_filter"]["network_minus_this"]["fidelity"]) < 0.03
         ('bayes_filter', True)
     """
+    # One refusal lists all that must be imported. The network of a `Checkpoint` has been built already.
+    record = checkpoint if isinstance(checkpoint, Checkpoint) else read_record(checkpoint)
+    model = None if record is checkpoint else record.config["model"]
+    targets.require_allowed(record.path, [model, *own_code.entries(record.config)], allow)
     loaded = load_checkpoint(checkpoint, allow=allow)
-    targets.require_allowed(loaded.path, own_code.entries(loaded.config), allow)
     config: dict[str, Any] = loaded.config | ({} if seed is None else {"seed": seed})
     config["data"] = dict(config["data"])
     if loaded.settings.simulator is not None:

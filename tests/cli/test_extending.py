@@ -12,13 +12,14 @@ import pytest
 import torch
 import yaml
 from hydra.core.global_hydra import GlobalHydra
-from support import CUSTOM, FIXTURES, metrics, rows, tiny, weights
+from support import CUSTOM, FIXTURES, SMALL_NETWORK, metrics, rows, tiny, weights
 
 import qdot_lightning
 from qdot_lightning import QdotError
 from qdot_lightning.training.evaluation import network_scores
 
 SMALL = tiny("trainer.max_steps=4", "trainer.validate_every=2")
+SMALLEST = [*SMALL, *SMALL_NETWORK, "prior.omega=5.2"]
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +42,7 @@ def test_a_custom_network_scores_alike_everywhere_and_is_imported_only_when_name
     user_code()
     refuses("--allow mine.Net --allow torch.nn.Tanh", "evaluate", "a")
     refuses("--allow torch.nn.Tanh", *estimate, "--allow", "mine.Net")
-    refuses("--allow mine.Net", "train", "resume=a", "trainer.max_steps=16")
+    refuses("--allow mine.Net --allow torch.nn.Tanh", "train", "resume=a", "trainer.max_steps=16")
     assert json.loads(qdot("inspect", "a/checkpoints/best.ckpt", "--json")[1])["format_version"] == 3
     assert not user_code()
 
@@ -143,9 +144,9 @@ def test_tensorboard_names_its_extra(refuses, monkeypatch):
 
 
 def test_resume_starts_a_new_directory_and_trains_on_with_more_steps(qdot, refuses):
-    assert qdot("train", *SMALL, "resume=a")[0] == 0
+    assert qdot("train", *SMALLEST, "resume=a")[0] == 0
     [short] = qdot_lightning.load_runs("a")
-    assert "already finished" in qdot("train", *SMALL, "resume=a")[1]
+    assert "already finished" in qdot("train", *SMALLEST, "resume=a")[1]
     assert qdot("train", "resume=a", "trainer.max_steps=8")[0] == 0
     [longer] = qdot_lightning.load_runs("a")
     assert [row["step"] for row in longer.history] == [2, 4, 6, 8]
@@ -153,11 +154,11 @@ def test_resume_starts_a_new_directory_and_trains_on_with_more_steps(qdot, refus
     assert json.loads(Path("a/metrics-4.json").read_text()) == short.metrics
     assert "already finished" in qdot("train", "resume=a", "trainer=ddp_cpu")[1]
     refuses("max_steps is 8, not 6", "train", "resume=a", "trainer.max_steps=6")
-    refuses("holds no run", "train", *SMALL, "resume=.")
+    refuses("holds no run", "train", *SMALLEST, "resume=.")
 
 
 def test_a_run_from_init_keeps_its_new_traces_when_resumed_without_that_file(qdot):
-    assert qdot("train", *SMALL, "out=a")[0] == qdot("train", *SMALL, "init=a", "out=b")[0] == 0
+    assert qdot("train", *SMALLEST, "out=a")[0] == qdot("train", *SMALLEST, "init=a", "out=b")[0] == 0
     shutil.rmtree("a")
     assert qdot("train", "resume=b", "trainer.max_steps=6")[0] == 0
     assert qdot_lightning.load_checkpoint("b/checkpoints/last.ckpt").first_trace in (2 * 9, 4 * 9)
@@ -210,7 +211,7 @@ def test_a_sweeps_stored_overrides_run_no_code(refuses, user_code, word):
 
 def test_an_experiment_file_sets_the_directory_the_mode_and_the_sweep(qdot):
     mine = experiment("out: runs/x_${now:%Y}\nhydra: {mode: MULTIRUN, sweeper: {params: {seed: '1,2'}}}")
-    assert qdot("train", *mine, *SMALL)[0] == 0
+    assert qdot("train", *mine, *SMALLEST)[0] == 0
     [sweep] = Path("runs").iterdir()
     assert re.fullmatch(r"x_\d{4}", sweep.name)
     assert [(row["job"], row["status"]) for row in rows(sweep / "summary.csv")] == [
@@ -233,7 +234,7 @@ def test_chdir_moves_the_users_code_and_neither_the_run_nor_its_inputs(qdot, pla
 def test_optuna_minimises_the_best_validation_loss_past_a_failed_trial(qdot):
     pytest.importorskip("optuna")
     search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "optimizer.lr=interval(-0.14,0.1)"]
-    qdot("train", "-m", *SMALL, *search, "out=s")
+    qdot("train", "-m", *SMALLEST, *search, "out=s")
     done = [row for row in rows("s/summary.csv") if row["status"] == "done"]
     assert 1 < len(done) < 4
     best = min(qdot_lightning.load_runs("s"), key=lambda run: min(r["figures"]["loss"] for r in run.history))
@@ -266,3 +267,20 @@ def test_a_resumed_sweep_asks_for_all_its_classes_at_once(refuses):
     words = ["seed=1,2", "model=custom", "++model._target_=mine.Net", "++callbacks.a._target_=mine.Mine"]
     Path("sweep/sweep.yaml").write_text(f"format_version: 2\noverrides: {words}")
     refuses("add --allow mine.Net --allow mine.Mine", "train", "resume=sweep")
+
+
+def test_a_run_is_not_lengthened_past_its_schedulers_end_and_an_interrupted_one_lists_its_classes(
+    qdot, refuses, monkeypatch
+):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    cosine = "torch.optim.lr_scheduler.CosineAnnealingLR"
+    monkeypatch.setattr("qdot_lightning.jobs.run.reference_scores", interrupt)
+    status, _, stderr = qdot("train", *SMALL, *CUSTOM, f"+scheduler={{_target_:{cosine},T_max:4}}", "out=a")
+    both = f"--allow mine.Net --allow {cosine}"
+    assert (status, stderr.splitlines()[-1]) == (130, f"interrupted; go on with: qdot train resume=a {both}")
+    refuses(both, "train", "resume=a")
+    stored = Path("a/config.yaml").read_bytes()
+    refuses("with init=a", "train", "resume=a", "trainer.max_steps=8", *both.split())
+    assert Path("a/config.yaml").read_bytes() == stored

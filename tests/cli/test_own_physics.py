@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 import torch
 import zarr
-from support import metrics, rows, tiny, warning_codes, weights
+from support import SMALL_NETWORK, metrics, rows, tiny, warning_codes, weights
 from user_code import Peak, Wander
 
 import qdot_lightning
 from qdot_lightning import QdotError
 
+SMALL = tiny(*SMALL_NETWORK)
 PEAK = ["+detector.parts.peak._target_=mine.Peak", "+detector.parts.peak.width=0.8"]
 WANDER = ["+simulator._target_=mine.Wander", "+simulator.tone=0.2"]
 OWN = pytest.mark.parametrize(
@@ -57,6 +58,8 @@ def test_a_simulator_gets_the_parameters_that_label_its_trace():
     memory, traces = made.parameters[:, 0], made.traces
     assert (made.parameter_names, set(memory)) == (("memory", "amplitude"), {-0.6, 0, 0.6})
     assert (traces[:, 1:] * traces[:, :-1]).mean(axis=1) == pytest.approx(memory, abs=0.06)
+    [axes] = qdot_lightning.plot_traces({"mine": made}).axes
+    assert (axes.lines[0].get_ydata() == traces[0]).all() and "Hz" not in axes.get_title("left")
 
 
 def test_the_command_stores_the_traces_that_python_gives(qdot):
@@ -80,7 +83,7 @@ def test_the_command_stores_the_traces_that_python_gives(qdot):
 def test_a_run_claims_no_limit_and_imports_its_code_only_when_named(
     qdot, inline, refuses, user_code, own, name
 ):
-    status, stdout, _ = qdot("train", *tiny(), *own, "out=a")
+    status, stdout, _ = qdot("train", *SMALL, *own, "out=a")
     [run] = qdot_lightning.load_runs("a")
     assert (status, run.metrics["limit"], run.config["data"]["teacher"]) == (0, None, False)
     assert "bayes_filter" not in run.metrics and "(the limit)" not in stdout
@@ -112,7 +115,7 @@ def test_a_network_learns_a_simulators_parameters_on_a_continuous_prior(qdot, in
 def test_estimating_takes_a_parts_network_with_no_import_and_refuses_a_simulators(
     qdot, inline, refuses, user_code
 ):
-    assert qdot("train", *tiny(), *PEAK, "out=a")[0] == qdot("train", *tiny(), *WANDER, "out=b")[0] == 0
+    assert qdot("train", *SMALL, *PEAK, "out=a")[0] == qdot("train", *SMALL, *WANDER, "out=b")[0] == 0
     traces = qdot_lightning.simulate(duration_us=4, detector={"parts": {"peak": Peak(0.8)}}).traces
     np.save("trace.npy", traces[0])
     user_code()
@@ -120,6 +123,8 @@ def test_estimating_takes_a_parts_network_with_no_import_and_refuses_a_simulator
     [omega] = qdot_lightning.load_checkpoint("a").probabilities(traces)[0]
     assert found.parameters["omega"].probabilities == pytest.approx(omega, abs=1e-5)
     refuses("a simulator of your own", "estimate", "trace.npy", "--dt", "10ns", "--checkpoint", "b")
+    with pytest.raises(QdotError, match="has 800 samples"):  # A user's signal need not be stationary.
+        qdot_lightning.load_checkpoint("b").probabilities(np.tile(traces, 2))
     assert not user_code()
 
 
@@ -137,7 +142,7 @@ def test_a_parts_network_warns_of_a_trace_from_another_sensor_and_not_of_its_own
 def test_a_data_set_from_a_users_code_trains_with_no_import(qdot, inline, user_code, own, name):
     assert qdot("simulate", "n_traces=30", "data.duration_us=4", *own)[0] == 0
     user_code()
-    assert qdot("train", *tiny(), "data.store=traces.zarr", "out=a")[0] == 0
+    assert qdot("train", *SMALL, "data.store=traces.zarr", "out=a")[0] == 0
     assert qdot("evaluate", "a")[0] == qdot("inspect", "traces.zarr")[0] == 0
     assert (metrics("a")["limit"], user_code()) == (None, False)
 

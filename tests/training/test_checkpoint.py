@@ -142,3 +142,13 @@ def test_the_refusal_of_a_short_trace_names_options_as_its_reader_types_them():
         checkpoint.windows(10)
     with as_command(), pytest.raises(QdotError, match="use --method fit, with --pool for many short traces"):
         checkpoint.windows(10)
+
+
+def test_probabilities_take_one_trace_a_list_or_a_tensor_and_refuse_what_is_no_traces():
+    checkpoint, trace = load_checkpoint("markovian"), np.random.default_rng(0).normal(size=1024)
+    expected = checkpoint.probabilities(trace[None])[0]
+    for given in (trace, [trace.tolist()], torch.tensor(trace, requires_grad=True)):
+        assert (checkpoint.probabilities(given)[0] == expected).all()
+    for given in (trace[None, None], [trace, trace[1:]], np.append(trace, np.nan), "trace", []):
+        with pytest.raises(QdotError, match=r"^traces "):
+            checkpoint.probabilities(given)

@@ -55,7 +55,7 @@ def add_trace_options(parser: ArgumentParser) -> None:
 
 def add_allow(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--allow", action="append", metavar="MODULE.CLASS", help="let a checkpoint import this custom network"
+        "--allow", action="append", metavar="MODULE.CLASS", help="let a checkpoint import this class of yours"
     )
 
 

@@ -3,7 +3,7 @@
 import signal
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,7 @@ from pathlib import Path
 from qdot_lightning import tables
 from qdot_lightning.cli.config import submitted, sweeps
 from qdot_lightning.cli.config.compose import run_hydra
+from qdot_lightning.cli.config.job_config import classes_to_allow
 from qdot_lightning.cli.config.overrides import Command, key_of, prepare, quoted
 from qdot_lightning.cli.config.plan import TrainingPlan, settle
 from qdot_lightning.cli.config.task import train_task
@@ -61,12 +62,21 @@ def train(arguments: Sequence[str]) -> Ending:
                 return _sweep(command, plan, folder) if plan.multirun else _run(command, plan, folder)
             except KeyboardInterrupt as interruption:
                 started = any(folder.glob(f"**/{rundir.CONFIG}"))
-                mend = f"; go on with: qdot train resume={folder}" if started else ""
+                mend = f"; go on with: qdot train {_resuming(folder)}" if started else ""
                 print(f"interrupted{mend}", file=sys.stderr)
                 # Only a command with resume= goes on where it stopped when SLURM runs it again.
                 if isinstance(interruption, _TimeIsUp) and plan.resume:
                     cluster.requeue()
                 raise
+
+
+def _resuming(folder: Path) -> str:
+    """Return the arguments that resume a run or a sweep, with every class that they must allow."""
+    names: set[str] = set()
+    for path in folder.glob(f"**/{rundir.CONFIG}"):
+        with suppress(QdotError):  # A logger may keep a file of that name.
+            names |= classes_to_allow(rundir.read_config(path.parent))
+    return " ".join([f"resume={folder}", *(f"--allow {name}" for name in sorted(names))])
 
 
 @contextmanager
@@ -96,7 +106,7 @@ def _run(command: Command, plan: TrainingPlan, folder: Path) -> Ending:
         words = [*command.overrides, f"hydra.run.dir={quoted(folder)}"]
         run_hydra(replace(command, overrides=words), partial(train_task, plan.allow))
     except Crashed as error:
-        print_error(message := f"{error}; go on with resume={folder}")
+        print_error(message := f"{error}; go on with {_resuming(folder)}")
         return Ending(1, folder, message)
     return Ending(0, folder)
 

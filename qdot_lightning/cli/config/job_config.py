@@ -23,6 +23,10 @@ from qdot_lightning.training import rundir
 _MAX_RECORDING = 2**20
 # conf/ names these classes. They run no code of the user's, so a stored config may name them too.
 _OUR_TARGETS = {"pytorch_lightning.callbacks.EarlyStopping", "pytorch_lightning.loggers.TensorBoardLogger"}
+_LAST_STEP_KEYS = (
+    "total_steps",
+    "T_max",
+)  # Under these keys, torch's schedulers take the step at which they end.
 
 
 def new_config(composed: dict[str, Any], overrides: Collection[str]) -> dict[str, Any]:
@@ -66,16 +70,34 @@ def resumed_config(
         )
     if "logger" in named:
         stored["logger"] = {}
+    planned_steps = stored["trainer"]["max_steps"]
     if whole:
         chosen.add("trainer.max_steps")
     for key, value in rundir.flatten(wanted).items():
         if key in chosen and key.startswith((*rundir.FREE_ON_RESUME, "trainer.max_steps")):
             _assign(stored, key.split("."), value)
-    # A class is imported only if the user has named it in this command. Those of conf/ pass too, but not as a model.
-    own = {*allow, *targets.named_in(wanted)}
-    targets.require_allowed(folder, stored.get("model"), own)
-    targets.require_allowed(folder, stored, own | _OUR_TARGETS)
+    _require_scheduler_goes_on(folder, stored, planned_steps)
+    # A class is imported only if the user has named it in this command.
+    needed = [{targets.KEY: name} for name in classes_to_allow(stored)]
+    targets.require_allowed(folder, needed, {*allow, *targets.named_in(wanted)})
     return stored
+
+
+def classes_to_allow(stored: dict[str, Any]) -> set[str]:
+    """Return the classes that the user must name to resume a run. Those of conf/ pass, but not as a model."""
+    return (targets.named_in(stored) - _OUR_TARGETS) | targets.named_in(stored.get("model"))
+
+
+def _require_scheduler_goes_on(folder: Path, config: dict[str, Any], planned_steps: int) -> None:
+    """Refuse to lengthen a run beyond the last step of a user's scheduler, which would then fail or start to rise."""
+    steps = config["trainer"]["max_steps"]
+    for key in _LAST_STEP_KEYS:
+        last = (config.get("scheduler") or {}).get(key)
+        if isinstance(steps, int) and isinstance(last, int) and planned_steps <= last < steps:
+            raise QdotError(
+                f"{folder} cannot be lengthened, since its scheduler ends at {key}={last}; "
+                f"start a new run from its weights with init={folder}"
+            )
 
 
 def _assign(section: dict[str, Any], path: list[str], value: Any) -> None:
