@@ -103,6 +103,12 @@ def format_si(value: float, unit: str, digits: int = 3) -> str:
     return f"{float(rounded) / 10.0**power:.{max(digits, 3)}g} {_PREFIXES[power]}{unit}".rstrip()
 
 
+def format_duration(seconds: float) -> str:
+    """Format a duration, in minutes, hours or days once it is two of them."""
+    unit = next((unit for unit in ("days", "h", "min") if seconds >= 2 * _SHORT[unit]), "s")
+    return format_quantity(seconds / _SHORT[unit], unit, 3)
+
+
 def takes_prefix(unit: str) -> bool:
     """Return whether the unit is a known one that has no prefix or power of its own."""
     return unit in ("V", "A", "s", "K", "T", "eV", "W", "J", "Hz", "rad/s")

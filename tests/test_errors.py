@@ -6,9 +6,7 @@ from qdot_lightning.errors import QdotError, import_extra
 
 
 def test_a_missing_extra_is_named_with_its_packages_and_those_of_the_extras_within_it():
-    with pytest.raises(
-        QdotError, match=r'pip install "\.\[netcdf\]".*pip install "h5py>=.*" "xarray>=[\d.]+"$'
-    ):
+    with pytest.raises(QdotError, match=r'netcdf. extra; run pip install "h5py>=.*" "xarray>=[\d.]+"$'):
         import_extra("no_such_module", "netcdf", "reading it")
 
 

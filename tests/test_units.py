@@ -1,7 +1,7 @@
 import pytest
 
 from qdot_lightning.errors import QdotError
-from qdot_lightning.units import format_si, parse_rates_mhz, parse_seconds
+from qdot_lightning.units import format_duration, format_si, parse_rates_mhz, parse_seconds
 
 
 @pytest.mark.parametrize(
@@ -62,3 +62,10 @@ def test_each_rate_of_a_list_has_its_own_unit(values, rates_mhz):
 def test_a_unit_that_may_be_meant_for_the_numbers_before_it_is_refused(values):
     with pytest.raises(QdotError, match="give each its own"):
         parse_rates_mhz(values)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "text"), [(0.2, "200 ms"), (90, "90 s"), (5400, "90 min"), (2.21e6, "25.6 days")]
+)
+def test_a_long_duration_is_not_in_kiloseconds(seconds, text):
+    assert format_duration(seconds) == text

@@ -27,7 +27,7 @@ from qdot_lightning.physics.simulator import Simulator
 from qdot_lightning.physics.stages import durations_s, stage_of_samples
 from qdot_lightning.physics.systems import System
 from qdot_lightning.tables import Shown, Table
-from qdot_lightning.units import format_quantity, format_si
+from qdot_lightning.units import format_duration, format_quantity, format_si
 from qdot_lightning.wording import option
 
 _SAMPLES = 2**21  # So many samples are simulated,
@@ -151,7 +151,7 @@ class _Plan(Shown, dict[str, Any]):
 
     def _table(self) -> Table:
         steps = f"in steps of {format_si(self['dt_s'], 's')}" if self["dt_s"] else "of timed clicks"
-        size, rows = f"{format_si(self['duration_s'], 's')} {steps}", []
+        size, rows = f"{format_duration(self['duration_s'])} {steps}", []
         for name, each in self["parameters"].items():
             unit, error = "Hz" if each["unit"] == "1/s" else each["unit"], "cannot be determined"
             if each["error"] is not None:

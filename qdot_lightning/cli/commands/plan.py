@@ -25,7 +25,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the expected values; a bare rate is in MHz",
     )
     parser.add_argument("--duration", metavar="T", help="the whole time of the measurement, such as 200us")
-    parser.add_argument("--precision", metavar="P", help="or the relative error wanted, such as 5%%")
+    parser.add_argument(
+        "--precision", metavar="P", help="or the standard deviation wanted for every parameter, such as 5%%"
+    )
     parser.add_argument("--dt", help="the time step (default: a calibration's own, or 10ns)")
     parser.add_argument("--shot", metavar="T", help="the length of a shot, if each trace begins afresh")
     flags.add_conditions(parser)
