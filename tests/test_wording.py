@@ -69,6 +69,7 @@ def test_no_option_is_worded_on_import_before_its_reader_is_known():
     assert [str(path) for path, tree in SOURCES.items() if calls_on_import(tree)] == []
 
 
+@pytest.mark.slow
 def test_a_worker_process_words_its_findings_for_the_same_reader(monkeypatch, capfd):
     monkeypatch.setattr("qdot_lightning.estimators.batches.stream._WORTH_PROCESSES", 0)
     monkeypatch.setattr("qdot_lightning.fit.pipeline._fit", None)  # So this process cannot fit.

@@ -141,7 +141,7 @@ def test_a_calibration_is_a_config_that_simulate_takes(qdot, refuses):
     assert stored["parameters"][:, 0] == pytest.approx(0.105, abs=0.005)
 
 
-def test_adapt_goes_from_a_file_to_a_network_that_has_learnt(qdot, inline):
+def test_adapt_goes_from_a_file_to_a_network_that_has_learnt(qdot, inline, without_rendering):
     save_csv(duration_us=500, system="telegraph", parameters={"gamma_in": 0.2, "gamma_out": 0.5})
     short = ["trainer.max_steps=150", "trainer.validate_every=150", "data.short_batch_size=24"]
     short += ["data.short_samples=512", "data.n_validation=40", "data.n_test=40", "trainer=cpu"]
@@ -178,10 +178,15 @@ def test_inspect_and_evaluate_describe_a_checkpoint(qdot):
     ("code", "absent"),
     [
         ("main(['train', '--help']); main([])", {"torch", "numba", "numpy", "hydra", "omegaconf", "tqdm"}),
-        ("assert main(['estimate', 'trace.csv']) == 0", {"torch", "hydra", "matplotlib"}),
-        (
+        pytest.param(
+            "assert main(['estimate', 'trace.csv']) == 0",
+            {"torch", "hydra", "matplotlib"},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
             "assert main(['estimate', 'trace.csv', '--checkpoint', 'markovian']) == 0",
             {"hydra", "pytorch_lightning"},
+            marks=pytest.mark.slow,
         ),
     ],
 )

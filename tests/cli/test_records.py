@@ -137,7 +137,7 @@ def test_the_filter_warns_of_a_value_between_its_candidates():
     ("system", "detector", "limit"),
     [("fluorescence", "markovian", "bayes_filter"), ("charge_qubit", "non_markovian", "exact_jumps")],
 )
-def test_a_network_is_trained_evaluated_and_used(qdot, inline, system, detector, limit):
+def test_a_network_is_trained_evaluated_and_used(qdot, inline, without_rendering, system, detector, limit):
     assert (
         qdot("train", *tiny(f"system={system}", f"detector={detector}", "trainer.max_steps=4", "out=run"))[0]
         == 0

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 import yaml
 import zarr
-from support import FIXTURES, metrics, note_codes, rows, text_of, tiny, warning_codes
+from support import FIXTURES, SMALL_NETWORK, metrics, note_codes, rows, text_of, tiny, warning_codes
 
 import qdot_lightning
 from qdot_lightning import System, compose, estimate, simulate
+from qdot_lightning.physics.presets import SYSTEM_NAMES, load_system
 
 LADDER = """
 states: {none: 0, one: 1, two: 2}
@@ -175,8 +176,9 @@ def test_the_table_has_every_traces_notes_and_gives_the_hamiltonian_in_radians(q
     assert [units[name] for name in ("omega", "detuning", "gamma_up")] == ["Mrad/s", "Mrad/s", "MHz"]
 
 
-def test_warnings_give_omega_in_radians(qdot):
-    assert qdot("train", *tiny("prior=continuous", "prior.bins=2", "data.duration_us=100"), "out=run")[0] == 0
+def test_warnings_give_omega_in_radians(qdot, inline, without_rendering):
+    overrides = tiny("prior=continuous", "prior.bins=2", "data.duration_us=100", *SMALL_NETWORK)
+    assert qdot("train", *overrides, "out=run")[0] == 0
     made = simulate(duration_us=300, parameters={"omega": 30, "gamma_up": 3, "gamma_down": 3})
     about_omega = [w for w in estimate(made.traces, dt_s=1e-8, checkpoint="run")[0].warnings if "omega" in w]
     assert any("it finds 30" in warning or "it finds 29" in warning for warning in about_omega)
@@ -217,3 +219,14 @@ def test_a_given_parameter_is_printed_as_fixed_and_a_sure_one_with_its_interval(
     _, stdout, _ = qdot("estimate", "trace.npy", "--dt", "10ns", "--system", FILE, "--method", "bayes")
     lines = [" ".join(line.split()) for line in stdout.splitlines()]
     assert {"dephasing 500 kHz fixed", "load 1 MHz 95%: only 1 MHz on the grid"} <= set(lines)
+
+
+def test_the_help_lists_the_systems_that_each_command_takes(qdot):
+    steady = [name for name in SYSTEM_NAMES if not load_system(name).conditions]
+    for command in ("train", "simulate"):
+        listed = qdot(command, "--help")[1].partition("system=")[2].partition("FILE.yaml")[0]
+        assert listed.replace("|", " ").split() == steady
+
+
+def test_simulate_counts_one_trace_and_draws_no_bar_into_a_log(qdot):
+    assert qdot("simulate", "n_traces=1", "data.duration_us=1")[1:] == ("wrote 1 trace to traces.zarr\n", "")

@@ -56,6 +56,7 @@ def test_threads_change_no_digit(method, monkeypatch):
     assert [each.index for each in three] == list(range(12))
 
 
+@pytest.mark.slow
 def test_the_fit_uses_processes_from_a_script_with_no_main_guard_and_they_change_no_digit():
     Path("script.py").write_text(UNGUARDED)
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, check=True)

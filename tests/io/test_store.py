@@ -49,7 +49,8 @@ def test_a_data_set_reads_back_as_drawn_and_leaves_nothing_else(path):
     assert list(path.parent.iterdir()) == [path]
 
 
-def test_traces_are_drawn_one_chunk_at_a_time_under_a_progress_bar(path, capsys):
+def test_traces_are_drawn_one_chunk_at_a_time_under_a_progress_bar_on_a_terminal(path, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     calls = []
     write(path, lambda *span: calls.append(span) or draw(*span), progress=True)
     assert calls == [(0, 4), (4, 8), (8, 10)]

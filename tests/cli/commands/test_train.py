@@ -44,7 +44,7 @@ from qdot_lightning.cli.config.overrides import prepare
         ("gs://... is a URL", ["-m", "seed=0,1", "resume=gs://bucket/sweep"]),
     ],
 )
-def test_a_bad_config_is_one_line_and_leaves_nothing_behind(refuses, words, overrides):
+def test_a_bad_config_is_one_line_and_leaves_nothing_behind(refuses, inline, words, overrides):
     refuses(words, "train", *overrides)
     assert not any(Path().iterdir())
 
@@ -127,7 +127,7 @@ def test_hydras_launchers_run_a_sweep(qdot, launcher):
     ]  # fmt: skip
 
 
-def test_training_from_a_data_set_takes_its_physics_and_length(qdot, inline):
+def test_training_from_a_data_set_takes_its_physics_and_length(qdot, inline, without_rendering):
     physics = ["system=telegraph", "detector=non_markovian", "data.duration_us=3", "data.dt_us=0.02"]
     assert qdot("simulate", *physics, "n_traces=40", "out=set.zarr")[0] == 0
     assert qdot("train", *tiny()[1:], "data.store=set.zarr", "out=a")[0] == 0
@@ -141,7 +141,9 @@ def test_training_from_a_data_set_takes_its_physics_and_length(qdot, inline):
 
 
 @pytest.mark.finds("unlike_model")
-def test_a_labs_own_labelled_traces_train_a_network_that_knows_foreign_ones(qdot, refuses, inline):
+def test_a_labs_own_labelled_traces_train_a_network_that_knows_foreign_ones(
+    qdot, refuses, inline, without_rendering
+):
     made, group = simulate(400, duration_us=10), zarr.create_group("lab.zarr")
     group["traces"], group["parameters"] = made.traces, made.parameters
     refuses("data.dt_us=", "train", "data.store=lab.zarr")
