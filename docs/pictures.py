@@ -21,7 +21,7 @@ from qdot_lightning.physics.detector.chain import Detector
 from qdot_lightning.plots.style import COLOURS
 
 IMAGES = Path(__file__).resolve().parent / "images"
-README_ROWS = 0.203, 0.597  # The README shows the plot between these shares of its height.
+README_ROWS = 0.219, 0.643  # The README shows the plot between these shares of its height.
 BLUE, RED, GREEN, _, AMBER, SKY, _ = COLOURS
 GREY = "#555555"
 # At this width, a point of type is about 1.4 pixels when the picture is shown 750 pixels wide.

@@ -21,9 +21,9 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        # Installing the source folder again would replace an editable install, so the plain packages are preferred.
-        packages = " ".join(f'"{each}"' for each in _packages_of(extra))
-        remedy = "run pip install " + (packages or f'".[{extra}]" in the source folder of {_DISTRIBUTION}')
+        remedy = f'run pip install ".[{extra}]" in a clone, with -e if it is installed as editable'
+        if packages := " ".join(f'"{each}"' for each in _packages_of(extra)):
+            remedy += f"; with no clone, run pip install {packages}"
         raise QdotError(f"{purpose} needs the '{extra}' extra; {remedy}") from error
 
 

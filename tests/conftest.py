@@ -28,6 +28,8 @@ def pytest_collection():
         return (yield)
     finally:
         gc.freeze()
+        # Hydra builds so many small objects that collecting them often would take an eighth of its time.
+        gc.set_threshold(50_000)
         gc.enable()
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import SubFigure
 
-from qdot_lightning.fit.levels.guess import MIN_BLOCKS
+from qdot_lightning.fit.levels.window import MIN_BLOCKS
 from qdot_lightning.fit.model.spectrum import model_spectra
 from qdot_lightning.fit.output.result import Fit
 from qdot_lightning.fit.samples.blocks import Signal

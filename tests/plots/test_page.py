@@ -1,6 +1,5 @@
 """The page of `qdot estimate --plot FILE.html`. The slow tests open it in Chromium."""
 
-import shutil
 import sys
 from pathlib import Path
 
@@ -12,12 +11,6 @@ from support import rows
 from qdot_lightning import simulate
 
 TELEGRAPH = ["--system", "telegraph", "--dt", "10ns"]
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-]
 MODEL = "Bokeh.documents[0].get_model_by_name"
 
 
@@ -94,16 +87,6 @@ class Tab:
                 "(old) => document.getElementById('status').textContent != old", arg=status
             )
         return self.drawn("dots")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("needs chromium on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
 
 
 @pytest.fixture
