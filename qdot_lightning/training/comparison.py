@@ -11,9 +11,8 @@ from qdot_lightning.training.scores import METRICS, Scores
 
 # A relative rms error below this means that every trace was right, so no ratio to it is given.
 _NO_ERROR = 1e-3
-_HONEST_P = (
-    0.01  # Error bars pass if the test that the truth's ranks are uniform gives at least this p-value.
-)
+# Error bars pass if the test that the truth's ranks are uniform gives at least this p-value.
+_HONEST_P = 0.01
 # For each kind of record, these are the names of the filter that is not exact, and of the ceiling.
 REFERENCE_NAMES = {
     None: ("paper's white-noise filter", "exact jump times"),

@@ -19,7 +19,7 @@ SEEDED = json.loads((V1 / "seeded.json").read_text())
 
 
 @pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
-def test_a_users_program_runs_and_finds_every_name(part):
+def test_a_users_program_runs_and_finds_every_name(part, inline):
     released, found = json.loads((V1 / "names.json").read_text())[part.__name__], part()
     lost = {
         what: set(names) - set(found[what]) - CORRECTED.get(what, set()) for what, names in released.items()

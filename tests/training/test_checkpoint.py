@@ -110,6 +110,7 @@ def test_the_pretrained_markovian_network_is_near_the_filter_and_does_not_beat_i
     assert metrics["calibration_error"] < 0.035
 
 
+@pytest.mark.slow
 def test_the_pretrained_non_markovian_network_lies_between_the_white_noise_filter_and_the_limit(monkeypatch):
     monkeypatch.setattr("qdot_lightning.training.evaluation._BUDGET_S", 4)
     evaluation = qdot.evaluate("non_markovian", n_traces=800, duration_us=50)

@@ -183,6 +183,7 @@ def test_stochastic_weight_averaging_gives_the_mean_of_the_epochs_or_is_refused(
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("compiled", ["our network", "a given network", "the module"])
+@pytest.mark.slow
 def test_a_checkpoint_from_torch_compile_opens_and_resumes_with_or_without_it(compiled):
     def build(wrap):
         if compiled == "a given network":

@@ -49,6 +49,7 @@ def test_shots_with_several_waits_give_t1_the_levels_and_a_fidelity_that_comes_t
     assert found.readout["fidelity"] >= found.readout["threshold_fidelity"] - 0.005
 
 
+@pytest.mark.slow
 def test_large_shifts_through_a_slow_response_leave_t1_right():
     rng = np.random.default_rng(1)
     clean = shots(0.0, shifts=(3, -4, 0), steps=(0.6, 0.8, 1))[0]

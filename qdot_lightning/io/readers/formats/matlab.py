@@ -26,10 +26,8 @@ _COMPRESSED = 15  # An element of the file has this type if zlib packed it.
 
 def read_matlab(path: Path, options: Options) -> list[Channel]:
     require_loadable(path.stat().st_size)
-    with (
-        path.open("rb") as file,
-        warnings.catch_warnings(action="ignore"),
-    ):  # SciPy gives all objects one name.
+    # SciPy gives all objects one name, and then warns that the name is repeated.
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         require_loadable(_unpacked_bytes(file))
         file.seek(0)
         contents = scipy.io.loadmat(file, simplify_cells=True)
