@@ -90,20 +90,23 @@ def numbers(values: np.ndarray) -> str:
 
 def report(folder: Path, case: Case) -> Iterator[str]:
     path, started = folder / case.file, time.process_time()
-    decoded = qdot.decode(path, dt_s=case.dt_s, channel=case.channel, pool=case.pool, occupied="high", jobs=1)
+    decoded = qdot.decode(path, dt_s=case.dt_s, channel=case.channel, pool=case.pool, jobs=1)
     estimate = decoded[0].estimate
     codes = [found.code for found in estimate.findings if found.severity == "warning"]
     yield f"{case.file}: {' '.join(estimate.assumed[0].states)}; {time.process_time() - started:.1f} s; {codes}"
     if not estimate.rates:
         return
     traces = list(read_traces(path, dt_s=case.dt_s, channel=case.channel, shots=case.pool).traces)
-    theirs, states = peer(traces, estimate.levels, estimate.dt_s)
+    # The fit numbers the levels by falling signal, and the references by rising signal.
+    levels, found = estimate.levels[::-1], [len(estimate.levels) - 1 - trace.states for trace in decoded]
+    rates = [rate.value for row in estimate.rates for rate in row if rate][::-1]
+    theirs, states = peer(traces, levels, estimate.dt_s)
     yield f"  reference {numbers(case.reference)}"
-    yield f"  fit       {numbers([rate.value for row in estimate.rates for rate in row if rate])}"
+    yield f"  fit       {numbers(rates)}"
     yield f"  hmmlearn  {numbers(theirs)}"
     if case.channel == "current":
         truth = np.load(path)["truth"]
-        yield f"  samples right: fit {np.mean(decoded[0].states == truth):.2%}, hmmlearn {np.mean(states == truth):.2%}"
+        yield f"  samples right: fit {np.mean(found[0] == truth):.2%}, hmmlearn {np.mean(states == truth):.2%}"
     if len(estimate.levels) == 3 and case.reference:
         yield from round_trip(estimate, case.reference, np.concatenate(traces), decoded)
 
@@ -114,9 +117,9 @@ def round_trip(
     """What each method makes of a simulated trace with the fit's rates, and of one with the reference's."""
     residual = samples - np.take(estimate.levels, np.concatenate([trace.states for trace in decoded]))
     noise = float(np.median(np.abs(np.diff(residual)))) * 1.05 / np.ptp(estimate.levels)
-    levels = (np.subtract(estimate.levels, estimate.levels[0]) / np.ptp(estimate.levels)).tolist()
+    levels = (np.subtract(estimate.levels[::-1], min(estimate.levels)) / np.ptp(estimate.levels)).tolist()
     names = ("left_in", "right_in", "left_out", "left_to_right", "right_out", "right_to_left")
-    ours = [rate.value for row in estimate.rates for rate in row if rate]
+    ours = [rate.value for row in estimate.rates for rate in row if rate][::-1]
     for name, rates in (("the fit's rates", ours), ("the reference", reference)):
         [trace] = qdot.simulate(
             system="double_dot",
