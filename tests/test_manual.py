@@ -88,12 +88,9 @@ def test_the_examples_in_the_docstrings_give_what_they_show(qdot, inline):
 def test_the_readme_shows_what_its_first_commands_print(qdot):
     (_, commands), (_, shown), *_ = fenced(ROOT / "README.md")
     *_, (_, printed, _) = [qdot(*shlex.split(line)[1:]) for line in commands.splitlines()]
-
-    def words(text):
-        return [float(word) if word[-1].isdigit() else word for word in text.split()]
-
-    # Another CPU may round the last digit the other way.
-    assert words(printed)[: len(words(shown))] == pytest.approx(words(shown), rel=0.01)
+    for word, expected in zip(printed.split()[: len(shown.split())], shown.split(), strict=True):
+        # Another CPU may round the last digit the other way.
+        assert word == expected or float(word) == pytest.approx(float(expected), rel=0.01)
 
 
 def write_a_labs_files():
