@@ -46,7 +46,7 @@ $(VENV)-lowest/.installed: pyproject.toml constraints.txt .ci/lowest.py
 	touch $@
 
 test-lowest: $(VENV)-lowest/.installed ## Train and estimate at the lowest allowed versions, under Python 3.11
-	NUMBA_CACHE_DIR=$(abspath $(VENV))-lowest/numba $(subst $(BIN),$(VENV)-lowest/bin,$(PYTEST)) -m "not slow" $(LOWEST_TESTS) $(ARGS)
+	NUMBA_CACHE_DIR=$(abspath $(VENV))-lowest/numba $(subst $(BIN),$(VENV)-lowest/bin,$(PYTEST)) -m "not slow or lowest" $(LOWEST_TESTS) $(ARGS)
 
 lint: $(VENV)/.installed-dev ## Run ruff on all code and mypy on the source
 	$(BIN)/ruff check .

@@ -16,10 +16,12 @@ V1 = FIXTURES / "v1"
 # This default overrode a detector's own polarity, which swapped the rates. None still means "low" with no detector.
 CORRECTED = {"estimate()": {"occupied='low'"}, "plot_estimate()": {"occupied='low'"}}
 SEEDED = json.loads((V1 / "seeded.json").read_text())
+STARTS_PROCESSES = [pytest.mark.slow, pytest.mark.lowest]
+PARTS = [pytest.param(part, marks=STARTS_PROCESSES * (part is program.training)) for part in program.PARTS]
 
 
-@pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
-def test_a_users_program_runs_and_finds_every_name(part, inline):
+@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.__name__)
+def test_a_users_program_runs_and_finds_every_name(part):
     released, found = json.loads((V1 / "names.json").read_text())[part.__name__], part()
     lost = {
         what: set(names) - set(found[what]) - CORRECTED.get(what, set()) for what, names in released.items()
@@ -65,6 +67,8 @@ def test_a_finished_sweep_opens_whole_reports_and_is_not_trained_again():
         assert then.items() <= now.items()
 
 
+@pytest.mark.slow
+@pytest.mark.lowest
 def test_an_interrupted_run_ends_as_it_would_have():
     shutil.copytree(V1 / "interrupted", "run")
     [before] = qdot.load_runs("run")
