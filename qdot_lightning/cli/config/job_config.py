@@ -23,10 +23,8 @@ from qdot_lightning.training import rundir
 _MAX_RECORDING = 2**20
 # conf/ names these classes. They run no code of the user's, so a stored config may name them too.
 _OUR_TARGETS = {"pytorch_lightning.callbacks.EarlyStopping", "pytorch_lightning.loggers.TensorBoardLogger"}
-_LAST_STEP_KEYS = (
-    "total_steps",
-    "T_max",
-)  # Under these keys, torch's schedulers take the step at which they end.
+# Under these keys, torch's schedulers take the step at which they end.
+_LAST_STEP_KEYS = ("total_steps", "T_max")
 
 
 def new_config(composed: dict[str, Any], overrides: Collection[str]) -> dict[str, Any]:

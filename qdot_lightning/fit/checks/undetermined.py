@@ -55,6 +55,12 @@ def open_parameter(name: str, low: str, high: str) -> Finding:
     )
 
 
+def upper_limit(system: System, name: str, parameter: Parameter) -> Finding:
+    return Finding.of(
+        "upper_limit", f"{name} may be zero, and is below {system.format(name, parameter.high)}"
+    )
+
+
 def few_long_dwells(overall: dict[str, Parameter]) -> Iterator[Finding]:
     """Warn if a rate across the widest gap is as loose as a few cycles would leave it, though there are many."""
     ends = np.array([(rate.low, rate.high) for rate in overall.values()])

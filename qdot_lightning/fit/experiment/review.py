@@ -8,7 +8,7 @@ import numpy as np
 from qdot_lightning.findings import Finding
 from qdot_lightning.fit.checks import misfit
 from qdot_lightning.fit.checks.review import how_fitted, what_is_fixed
-from qdot_lightning.fit.checks.undetermined import is_open, open_parameter
+from qdot_lightning.fit.checks.undetermined import is_open, open_parameter, upper_limit
 from qdot_lightning.fit.experiment.bins import bins_along_conditions, fit_bins
 from qdot_lightning.fit.experiment.decode import decode_chunk
 from qdot_lightning.fit.experiment.design import Blocked
@@ -209,8 +209,7 @@ def open_parameters(best: Solved, parameters: dict[str, Parameter]) -> Iterator[
             may_change_sign = not signed.isdisjoint(model.system.formulas.inputs([name]))
             is_loose = is_open(each) and (each.low > 0 or not may_change_sign)
         if is_loose and each.unit is None and each.high < _NEGLIGIBLE * typical_rate:
-            text = f"{name} may be zero, and is below {model.system.format(name, each.high)}"
-            yield Finding.of("upper_limit", text)
+            yield upper_limit(model.system, name, each)
         elif is_loose:
             yield _open(model.system, name, each)
 

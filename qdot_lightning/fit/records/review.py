@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qdot_lightning.findings import FEW_CYCLES, Finding
+from qdot_lightning.fit.checks.undetermined import upper_limit
 from qdot_lightning.fit.model.optimise import Maximum
 from qdot_lightning.fit.records.intervals import propagated
 from qdot_lightning.fit.records.measurements import Clicks, JumpList, Measurement, WeakTraces
@@ -77,10 +78,7 @@ def review(
             )
             yield Finding.of("undetermined", text)
         elif parameters[name].low == 0:
-            yield Finding.of(
-                "upper_limit",
-                f"{name} may be zero, and is below {system.format(name, parameters[name].high)}",
-            )
+            yield upper_limit(system, name, parameters[name])
     if model.fixed:
         yield Finding.of("fixed", f"the system's prior fixes {', '.join(model.fixed)}")
     for name in model.magnitudes:
